@@ -1,0 +1,69 @@
+"""The harness: contenders are timed in turn in one run, and a guard fails when their ratio misses its target.
+
+With `--benchmark-disable` each case runs once, small and untimed, which checks only that it works.
+"""
+
+import time
+
+import pytest
+
+ROWS = []
+
+
+class Race:
+    def __init__(self, benchmark, name):
+        self.benchmark, self.name = benchmark, name
+        self.timed = not benchmark.disabled
+        self.misses = []
+
+    def size(self, full, small):
+        return full if self.timed else small
+
+    def seconds(self, work, rounds=5):
+        """The best time of `work`, which has been called before, so that nothing is left to compile."""
+        times = []
+        for _ in range(rounds if self.timed else 1):
+            start = time.perf_counter()
+            work()
+            times.append(time.perf_counter() - start)
+        return min(times)
+
+    def ours(self, work, rounds=15):
+        """Like `seconds`, for the one contender of a case that pytest-benchmark records."""
+        self.benchmark.pedantic(work, rounds=rounds, warmup_rounds=1)
+        if not self.timed:
+            return self.seconds(work)
+        self.report("fastest, ms", 1e3 * self.benchmark.stats.stats.min)
+        return self.benchmark.stats.stats.min
+
+    def report(self, label, figure, *, at_least=None, at_most=None):
+        """Record a figure, and guard it if it has a target."""
+        if not self.timed:
+            return
+        missed = (at_least is not None and figure < at_least) or (at_most is not None and figure > at_most)
+        target = f">= {at_least}" if at_least is not None else f"<= {at_most}" if at_most is not None else ""
+        row = f"{self.name:<52} {label:<44} {figure:>10.2f}  {target:<8} {'MISSED' if missed else ''}"
+        self.benchmark.extra_info[label] = figure
+        ROWS.append(row)
+        if missed:
+            self.misses.append(row)
+
+
+@pytest.fixture
+def race(benchmark, request):
+    return Race(benchmark, request.node.name.removeprefix("test_"))
+
+
+@pytest.hookimpl(wrapper=True)
+def pytest_runtest_call(item):
+    result = yield
+    if "race" in item.funcargs and item.funcargs["race"].misses:
+        pytest.fail("\n".join(item.funcargs["race"].misses), pytrace=False)
+    return result
+
+
+def pytest_terminal_summary(terminalreporter):
+    if ROWS:
+        terminalreporter.section("figures and targets")
+        for row in ROWS:
+            terminalreporter.line(row.rstrip())

@@ -1,0 +1,15 @@
+"""Compiled estimation kernels, vectorised across Monte Carlo trajectories."""
+
+from fastest.errors import EstimationError
+from fastest.estimate import Estimate
+from fastest.settings import set_threads
+from fastest.varying import per_step, per_trajectory
+from fastest.version import __version__ as __version__
+
+__all__ = [
+    "Estimate",
+    "EstimationError",
+    "per_step",
+    "per_trajectory",
+    "set_threads",
+]

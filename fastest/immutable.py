@@ -1,0 +1,62 @@
+"""The base of every model: fixed arguments, readable as attributes."""
+
+from typing import TYPE_CHECKING, Any, Self
+
+import numpy as np
+
+from fastest.arguments import frozen, numbers
+from fastest.varying import Varying
+
+
+def copied(name: str, value: Any) -> Any:
+    """A numeric argument as a model keeps it: a plain number, a read-only array, or as it came if wrapped."""
+    if value is None or isinstance(value, Varying | float):
+        return value
+    array = numbers(name, value)
+    return frozen(array) if array.ndim else array.item()
+
+
+def _rebuild(cls: type, arguments: dict[str, Any]) -> Any:
+    return cls(**arguments)
+
+
+class Immutable:
+    """An object that is a function of its constructor's arguments. Only those are pickled."""
+
+    _arguments: dict[str, Any]
+
+    def _keep(self, **arguments: Any) -> None:
+        self.__dict__.update(arguments, _arguments=arguments)
+
+    def replace(self, **changes: Any) -> Self:
+        """A new object with some arguments changed."""
+        if unknown := changes.keys() - self._arguments.keys():
+            known = ", ".join(self._arguments)
+            raise TypeError(f"{type(self).__name__} has no argument {min(unknown)}; it has {known}")
+        return type(self)(**{**self._arguments, **changes})
+
+    if TYPE_CHECKING:
+
+        def __getattr__(self, name: str) -> Any: ...
+
+    def __setattr__(self, name: str, value: Any) -> None:
+        if not name.startswith("_"):
+            raise AttributeError(
+                f"{type(self).__name__} is immutable; use replace({name}=...) for a changed one"
+            )
+        self.__dict__[name] = value
+
+    def __delattr__(self, name: str) -> None:
+        raise AttributeError(f"{type(self).__name__} is immutable")
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return _rebuild, (type(self), self._arguments)
+
+    def __repr__(self) -> str:
+        def brief(value: Any) -> str:
+            if isinstance(value, np.ndarray):
+                return repr(value.tolist()) if value.size <= 4 else f"<array of shape {value.shape}>"
+            return repr(value)
+
+        shown = [f"{name}={brief(value)}" for name, value in self._arguments.items() if value is not None]
+        return f"{type(self).__name__}({', '.join(shown)})"

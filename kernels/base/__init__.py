@@ -1,0 +1,1 @@
+"""What every kernel stands on: compilation, small matrices on vector lanes, and threads."""

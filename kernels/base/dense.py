@@ -1,0 +1,169 @@
+"""Matrix operations on 2-D arrays of any size: what the algebra of large matrices compiles to."""
+
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+from numba.extending import overload, register_jitable
+
+from fastest.kernels.base.blas import gemm
+from fastest.kernels.base.jit import jit
+from fastest.kernels.base.lanes import select
+
+Array = np.ndarray
+
+
+@overload(select)
+def _select_numbers(mask: Any, a: Any, b: Any) -> Any:
+    def choose(mask: Any, a: Any, b: Any) -> Any:
+        return a if mask else b
+
+    return choose
+
+
+@jit
+def _spread(A: Array, rows: int, columns: int) -> Array:
+    """The entries of A, broadcast to this shape, in one run."""
+    if A.shape == (rows, columns):
+        return A.reshape(A.size)
+    out = np.empty(rows * columns)
+    down, across = A.shape[0] > 1, A.shape[1] > 1
+    for i in range(rows):
+        for j in range(columns):
+            out[i * columns + j] = A[i * down, j * across]
+    return out
+
+
+def _elementwise(name: str, scalar: Callable[..., Any]) -> Any:
+    """`scalar` over one, two or three arrays that broadcast."""
+    entry = register_jitable(error_model="numpy")(scalar)
+
+    def unary(A: Array) -> Array:
+        out = np.empty_like(A)
+        for i in range(A.size):
+            out.flat[i] = entry(A.flat[i])
+        return out
+
+    def binary(A: Array, B: Array) -> Array:
+        rows, columns = max(A.shape[0], B.shape[0]), max(A.shape[1], B.shape[1])
+        a, b, out = _spread(A, rows, columns), _spread(B, rows, columns), np.empty((rows, columns))
+        for i in range(out.size):
+            out.flat[i] = entry(a[i], b[i])
+        return out
+
+    def ternary(A: Array, B: Array, C: Array) -> Array:
+        rows, columns = max(A.shape[0], B.shape[0], C.shape[0]), max(A.shape[1], B.shape[1], C.shape[1])
+        a, b, c = _spread(A, rows, columns), _spread(B, rows, columns), _spread(C, rows, columns)
+        out = np.empty((rows, columns))
+        for i in range(out.size):
+            out.flat[i] = entry(a[i], b[i], c[i])
+        return out
+
+    loop: Any = (unary, binary, ternary)[scalar.__code__.co_argcount - 1]
+    loop.__qualname__, scalar.__qualname__ = name, f"{name}_entry"
+    return jit(loop)
+
+
+add = _elementwise("add", lambda a, b: a + b)
+subtract = _elementwise("subtract", lambda a, b: a - b)
+multiply = _elementwise("multiply", lambda a, b: a * b)
+divide = _elementwise("divide", lambda a, b: a / b)
+less = _elementwise("less", lambda a, b: a < b)
+at_most = _elementwise("at_most", lambda a, b: a <= b)
+equal = _elementwise("equal", lambda a, b: a == b)
+absolute = _elementwise("absolute", lambda a: abs(a))
+sqrt = _elementwise("sqrt", lambda a: np.sqrt(a))
+log = _elementwise("log", lambda a: np.log(a))
+where = _elementwise("where", lambda mask, a, b: a if mask != 0 else b)
+
+
+@jit
+def constant(value: float) -> Array:
+    out = np.empty((1, 1))
+    out[0, 0] = value
+    return out
+
+
+@jit
+def transpose(A: Array) -> Array:
+    out = np.empty((A.shape[1], A.shape[0]))
+    for i in range(A.shape[1]):
+        for j in range(A.shape[0]):
+            out[i, j] = A[j, i]
+    return out
+
+
+@jit
+def product(A: Array, B: Array, flip_A: bool, flip_B: bool) -> Array:
+    """A B by BLAS, with either factor transposed."""
+    out = np.empty((A.shape[1] if flip_A else A.shape[0], B.shape[0] if flip_B else B.shape[1]))
+    gemm(A, B, flip_A, flip_B, out)
+    return out
+
+
+@jit
+def any_set(mask: Array) -> bool:
+    found = False
+    for i in range(mask.size):
+        found |= mask.flat[i] != 0
+    return found
+
+
+# The loops below also run as plain Python on small matrices of lanes, so they never branch on an entry.
+
+
+@jit
+def diagonal(A: Array) -> Array:
+    """The diagonal, as a column."""
+    out = np.empty((len(A), 1), A.dtype)
+    for i in range(len(A)):
+        out[i, 0] = A[i, i]
+    return out
+
+
+@jit
+def with_diagonal(A: Array, column: Array) -> Array:
+    out = A.copy()
+    for i in range(len(A)):
+        out[i, i] = column[i, 0]
+    return out
+
+
+@jit
+def symmetric(A: Array) -> Array:
+    """The lower triangle, mirrored. The upper one of a small matrix is then never computed."""
+    out = np.empty_like(A)
+    for i in range(len(A)):
+        for j in range(i + 1):
+            out[i, j] = out[j, i] = A[i, j]
+    return out
+
+
+@jit
+def column_sums(A: Array) -> Array:
+    out = np.zeros((1, A.shape[1]), A.dtype)
+    for i in range(len(A)):
+        for j in range(A.shape[1]):
+            out[0, j] += A[i, j]
+    return out
+
+
+@jit
+def eliminate(S: Array, floor: Array) -> Array:
+    """For S = L D Lᵀ, the inverse of L with the pivots D in place of its unit diagonal.
+
+    An entry whose pivot is not above its `floor` takes no part in eliminating the later ones.
+    """
+    size = len(S)
+    A, T = S.copy(), np.zeros((size, size), S.dtype)
+    for j in range(size):
+        T[j, j] = 1.0
+        weight = select(A[j, j] > floor[j, 0], 1.0 / A[j, j], 0.0)
+        for i in range(j + 1, size):
+            factor = A[j, i] * weight
+            for c in range(size - i):
+                A[i, i + c] -= factor * A[j, i + c]
+            for c in range(j + 1):
+                T[i, c] -= factor * T[j, c]
+        T[j, j] = A[j, j]
+    return T

@@ -1,0 +1,176 @@
+"""The matrix helpers that `@algebra` functions are written in.
+
+A `Small` matrix is a NumPy array of lanes, so its algebra unrolls. A `Large` one stands for an array whose
+size is known only at run time, and its algebra becomes calls to BLAS and to the loops in `dense`. Both
+have `@`, `.T`, and elementwise `+ - * / < > <= >= & | ~ abs` that broadcast. A vector is one column.
+"""
+
+import operator
+from collections.abc import Callable
+from typing import Any, TypeAlias
+
+import numpy as np
+
+from fastest.kernels.base import dense, lanes
+from fastest.kernels.base.static import Static
+
+Matrix: TypeAlias = Any
+LARGEST = float(np.finfo(float).max)
+EPSILON = float(np.finfo(float).eps)
+
+
+def _elementwise(on_lanes: Callable[..., Any], on_arrays: Any) -> Any:
+    def apply(*args: Any) -> Any:
+        if any(isinstance(a, Static) for a in args):
+            return NotImplemented
+        if any(isinstance(a, Large) for a in args):
+            return Large(on_arrays, *[a if isinstance(a, Large) else Large(dense.constant, a) for a in args])
+        return small(np.frompyfunc(on_lanes, len(args), 1)(*args))
+
+    return apply
+
+
+def _swapped(function: Any) -> Any:
+    return lambda a, b: function(b, a)
+
+
+where = _elementwise(lanes.select, dense.where)
+equal = _elementwise(lanes.equal, dense.equal)
+sqrt = _elementwise(lanes.sqrt, dense.sqrt)
+log = _elementwise(lanes.log, dense.log)
+
+
+class _Masks:
+    __lt__ = _elementwise(operator.lt, dense.less)
+    __le__ = _elementwise(operator.le, dense.at_most)
+    __gt__ = _swapped(__lt__)
+    __ge__ = _swapped(__le__)
+
+    def __and__(self, other: Matrix) -> Matrix:
+        return where(self, other, 0.0)
+
+    def __or__(self, other: Matrix) -> Matrix:
+        return where(self, 1.0, other)
+
+    def __invert__(self) -> Matrix:
+        return equal(self, 0.0)
+
+
+class Small(_Masks, np.ndarray):  # type: ignore[misc]
+    """A matrix of lanes and constants."""
+
+
+def small(entries: Any) -> Matrix:
+    """The matrix with these rows of lanes or numbers."""
+    return np.array(entries, dtype=object, ndmin=2).view(Small)
+
+
+class Large(_Masks, lanes.Node):
+    """The array that the compiled function `op` will return for `args`."""
+
+    __add__ = __radd__ = _elementwise(operator.add, dense.add)
+    __mul__ = __rmul__ = _elementwise(operator.mul, dense.multiply)
+    __sub__ = _elementwise(operator.sub, dense.subtract)
+    __rsub__ = _swapped(__sub__)
+    __truediv__ = _elementwise(operator.truediv, dense.divide)
+    __rtruediv__ = _swapped(__truediv__)
+    __abs__ = _elementwise(abs, dense.absolute)
+
+    def __neg__(self) -> Matrix:
+        return -1.0 * self
+
+    def __matmul__(self, other: Matrix) -> Matrix:
+        if not isinstance(other, Large):
+            return NotImplemented
+        flipped = [a.op is dense.transpose for a in (self, other)]  # BLAS transposes for free
+        operands = [a.args[0] if flip else a for a, flip in zip((self, other), flipped, strict=True)]
+        return Large(dense.product, *operands, *flipped)
+
+    @property
+    def T(self) -> Matrix:
+        return self.args[0] if self.op is dense.transpose else Large(dense.transpose, self)
+
+
+class _Structure(Static):
+    """A symmetric matrix that fits any size, and costs nothing at run time."""
+
+    __array_ufunc__ = None
+
+    @property
+    def T(self) -> Matrix:
+        return self
+
+
+class _Zero(_Structure):
+    def __matmul__(self, other: Matrix) -> Matrix:
+        return self
+
+    def __add__(self, other: Matrix) -> Matrix:
+        return other
+
+    def __sub__(self, other: Matrix) -> Matrix:
+        return self if other is self else -other
+
+    __rmatmul__ = __mul__ = __rmul__ = __matmul__
+    __radd__ = __rsub__ = __add__
+
+
+class _Identity(_Structure):
+    def __matmul__(self, other: Matrix) -> Matrix:
+        return other
+
+    def __sub__(self, other: Matrix) -> Matrix:
+        return self if other is ZERO else with_diagonal(-other, 1.0 - diagonal(other))
+
+    __rmatmul__ = __matmul__
+
+
+ZERO: Matrix = _Zero("zero")
+IDENTITY: Matrix = _Identity("identity")
+
+
+def _loop(function: Any) -> Callable[..., Matrix]:
+    """A loop of `dense`: called for large matrices, and unrolled, by running it on lanes, for small ones."""
+
+    def apply(A: Matrix, *others: Matrix) -> Matrix:
+        if A is ZERO:
+            return A
+        return Large(function, A, *others) if isinstance(A, Large) else small(function.py_func(A, *others))
+
+    return apply
+
+
+diagonal = _loop(dense.diagonal)
+with_diagonal = _loop(dense.with_diagonal)
+symmetric = _loop(dense.symmetric)
+column_sums = _loop(dense.column_sums)
+eliminate = _loop(dense.eliminate)
+
+
+def filled(A: Matrix, value: float) -> Matrix:
+    """`value` in the shape, and at the width, of A."""
+    return where(A, value, value)
+
+
+def maximum(a: Matrix, b: Matrix) -> Matrix:
+    """The larger of each pair; `a` where either is NaN."""
+    return where(a < b, b, a)
+
+
+def observed(y: Matrix) -> Matrix:
+    """The mask of entries that are not NaN."""
+    return equal(y, y)
+
+
+def finite(A: Matrix) -> Matrix:
+    return abs(A) <= LARGEST
+
+
+def deviations(P: Matrix) -> Matrix:
+    """A column s with |P[i, j]| <= s[i] s[j], for a P that is semidefinite of either sign."""
+    return sqrt(abs(diagonal(P)))
+
+
+def covariance(P: Matrix) -> Matrix:
+    """P made exactly symmetric, and without the negative variances that rounding leaves around zero."""
+    return with_diagonal(symmetric(P), maximum(diagonal(P), 0.0))

@@ -1,0 +1,108 @@
+"""The size paths, and how a kernel that takes tables is run on one."""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import numpy as np
+from numba import typeof, types
+
+from fastest.kernels.base import blas, threads
+from fastest.kernels.base.lanes import WIDTH
+from fastest.kernels.base.static import Static
+from fastest.kernels.base.table import GATHERED, NARROW, PACKED, TableType
+
+FEW = 3  # up to this many trajectories, filling the other lanes with copies costs more than it saves
+_FLOAT = np.dtype(np.float64)
+_entries: dict[Any, Callable[..., Any]] = {}
+
+
+class Path(NamedTuple):
+    """`wide`: eight trajectories at a time, else one. `large`: BLAS for any size, else unrolled for this one."""
+
+    wide: bool
+    large: bool = False
+
+    def run(self, kernel: Any, *args: Any) -> Any:
+        """Call a kernel whose last parameter is the halt flag. Arrays of three or more axes become tables."""
+        result = self.bind(kernel, *args)(*args, threads.halt_flag())
+        threads.check_halt()
+        return result
+
+    def bind(self, kernel: Any, *args: Any) -> Callable[..., Any]:
+        """The machine code for arguments like these, and a halt flag. Calling it checks nothing."""
+        key = (kernel, self, self._key(args))
+        entry = _entries.get(key)
+        if entry is None:
+            if self.large:
+                blas.link()
+            entry = _entries[key] = kernel.compile((*map(self._type, args), typeof(threads.halt_flag())))
+        return entry
+
+    def _key(self, args: tuple[Any, ...]) -> tuple[Any, ...]:
+        """All that the types and the validity of the arguments depend on, cheaply."""
+        key: list[Any] = [type(args)]
+        for a in args:
+            if type(a) is not np.ndarray:
+                key.append(self._key(a) if isinstance(a, tuple) else a if isinstance(a, Static) else type(a))
+            elif (ndim := a.ndim) < 3:
+                key.append((ndim, a.dtype, a.flags.num))
+            else:
+                inner = -3 if ndim == 5 else -2
+                key.append((ndim, a.dtype, a.shape[inner:], a.strides[inner:]))
+        return tuple(key)
+
+    def _type(self, a: Any) -> Any:
+        if isinstance(a, tuple):
+            return types.BaseTuple.from_types([self._type(member) for member in a], type(a))
+        if not isinstance(a, np.ndarray) or a.ndim < 3:
+            return typeof(a)
+        lead = 1 if a.ndim == 3 else 2
+        if a.dtype != _FLOAT or (a.size and not a[(0,) * lead].flags.c_contiguous):
+            raise TypeError("a table must hold contiguous float64 matrices")
+        layout = PACKED if a.ndim == 5 else GATHERED if a.ndim == 4 and self.wide else NARROW
+        return TableType(layout, None if self.large else (a.shape[lead], a.shape[lead + 1]))
+
+    def scratch(self, count: int | None, steps: int, rows: int, columns: int = 1) -> np.ndarray:
+        """An empty table for `count` trajectories, or one shared by all, in the layout that is fastest."""
+        if count is None:
+            return np.empty((steps, rows, columns))
+        if self.wide:
+            return np.empty((-(-count // WIDTH), steps, rows, columns, WIDTH))
+        return np.empty((count, steps, rows, columns))
+
+    def pack(self, table: Any) -> Any:
+        """A table of parameters in the layout of `scratch`, if it has one for each trajectory."""
+        if not (self.wide and isinstance(table, np.ndarray) and table.ndim == 4):
+            return table
+        lanes = np.minimum(np.arange(-(-len(table) // WIDTH) * WIDTH), len(table) - 1).reshape(-1, WIDTH)
+        return np.ascontiguousarray(table[lanes].transpose(0, 2, 3, 4, 1))
+
+    def spread(self, table: np.ndarray, count: int | None) -> np.ndarray:
+        """A new `scratch` table that holds `table`, whether shared or not."""
+        if table.ndim > 3 or count is None:
+            return self.pack(table).copy()
+        out = self.scratch(count, *table.shape)
+        out[...] = table[..., None] if self.wide else table
+        return out
+
+
+def unpack(table: np.ndarray, count: int) -> np.ndarray:
+    """A table with one trajectory after another, from any layout."""
+    if table.ndim < 5:
+        return table
+    return table.transpose(0, 4, 1, 2, 3).reshape(len(table) * WIDTH, *table.shape[1:4])[:count]
+
+
+def window(table: Any, start: int, stop: int | None = None) -> Any:
+    """The steps from `start` of a table, or of each in a tuple. Past its end, its last step."""
+    if isinstance(table, tuple):
+        members = [window(member, start, stop) for member in table]
+        return type(table)(*members) if hasattr(table, "_fields") else tuple(members)
+    if not isinstance(table, np.ndarray):
+        return table
+    steps = slice(min(start, max(step_count(table) - 1, 0)), stop)
+    return table[steps] if table.ndim == 3 else table[:, steps]
+
+
+def step_count(table: np.ndarray) -> int:
+    return table.shape[table.ndim > 3]

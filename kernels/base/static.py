@@ -1,0 +1,52 @@
+"""Python objects that a kernel receives at compile time: they live in its types, not in its data."""
+
+from typing import Any
+
+from numba import types
+from numba.extending import NativeValue, models, register_model, unbox
+from numba.core.imputils import lower_constant
+
+_BY_NAME: dict[str, "Static"] = {}
+
+
+class Static:
+    """A kernel is specialised, and cached on disk, by the `name` of such an argument.
+
+    So the name must change whenever the meaning does, unless the meaning is set by the kernels' source.
+    """
+
+    def __init__(self, name: str) -> None:
+        self.name = name
+        self._numba_type_ = StaticType(name)
+        _BY_NAME.setdefault(name, self)
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return _named, (self.name,)
+
+    def signature(self, context: Any, args: tuple[Any, ...]) -> Any:
+        """The Numba signature of a call, for those that can be called."""
+        return None
+
+
+def _named(name: str) -> Static:
+    return _BY_NAME[name]
+
+
+class StaticType(types.Callable):
+    @property
+    def value(self) -> Any:
+        return _named(self.name)
+
+    def get_call_type(self, context: Any, args: Any, kws: Any) -> Any:
+        return self.value.signature(context, tuple(args))
+
+    def get_call_signatures(self) -> tuple[list[Any], bool]:
+        return [], True
+
+    def get_impl_key(self, sig: Any) -> Any:
+        return self.value
+
+
+register_model(StaticType)(models.OpaqueModel)
+unbox(StaticType)(lambda kind, obj, c: NativeValue(c.context.get_dummy_value()))
+lower_constant(StaticType)(lambda context, builder, kind, value: context.get_dummy_value())
