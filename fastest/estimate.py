@@ -7,9 +7,7 @@ import numpy as np
 
 def compact(array: np.ndarray) -> np.ndarray:
     """A broadcast view with its repeated axes cut to length 1."""
-    return (
-        array[tuple(slice(None) if stride else slice(1) for stride in array.strides)] if array.ndim else array
-    )
+    return array[tuple(slice(None) if stride else slice(1) for stride in array.strides)] if array.ndim else array
 
 
 class Estimate:

@@ -41,9 +41,7 @@ class Immutable:
 
     def __setattr__(self, name: str, value: Any) -> None:
         if not name.startswith("_"):
-            raise AttributeError(
-                f"{type(self).__name__} is immutable; use replace({name}=...) for a changed one"
-            )
+            raise AttributeError(f"{type(self).__name__} is immutable; use replace({name}=...) for a changed one")
         self.__dict__[name] = value
 
     def __delattr__(self, name: str) -> None:

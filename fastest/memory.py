@@ -27,9 +27,7 @@ def capacity() -> int:
 def require(size: int, what: str = "the result", advice: str = ADVICE) -> None:
     """Linux grants more memory than it has, and kills the process that then uses it."""
     if size > capacity():
-        raise MemoryError(
-            f"{what} needs {size / 1e9:,.1f} GB, and there are {capacity() / 1e9:,.1f} GB: {advice}"
-        )
+        raise MemoryError(f"{what} needs {size / 1e9:,.1f} GB, and there are {capacity() / 1e9:,.1f} GB: {advice}")
 
 
 def empty(shape: tuple[int, ...], dtype: Any = float, what: str = "the result") -> np.ndarray:

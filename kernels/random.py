@@ -47,9 +47,7 @@ def _uniform(word: Lane) -> Lane:
 def _polynomial(x: Lane, coefficients: list[float]) -> Lane:
     """Horner's rule in x², on the even and the odd terms, which halves the chain of dependent operations."""
     square = x * x
-    even, odd = (
-        functools.reduce(lambda total, c: total * square + c, coefficients[i::2][::-1]) for i in (0, 1)
-    )
+    even, odd = (functools.reduce(lambda total, c: total * square + c, coefficients[i::2][::-1]) for i in (0, 1))
     return even + x * odd
 
 

@@ -100,15 +100,11 @@ def _emit_large(context: Any, builder: Any, results: list[Any], values: dict[int
     for node in nodes:
         kinds, args = [], []
         for a in node.args:
-            kinds.append(
-                ARRAY if isinstance(a, Large) else types.boolean if isinstance(a, bool) else types.float64
-            )
+            kinds.append(ARRAY if isinstance(a, Large) else types.boolean if isinstance(a, bool) else types.float64)
             args.append(values[a.number] if isinstance(a, lanes.Node) else context.get_constant(kinds[-1], a))
         values[node.number] = owned[node.number] = _call(context, builder, node.op, kinds, args)
         for number in [n for n in owned if n not in kept and last_use[n] is node]:
-            context.nrt.decref(
-                builder, ARRAY, owned.pop(number)
-            )  # at once: the next array reuses warm memory
+            context.nrt.decref(builder, ARRAY, owned.pop(number))  # at once: the next array reuses warm memory
     return list(owned.values())
 
 
@@ -140,9 +136,7 @@ class Algebra(Static):
 
     def _expand(self, context: Any, builder: Any, signature: Any, args: Any) -> Any:
         trace = self._trace(tuple(signature.args))
-        given = [
-            v for kind, arg in zip(signature.args, args, strict=True) for v in _values(builder, kind, arg)
-        ]
+        given = [v for kind, arg in zip(signature.args, args, strict=True) for v in _values(builder, kind, arg)]
         values = {node.number: v for node, v in zip(_nodes(trace.arguments), given, strict=True)}
         results = list(_nodes(trace.result))
         lane = lanes.emit(builder, [node for node in results if not isinstance(node, Large)], values)

@@ -27,9 +27,7 @@ def gemm(_: Any, A: Any, B: Any, flip_A: Any, flip_B: Any, out: Any) -> Any:
             [builder.trunc(size, ir.IntType(32)) for size in cgutils.unpack_tuple(builder, array.shape)]
             for array in arrays
         ]
-        letters = [
-            builder.select(flip, cgutils.int8_t(ord("T")), cgutils.int8_t(ord("N"))) for flip in args[2:4]
-        ]
+        letters = [builder.select(flip, cgutils.int8_t(ord("T")), cgutils.int8_t(ord("N"))) for flip in args[2:4]]
         inner = builder.select(args[2], a[0], a[1])
         one, zero = ir.DoubleType()(1), ir.DoubleType()(0)
         values = [*letters[::-1], c[1], c[0], inner, one, arrays[1].data, b[1], arrays[0].data, a[1]]

@@ -56,7 +56,7 @@ class _Masks:
         return equal(self, 0.0)
 
 
-class Small(_Masks, np.ndarray):  # type: ignore[misc]
+class Small(_Masks, np.ndarray):
     """A matrix of lanes and constants."""
 
 

@@ -3,8 +3,8 @@
 from typing import Any
 
 from numba import types
-from numba.extending import NativeValue, models, register_model, unbox
 from numba.core.imputils import lower_constant
+from numba.extending import NativeValue, models, register_model, unbox
 
 _BY_NAME: dict[str, "Static"] = {}
 

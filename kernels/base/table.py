@@ -129,9 +129,7 @@ def _load_large(context: Any, builder: Any, kind: TableType, table: Any, starts:
     return array._getvalue()
 
 
-def _store_large(
-    context: Any, builder: Any, kind: TableType, table: Any, starts: list[Any], value: Any
-) -> None:
+def _store_large(context: Any, builder: Any, kind: TableType, table: Any, starts: list[Any], value: Any) -> None:
     array = context.make_array(ARRAY)(context, builder, value)
     if config.BOUNDSCHECK:
         size = builder.mul(table.rows, table.columns if kind.layout == NARROW else _INT(WIDTH))
@@ -154,9 +152,7 @@ def _read_type(kind: Any) -> Any:
 def _load(context: Any, builder: Any, kind: Any, value: Any, g: Any, k: Any) -> Any:
     if isinstance(kind, types.BaseTuple):
         members = zip(kind, cgutils.unpack_tuple(builder, value, len(kind)), strict=True)
-        return context.make_tuple(
-            builder, _read_type(kind), [_load(context, builder, *m, g, k) for m in members]
-        )
+        return context.make_tuple(builder, _read_type(kind), [_load(context, builder, *m, g, k) for m in members])
     if not isinstance(kind, TableType):
         return value
     table = context.make_helper(builder, kind, value)
@@ -165,14 +161,10 @@ def _load(context: Any, builder: Any, kind: Any, value: Any, g: Any, k: Any) -> 
         return _load_large(context, builder, kind, table, starts)
     if kind.layout == GATHERED:
         return kind.matrix.pack(builder, transpose.gather(builder, starts, kind.shape[0] * kind.shape[1]))
-    return kind.matrix.pack(
-        builder, [builder.load(slot, align=8) for slot in _slots(builder, kind, starts[0])]
-    )
+    return kind.matrix.pack(builder, [builder.load(slot, align=8) for slot in _slots(builder, kind, starts[0])])
 
 
-def _store(
-    context: Any, builder: Any, kind: Any, value: Any, g: Any, k: Any, given: Any, matrix: Any
-) -> None:
+def _store(context: Any, builder: Any, kind: Any, value: Any, g: Any, k: Any, given: Any, matrix: Any) -> None:
     if isinstance(kind, types.BaseTuple):
         for i, member in enumerate(kind):
             table, part = builder.extract_value(value, i), builder.extract_value(matrix, i)
@@ -196,9 +188,7 @@ def _store(
 
 
 def _holds_tables(kind: Any) -> bool:
-    return isinstance(kind, TableType) or (
-        isinstance(kind, types.BaseTuple) and any(map(_holds_tables, kind))
-    )
+    return isinstance(kind, TableType) or (isinstance(kind, types.BaseTuple) and any(map(_holds_tables, kind)))
 
 
 def _indexes_tables(kind: Any, index: Any) -> bool:
@@ -247,10 +237,6 @@ def groups(_: Any, table: Any) -> Any:
 
     def build(context: Any, builder: Any, signature: Any, args: Any) -> Any:
         count = context.make_helper(builder, table, args[0]).count
-        return (
-            builder.sdiv(builder.add(count, _INT(WIDTH - 1)), _INT(WIDTH))
-            if table.layout == GATHERED
-            else count
-        )
+        return builder.sdiv(builder.add(count, _INT(WIDTH - 1)), _INT(WIDTH)) if table.layout == GATHERED else count
 
     return types.intp(table), build

@@ -46,9 +46,7 @@ def scatter(builder: Any, starts: list[Any], entries: list[Any]) -> None:
         parts = entries[offset : offset + length]
         for _ in range(length.bit_length() - 1):
             pairs = zip(parts[: length // 2], parts[length // 2 :], strict=True)
-            parts = [
-                shuffle(builder, a, b, half) for a, b in pairs for half in (zipped[:WIDTH], zipped[WIDTH:])
-            ]
+            parts = [shuffle(builder, a, b, half) for a, b in pairs for half in (zipped[:WIDTH], zipped[WIDTH:])]
         for lane, start in enumerate(starts):
             part, first = divmod(lane * length, WIDTH)
             run = shuffle(builder, parts[part], parts[part], range(first, first + length))
