@@ -3,12 +3,16 @@
 from fastest.errors import EstimationError
 from fastest.estimate import Estimate
 from fastest.settings import set_threads
+from fastest.study.result import Study
+from fastest.study.run import monte_carlo
 from fastest.varying import per_step, per_trajectory
 from fastest.version import __version__ as __version__
 
 __all__ = [
     "Estimate",
     "EstimationError",
+    "Study",
+    "monte_carlo",
     "per_step",
     "per_trajectory",
     "set_threads",

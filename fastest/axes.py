@@ -1,0 +1,29 @@
+"""What the plots share."""
+
+from typing import Any
+
+import numpy as np
+
+from fastest import extras
+
+BAND = 1.959963984540054  # standard deviations on each side that hold 95% of a normal law
+
+
+def pyplot() -> Any:
+    return extras.require("matplotlib.pyplot", "plotting")
+
+
+def checked_axes(ax: Any, count: int = 1) -> list[Any]:
+    """`count` Matplotlib axes: those given, or else a grid of new ones."""
+    if ax is None:
+        columns = 2 if count == 4 else min(count, 3)
+        rows = -(-count // columns)
+        size = (7.0, 4.2) if count == 1 else (4.4 * columns, 3.3 * rows + 0.7)
+        figure = pyplot().figure(figsize=size, layout="constrained")
+        return [figure.add_subplot(rows, columns, index + 1) for index in range(count)]
+    kind = extras.require("matplotlib.axes", "plotting").Axes
+    given = list(np.array(ax, dtype=object).flat)
+    if len(given) != count or not all(isinstance(axes, kind) for axes in given):
+        expected = "Matplotlib axes" if count == 1 else f"{count} Matplotlib axes, one for each case"
+        raise TypeError(f"ax must be {expected}; got {ax!r:.60}")
+    return given

@@ -1,0 +1,114 @@
+"""The command line: `fastest list` and `fastest study NAME`."""
+
+import argparse
+import contextlib
+import decimal
+import io
+import os
+import sys
+from collections.abc import Callable, Sequence
+from pathlib import Path
+from typing import Any
+
+from fastest import axes, extras, files
+from fastest.studies import Named, catalogue
+from fastest.study.result import Study
+from fastest.version import __version__
+
+
+def _whole(least: int) -> Callable[[str], int]:
+    """A parser of whole numbers, which may be written 1000000, 1_000_000 or 1e6."""
+
+    def parse(text: str) -> int:
+        with contextlib.suppress(ArithmeticError):
+            number = decimal.Decimal(text)
+            if least <= number < 2**256 and number == int(number):
+                return int(number)
+        raise argparse.ArgumentTypeError(f"must be a whole number of at least {least}; got {text!r}")
+
+    return parse
+
+
+def _parser(names: Sequence[str]) -> argparse.ArgumentParser:
+    parser = argparse.ArgumentParser(prog="fastest", description="Run Monte Carlo studies of estimators.")
+    parser.add_argument("--version", action="version", version=f"fastest {__version__}")
+    commands = parser.add_subparsers(dest="command", required=True)
+    commands.add_parser("list", help="name the studies")
+    study = commands.add_parser("study", help="run a study and print its table")
+    study.add_argument("name", choices=names, metavar="NAME", help=f"one of: {', '.join(names)}")
+    study.add_argument("--trajectories", type=_whole(1), metavar="N", help="how many to draw, such as 1e6")
+    study.add_argument("--seed", type=_whole(0), default=0, metavar="S", help="of the random numbers (default: 0)")
+    study.add_argument("--out", metavar="FILE", help="save the study, for fastest.Study.load")
+    study.add_argument("--plot", metavar="FILE", help="draw it; the suffix gives the format: .png, .pdf, .svg")
+    study.add_argument("--scheduler", metavar="ADDRESS", help="run on the Dask cluster of this scheduler")
+    return parser
+
+
+def _plotter(file: str) -> Callable[[Study], None]:
+    """What draws a study into `file`. All that could stop it is found now, before the study runs."""
+    path, pyplot = files.writable("--plot", file), axes.pyplot()
+    kind, kinds = path.suffix[1:].lower() or "png", pyplot.FigureCanvasBase.get_supported_filetypes()
+    if kind not in kinds:
+        raise ValueError(f"--plot must end in one of .{', .'.join(kinds)}; got {file}")
+
+    def draw(study: Study) -> None:
+        drawn = study.plot()
+        figure = getattr(drawn, "flat", [drawn])[0].figure
+        with files.replacing(path) as image:
+            figure.savefig(image, format=kind, dpi=120)
+        pyplot.close(figure)
+
+    return draw
+
+
+def _cluster(address: str | None) -> contextlib.AbstractContextManager[Any]:
+    if address is None:
+        return contextlib.nullcontext()
+    distributed = extras.require("distributed", "--scheduler")
+    try:
+        client = distributed.Client(address, timeout=10, set_as_default=False)
+    except (OSError, ValueError) as error:
+        raise OSError(f"--scheduler: cannot reach a Dask scheduler at {address!r}: {error}") from error
+    if not client.nthreads():
+        print(f"fastest: waiting for workers; start some with: dask worker {address}", file=sys.stderr)
+    return client
+
+
+def _study(study: Named, options: argparse.Namespace) -> None:
+    out = None if options.out is None else files.writable("--out", options.out)
+    draw = None if options.plot is None else _plotter(options.plot)
+    if out is not None and draw is not None and out.resolve() == Path(options.plot).resolve():
+        raise ValueError(f"--out and --plot must be different files; got {out} for both")
+    with _cluster(options.scheduler) as executor:
+        result = study.run(options.trajectories, options.seed, executor)
+    try:
+        print(result, flush=True)
+    finally:  # a reader that has gone away must not cost the files
+        if out is not None:
+            result.save(out)
+        if draw is not None:
+            draw(result)
+
+
+def main(arguments: Sequence[str] | None = None) -> int:
+    """Run the command, and return its exit status."""
+    if isinstance(sys.stdout, io.TextIOWrapper):
+        sys.stdout.reconfigure(errors="replace")  # not every console has the letters of Cramér–Rao
+    studies = catalogue()
+    options = _parser(list(studies)).parse_args(arguments)
+    try:
+        if options.command == "list":
+            width = max(map(len, studies), default=0)
+            print(*(f"{name:<{width}}  {study.summary}" for name, study in studies.items()), sep="\n", flush=True)
+        else:
+            _study(studies[options.name], options)
+    except KeyboardInterrupt:
+        print("fastest: interrupted", file=sys.stderr)
+        return 130
+    except BrokenPipeError:
+        os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())  # or the flush at exit fails again
+        return 141
+    except (ImportError, MemoryError, OSError, ValueError) as error:
+        print(f"fastest: {error}", file=sys.stderr)
+        return 1
+    return 0

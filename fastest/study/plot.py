@@ -1,0 +1,82 @@
+"""A study as a figure: measured errors with their bands, against predicted errors and reference curves."""
+
+import itertools
+import textwrap
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from fastest.arguments import flag, integer
+from fastest.axes import BAND, checked_axes
+from fastest.study.score import Score
+
+if TYPE_CHECKING:
+    from fastest.study.result import Panel, Report, Study
+
+
+def _is_fixed_point(score: Score) -> bool:
+    return len(score.steps) > 1 and bool((score.steps == score.steps[0]).all())
+
+
+def _positions(score: Score) -> np.ndarray:
+    """A fixed-point smoother estimates one step in every row, so it is drawn against the last step that it saw."""
+    return score.steps + np.arange(len(score.steps)) if _is_fixed_point(score) else score.steps
+
+
+def _panel(ax: Any, panel: "Panel", report: "Report", db: bool, component: int | None, colours: dict[str, Any]) -> None:
+    def curve(values: np.ndarray) -> np.ndarray:
+        values = values.reshape(len(values), -1)
+        return values.mean(axis=1) if component is None else values[:, component]
+
+    def scaled(values: np.ndarray) -> np.ndarray:
+        values = 10 * np.log10(values) if db else values
+        return np.where(np.isfinite(values), values, np.nan)
+
+    predicted = []
+    for name, score in panel.scores.items():
+        x, mse = _positions(score), curve(score.mse)
+        margin = BAND * curve(score.stderr)  # over components, this is an upper bound, whatever their correlation
+        marker = "o" if len(x) <= 25 else None
+        (line,) = ax.plot(x, scaled(mse), marker=marker, markersize=3.5, label=name, color=colours.get(name))
+        colours[name] = line.get_color()
+        low = np.maximum(mse - margin, mse / 10 if db else 0)  # in decibels, zero is infinitely far down
+        ax.fill_between(x, scaled(low), scaled(mse + margin), color=colours[name], alpha=0.25, linewidth=0)
+        if score.predicted is not None:
+            predicted.append((x, scaled(curve(score.predicted))))
+    for index, (x, values) in enumerate(predicted):
+        label, marker = None if index else "predicted", "_" if len(x) == 1 else None
+        ax.plot(x, values, color="0.15", linestyle="--", linewidth=0.9, marker=marker, label=label)
+    x = _positions(next(iter(panel.scores.values())))
+    for (name, values), style in zip(panel.references.items(), itertools.cycle([":", "-."])):
+        ax.plot(x, scaled(curve(values)), color="black", linestyle=style, linewidth=1.3, label=name)
+    fixed = all(map(_is_fixed_point, panel.scores.values()))
+    ax.set_xlabel(report.parameter or ("last step observed" if fixed else "step"))
+    ax.set_ylabel("MSE" + ("" if component is None else f" of component {component}") + ", dB" * db)
+    if report.log_x:
+        ax.set_xscale("log")
+    elif x.dtype.kind == "i":
+        ax.locator_params(axis="x", integer=True)
+    ax.grid(alpha=0.25)
+
+
+def draw(study: "Study", ax: Any, db: Any, component: Any) -> Any:
+    report, panels = study._report, study._panels()
+    db = report.db if db is None else flag("db", db)
+    if component is not None:
+        component = integer("component", component, most=min(score.mse[0].size for score in study.values()) - 1)
+    axes, colours = checked_axes(ax, len(panels)), dict[str, Any]()
+    for each, (case, panel) in zip(axes, panels.items(), strict=True):
+        with np.errstate(all="ignore"):
+            _panel(each, panel, report, db, component, colours)
+        if case:
+            each.set_title(case, fontsize="medium")
+    figure = axes[0].figure
+    if ax is None and len(axes) > 1:
+        labelled = {line.get_label(): line for each in axes for line in each.get_legend_handles_labels()[0]}
+        figure.legend(labelled.values(), labelled, loc="outside lower center", ncols=min(len(labelled), 4))
+    else:
+        for each in axes:
+            each.legend(fontsize="small")
+    if ax is None and report.title:
+        figure.suptitle(textwrap.fill(report.title, int(11 * figure.get_figwidth())), fontsize="medium")
+    return axes[0] if len(axes) == 1 else np.array(axes)

@@ -1,0 +1,78 @@
+"""The one order in which a study adds up its trajectories.
+
+The order is a binary tree over their numbers. A span whose length is a power of two, and which starts at a
+multiple of its length, is a subtree: any worker can sum it, and the total has the same bits however the work
+was shared out. Rounding errors grow only with the depth of the tree.
+"""
+
+import functools
+from typing import NamedTuple
+
+import numpy as np
+
+from fastest.kernels import moments
+
+FIRST_BLOCK = 8  # one vector of trajectories
+
+
+def power_of_two(limit: float) -> int:
+    """The largest power of two within `limit`, and at least 1."""
+    return 1 << max(int(limit), 1).bit_length() - 1
+
+
+def block_at(first: int, largest: int) -> int:
+    """The length of the block, a leaf of the tree, that starts at trajectory `first`.
+
+    Blocks start short and grow, so that a small study of a slow estimator is shared out too.
+    """
+    return min(largest, max(FIRST_BLOCK, power_of_two(first // 2)))
+
+
+class Moments(NamedTuple):
+    """Of one estimator's errors."""
+
+    scored: int  # how many trajectories were finite
+    table: np.ndarray  # see kernels.moments
+
+    def merge(self, other: "Moments") -> "Moments":
+        if not (self.scored and other.scored):
+            return self if self.scored else other
+        scored = self.scored + other.scored
+        return Moments(scored, moments.merge(self.table, other.table, other.scored / scored))
+
+
+class Sums(NamedTuple):
+    """Of consecutive trajectories."""
+
+    trajectories: int
+    moments: dict[str, Moments]  # by estimator
+
+    def merge(self, later: "Sums") -> "Sums":
+        merged = {name: part.merge(later.moments[name]) for name, part in self.moments.items()}
+        return Sums(self.trajectories + later.trajectories, merged)
+
+
+class Tally(NamedTuple):
+    """All trajectories so far. It is immutable, so an interrupt never finds it half changed."""
+
+    subtrees: tuple[Sums, ...] = ()  # each is shorter than the one before
+    tail: Sums | None = None  # a last block that was cut short; a longer study scores it anew
+
+    @property
+    def parts(self) -> tuple[Sums, ...]:
+        return self.subtrees if self.tail is None else (*self.subtrees, self.tail)
+
+    @property
+    def trajectories(self) -> int:
+        return sum(part.trajectories for part in self.parts)
+
+    def add(self, sums: Sums, whole: bool = True) -> "Tally":
+        if not whole:
+            return Tally(self.subtrees, sums)
+        subtrees = list(self.subtrees)
+        while subtrees and subtrees[-1].trajectories == sums.trajectories:
+            sums = subtrees.pop().merge(sums)
+        return Tally((*subtrees, sums))
+
+    def total(self) -> Sums:
+        return functools.reduce(Sums.merge, self.parts)
