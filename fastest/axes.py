@@ -13,6 +13,15 @@ def pyplot() -> Any:
     return extras.require("matplotlib.pyplot", "plotting")
 
 
+def is_fixed_point(steps: np.ndarray) -> bool:
+    return len(steps) > 1 and bool((steps == steps[0]).all())
+
+
+def positions(steps: np.ndarray) -> np.ndarray:
+    """A fixed-point smoother estimates one step in every row, so it is drawn against the last step that it saw."""
+    return steps + np.arange(len(steps)) if is_fixed_point(steps) else steps
+
+
 def checked_axes(ax: Any, count: int = 1) -> list[Any]:
     """`count` Matplotlib axes: those given, or else a grid of new ones."""
     if ax is None:

@@ -7,20 +7,10 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from fastest.arguments import flag, integer
-from fastest.axes import BAND, checked_axes
-from fastest.study.score import Score
+from fastest.axes import BAND, checked_axes, is_fixed_point, positions
 
 if TYPE_CHECKING:
     from fastest.study.result import Panel, Report, Study
-
-
-def _is_fixed_point(score: Score) -> bool:
-    return len(score.steps) > 1 and bool((score.steps == score.steps[0]).all())
-
-
-def _positions(score: Score) -> np.ndarray:
-    """A fixed-point smoother estimates one step in every row, so it is drawn against the last step that it saw."""
-    return score.steps + np.arange(len(score.steps)) if _is_fixed_point(score) else score.steps
 
 
 def _panel(ax: Any, panel: "Panel", report: "Report", db: bool, component: int | None, colours: dict[str, Any]) -> None:
@@ -34,7 +24,7 @@ def _panel(ax: Any, panel: "Panel", report: "Report", db: bool, component: int |
 
     predicted = []
     for name, score in panel.scores.items():
-        x, mse = _positions(score), curve(score.mse)
+        x, mse = positions(score.steps), curve(score.mse)
         margin = BAND * curve(score.stderr)  # over components, this is an upper bound, whatever their correlation
         marker = "o" if len(x) <= 25 else None
         (line,) = ax.plot(x, scaled(mse), marker=marker, markersize=3.5, label=name, color=colours.get(name))
@@ -46,10 +36,10 @@ def _panel(ax: Any, panel: "Panel", report: "Report", db: bool, component: int |
     for index, (x, values) in enumerate(predicted):
         label, marker = None if index else "predicted", "_" if len(x) == 1 else None
         ax.plot(x, values, color="0.15", linestyle="--", linewidth=0.9, marker=marker, label=label)
-    x = _positions(next(iter(panel.scores.values())))
+    x = positions(next(iter(panel.scores.values())).steps)
     for (name, values), style in zip(panel.references.items(), itertools.cycle([":", "-."])):
         ax.plot(x, scaled(curve(values)), color="black", linestyle=style, linewidth=1.3, label=name)
-    fixed = all(map(_is_fixed_point, panel.scores.values()))
+    fixed = all(is_fixed_point(score.steps) for score in panel.scores.values())
     ax.set_xlabel(report.parameter or ("last step observed" if fixed else "step"))
     ax.set_ylabel("MSE" + ("" if component is None else f" of component {component}") + ", dB" * db)
     if report.log_x:
