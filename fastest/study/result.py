@@ -133,6 +133,8 @@ class Study(Mapping[Any, Score]):
                 _key(name): saved.array(f"references/{index}", "f", saved.arrays[f"references/{index}"].shape)
                 for index, name in enumerate(header["references"])
             }
+            shapes = {score.mse.shape for score in scores.values()}
+            storage.expect(all(curve.shape in shapes for curve in references.values()), "a reference fits no score")
             for field, kind in _FACTS.items():
                 storage.expect(isinstance(header[field], kind), f"its {field} is {header[field]!r:.40}")
             shown = (header["report"][field] for field in Report._fields)

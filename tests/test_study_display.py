@@ -1,0 +1,152 @@
+"""What people see of a study: its table, frame, plot and progress bar."""
+
+import io
+import sys
+
+import matplotlib.pyplot as plt
+import numpy as np
+import pytest
+from hypothesis import given
+from hypothesis import strategies as st
+from study_models import Walk, raw, shrunk
+
+import fastest as fe
+from fastest.study.compose import cases, present, sweep
+
+
+@pytest.fixture(autouse=True)
+def close_figures():
+    yield
+    plt.close("all")
+
+
+def honest(y):
+    return fe.Estimate(y, np.broadcast_to(np.eye(2), (*y.shape, 2)), np.arange(y.shape[1]), False)
+
+
+@pytest.fixture(scope="module")
+def study():
+    return fe.monte_carlo(Walk(shape=(2,)), 30, 1200, {"honest": honest, "<shrunk>": shrunk})
+
+
+@pytest.fixture(scope="module")
+def swept():
+    runs = {noise: fe.monte_carlo(Walk(noise), 3, 100, {"raw": raw}) for noise in (0.5, 2, 8)}
+    return present(sweep("noise", runs, at=1), references={"bound": [0.25, 4, 64]}, findings=["Found."], log_x=True)
+
+
+def cells(study, name):
+    return [line.split() for line in str(study).splitlines() if line.split()[:1] == [name]]
+
+
+def test_the_table_gives_the_average_mse_with_its_true_standard_error(study):
+    x, y = Walk(shape=(2,)).simulate(30, 1200, 0)
+    averages = np.mean((0.9 * y - x) ** 2, axis=(1, 2))  # the steps of this error are strongly correlated
+    assert str(study).startswith("1,200 trajectories of 30 steps, seed 0")
+    assert cells(study, "<shrunk>")[0][1:3] == [f"{averages.mean():.4f}", f"{averages.std(ddof=1) / 1200**0.5:#.2g}"]
+    assert cells(study, "honest")[0][3] == "1.000"
+    assert str(study).endswith(("trajectories/s", "million steps/s"))
+
+
+def test_a_notebook_gets_the_same_cells_escaped(study):
+    html = study._repr_html_()
+    assert ">&lt;shrunk&gt;</td>" in html
+    assert all(f">{cell}</td>" in html for cell in cells(study, "honest")[0])
+
+
+def test_the_table_can_show_one_entry(study):
+    assert cells(present(study, at=(4, 1)), "honest")[0][1] == f"{study['honest'].mse[4, 1]:#.4g}"
+
+
+def test_an_unknown_name_lists_the_known_ones(study):
+    with pytest.raises(KeyError, match="no estimator 'filter'; it has 'honest', '<shrunk>'"):
+        study["filter"]
+
+
+def test_a_frame_has_a_row_for_each_estimator_step_and_component(study):
+    frame = study.to_frame().set_index(["estimator", "step", "component"])
+    assert frame.shape == (2 * 30 * 2, 5)
+    for field in ("mse", "stderr", "predicted", "bias", "variance"):
+        assert frame.loc[("honest", 7, 1), field] == getattr(study["honest"], field)[7, 1]
+    assert frame["predicted"].isna().sum() == 60
+
+
+def test_a_sweep_has_a_row_for_each_value(swept):
+    x, y = Walk().simulate(3, 100, 0)
+    expected = np.array([0.25, 4, 64]) * np.mean((y - x)[:, 1] ** 2)
+    np.testing.assert_allclose(swept["raw"].mse, expected)
+    assert [(row[1], row[4]) for row in cells(swept, "raw")] == [("0.5", "0.2500"), ("2", "4.000"), ("8", "64.00")]
+    assert "3 runs of 100 trajectories" in str(swept)
+    assert "Found." in str(swept)
+    frame = cases({"a": swept, "b": swept}).to_frame()
+    assert frame.loc[4, ["case", "estimator", "noise", "bound"]].tolist() == ["b", "raw", 2, 4]
+
+
+def test_a_plot_shows_measured_against_predicted_with_a_band(study):
+    _, ax = plt.subplots()
+    assert study.plot(ax, component=1) is ax
+    lines, score = {line.get_label(): line.get_ydata() for line in ax.lines}, study["honest"]
+    assert list(lines) == ["honest", "<shrunk>", "predicted"]
+    np.testing.assert_array_equal([lines["honest"], lines["predicted"]], [score.mse[:, 1], np.ones(30)])
+    top = ax.collections[0].get_paths()[0].vertices[:, 1].max()
+    assert top == pytest.approx((score.mse + 1.96 * score.stderr)[:, 1].max(), rel=1e-4)
+
+
+def test_a_plot_in_decibels_averages_the_components(study):
+    ax = study.plot(db=True)
+    np.testing.assert_allclose(10 ** (ax.lines[0].get_ydata() / 10), study["honest"].mse.mean(axis=1))
+    assert ax.get_ylabel() == "MSE, dB"
+
+
+def test_each_case_has_its_own_axes(swept):
+    both = cases({"a": swept, "b": swept})
+    axes = both.plot()
+    assert [(ax.get_title(), ax.get_xlabel(), ax.get_xscale()) for ax in axes] == [(c, "noise", "log") for c in "ab"]
+    assert axes[1].lines[1].get_xydata().tolist() == [[0.5, 0.25], [2, 4], [8, 64]]
+    given = plt.subplots(2)[1]
+    assert list(both.plot(given)) == list(given)
+    with pytest.raises(TypeError, match="ax must be 2 Matplotlib axes"):
+        both.plot(given[0])
+
+
+@pytest.mark.parametrize("db", [False, True])
+@pytest.mark.parametrize(("steps", "trajectories"), [(1, 1), (3, 20)])
+def test_exact_failed_and_unbounded_scores_print_and_plot_without_warnings(db, steps, trajectories):
+    def vague(y):
+        return fe.Estimate(y + 1e200, np.full(y.shape, np.inf), np.zeros(steps, int), True)
+
+    study = fe.monte_carlo(Walk(0), steps, trajectories, {"exact": raw, "lost": lambda y: np.nan * y, "vague": vague})
+    study.plot(db=db).figure.canvas.draw()
+    assert [cells(study, name)[0][1] for name in study] == ["0.000", "nan", "inf"]
+
+
+@given(st.sampled_from(["ax", "db", "component"]), st.sampled_from([-1, 2, 0.5, "x", [], [[1], [1, 2]], object()]))
+def test_a_bad_argument_of_plot_gets_an_error_that_names_it(study, name, value):
+    with pytest.raises((TypeError, ValueError), match=f"{name} must be"):
+        study.plot(**{name: value})
+    assert not plt.get_fignums()
+
+
+@pytest.mark.parametrize(
+    ("method", "package", "advice"), [("plot", "matplotlib", "[plot]"), ("to_frame", "pandas", "")]
+)
+def test_a_missing_extra_says_what_to_install(study, monkeypatch, method, package, advice):
+    with monkeypatch.context() as patch:
+        patch.setitem(sys.modules, package, None)
+        with pytest.raises(ImportError, match=f"needs {package}: pip install") as caught:
+            getattr(study, method)()
+    assert advice in str(caught.value)
+
+
+@pytest.mark.parametrize(
+    ("terminal", "progress", "shown"),
+    [(False, None, False), (True, None, True), (True, False, False), (False, True, True)],
+)
+def test_the_bar_shows_on_a_terminal_and_is_silent_in_a_pipe(monkeypatch, capsys, terminal, progress, shown):
+    stream = io.StringIO()
+    stream.isatty = lambda: terminal
+    monkeypatch.setattr(sys, "stderr", stream)
+    fe.monte_carlo(Walk(), 3, 2000, {"raw": raw}, progress=progress)
+    assert ("trajectories/s" in stream.getvalue(), bool(stream.getvalue())) == (shown, shown)
+    assert ("2.00k/2.00k" in stream.getvalue()) or not progress
+    assert not capsys.readouterr().out
