@@ -3,6 +3,8 @@
 from fastest.errors import EstimationError
 from fastest.estimate import Estimate
 from fastest.settings import set_threads
+from fastest.statespace.discretize import discretize
+from fastest.statespace.model import StateSpace
 from fastest.study.result import Study
 from fastest.study.run import monte_carlo
 from fastest.varying import per_step, per_trajectory
@@ -11,7 +13,9 @@ from fastest.version import __version__ as __version__
 __all__ = [
     "Estimate",
     "EstimationError",
+    "StateSpace",
     "Study",
+    "discretize",
     "monte_carlo",
     "per_step",
     "per_trajectory",

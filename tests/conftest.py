@@ -1,5 +1,6 @@
 import os
 
+import pytest
 from hypothesis import HealthCheck, settings
 
 os.environ.setdefault("MPLBACKEND", "Agg")
@@ -13,3 +14,10 @@ settings.register_profile(
     suppress_health_check=list(HealthCheck),
 )
 settings.load_profile("seeded")
+
+
+@pytest.fixture
+def blas_path(monkeypatch):
+    """Send models of every size down the path that is compiled once, so that a test can try many sizes."""
+    monkeypatch.setattr("fastest.linear.system.UNROLLED_PLAN", 0)
+    monkeypatch.setattr("fastest.linear.system.UNROLLED_APPLY", 0)

@@ -166,6 +166,8 @@ def anywhere(_: Any, mask: Any) -> Any:
     """Whether any entry of a mask is set, in any lane."""
 
     def build(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        if isinstance(mask, StaticType):  # ZERO
+            return cgutils.false_bit
         if mask == ARRAY:
             return _call(context, builder, dense.any_set, [ARRAY], args)
         tests = [builder.fcmp_unordered("!=", v, v.type(None)) for v in mask.unpack(builder, args[0])]

@@ -70,20 +70,12 @@ class Path(NamedTuple):
             return np.empty((-(-count // WIDTH), steps, rows, columns, WIDTH))
         return np.empty((count, steps, rows, columns))
 
-    def pack(self, table: Any) -> Any:
+    def pack(self, table: np.ndarray) -> np.ndarray:
         """A table of parameters in the layout of `scratch`, if it has one for each trajectory."""
-        if not (self.wide and isinstance(table, np.ndarray) and table.ndim == 4):
+        if not self.wide or table.ndim != 4:
             return table
         lanes = np.minimum(np.arange(-(-len(table) // WIDTH) * WIDTH), len(table) - 1).reshape(-1, WIDTH)
         return np.ascontiguousarray(table[lanes].transpose(0, 2, 3, 4, 1))
-
-    def spread(self, table: np.ndarray, count: int | None) -> np.ndarray:
-        """A new `scratch` table that holds `table`, whether shared or not."""
-        if table.ndim > 3 or count is None:
-            return self.pack(table).copy()
-        out = self.scratch(count, *table.shape)
-        out[...] = table[..., None] if self.wide else table
-        return out
 
 
 def unpack(table: np.ndarray, count: int) -> np.ndarray:
@@ -93,15 +85,31 @@ def unpack(table: np.ndarray, count: int) -> np.ndarray:
     return table.transpose(0, 4, 1, 2, 3).reshape(len(table) * WIDTH, *table.shape[1:4])[:count]
 
 
-def window(table: Any, start: int, stop: int | None = None) -> Any:
-    """The steps from `start` of a table, or of each in a tuple. Past its end, its last step."""
-    if isinstance(table, tuple):
-        members = [window(member, start, stop) for member in table]
-        return type(table)(*members) if hasattr(table, "_fields") else tuple(members)
-    if not isinstance(table, np.ndarray):
-        return table
-    steps = slice(min(start, max(step_count(table) - 1, 0)), stop)
-    return table[steps] if table.ndim == 3 else table[:, steps]
+def mapped(function: Callable[[np.ndarray], np.ndarray], tables: Any) -> Any:
+    """`function` of a table, or of each one in a tuple. Other members stay as they are."""
+    if isinstance(tables, np.ndarray):
+        return function(tables)
+    if not isinstance(tables, tuple):
+        return tables
+    return tuple.__new__(type(tables), [mapped(function, member) for member in tables])
+
+
+def window(tables: Any, start: int, stop: int | None = None) -> Any:
+    """The steps from `start` to `stop` of tables. Past the end of one, its last step."""
+
+    def cut(table: np.ndarray) -> np.ndarray:
+        count = step_count(table)
+        if count <= 1:
+            return table
+        steps = slice(min(start, count - 1), stop)
+        return table[steps] if table.ndim == 3 else table[:, steps]
+
+    return mapped(cut, tables)
+
+
+def select(tables: Any, trajectories: slice | np.ndarray) -> Any:
+    """Some of the trajectories of tables that are shared or hold one trajectory after another."""
+    return mapped(lambda table: table if table.ndim == 3 else table[trajectories], tables)
 
 
 def step_count(table: np.ndarray) -> int:

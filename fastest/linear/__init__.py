@@ -1,0 +1,1 @@
+"""What all linear models share: from a lowered `System`, through a plan, to estimates."""

@@ -1,0 +1,73 @@
+"""Simulating a linear model in blocks of trajectories."""
+
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from fastest.kernels.base import threads
+from fastest.kernels.base.lanes import WIDTH
+from fastest.kernels.base.matrix import EPSILON
+from fastest.kernels.base.path import FEW, Path, mapped, select, window
+from fastest.kernels.linear.apply import Dynamics
+from fastest.kernels.linear.simulate import Roots, simulate
+from fastest.kernels.random import Streams
+from fastest.linear import system
+from fastest.linear.covariances import require_finite
+from fastest.simulation import Request
+
+NORMALS = 1 << 17  # drawn at a time, so that they are used from the cache
+STEPS = 2048  # at a time at most; even, so that the stream does not depend on it
+
+
+def root(cov: np.ndarray, like: np.ndarray | None = None) -> np.ndarray:
+    """A factor A with A Aᵀ = cov, for a stack of covariances that may be singular or badly scaled.
+
+    It is the symmetric root of the correlations, which is unique and continuous: nearby models get nearby draws.
+    If `cov` is a difference, `like` is the covariance whose diagonal sets its rounding errors.
+    """
+    size = np.sqrt(np.maximum(np.diagonal(cov if like is None else like, axis1=-2, axis2=-1), 0.0))[..., None]
+    scale = np.where(size > 0, size, 1.0)
+    scaled = cov / scale / scale.mT
+    values, vectors = np.linalg.eigh(scaled) if cov.shape[-1] > 1 else (scaled[..., 0], np.ones((1, 1)))
+    values = np.where(values > 8 * cov.shape[-1] * EPSILON, values, 0.0)
+    return size * (vectors * np.sqrt(values)[..., None, :]) @ vectors.mT
+
+
+class Source(NamedTuple):
+    """A model driven by standard normals. The first state is x0 + prior e."""
+
+    dynamics: Dynamics
+    roots: Roots
+    prior: np.ndarray
+    x0: np.ndarray
+
+
+def draw(source: Source, request: Request, signal: np.ndarray, y: np.ndarray, purpose: int = 0) -> None:
+    """Fill the tables `signal` and `y`."""
+    (count, steps, sensors, _), (states, normals) = y.shape, source.roots.w.shape[-2:]
+    large = max(states, sensors) > system.UNROLLED_APPLY
+    shared = all(table.ndim == 3 for table in system.tables((*source.dynamics[:3], *source.roots, source.prior)))
+    # BLAS rounds differently for each shape, so a large model draws one trajectory as it draws many.
+    path = Path(shared if large else count > FEW, large)
+    width = WIDTH if path.wide else 1
+
+    def work(rows: slice) -> None:
+        part = select(source, rows)
+        dynamics, roots, prior, x0 = part if shared else mapped(path.pack, part)
+        size = rows.stop - rows.start
+        streams, x = (
+            Streams(path, request.seed, request.first + rows.start, size, purpose),
+            path.scratch(size, 1, states),
+        )
+        for start in range(0, steps, STEPS):
+            first = streams.normal(int(start == 0), states)
+            tables: Any = (dynamics, roots, (signal[rows], y[rows]))
+            now, now_roots, out = tables if steps <= STEPS else window(tables, start, start + STEPS)
+            noise = streams.normal(min(STEPS, steps - start), normals)
+            path.run(simulate, now, now_roots, (prior, first, x0), noise, x, out)
+        if steps and not np.isfinite(signal[rows, -1]).all():
+            require_finite(signal[rows], 0, "the simulation")
+
+    groups = max(NORMALS // (width * normals * min(max(steps, 1), STEPS)), 1)
+    cost = max(count, WIDTH) * steps * (normals + (states + sensors) ** 2 / 8)
+    threads.each(work, threads.blocks(count, groups * width), cost)

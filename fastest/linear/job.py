@@ -1,0 +1,107 @@
+"""A job: trajectories that go through one plan together, with the arrays that they read and write."""
+
+import dataclasses
+from collections.abc import Callable, Iterator
+from typing import Any
+
+import numpy as np
+
+from fastest import memory
+from fastest.kernels.base import threads
+from fastest.kernels.base.lanes import WIDTH
+from fastest.kernels.base.path import Path, select, step_count, window
+from fastest.kernels.linear.apply import Outputs, forward
+from fastest.kernels.linear.form import Plan
+from fastest.linear.planner import Planned, Planner, Wants
+from fastest.linear.system import System
+
+BLOCK_BYTES = 4 << 20  # of data and results, so that a smoother's second pass finds them in the cache
+PLAN_BYTES = 64 << 20  # a longer plan is made and used in segments, if no covariances are wanted
+
+
+@dataclasses.dataclass(slots=True)
+class Job:
+    system: System
+    y: np.ndarray
+    x: np.ndarray  # the predicted state: of the first step before the job has run, and of the next one after
+    mean: np.ndarray
+    cov: np.ndarray | None  # by trajectory; for a shared plan it only gives the shape until it is planned
+    pattern: np.ndarray | None  # data with the gaps to share one plan for, or None to plan for each trajectory
+    path: Path
+    memo: dict[Any, Any] | None = None  # earlier plans for this model, length and pattern
+    first: int = 0
+
+    @property
+    def steps(self) -> int:
+        return self.y.shape[1]
+
+    def prepare(self, function: Callable[..., Any], *args: Any) -> Any:
+        """`function(planner, cov, *args)`: a plan, and the covariances as a side effect."""
+        if self.pattern is None:
+            return function(Planner(self.system, self.y, len(self.y), self.path, self.first), self.cov, *args)
+        key = (function, args, None if self.cov is None else self.cov.shape)
+        found = None if self.memo is None else self.memo.get(key)
+        if found is None:
+            cov = None if self.cov is None else memory.empty(self.cov.shape, what="the covariance")
+            planner = Planner(self.system, self.pattern, None, self.system.planning_path(1), self.first)
+            cost = self.steps * self.system.planning_cost * (1 + max(args, default=0) % max(self.steps, 1))
+            found = threads.each(lambda _: function(planner, cov, *args), [None], cost)[0], cov
+            if self.memo is not None:
+                self.memo[key] = found
+        result, self.cov = found
+        return result
+
+    def each(self, work: Callable[["Job", slice], None], passes: int = 1) -> None:
+        """`work(part, its trajectories)` over blocks of the trajectories, in parallel."""
+        count = len(self.y)
+        if self.pattern is None or count == 1:
+            cost = 0 if self.pattern is None else self.steps * self.system.applying_cost * passes * WIDTH
+            threads.each(lambda rows: work(self, rows), [slice(None)], cost)
+            return
+        width = WIDTH if self.path.wide else 1
+        cost = max(count, WIDTH) * self.steps * self.system.applying_cost * passes
+        size = BLOCK_BYTES // (8 * max(self.steps, 1) * (self.system.sensors + self.system.targets))
+        if cost > threads.SMALL_JOB:
+            size = min(size, -(-count // threads.count()))
+        threads.each(
+            lambda rows: work(self._part(rows), rows), threads.blocks(count, -(-max(size, 1) // width) * width), cost
+        )
+
+    def _part(self, rows: slice) -> "Job":
+        system = self.system
+        if system.c.ndim > 3 or system.d.ndim > 3:
+            system = select(system, rows)
+        return Job(system, self.y[rows], self.x[rows], self.mean[rows], None, self.pattern, self.path)
+
+    def scratch(self, rows: int, steps: int | None = None) -> np.ndarray:
+        return self.path.scratch(len(self.y), self.steps if steps is None else steps, rows)
+
+    def forward(self, plan: Plan, *, state: Any = None, mean: Any = None, nu: Any = None, loglik: Any = None) -> None:
+        """Run the innovation recursion, and write the outputs that are given."""
+        out = Outputs(
+            self.scratch(self.x.shape[2], 0) if state is None else state,
+            np.empty((len(self.y), 0, self.system.targets, 1)) if mean is None else mean,
+            self.scratch(self.y.shape[2], 0) if nu is None else nu,
+            self.scratch(1, 0) if loglik is None else loglik,
+        )
+        self.path.run(forward, self.system.dynamics, plan.gains, plan.density, self.y, self.x, out)
+
+    def segment_length(self, wants: Wants) -> int:
+        if self.cov is not None:
+            return self.steps
+        copies = 1 if self.pattern is not None else len(self.y)
+        return max(PLAN_BYTES // (8 * wants.numbers(self.system) * copies), 64)
+
+    def segment(self, start: int, stop: int) -> "Job":
+        """The steps from `start` to `stop`, going on from this job's `x` and uncertainty."""
+        system, y, mean, pattern = window((self.system, self.y, self.mean, self.pattern), start, stop)
+        return Job(system, y, self.x, mean, None, pattern, self.path, None, self.first + start)
+
+    def run_segments(self, length: int, work: Callable[["Job"], Planned]) -> Iterator["Job"]:
+        """Do `work` on one segment after another. Yields each before its turn."""
+        uncertainty = self.system.start
+        for start in range(0, step_count(self.y), length):
+            segment = self.segment(start, start + length)
+            segment.system = segment.system._replace(start=uncertainty)
+            yield segment
+            uncertainty = work(segment).end

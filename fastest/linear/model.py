@@ -1,0 +1,217 @@
+"""The estimators that every linear model offers, given its lowered `System`."""
+
+import functools
+import math
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from fastest import complexes, memory
+from fastest.arguments import flag, integer
+from fastest.data import Data, as_table, delivered, observations, output
+from fastest.estimate import Estimate
+from fastest.immutable import Immutable
+from fastest.kernels.base import threads
+from fastest.kernels.base.lanes import WIDTH
+from fastest.kernels.base.path import mapped, select
+from fastest.linear import estimators
+from fastest.linear.covariances import expand
+from fastest.linear.driver import Estimator, Memo, solve
+from fastest.linear.planner import Planner, Wants
+from fastest.linear.system import System
+
+
+class Sizes(NamedTuple):
+    """A model as the user sees it."""
+
+    n: int
+    m: int
+    scalar: bool
+    is_complex: bool
+
+    def axis(self, observations: bool = False) -> tuple[int, ...]:
+        """The last axis of a mean, if it has one."""
+        size = self.m if observations else self.n
+        return () if self.scalar and size == 1 else (size,)
+
+
+class Horizon(NamedTuple):
+    """How far a call needs the model."""
+
+    steps: int
+    sensed: int  # the steps whose sensors matter
+    backward: bool = False
+
+
+def present(cov: np.ndarray, lead: tuple[int, ...], axis: tuple[int, ...], is_complex: bool) -> tuple[Any, Any]:
+    """A table of real covariances as the `cov` and `pseudo_cov` of an estimate."""
+    shape = (*lead, cov.shape[-3], *axis, *axis)
+
+    def shaped(table: np.ndarray) -> np.ndarray:
+        if table.ndim > 3:
+            return table.reshape(shape)
+        return np.broadcast_to(table.reshape(shape[len(lead) :]), shape)
+
+    if not is_complex:
+        return shaped(cov), None
+    K, pseudo = complexes.raise_cov(cov)
+    return shaped(K if axis else K.real), shaped(pseudo)
+
+
+class LinearModel(Immutable):
+    """Data `y` are (..., T, m), with NaN for a gap. Every estimator returns an `Estimate`, and takes:
+
+    `u`, the inputs of a model that has them; `cov=False`, to leave the covariances out; and `out`, an array
+    for the mean.
+    """
+
+    _sizes: Sizes
+    _trajectories: int | None
+
+    def _system(self, horizon: Horizon) -> System:
+        """The model over these steps, without inputs."""
+        raise NotImplementedError
+
+    def _driven(self, system: System, u: Any, horizon: Horizon, lead: tuple[int, ...]) -> tuple[System, Any]:
+        """The system under the inputs `u`, and the axes of trajectories that they and the data make."""
+        if u is not None:
+            raise TypeError(f"u was given, but this {type(self).__name__} has no inputs")
+        return system, lead
+
+    @functools.cached_property
+    def _memos(self) -> tuple[Memo, Memo]:
+        """Forwards and backwards."""
+        return Memo(), Memo()
+
+    def _data(self, y: Any) -> Data:
+        return observations(y, self._sizes.m, self._sizes.is_complex)
+
+    def _batch(self, data: Data, u: Any, horizon: Horizon) -> tuple[System, Data]:
+        lead, count = data.lead, self._trajectories
+        if count is not None:
+            if lead not in ((), (count,)):
+                raise ValueError(
+                    f"y must have one leading axis of {count} trajectories, or none, to match the per_trajectory "
+                    f"parameters; got shape {data.given.shape}"
+                )
+            lead = (count,)
+        system, lead = self._driven(self._system(horizon), u, horizon, lead)
+        if lead != data.lead:
+            core = data.table.shape[1:]
+            table = np.broadcast_to(data.table.reshape(*data.lead, *core), (*lead, *core))
+            data = data._replace(table=table.reshape(math.prod(lead), *core), lead=lead)
+        return system, data._replace(table=data.table[:, ::-1]) if horizon.backward else data
+
+    def _estimate(
+        self,
+        estimator: Estimator,
+        data: Data,
+        options: tuple[Any, Any, Any],
+        *,
+        steps: np.ndarray | None = None,
+        horizon: Horizon | None = None,
+        observations: bool = False,
+    ) -> Estimate:
+        u, cov, out = options
+        horizon, steps = horizon or Horizon(data.steps, data.steps), np.arange(data.steps) if steps is None else steps
+        system, data = self._batch(data, u, horizon)
+        axis, is_complex = self._sizes.axis(observations), self._sizes.is_complex
+        mean = output(out, (*data.lead, len(steps), *axis), is_complex, data)
+        table = as_table(mean.reshape(len(data.table), len(steps), *(axis or (1,))))
+        order = slice(None, None, -1 if horizon.backward else 1)
+        errors = solve(system, estimator, data, table[:, order], flag("cov", cov), self._memos[horizon.backward])
+        K, pseudo = (None, None) if errors is None else present(errors[..., order, :, :], data.lead, axis, is_complex)
+        return Estimate(delivered(mean, out), K, steps, not axis, pseudo, data.labels)
+
+    def filter(self, y: Any, *, u: Any = None, cov: bool = True, out: Any = None) -> Estimate:
+        """Row k is step k from y[0..k].
+
+        >>> fe.StateSpace(F=1.0, H=1.0, Q=0.0, R=1.0, P0=1.0).filter([2.0, 4.0]).mean
+        array([1., 2.])
+        """
+        return self._estimate(estimators.filtering, self._data(y), (u, cov, out))
+
+    def predict(
+        self, y: Any, ahead: int = 1, *, observations: bool = False, u: Any = None, cov: bool = True, out: Any = None
+    ) -> Estimate:
+        """Row k is step k from y[0..k-ahead], or the prior where k < ahead. `observations` predicts y itself."""
+        return self._predict(self._data(y), ahead, observations, (u, cov, out))
+
+    def _predict(self, data: Data, ahead: Any, observations: Any, options: Any, backward: bool = False) -> Estimate:
+        observations = flag("observations", observations)
+        ahead = min(integer("ahead", ahead, least=int(observations)), max(data.steps, 1))
+        estimator = functools.partial(estimators.predicting, ahead=ahead, observations=observations)
+        horizon = Horizon(data.steps, data.steps, backward)
+        return self._estimate(
+            estimator if ahead else estimators.filtering, data, options, horizon=horizon, observations=observations
+        )
+
+    def forecast(
+        self, y: Any, steps: int, *, observations: bool = False, u: Any = None, cov: bool = True, out: Any = None
+    ) -> Estimate:
+        """Row k is step T+k from all of y. Inputs `u` need T + `steps` rows."""
+        data, observations = self._data(y), flag("observations", observations)
+        end = data.steps + integer("steps", steps)
+        memory.require(8 * (end - data.steps) * (1 + max(len(data.table), 1) * self._sizes.n))
+        return self._estimate(
+            functools.partial(estimators.forecasting, observations=observations),
+            data,
+            (u, cov, out),
+            steps=np.arange(data.steps, end),
+            horizon=Horizon(end, end if observations else data.steps),
+            observations=observations,
+        )
+
+    def smooth(self, y: Any, lag: int | None = None, *, u: Any = None, cov: bool = True, out: Any = None) -> Estimate:
+        """Row k is step k from all of y, or from y[0..k+lag]. The time grows with `lag`.
+
+        >>> fe.StateSpace(F=1.0, H=1.0, Q=0.0, R=1.0, P0=1.0).smooth([2.0, 4.0]).mean
+        array([2., 2.])
+        """
+        data = self._data(y)
+        lag = data.steps if lag is None else min(integer("lag", lag), data.steps)
+        return self._estimate(functools.partial(estimators.smoothing, lag=lag), data, (u, cov, out))
+
+    def fixed_point(self, y: Any, at: int, *, u: Any = None, cov: bool = True, out: Any = None) -> Estimate:
+        """Row k is step `at` from y[0..at+k], so there are T - at rows."""
+        data, at = self._data(y), integer("at", at)
+        if at >= data.steps:
+            raise ValueError(f"at must be one of the {data.steps} steps of y, counted from 0; got {at}")
+        estimator = functools.partial(estimators.fixing, at=at)
+        return self._estimate(estimator, data, (u, cov, out), steps=np.full(data.steps - at, at))
+
+    def innovations(self, y: Any, *, u: Any = None, cov: bool = True, out: Any = None) -> Estimate:
+        """Row k is y[k] minus its one-step prediction, with its covariance. The mean is NaN at a gap."""
+        return self._estimate(estimators.innovating, self._data(y), (u, cov, out), observations=True)
+
+    def loglik(self, y: Any, *, u: Any = None) -> Any:
+        """The Gaussian log-likelihood of the observed entries, constants included, for each trajectory."""
+        data = self._data(y)
+        system, data = self._batch(data, u, Horizon(data.steps, data.steps))
+        total = np.empty((len(data.table), 1, 1, 1))
+        solve(system, estimators.likelihood, data, total, False, self._memos[0])
+        return total.reshape(data.lead)[()]
+
+    def gains(self, steps: int) -> np.ndarray:
+        """The filter gains for data without gaps, (steps, n, m). Complex ones act on [y, conj(y)], (steps, n, 2m).
+
+        With `per_trajectory` parameters there is a leading axis of trajectories.
+        """
+        steps, count = integer("steps", steps), self._trajectories
+        system = self._system(Horizon(steps, steps))
+        lead = () if count is None else (count,)
+        M = memory.empty((*lead, steps, system.targets, system.sensors))
+        complete = np.broadcast_to(np.zeros((system.sensors, 1)), (*lead, steps, system.sensors, 1))
+
+        def work(rows: slice) -> None:
+            size = None if count is None else rows.stop - rows.start
+            path = system.planning_path(count or 1)
+            planner = Planner(mapped(path.pack, select(system, rows)), select(complete, rows), size, path)
+            expand(planner.plan(Wants(M=True)).plan.gains.M, select(M, rows))
+
+        threads.each(work, threads.blocks(1 if count is None else count, 8 * WIDTH), M.size * system.planning_cost)
+        if self._sizes.is_complex:
+            M = np.concatenate(complexes.raise_map(M), axis=-1)
+        if self._sizes.scalar:
+            return M[..., 0, 0] if M.shape[-1] == 1 else M[..., 0, :]
+        return M

@@ -1,0 +1,153 @@
+"""Driving the planning kernel: which rule, how far, and what its faults mean."""
+
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from fastest import memory
+from fastest.errors import EstimationError
+from fastest.kernels.base.matrix import ZERO
+from fastest.kernels.base.path import Path, mapped, step_count, window
+from fastest.kernels.linear import plan as kernel
+from fastest.kernels.linear import riccati
+from fastest.kernels.linear.chain import Link, plan_chain
+from fastest.kernels.linear.form import Density, Gains, Hindsight, Plan, Uncertainty
+from fastest.linear.system import System
+
+FIRST_RUN = 100  # steps after the last gap before the first look at whether the gains have settled
+
+
+class Wants(NamedTuple):
+    """The parts of a plan to store, beside the gain G."""
+
+    M: bool = False
+    density: bool = False
+    hindsight: bool = False
+    filtered: bool = False
+    predicted: bool = False
+
+    def numbers(self, system: System) -> int:
+        """How many numbers one step of the plan holds."""
+        N, m, n = system.states, system.sensors, system.targets
+        sizes = (n * m, m * m + m + 1, N * (n + N + m), n * n, N * N)
+        return N * m + m + sum(size for size, wanted in zip(sizes, self, strict=True) if wanted)
+
+
+class Planned(NamedTuple):
+    """A plan whose tables stop once they have settled: a table's last step stands for all later ones."""
+
+    plan: Plan
+    states: Uncertainty  # before each step: P if it was wanted, and the diffuse part while there is one
+    end: Uncertainty  # after the last step
+
+    @property
+    def is_diffuse(self) -> bool:
+        return self.states.R is not ZERO
+
+
+def impossible(step: int, quantity: str) -> EstimationError:
+    return EstimationError(
+        f"the {quantity} variance at step {step} is negative: the covariances given belong to no process "
+        "(is a cross-covariance too large, or does a factorized covariance have its factors swapped?)"
+    )
+
+
+def _joined(parts: list[Any]) -> Any:
+    """Tables, or tuples of them, end to end."""
+    first = parts[0]
+    if len(parts) == 1 or not isinstance(first, np.ndarray | tuple):
+        return first
+    if isinstance(first, tuple):
+        return type(first)(*[_joined(list(members)) for members in zip(*parts, strict=True)])
+    return np.concatenate([part for part in parts if part is not ZERO], axis=int(first.ndim > 3))
+
+
+class Planner:
+    """Plans for the gaps in `y`: a shared table if `count` is None, else one for each of `count` trajectories.
+
+    `first` is the step that the system starts from, for error messages.
+    """
+
+    def __init__(self, system: System, y: np.ndarray, count: int | None, path: Path, first: int = 0) -> None:
+        self.system, self.y, self.count, self.path, self.first = system, y, count, path, first
+        self.steps, self.is_diffuse = step_count(y), system.start.R is not ZERO
+
+    def table(self, steps: int, rows: int, columns: int = 1) -> np.ndarray:
+        return self.path.scratch(self.count, steps, rows, columns)
+
+    def plan(self, wants: Wants) -> Planned:
+        """Plan in runs of growing length, to drop the diffuse rule, and to stop, as early as may be."""
+        memory.require(8 * wants.numbers(self.system) * self.steps, "the plan", "use cov=False, or fewer steps")
+        state, done, length = self.system.start, 0, FIRST_RUN
+        plans, histories = [], []
+        steady_from, rule = self._steady_from(), riccati.quick if state.X is ZERO else riccati.careful
+        while True:
+            diffuse = state.R is not ZERO
+            reach = 2 * (done + self.system.states) if diffuse else max(done, steady_from) + length
+            stop = min(self.steps, reach)
+            status, step, plan, states = self._run(riccati.diffuse if diffuse else rule, state, done, stop, wants)
+            if status == kernel.BAD_PIVOT and rule is riccati.quick and not diffuse:
+                rule = riccati.careful
+                continue
+            if status not in (kernel.SETTLED, kernel.MOVING):
+                raise self._error(status, self.first + done + step)
+            plans.append(plan)
+            histories.append(window(states, 1) if histories else states)
+            state, done = window(states, stop - done), stop
+            if diffuse and not state.R.any():
+                state = state._replace(R=ZERO, unseen=ZERO)
+            if done == self.steps or (status == kernel.SETTLED and not diffuse):
+                return Planned(_joined(plans), _joined(histories), mapped(np.copy, state))
+            length *= 1 if diffuse else 3
+
+    def _steady_from(self) -> int:
+        """The step from which neither the model nor the gaps change."""
+        if self.steps <= FIRST_RUN or not self.system.is_constant:
+            return self.steps
+        gaps = np.isnan(self.y)
+        if not gaps.any():
+            return 0
+        gaps = (gaps if self.count is None else gaps.any(axis=0)).ravel()
+        return (gaps.size - int(np.argmax(gaps[::-1])) - 1) // self.system.sensors + 1
+
+    def _run(self, rule: Any, state: Uncertainty, start: int, stop: int, wants: Wants) -> tuple[Any, ...]:
+        N, m, n, steps = self.system.states, self.system.sensors, self.system.targets, stop - start
+
+        def table(wanted: bool, rows: int, columns: int = 1) -> np.ndarray:
+            return self.path.scratch(self.count, steps if wanted else 0, rows, columns)
+
+        def started(first: Any, keep: bool) -> Any:
+            if first is ZERO:
+                return ZERO
+            out = self.table(steps + 1 if keep else 1, N, N)
+            window(out, 0, 1)[...] = first[..., None] if out.ndim == 5 and first.ndim == 3 else first
+            return out
+
+        plan = Plan(
+            Gains(table(True, m), table(True, N, m), table(wants.M, n, m)),
+            Density(table(wants.density, m, m), table(wants.density, m), table(wants.density, 1)),
+            Hindsight(table(wants.hindsight, n, N), table(wants.hindsight, N, N), table(wants.hindsight, N, m)),
+            table(wants.filtered, n, n),
+        )
+        states = Uncertainty(*map(started, state, (wants.predicted, False, wants.predicted, wants.predicted)))
+        form, y = (self.system.form, self.y) if steps == self.steps else window((self.system.form, self.y), start, stop)
+        return *self.path.run(kernel.plan_steps, rule, form, y, states, plan), plan, states
+
+    def _error(self, status: int, step: int) -> EstimationError:
+        if status == kernel.OVERFLOW:
+            return EstimationError(
+                f"the error covariance overflows at step {step}: an unstable part of the model is not observed"
+            )
+        if self.system.form.Z is not ZERO:
+            return impossible(step, "innovation" if status == kernel.BAD_PIVOT else "error")
+        return EstimationError(
+            f"the innovation variance at step {step} is lost to rounding or overflow: the variances differ by more "
+            'than float64 can hold (for a vague prior, use P0="diffuse")'
+        )
+
+    def chain(self, planned: Planned) -> Link:
+        """The backward chain of a plan that has M, the hindsight and the predicted covariances."""
+        N, rows = self.system.states, step_count(planned.plan.gains.G)
+        chain = Link(self.table(rows, N, N), self.table(rows, N, N), self.table(rows, N), self.table(rows, 1))
+        self.path.run(plan_chain, self.system.form, planned.states._replace(X=ZERO), planned.plan, chain)
+        return chain

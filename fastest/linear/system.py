@@ -1,0 +1,75 @@
+"""A linear model lowered to real tables, and the size paths that suit it."""
+
+from collections.abc import Iterator
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from fastest.kernels.base.matrix import IDENTITY
+from fastest.kernels.base.path import FEW, Path, step_count
+from fastest.kernels.linear.apply import Dynamics
+from fastest.kernels.linear.form import Form, Uncertainty
+
+# Unrolled code grows as the cube of the size in a planner and as the square elsewhere, and so does the time
+# to compile it. Beyond these sizes BLAS is about as fast.
+UNROLLED_PLAN = 12
+UNROLLED_APPLY = 20
+
+
+def tables(bundle: Any) -> Iterator[np.ndarray]:
+    return (member for member in bundle if isinstance(member, np.ndarray))
+
+
+class System(NamedTuple):
+    """The general form of `kernels.linear.form`, with its prior. Each table is shared or by trajectory."""
+
+    form: Form
+    c: np.ndarray
+    d: np.ndarray
+    x0: np.ndarray
+    start: Uncertainty
+
+    @property
+    def states(self) -> int:
+        return self.form.F.shape[self.form.F.ndim > 3 :][1]
+
+    @property
+    def sensors(self) -> int:
+        return self.form.C.shape[self.form.C.ndim > 3 :][1]
+
+    @property
+    def targets(self) -> int:
+        """The size of what is estimated."""
+        L = self.form.L
+        return self.states if L is IDENTITY else L.shape[L.ndim > 3 :][1]
+
+    @property
+    def dynamics(self) -> Dynamics:
+        return Dynamics(self.form.F, self.form.C, self.form.L, self.c, self.d)
+
+    @property
+    def shares_plan(self) -> bool:
+        """Whether trajectories with the same gaps have the same gains."""
+        return all(table.ndim == 3 for table in tables(self.form + self.start))
+
+    @property
+    def is_constant(self) -> bool:
+        return all(step_count(table) == 1 for table in tables(self.form))
+
+    def planning_path(self, count: int) -> Path:
+        large = max(self.states, self.sensors, self.targets) > UNROLLED_PLAN
+        return Path(count > FEW and not large, large)
+
+    def applying_path(self, count: int) -> Path:
+        return Path(count > FEW, max(self.states, self.sensors, self.targets) > UNROLLED_APPLY)
+
+    @property
+    def planning_cost(self) -> float:
+        """Roughly, the nanoseconds for one step of one group."""
+        size = self.states + self.sensors
+        return 20 + size**3 / 3 if size <= UNROLLED_PLAN else 5000 + size**3 / 8
+
+    @property
+    def applying_cost(self) -> float:
+        """Roughly, the nanoseconds for one step of one trajectory."""
+        return 1 + (self.states + self.sensors) ** 2 / 12

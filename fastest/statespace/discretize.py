@@ -1,0 +1,80 @@
+"""From a differential equation to a difference equation."""
+
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from fastest.arguments import finite, real
+from fastest.errors import EstimationError
+from fastest.immutable import copied
+from fastest.parameters import Parameters, block, core_shape, is_complex
+from fastest.varying import Varying, per_step
+
+
+class Discretized(NamedTuple):
+    F: Any
+    Q: Any
+    B: Any
+
+
+def integrals(A: np.ndarray, Q: np.ndarray, B: np.ndarray, dt: np.ndarray) -> tuple[np.ndarray, ...]:
+    """exp(A dt), ∫ exp(A t) Q exp(A t)ᴴ dt and ∫ exp(A t) B dt, for each of the intervals `dt`.
+
+    Van Loan's block exponential holds exp(-A dt), which overflows for a stiff A. So it is taken over a short
+    part of each interval, which is then doubled.
+    """
+    from scipy.linalg import expm
+
+    n, rate = len(A), np.linalg.norm(A, 1)
+    doublings = np.ceil(np.log2(np.maximum(rate * dt, 1.0))).astype(int)
+    short = np.ldexp(dt, -doublings)[:, None, None]
+    q, b = abs(Q).max() or 1.0, abs(B).max() or 1.0  # so that their units do not set the exponential's accuracy
+    zero = np.zeros((B.shape[1],) * 2)
+    E = expm(block([[A * short, Q / q, B / b], [0, -A.conj().T * short, 0], [0, 0, zero]]))
+    F, B = E[:, :n, :n], E[:, :n, 2 * n :] * (b * short)
+    Q = E[:, :n, n : 2 * n] @ F.conj().mT * (q * short)
+    for done in range(doublings.max(initial=0)):
+        more = doublings > done
+        f = F[more]
+        Q[more], B[more], F[more] = Q[more] + f @ Q[more] @ f.conj().mT, B[more] + f @ B[more], f @ f
+    return F, (Q + Q.conj().mT) / 2, B
+
+
+def discretize(A: Any, Q: Any, dt: Any, B: Any = None) -> Discretized:
+    """The exact `(F, Q, B)` of dx/dt = A x + B u + w over a time `dt`, with the input held over the step.
+
+    `Q` is the spectral density of w. An array `dt` gives `per_step` values, and a number `A` gives numbers.
+
+    >>> fe.discretize([[0, 1], [0, 0]], 0, 2.0).F
+    array([[1., 2.],
+           [0., 1.]])
+    """
+    given = {name: copied(name, value) for name, value in {"A": A, "Q": Q, "B": B}.items()}
+    for name, value in given.items():
+        if isinstance(value, Varying):
+            raise TypeError(f"{name} must be constant; got {value!r}")
+    shape, inputs = core_shape(given["A"]), core_shape(given["B"])
+    if shape and (len(shape) != 2 or shape[0] != shape[1] or not shape[0]):
+        raise ValueError(f"A must be a number or a square matrix; got shape {shape}")
+    n, p = shape[0] if shape else 1, max(inputs[1], 1) if len(inputs) > 1 else 1
+    read = Parameters(is_complex(given["Q"]))
+    read.covariance("Q", given["Q"], None, n, "to match A")
+    A, Q = (read.read(name, given[name], (n, n), "to match A")[0] for name in "AQ")
+    matrix = read.read("B", 0.0 if B is None else given["B"], (n, p), "to match A", also=(n,))[0]
+    times = real("dt", finite("dt", dt))
+    if times.ndim > 1 or (times < 0).any():
+        raise ValueError(f"dt must be a number or a 1-D array, and not negative; got {times!r:.60}")
+    distinct, index = np.unique(times, return_inverse=True)
+    with np.errstate(over="ignore", invalid="ignore"):
+        sound = np.isfinite(np.linalg.norm(A, 1) * distinct).all()
+        results = integrals(A, Q, matrix, distinct) if sound else ()
+    if not (sound and all(np.isfinite(result).all() for result in results)):
+        raise EstimationError(f"exp(A dt) overflows for dt up to {distinct[-1]}: A is too unstable for such a step")
+
+    def shaped(result: np.ndarray, core: tuple[int, ...]) -> Any:
+        values = result[index].reshape(times.shape + core)
+        return per_step(values) if times.ndim else values[()]
+
+    return Discretized(
+        shaped(results[0], shape), shaped(results[1], shape), None if B is None else shaped(results[2], inputs)
+    )

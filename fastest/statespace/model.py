@@ -1,0 +1,126 @@
+"""The linear state-space model."""
+
+import functools
+from typing import Any
+
+import numpy as np
+
+from fastest import simulation
+from fastest.immutable import copied
+from fastest.inputs import input_table
+from fastest.kernels.base.matrix import ZERO
+from fastest.kernels.base.path import step_count
+from fastest.kernels.linear.simulate import Roots
+from fastest.linear.draw import Source, draw, root
+from fastest.linear.model import Horizon, LinearModel
+from fastest.linear.system import System
+from fastest.parameters import block, fitted
+from fastest.simulation import Simulation
+from fastest.statespace.lowering import OF_TRANSITIONS, lower
+
+
+class StateSpace(LinearModel):
+    """A linear model, real or complex, with n states and m sensors.
+
+        x[k+1] = F x[k] + F_conj conj(x[k]) + B u[k] + state_offset + w[k]     Cov(w) = Q, Cov(w[k], v[k]) = S
+        y[k]   = H x[k] + H_conj conj(x[k]) + D u[k] + obs_offset   + v[k]     Cov(v) = R
+
+    `x0` and `P0` describe step 0 before y[0] is seen. `P0` is a covariance, "stationary" or "diffuse"; an
+    `inf` on its diagonal makes that state diffuse. A number as a covariance or as `H` multiplies the identity.
+    A parameter that varies is wrapped in `per_step` or `per_trajectory`. `X_pseudo` is E[a aᵀ] where `X` is E[a aᴴ].
+
+    >>> model = fe.StateSpace(F=0.95, H=1.0, Q=0.1, R=0.5, P0="stationary")
+    >>> x, y = model.simulate(steps=200, trajectories=1000, seed=1)
+    >>> model.smooth(y).mean.shape
+    (1000, 200)
+    """
+
+    def __init__(
+        self,
+        F: Any,
+        H: Any,
+        Q: Any,
+        R: Any,
+        *,
+        P0: Any,
+        x0: Any = None,
+        S: Any = None,
+        B: Any = None,
+        D: Any = None,
+        state_offset: Any = None,
+        obs_offset: Any = None,
+        F_conj: Any = None,
+        H_conj: Any = None,
+        Q_pseudo: Any = None,
+        R_pseudo: Any = None,
+        S_pseudo: Any = None,
+        P0_pseudo: Any = None,
+    ) -> None:
+        given = {"F": F, "H": H, "Q": Q, "R": R, "P0": P0, "x0": x0, "S": S, "B": B, "D": D}
+        given |= {"state_offset": state_offset, "obs_offset": obs_offset, "F_conj": F_conj, "H_conj": H_conj}
+        given |= {"Q_pseudo": Q_pseudo, "R_pseudo": R_pseudo, "S_pseudo": S_pseudo, "P0_pseudo": P0_pseudo}
+        for name, value in given.items():
+            if value is not None and not (isinstance(value, str) and name.startswith("P0")):
+                given[name] = copied(name, value)
+        self._keep(**given)
+        self._lowered = lower(given)
+        self._sizes, self._trajectories = self._lowered.sizes, self._lowered.parameters.trajectories
+
+    def _system(self, horizon: Horizon) -> System:
+        parameters = self._lowered.parameters
+        for name in parameters.steps:
+            parameters.require_steps(name, horizon.steps - 1 if name in OF_TRANSITIONS else horizon.sensed)
+        return self._lowered.system
+
+    def _driven(self, system: System, u: Any, horizon: Horizon, lead: tuple[int, ...]) -> tuple[System, Any]:
+        B, D, is_complex = self._lowered.B, self._lowered.D, self._sizes.is_complex
+        either = D if B is None else B
+        if either is None:
+            return super()._driven(system, u, horizon, lead)
+        if u is None:
+            raise TypeError(f"u is needed: the model has inputs, through {'D' if B is None else 'B'}")
+        table, lead = input_table(u, horizon.steps, either.shape[-1] // (1 + is_complex), lead, is_complex)
+        if self._trajectories is not None and lead != (self._trajectories,):
+            raise ValueError(f"u must have one leading axis of {self._trajectories} trajectories, or none")
+
+        def offset(matrix: np.ndarray | None, given: np.ndarray) -> np.ndarray:
+            if matrix is None or not horizon.steps:
+                return given
+            return np.einsum("...ij,...jk->...ik", fitted(matrix, horizon.steps), table, order="C") + fitted(
+                given, horizon.steps
+            )
+
+        return system._replace(c=offset(B, system.c), d=offset(D, system.d)), lead
+
+    @functools.cached_property
+    def _roots(self) -> tuple[Roots, np.ndarray]:
+        """The factors of the noises and of the prior. w is drawn given v, so the last step needs no Q or S."""
+        form, start = self._lowered.system.form, self._lowered.system.start
+        steps = max(map(step_count, (form.Q, form.W, form.D)))
+        Q, S, v = fitted(form.Q, steps), fitted(form.W, steps), fitted(root(form.D), steps)
+        shared = np.zeros(S.shape[-2:])[None]
+        if S.any():  # S = shared vᵀ
+            size = np.linalg.norm(v, axis=-1, keepdims=True)
+            size[size == 0] = 1.0
+            shared = (S / size.mT) @ np.linalg.pinv(v / size, rtol=1e-9).mT
+        w = block([[shared, root(Q - shared @ shared.mT, like=Q)]])
+        return Roots(w, block([[v, np.zeros((1, v.shape[-1], Q.shape[-1]))]]), ZERO), root(start.P)
+
+    def simulate(
+        self, steps: int, trajectories: int | None = None, seed: int | None = None, *, first: int = 0, u: Any = None
+    ) -> Simulation:
+        """The states and observations of trajectories `first`, `first` + 1, ...
+
+        Trajectory i depends on (seed, i) alone. Without `trajectories` there is one, with no leading axis.
+        """
+        if self._lowered.system.start.R is not ZERO:
+            raise ValueError("a diffuse P0 cannot be simulated: give a finite one with replace(P0=...)")
+        request = simulation.matching(simulation.request(steps, trajectories, seed, first), self._trajectories)
+        horizon = Horizon(request.steps, request.steps)
+        system, lead = self._driven(self._system(horizon), u, horizon, request.lead)
+        if lead != request.lead and (request.lead or len(lead) > 1):
+            raise ValueError(f"u must have one leading axis of {request.count} trajectories, or none; got {lead}")
+        request = request._replace(lead=lead)
+        result, signal, y = simulation.blank(request, *self._sizes)
+        draw(Source(system.dynamics, *self._roots, system.x0), request, signal, y)
+        return result

@@ -1,0 +1,88 @@
+"""The prior of a state-space model: given, stationary or diffuse."""
+
+from typing import Any
+
+import numpy as np
+
+from fastest.kernels.base.matrix import EPSILON, ZERO
+from fastest.kernels.base.path import step_count
+from fastest.kernels.linear.form import Uncertainty
+from fastest.parameters import Parameters, core_shape
+from fastest.varying import Varying
+
+UNIT_ROOT = 1 - 1e-12  # an eigenvalue this near the unit circle is on it, but for rounding
+
+
+def stationary_cov(F: np.ndarray, Q: np.ndarray, refusal: str) -> np.ndarray:
+    """V = F V Fᵀ + Q for stacks of matrices, as Σ Fᵏ Q Fᵏᵀ with the number of terms doubling each round."""
+    radius = abs(np.linalg.eigvals(F)).max(initial=0.0)
+    if radius > UNIT_ROOT:
+        raise ValueError(f"{refusal}; the largest modulus is {radius:.6g}")
+    V, terms = Q, 1
+    with np.errstate(over="ignore", invalid="ignore"):
+        while terms < 2**60:
+            more = F @ V @ F.mT
+            V, F, terms = V + more, F @ F, 2 * terms
+            if terms > F.shape[-1] and not (np.diagonal(more - EPSILON**2 * V, axis1=-2, axis2=-1) > 0).any():
+                break
+    if not np.isfinite(V).all():
+        raise ValueError(f"{refusal}; the stationary covariance overflows")
+    return (V + V.mT) / 2
+
+
+def _split_infinite(value: Any, n: int) -> tuple[Any, Any]:
+    """A prior covariance as its finite part and the mask of its infinite diagonal, or None if it has none."""
+    if isinstance(value, str):
+        return 0.0, np.ones((1, n), bool)
+    array = np.asarray(0.0 if value is None else value)
+    infinite = array == np.inf
+    if not infinite.any() or core_shape(value) not in ((), (n, n)):
+        return value, None
+    if core_shape(value):
+        infinite &= np.eye(n, dtype=bool)
+    mask = np.diagonal(infinite, axis1=-2, axis2=-1) if core_shape(value) else infinite[..., None].repeat(n, axis=-1)
+    finite = np.where(infinite, 0.0, array)
+    if isinstance(value, Varying):
+        return Varying(finite, value.by_trajectory, value.by_step), mask[..., None, :]
+    return finite, mask[None]
+
+
+def _diffuse(parameters: Parameters, P0: Any, pseudo: Any, n: int) -> Uncertainty:
+    (P0, mask), (pseudo, real_mask) = _split_infinite(P0, n), _split_infinite(pseudo, n)
+    P = parameters.covariance("P0", P0, pseudo, n, "to match F", constant=True)
+    if real_mask is not None and (mask is None or (real_mask & ~mask).any()):
+        raise ValueError("P0_pseudo is too large for P0: it is infinite where P0 is not")
+    if mask is None:
+        return Uncertainty(P)
+    variances = mask.astype(float)
+    if parameters.is_complex:  # an infinite pseudo-variance leaves only the real part diffuse
+        imaginary = variances * (True if real_mask is None else ~real_mask) / 2
+        variances = np.stack([variances - imaginary, imaginary], axis=-1).reshape(*imaginary.shape[:-1], 2 * n)
+    R = np.sqrt(variances)[..., None] * np.eye(variances.shape[-1])
+    return Uncertainty(P, R=R, unseen=np.sign(R))
+
+
+def prior(
+    parameters: Parameters, arguments: dict[str, Any], n: int, F: np.ndarray, Q: np.ndarray, c: np.ndarray
+) -> tuple[np.ndarray, Uncertainty]:
+    """The mean and the uncertainty of step 0."""
+    P0, pseudo = arguments["P0"], arguments["P0_pseudo"]
+    x0 = parameters.vector("x0", arguments["x0"], n, "to match F", constant=True)
+    if isinstance(P0, str) and P0 not in ("stationary", "diffuse"):
+        raise ValueError(f'P0 must be a covariance, "stationary" or "diffuse"; got {P0!r}')
+    if isinstance(pseudo, str) and not (isinstance(P0, str) and pseudo == P0):
+        raise ValueError(f"P0_pseudo can be a word only if P0 is the same word; got {pseudo!r}")
+    if not (isinstance(P0, str) and P0 == "stationary"):
+        start = _diffuse(parameters, P0, pseudo, n)
+    elif not (pseudo is None or isinstance(pseudo, str)):
+        raise ValueError('P0="stationary" also sets the pseudo-covariance, so P0_pseudo must be left out')
+    elif step_count(F) > 1 or step_count(Q) > 1:
+        raise ValueError('P0="stationary" needs F and Q that do not vary by step')
+    else:
+        start = Uncertainty(stationary_cov(F, Q, 'P0="stationary" needs the eigenvalues of F inside the unit circle'))
+        if arguments["x0"] is None and arguments["state_offset"] is not None:
+            if step_count(c) > 1:
+                raise ValueError('P0="stationary" with a per_step state_offset has no stationary mean: give x0')
+            x0 = np.linalg.solve(np.eye(F.shape[-1]) - F, c)
+    exact = "R" in parameters.singular
+    return x0, start._replace(X=np.zeros((1, *F.shape[-2:])) if exact else ZERO)

@@ -1,0 +1,81 @@
+"""Solving with a covariance that may be singular, or partly infinite."""
+
+import math
+from typing import NamedTuple
+
+from fastest.kernels.base.matrix import (
+    IDENTITY,
+    Matrix,
+    column_sums,
+    diagonal,
+    eliminate,
+    filled,
+    log,
+    symmetric,
+    where,
+    with_diagonal,
+)
+
+ZERO_PIVOT = 1e-13  # relative to the terms that were subtracted
+CANCELLED = 1e-11  # likewise, for the entries of a diffuse factor, whose errors build up over the steps
+
+
+class Factor(NamedTuple):
+    """T S Tᵀ = diag(pivots), with T unit lower triangular. Entries that are not `used` count as missing."""
+
+    T: Matrix
+    pivots: Matrix
+    used: Matrix
+
+    @property
+    def weights(self) -> Matrix:
+        return where(self.used, 1.0 / self.pivots, 0.0)
+
+    @property
+    def norm(self) -> Matrix:
+        """log det(2π S) over the used entries."""
+        return column_sums(where(self.used, log(math.tau * self.pivots), 0.0))
+
+    def solve(self, X: Matrix) -> Matrix:
+        """X S⁺, factor by factor: an explicit inverse would lose the accuracy of an ill-conditioned S."""
+        return (X @ self.T.T) * self.weights.T @ self.T
+
+    def after(self, basis: Matrix) -> "Factor":
+        """The factor of S, if this is the factor of basis S basisᵀ."""
+        return self._replace(T=self.T @ basis)
+
+
+def factor(S: Matrix, usable: Matrix, floor: Matrix) -> Factor:
+    """Factor S over the `usable` entries, leaving out those whose pivot is not above `floor`."""
+    floor = where(usable, floor, math.inf)
+    T = eliminate(symmetric(S), floor)
+    pivots = diagonal(T)
+    return Factor(with_diagonal(T, filled(pivots, 1.0)), pivots, pivots > floor)
+
+
+def squared(a: Matrix) -> Matrix:
+    return a * a
+
+
+def flushed(A: Matrix, terms: Matrix) -> Matrix:
+    """A, with exact zeros where it is only the rounding error of terms of that size."""
+    return where(abs(A) <= CANCELLED * terms, 0.0, A)
+
+
+def exact_product(A: Matrix, B: Matrix) -> Matrix:
+    return B if A is IDENTITY else flushed(A @ B, abs(A) @ abs(B))
+
+
+def diffuse_factor(Z: Matrix, usable: Matrix) -> tuple[Factor, Matrix]:
+    """The factor of Z Zᵀ, and the pseudo-inverse Zᵀ (Z Zᵀ)⁺.
+
+    The rows of T that are not used combine the entries of Z δ into ones that are free of δ. Forming Z Zᵀ
+    squares the condition number, so the rows are made orthogonal twice.
+    """
+    basis = IDENTITY
+    for _ in range(2):
+        S = Z @ Z.T
+        step = factor(S, usable, ZERO_PIVOT * diagonal(S))
+        inverse = step.solve(Z.T) @ basis
+        basis, Z = step.T @ basis, exact_product(step.T, Z)
+    return step._replace(T=basis), inverse

@@ -1,0 +1,188 @@
+"""One step of planning, for any model in the general form.
+
+A rule takes the model's matrices, the uncertainty and the mask of observed entries, and returns a `Step`.
+`quick` serves while the innovation covariance Π is comfortably positive definite, `careful` serves always,
+and `diffuse` is `careful` with a prior that is partly infinite.
+"""
+
+from typing import NamedTuple
+
+from fastest.kernels.base.algebra import algebra
+from fastest.kernels.base.matrix import (
+    EPSILON,
+    ZERO,
+    Matrix,
+    column_sums,
+    covariance,
+    deviations,
+    diagonal,
+    filled,
+    finite,
+    symmetric,
+    where,
+    with_diagonal,
+)
+from fastest.kernels.linear.factor import (
+    CANCELLED,
+    ZERO_PIVOT,
+    Factor,
+    diffuse_factor,
+    exact_product,
+    factor,
+    flushed,
+    squared,
+)
+from fastest.kernels.linear.form import Density, Form, Gains, Hindsight, Uncertainty
+
+COMFORTABLE = 1e-5  # a smaller pivot, relative to the terms that were subtracted, has lost too many digits
+NEGATIVE = 1e-8  # a variance further below zero, on the same scale, is more than rounding
+
+
+class Step(NamedTuple):
+    gains: Gains
+    K: Matrix  # Cᵀ Π⁺
+    factor: Factor  # of Π
+    counted: Factor  # its pivots and mask, with those of the diffuse part of Π
+    next: Uncertainty
+    fault: Matrix  # the mask of entries that this rule cannot handle
+
+
+class Error(NamedTuple):
+    """The error a x̃ + own - gain v of an estimate, where `shared` is Cov(own, v)."""
+
+    a: Matrix
+    gain: Matrix
+    shared: Matrix
+
+
+def filter_error(now: Form, M: Matrix) -> Error:
+    return Error(now.L - M @ now.C, M, now.E)
+
+
+def prediction_error(now: Form, G: Matrix) -> Error:
+    return Error(now.F - G @ now.C, G, now.W)
+
+
+def joseph(P: Matrix, D: Matrix, left: Error, right: Error, own: Matrix) -> Matrix:
+    """The covariance of two errors. It holds for any gains, so their rounding errors hardly matter."""
+    noise = (left.gain @ D - left.shared) @ right.gain.T - left.gain @ right.shared.T
+    return left.a @ P @ right.a.T + (noise + own)
+
+
+def _solve(now: Form, P: Matrix, usable: Matrix, floor: Matrix) -> tuple[Factor, Matrix, Matrix, Matrix]:
+    """The factor of Π = C P Cᵀ + D, and G, M and K."""
+    PCt = P @ now.C.T
+    Pi = factor(now.C @ PCt + now.D, usable, floor)
+    return Pi, Pi.solve(now.F @ PCt + now.W), Pi.solve(now.L @ PCt + now.E), Pi.solve(now.C.T)
+
+
+def _advance(now: Form, state: Uncertainty, G: Matrix) -> Uncertainty:
+    error = prediction_error(now, G)
+    X, A = state.X, error.a
+    if X is not ZERO:
+        X = symmetric(A @ X @ A.T)
+        summed = column_sums((abs(A) @ abs(state.P) * abs(A)).T).T + squared(abs(G) @ deviations(now.D))
+        # Where the sensors fix the state, A is itself only rounding, and P the square of that.
+        lost = squared(CANCELLED * (abs(now.F) + abs(G) @ abs(now.C)) @ deviations(state.P))
+        X = with_diagonal(X, diagonal(X) + 0.1 * summed + lost / ZERO_PIVOT)
+    return state._replace(P=symmetric(joseph(state.P, now.D, error, error, now.Q)), X=X)
+
+
+@algebra
+def quick(now: Form, state: Uncertainty, seen: Matrix) -> Step:
+    Pi, G, M, K = _solve(now, state.P, seen, 0.0)
+    terms = abs(column_sums(now.C.T * (state.P @ now.C.T)).T) + abs(diagonal(now.D))
+    fault = seen & ~(Pi.pivots > COMFORTABLE * terms)
+    return Step(Gains(seen, G, M), K, Pi, Pi, _advance(now, state, G), fault)
+
+
+def _in_basis(now: Form, T: Matrix) -> Form:
+    """The model that observes T y."""
+    return now._replace(C=T @ now.C, D=T @ now.D @ T.T, W=now.W @ T.T, E=now.E @ T.T)
+
+
+def _careful(now: Form, state: Uncertainty, usable: Matrix, start: Matrix | None = None) -> Step:
+    """Factor Π once to find sensors that are nearly uncorrelated, then take the step with those.
+
+    Their covariance is formed anew from P and D, so a small noise is not lost beside a vague prior.
+    """
+    P, C = state.P, now.C
+    size = abs(C) @ deviations(P) + deviations(now.D)
+    if state.X is not ZERO:
+        size = size + deviations(C @ state.X @ C.T)
+    turned, spread = (now, size) if start is None else (_in_basis(now, start), abs(start) @ size)
+    first = factor(turned.C @ P @ turned.C.T + turned.D, usable, ZERO_PIVOT * squared(spread))
+    T = first.T if start is None else first.T @ start
+    scale = squared(abs(T) @ size)
+    noisy = filled(usable, 0.0)
+    if now.Z is ZERO:  # D is a noise: an entry that has some of its own is never determined by the others
+        noisy = factor(turned.D, usable, ZERO_PIVOT * diagonal(turned.D)).used
+    Pi, G, M, K = _solve(_in_basis(now, T), P, usable, where(noisy, 0.0, ZERO_PIVOT * scale))
+    fault = usable & ~Pi.used & (noisy | ~(Pi.pivots >= -NEGATIVE * scale))
+    return Step(Gains(usable, G @ T, M @ T), K @ T, Pi.after(T), Pi, state, fault)
+
+
+@algebra
+def careful(now: Form, state: Uncertainty, seen: Matrix) -> Step:
+    step = _careful(now, state, seen)
+    return step._replace(next=_advance(now, state, step.gains.G))
+
+
+@algebra
+def diffuse(now: Form, state: Uncertainty, seen: Matrix) -> Step:
+    """The limit of the step as κ → ∞. The Joseph form, given the limits of the gains, is exact for P."""
+    R, Z = state.R, exact_product(now.C, state.R)
+    infinite, inverse = diffuse_factor(Z, seen)
+    step = _careful(now, state, seen & ~infinite.used, infinite.T)
+    # Entries that see the diffuse part pin it down, less what the other entries tell of their finite part.
+    pin = R @ inverse
+    pin = pin - step.factor.solve(pin @ (now.C @ state.P @ now.C.T + now.D))
+    gains = Gains(seen, step.gains.G + now.F @ pin, step.gains.M + pin)
+    shown, terms = inverse @ Z, abs(inverse) @ abs(Z)
+    unseen = flushed(state.unseen - shown, abs(state.unseen) + terms)
+    remains = column_sums(diagonal(unseen)) > 0.5  # the trace of a projector is its rank
+    R = where(remains, flushed(R - R @ shown, abs(R) + abs(R) @ terms), 0.0)
+    following = _advance(now, state, gains.G)._replace(R=exact_product(now.F, R), unseen=where(remains, unseen, 0.0))
+    pivots = where(infinite.used, infinite.pivots, step.factor.pivots)
+    counted = step.factor._replace(pivots=pivots, used=infinite.used | step.factor.used)
+    return step._replace(gains=gains, counted=counted, next=following)
+
+
+@algebra
+def density(step: Step) -> Density:
+    return Density(step.factor.T, step.factor.weights, step.counted.norm)
+
+
+@algebra
+def filtered_cov(now: Form, P: Matrix, M: Matrix) -> Matrix:
+    error = filter_error(now, M)
+    return covariance(joseph(P, now.D, error, error, now.Z))
+
+
+@algebra
+def hindsight(now: Form, P: Matrix, step: Step) -> Hindsight:
+    """N is the covariance of the filter's error with that of the next predicted state."""
+    following = prediction_error(now, step.gains.G)
+    return Hindsight(joseph(P, now.D, filter_error(now, step.gains.M), following, now.U.T), following.a.T, step.K)
+
+
+@algebra
+def negative_error(now: Form, P: Matrix, M: Matrix) -> Matrix:
+    """The mask of filtered variances that are clearly negative, which only generators can give."""
+    if now.Z is ZERO:
+        return ZERO
+    error = filter_error(now, M)
+    scale = squared(abs(error.a) @ deviations(P) + abs(M) @ deviations(now.D) + deviations(now.Z))
+    return diagonal(joseph(P, now.D, error, error, now.Z)) < -NEGATIVE * scale
+
+
+@algebra
+def overflowed(state: Uncertainty) -> Matrix:
+    return ~finite(diagonal(state.P))
+
+
+@algebra
+def moved(before: Uncertainty, after: Uncertainty) -> Matrix:
+    """The mask of the entries of P that changed by more than rounding, on their own scale."""
+    size = deviations(after.P)
+    return abs(after.P - before.P) > (4 * EPSILON * size) * size.T
