@@ -100,7 +100,7 @@ class Parameters:
         core, rows, columns = core_shape(value), shape[0], shape[1] if len(shape) > 1 else 1
         lead = self._lead(name, value, constant) if isinstance(value, Varying) else (1,)
         array = finite(name, value.values if isinstance(value, Varying) else value)
-        if core == shape or core == also:
+        if core in (shape, also):
             table = array.reshape(*lead, rows, columns).copy()
         elif core == () and (len(shape) == 1 or rows == columns or not array.any()):
             table = array.reshape(*lead, 1, 1) * (np.ones((rows, 1)) if len(shape) == 1 else np.eye(rows, columns))

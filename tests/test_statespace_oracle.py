@@ -30,7 +30,7 @@ def random_problem(rng, n, m, T, count, *, by_step=False, by_trajectory=False, i
         c = own["state_offset"] + (own["B"] @ u[i, :, :, None])[..., 0]
         d = own["obs_offset"] + (own["D"] @ u[i, :, :, None])[..., 0]
         joints.append(dense.state_space(steps, *(own[name] for name in ("F", "H", "Q", "R", "P0", "x0", "S")), c, d))
-    y = np.array([rng.multivariate_normal(j.y.ravel(), j.Kyy, method="eigh").reshape(-1, m)[:T] for j in joints])
+    y = np.array([joint.draw(rng)[:T] for joint in joints])
 
     def wrap(value, varies=by_step):
         if by_trajectory:

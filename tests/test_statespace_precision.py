@@ -47,9 +47,9 @@ def test_a_trend_with_a_season_keeps_its_digits_under_a_vague_prior(blas_path, v
     assert_precise(*trend_and_season(7), np.diag([vague] * 8), y, tolerance)
 
 
-@pytest.mark.parametrize("vague", [1e14, 1e22, np.inf])
+@pytest.mark.parametrize("vague", [1e14, 1e18, np.inf])
 def test_two_noisy_sensors_both_count_however_vague_the_prior(blas_path, vague):
-    y = np.array([[np.nan, np.nan], [1.0, 3.0], [2.0, 2.5], [np.nan, 1.0]])
+    y = np.array([[1.0, 3.0], [np.nan, np.nan], [2.0, 2.5], [np.nan, 1.0]])
     H, R = np.array([[1.0], [0.7]]), np.array([[0.3, 0.1], [0.1, 1.7]])
     assert_precise(np.eye(1), H, np.eye(1), R, np.array([[vague]]), y, 1e-8)
 

@@ -79,7 +79,8 @@ class Planner:
         """Plan in runs of growing length, to drop the diffuse rule, and to stop, as early as may be."""
         memory.require(8 * wants.numbers(self.system) * self.steps, "the plan", "use cov=False, or fewer steps")
         state, done, length = self.system.start, 0, FIRST_RUN
-        plans, histories = [], []
+        plans: list[Plan] = []
+        histories: list[Uncertainty] = []
         steady_from, rule = self._steady_from(), riccati.quick if state.X is ZERO else riccati.careful
         while True:
             diffuse = state.R is not ZERO

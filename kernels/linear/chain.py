@@ -33,7 +33,7 @@ def _regression(N: Matrix, state: Uncertainty, following: Uncertainty) -> Matrix
     everything = filled(size, 1.0)
     if state.R is ZERO:
         return factor(P, everything, 8 * EPSILON * squared(size)).solve(N)
-    infinite, inverse = diffuse_factor(following.R, everything)
+    infinite, inverse, _ = diffuse_factor(following.R, everything)
     T, pin = infinite.T, exact_product(state.R, following.unseen) @ inverse
     finite = factor(T @ P @ T.T, ~infinite.used, 8 * EPSILON * squared(abs(T) @ size))
     return pin + finite.after(T).solve(N - pin @ P)

@@ -66,8 +66,8 @@ def exact_product(A: Matrix, B: Matrix) -> Matrix:
     return B if A is IDENTITY else flushed(A @ B, abs(A) @ abs(B))
 
 
-def diffuse_factor(Z: Matrix, usable: Matrix) -> tuple[Factor, Matrix]:
-    """The factor of Z Zᵀ, and the pseudo-inverse Zᵀ (Z Zᵀ)⁺.
+def diffuse_factor(Z: Matrix, usable: Matrix) -> tuple[Factor, Matrix, Matrix]:
+    """The factor of Z Zᵀ, the pseudo-inverse Zᵀ (Z Zᵀ)⁺, and the rows of T Z, which are orthogonal.
 
     The rows of T that are not used combine the entries of Z δ into ones that are free of δ. Forming Z Zᵀ
     squares the condition number, so the rows are made orthogonal twice.
@@ -78,4 +78,4 @@ def diffuse_factor(Z: Matrix, usable: Matrix) -> tuple[Factor, Matrix]:
         step = factor(S, usable, ZERO_PIVOT * diagonal(S))
         inverse = step.solve(Z.T) @ basis
         basis, Z = step.T @ basis, exact_product(step.T, Z)
-    return step._replace(T=basis), inverse
+    return step._replace(T=basis), inverse, Z

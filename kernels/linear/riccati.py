@@ -132,13 +132,15 @@ def careful(now: Form, state: Uncertainty, seen: Matrix) -> Step:
 def diffuse(now: Form, state: Uncertainty, seen: Matrix) -> Step:
     """The limit of the step as κ → ∞. The Joseph form, given the limits of the gains, is exact for P."""
     R, Z = state.R, exact_product(now.C, state.R)
-    infinite, inverse = diffuse_factor(Z, seen)
+    infinite, inverse, rows = diffuse_factor(Z, seen)
     step = _careful(now, state, seen & ~infinite.used, infinite.T)
     # Entries that see the diffuse part pin it down, less what the other entries tell of their finite part.
     pin = R @ inverse
     pin = pin - step.factor.solve(pin @ (now.C @ state.P @ now.C.T + now.D))
     gains = Gains(seen, step.gains.G + now.F @ pin, step.gains.M + pin)
-    shown, terms = inverse @ Z, abs(inverse) @ abs(Z)
+    weighted = rows * infinite.weights
+    shown, terms = rows.T @ weighted, (abs(infinite.T) @ abs(Z)).T @ abs(weighted)
+    terms = terms + terms.T
     unseen = flushed(state.unseen - shown, abs(state.unseen) + terms)
     remains = column_sums(diagonal(unseen)) > 0.5  # the trace of a projector is its rank
     R = where(remains, flushed(R - R @ shown, abs(R) + abs(R) @ terms), 0.0)

@@ -19,6 +19,11 @@ class Joint:
     def of_observations(self):
         return Joint(self.y, self.y, self.Kyy, self.Kyy, self.Kyy)
 
+    def draw(self, rng):
+        values, vectors = np.linalg.eigh(self.Kyy)
+        values[values < 1e-13 * values[-1]] = 0.0
+        return self.y + (vectors @ (np.sqrt(values) * rng.normal(size=len(values)))).reshape(self.y.shape)
+
     def project(self, y, step, first, last):
         """The mean and the error covariance of `step`, from the entries of y[first..last] that are not NaN."""
         n, m = self.z.shape[1], self.y.shape[1]
