@@ -236,3 +236,48 @@ def test_a_bad_argument_gets_an_error_that_names_it(name, value):
     arguments = {"model": Walk(), "steps": 3, "trajectories": 10, "estimators": {"raw": raw}, name: value}
     with pytest.raises((TypeError, ValueError), match=rf"\b{name}\b"):
         fe.monte_carlo(**arguments)
+
+
+@pytest.fixture(scope="module")
+def model():
+    return fe.StateSpace(F=0.95, H=1.0, Q=0.1, R=0.5, P0="stationary")
+
+
+def test_a_state_space_model_is_scored_on_its_own_draws_by_its_own_filter(model):
+    x, y = model.simulate(30, 3001, seed=4)
+    study, estimate = fe.monte_carlo(model, 30, 3001, seed=4), model.filter(y)
+    assert list(study) == ["filter"]
+    assert_scores(study["filter"], estimate.mean - x)
+    np.testing.assert_array_equal(study["filter"].predicted, estimate.var[0])
+
+
+@pytest.mark.parametrize("steps", [1, 30])
+def test_every_estimator_of_a_model_makes_the_error_that_it_predicts(model, steps):
+    estimators = {
+        "predict": lambda y: model.predict(y, ahead=3),
+        "smooth": model.smooth,
+        "lag": lambda y: model.smooth(y, lag=2),
+        "point": lambda y: model.fixed_point(y, steps // 2),
+        "forecast": lambda y: model.forecast(y, 4),
+    }
+    study = fe.monte_carlo(model, steps, 20_000, estimators)
+    assert [len(score.mse) for score in study.values()] == [steps, steps, steps, steps - steps // 2, 4]
+    for score in study.values():
+        assert np.abs((score.mse - score.predicted) / score.stderr).max() < 4.5
+
+
+def test_a_model_with_inputs_is_scored_with_each_trajectorys_own(model):
+    driven, u = model.replace(B=1.0), np.random.default_rng(0).normal(size=(100, 12, 1))
+    x, y = driven.simulate(12, 100, 0, u=u)
+    study = fe.monte_carlo(driven, 10, 100, {"ahead": lambda y, u: driven.forecast(y, 2, u=u)}, u=u)
+    assert_scores(study["ahead"], driven.forecast(y[:, :10], 2, u=u).mean - x[:, 10:])
+
+
+def test_a_model_for_each_trajectory_is_refused(model):
+    with pytest.raises(ValueError, match=r"per_trajectory.*a study for each value"):
+        fe.monte_carlo(model.replace(R=fe.per_trajectory(np.ones(8))), 5, 8)
+
+
+def test_a_study_too_long_for_memory_is_refused_at_once(model):
+    with pytest.raises(MemoryError, match="GB"):
+        fe.monte_carlo(model, 10**13, 100)

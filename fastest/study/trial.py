@@ -107,6 +107,8 @@ class Trial:
 
     def _ask(self, name: str, draws: Simulation, first: int) -> Answer:
         estimator, y = self.estimators[name], draws.observations[:, : self.steps]
+        if self.beyond and y.shape[1:] == (1,):
+            y = y[..., None]  # as `simulate` gives one step: a last axis of length 1 is that of the sensors
         if not isinstance(getattr(estimator, "__self__", None), Immutable):
             y = y.copy()  # it may work in place, and the next estimator needs the same draws
         try:

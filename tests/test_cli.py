@@ -1,0 +1,106 @@
+"""The command line, and what every named study must do."""
+
+import subprocess
+import sys
+from pathlib import Path
+
+import matplotlib.image
+import numpy as np
+import pytest
+from study_models import assert_same_bits
+
+import fastest as fe
+from fastest import studies
+from fastest.cli import main
+
+NAMES = list(studies.catalogue())
+
+
+@pytest.fixture
+def forbidden(monkeypatch):
+    """Running a study fails the test."""
+    monkeypatch.setattr(studies.Named, "run", lambda *_: pytest.fail("the study ran"))
+
+
+def test_list_gives_a_line_on_each_study():
+    root = Path(fe.__file__).parents[1]
+    output = subprocess.run([sys.executable, "-m", "fastest", "list"], capture_output=True, cwd=root, check=True)
+    lines = [line.split() for line in output.stdout.decode().splitlines()]
+    assert [words[0] for words in lines] == NAMES
+    assert "tracking" in NAMES
+    assert all(len(words) > 3 for words in lines)
+
+
+@pytest.mark.parametrize("name", NAMES)
+def test_every_named_study_prints_saves_and_plots(name, tmp_path, capsys):
+    out, plot = str(tmp_path / "study"), str(tmp_path / "study.png")
+    assert main(["study", name, "--trajectories", "4e1", "--seed", "7", "--out", out, "--plot", plot]) == 0
+    study = fe.Study.load(out)
+    assert (study.trajectories, study.seed) == (40, 7)
+    assert capsys.readouterr() == (f"{study}\n", "")
+    assert all(np.isfinite(score.mse).all() for score in study.values())
+    assert len(study.to_frame()) == sum(score.mse.size for score in study.values())
+    assert matplotlib.image.imread(plot).std() > 0.05
+
+
+def test_tracking_measures_what_theory_predicts():
+    study = studies.catalogue()["tracking"].run(20_000)
+    for score in study.values():
+        assert score.mse.shape == (100, 4)
+        assert np.abs((score.mse - score.predicted) / score.stderr).max() < 5
+    assert study["predictor"].mse.mean() > study["filter"].mse.mean() > study["smoother"].mse.mean()
+    assert_same_bits(study, studies.catalogue()["tracking"].run(20_000))
+
+
+@pytest.mark.parametrize(
+    ("arguments", "message"),
+    [
+        ([], "required"),
+        (["study", "trackin"], "tracking"),
+        *[(["study", "tracking", "--trajectories", n], "whole number") for n in ("0", "2.5", "many", "nan", "1e999")],
+        (["study", "tracking", "--seed", "-1"], "at least 0"),
+    ],
+)
+def test_a_bad_command_gets_its_usage(forbidden, capsys, arguments, message):
+    with pytest.raises(SystemExit, match="2"):
+        main(arguments)
+    assert message in capsys.readouterr().err
+
+
+@pytest.mark.parametrize(
+    ("options", "message"),
+    [
+        (["--out", "nowhere/study.npz"], "--out: cannot write nowhere/study.npz: there is no folder nowhere"),
+        (["--out", "."], "it is a folder"),
+        (["--out", "x" * 300], "--out: cannot write"),
+        (["--plot", "nowhere/study.png"], "--plot: cannot write"),
+        (["--plot", "study.doc"], "--plot must end in one of"),
+        (["--plot", "study.png", "--out", "./study.png"], "different files"),
+        (["--scheduler", "nonsense://127.0.0.1"], "--scheduler: cannot reach"),
+    ],
+)
+def test_what_cannot_work_is_reported_before_the_study_runs(forbidden, tmp_path, monkeypatch, capsys, options, message):
+    monkeypatch.chdir(tmp_path)
+    assert main(["study", "tracking", *options]) == 1
+    assert message in capsys.readouterr().err
+    assert not list(tmp_path.iterdir())
+
+
+@pytest.mark.parametrize(
+    ("option", "package", "extra"), [("--plot", "matplotlib", "plot"), ("--scheduler", "distributed", "dask")]
+)
+def test_a_missing_extra_is_reported_before_the_study_runs(
+    forbidden, tmp_path, monkeypatch, capsys, option, package, extra
+):
+    monkeypatch.setitem(sys.modules, package, None)
+    assert main(["study", "tracking", option, str(tmp_path / "study.png")]) == 1
+    assert f"pip install 'fastest-estimation[{extra}]'" in capsys.readouterr().err
+
+
+def test_ctrl_c_ends_the_command_quietly(monkeypatch, capsys):
+    def interrupted(*_):
+        raise KeyboardInterrupt
+
+    monkeypatch.setattr(studies.Named, "run", interrupted)
+    assert main(["study", "tracking"]) == 130
+    assert capsys.readouterr().err == "fastest: interrupted\n"
