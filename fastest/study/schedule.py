@@ -8,6 +8,7 @@ from fastest.study.tally import Sums, Tally, block_at, power_of_two
 from fastest.study.workers import Workers
 
 TASK_SECONDS = 0.5  # long beside a scheduler's cost for a task; short beside a person's patience
+CROWD = 25  # beyond this many workers tasks lengthen, up to twentyfold, so that a scheduler gets no more of them
 TASKS_PER_WORKER = 3  # in flight: enough that no worker idles while the oldest task is awaited
 
 
@@ -31,7 +32,7 @@ def tallies(workers: Workers, tally: Tally, trajectories: int, largest_block: in
             if wait([oldest], timeout=0.1).done or oldest.cancelled():
                 sums, seconds = oldest.result()
                 pending.popleft()
-                affordable = TASK_SECONDS * sums.trajectories / max(seconds, 1e-6)
+                affordable = TASK_SECONDS * min(max(size / CROWD, 1), 20) * sums.trajectories / max(seconds, 1e-6)
                 tally = tally.add(sums, whole)
             yield tally
     finally:
