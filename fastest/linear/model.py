@@ -2,60 +2,26 @@
 
 import functools
 import math
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 
-from fastest import complexes, memory
+from fastest import memory
 from fastest.arguments import flag, integer
 from fastest.data import Data, as_table, delivered, observations, output
 from fastest.estimate import Estimate
 from fastest.immutable import Immutable
 from fastest.kernels.base import threads
 from fastest.kernels.base.lanes import WIDTH
-from fastest.kernels.base.path import mapped, select
+from fastest.kernels.base.path import mapped, select, window
 from fastest.linear import estimators
 from fastest.linear.covariances import expand
 from fastest.linear.driver import Estimator, Memo, solve
 from fastest.linear.planner import Planner, Wants
-from fastest.linear.system import System
-
-
-class Sizes(NamedTuple):
-    """A model as the user sees it."""
-
-    n: int
-    m: int
-    scalar: bool
-    is_complex: bool
-
-    def axis(self, observations: bool = False) -> tuple[int, ...]:
-        """The last axis of a mean, if it has one."""
-        size = self.m if observations else self.n
-        return () if self.scalar and size == 1 else (size,)
-
-
-class Horizon(NamedTuple):
-    """How far a call needs the model."""
-
-    steps: int
-    sensed: int  # the steps whose sensors matter
-    backward: bool = False
-
-
-def present(cov: np.ndarray, lead: tuple[int, ...], axis: tuple[int, ...], is_complex: bool) -> tuple[Any, Any]:
-    """A table of real covariances as the `cov` and `pseudo_cov` of an estimate."""
-    shape = (*lead, cov.shape[-3], *axis, *axis)
-
-    def shaped(table: np.ndarray) -> np.ndarray:
-        if table.ndim > 3:
-            return table.reshape(shape)
-        return np.broadcast_to(table.reshape(shape[len(lead) :]), shape)
-
-    if not is_complex:
-        return shaped(cov), None
-    K, pseudo = complexes.raise_cov(cov)
-    return shaped(K if axis else K.real), shaped(pseudo)
+from fastest.linear.stream import LinearStream
+from fastest.linear.system import Horizon, System
+from fastest.sizes import Sizes, present
+from fastest.stream import Stream
 
 
 class LinearModel(Immutable):
@@ -67,10 +33,18 @@ class LinearModel(Immutable):
 
     _sizes: Sizes
     _trajectories: int | None
+    _input_maps: tuple[Any, Any] = (None, None)  # the tables by which `u` adds to the state and to y
 
     def _system(self, horizon: Horizon) -> System:
         """The model over these steps, without inputs."""
         raise NotImplementedError
+
+    def _window(self, start: int, stop: int, carried: Any, sensed: int | None = None) -> tuple[System, Any]:
+        """The model from step `start` to `stop`, without inputs, and what the window that starts at `stop` needs.
+
+        `carried` is small and picklable, and None at step 0. Sensors matter only before step `sensed`.
+        """
+        return window(self._system(Horizon(stop, stop if sensed is None else sensed)), start, stop), None
 
     def _driven(self, system: System, u: Any, horizon: Horizon, lead: tuple[int, ...]) -> tuple[System, Any]:
         """The system under the inputs `u`, and the axes of trajectories that they and the data make."""
@@ -210,8 +184,13 @@ class LinearModel(Immutable):
             expand(planner.plan(Wants(M=True)).plan.gains.M, select(M, rows))
 
         threads.each(work, threads.blocks(1 if count is None else count, 8 * WIDTH), M.size * system.planning_cost)
-        if self._sizes.is_complex:
-            M = np.concatenate(complexes.raise_map(M), axis=-1)
-        if self._sizes.scalar:
-            return M[..., 0, 0] if M.shape[-1] == 1 else M[..., 0, :]
-        return M
+        return self._sizes.gain(M)
+
+    def stream(self, trajectories: int | None = None) -> Stream:
+        """An online filter: `update(y_k)` returns that step's `Estimate`, and `forecast(steps)` looks ahead.
+
+        >>> stream = fe.StateSpace(F=1.0, H=1.0, Q=0.0, R=1.0, P0=1.0).stream(trajectories=2)
+        >>> stream.update([2.0, np.nan]).mean
+        array([1., 0.])
+        """
+        return LinearStream(self, trajectories)

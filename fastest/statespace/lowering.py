@@ -6,9 +6,9 @@ import numpy as np
 
 from fastest.kernels.linear import definite
 from fastest.kernels.linear.form import Form
-from fastest.linear.model import Sizes
 from fastest.linear.system import System
 from fastest.parameters import Parameters, aligned, block, core_shape, is_complex, judge
+from fastest.sizes import Sizes
 from fastest.statespace.prior import prior
 
 OF_THE_STATE = ("F", "Q", "P0", "x0", "B", "state_offset", "F_conj", "Q_pseudo", "P0_pseudo")

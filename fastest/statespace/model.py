@@ -9,11 +9,11 @@ from fastest import simulation
 from fastest.immutable import copied
 from fastest.inputs import input_table
 from fastest.kernels.base.matrix import ZERO
-from fastest.kernels.base.path import step_count
+from fastest.kernels.base.path import step_count, window
 from fastest.kernels.linear.simulate import Roots
 from fastest.linear.draw import Source, draw, root
-from fastest.linear.model import Horizon, LinearModel
-from fastest.linear.system import System
+from fastest.linear.model import LinearModel
+from fastest.linear.system import Horizon, System
 from fastest.parameters import block, fitted
 from fastest.simulation import Simulation
 from fastest.statespace.lowering import OF_TRANSITIONS, lower
@@ -65,6 +65,7 @@ class StateSpace(LinearModel):
         self._keep(**given)
         self._lowered = lower(given)
         self._sizes, self._trajectories = self._lowered.sizes, self._lowered.parameters.trajectories
+        self._input_maps = self._lowered.B, self._lowered.D
 
     def _system(self, horizon: Horizon) -> System:
         parameters = self._lowered.parameters
@@ -73,7 +74,7 @@ class StateSpace(LinearModel):
         return self._lowered.system
 
     def _driven(self, system: System, u: Any, horizon: Horizon, lead: tuple[int, ...]) -> tuple[System, Any]:
-        B, D, is_complex = self._lowered.B, self._lowered.D, self._sizes.is_complex
+        (B, D), is_complex = self._input_maps, self._sizes.is_complex
         either = D if B is None else B
         if either is None:
             return super()._driven(system, u, horizon, lead)
@@ -86,9 +87,8 @@ class StateSpace(LinearModel):
         def offset(matrix: np.ndarray | None, given: np.ndarray) -> np.ndarray:
             if matrix is None or not horizon.steps:
                 return given
-            return np.einsum("...ij,...jk->...ik", fitted(matrix, horizon.steps), table, order="C") + fitted(
-                given, horizon.steps
-            )
+            matrix = fitted(window(matrix, horizon.first), horizon.steps)
+            return np.einsum("...ij,...jk->...ik", matrix, table, order="C") + fitted(given, horizon.steps)
 
         return system._replace(c=offset(B, system.c), d=offset(D, system.d)), lead
 

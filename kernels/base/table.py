@@ -240,3 +240,26 @@ def groups(_: Any, table: Any) -> Any:
         return builder.sdiv(builder.add(count, _INT(WIDTH - 1)), _INT(WIDTH)) if table.layout == GATHERED else count
 
     return types.intp(table), build
+
+
+def _from_step(context: Any, builder: Any, kind: Any, value: Any, k: Any) -> Any:
+    if isinstance(kind, types.BaseTuple):
+        members = zip(kind, cgutils.unpack_tuple(builder, value, len(kind)), strict=True)
+        return context.make_tuple(builder, kind, [_from_step(context, builder, *member, k) for member in members])
+    if not isinstance(kind, TableType):
+        return value
+    table = context.make_helper(builder, kind, value)
+    k = _at_most(builder, k, table.steps)
+    table.data = builder.gep(table.data, [builder.mul(k, table.step_stride)])
+    table.steps = builder.sub(table.steps, k)
+    return table._getvalue()
+
+
+@intrinsic
+def from_step(_: Any, tables: Any, k: Any) -> Any:
+    """Tables, each of at least one step, without their first k steps."""
+
+    def build(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        return _from_step(context, builder, tables, *args)
+
+    return tables(tables, types.intp), build
