@@ -1,4 +1,4 @@
-"""The estimators that every linear model offers, given its lowered `System`."""
+"""The estimators that every model offers, given its lowered `System`."""
 
 import functools
 import math
@@ -24,7 +24,7 @@ from fastest.sizes import Sizes, present
 from fastest.stream import Stream
 
 
-class LinearModel(Immutable):
+class Model(Immutable):
     """Data `y` are (..., T, m), with NaN for a gap. Every estimator returns an `Estimate`, and takes:
 
     `u`, the inputs of a model that has them; `cov=False`, to leave the covariances out; and `out`, an array
@@ -33,34 +33,28 @@ class LinearModel(Immutable):
 
     _sizes: Sizes
     _trajectories: int | None
-    _input_maps: tuple[Any, Any] = (None, None)  # the tables by which `u` adds to the state and to y
+    _estimators: Any  # the module of the functions that `_solve` runs
 
-    def _system(self, horizon: Horizon) -> System:
+    def _system(self, horizon: Horizon) -> Any:
         """The model over these steps, without inputs."""
         raise NotImplementedError
 
-    def _window(self, start: int, stop: int, carried: Any, sensed: int | None = None) -> tuple[System, Any]:
-        """The model from step `start` to `stop`, without inputs, and what the window that starts at `stop` needs.
-
-        `carried` is small and picklable, and None at step 0. Sensors matter only before step `sensed`.
-        """
-        return window(self._system(Horizon(stop, stop if sensed is None else sensed)), start, stop), None
-
-    def _driven(self, system: System, u: Any, horizon: Horizon, lead: tuple[int, ...]) -> tuple[System, Any]:
+    def _driven(self, system: Any, u: Any, horizon: Horizon, lead: tuple[int, ...]) -> tuple[Any, Any]:
         """The system under the inputs `u`, and the axes of trajectories that they and the data make."""
         if u is not None:
             raise TypeError(f"u was given, but this {type(self).__name__} has no inputs")
         return system, lead
 
-    @functools.cached_property
-    def _memos(self) -> tuple[Memo, Memo]:
-        """Forwards and backwards."""
-        return Memo(), Memo()
+    def _solve(
+        self, system: Any, estimator: Any, data: Data, mean: np.ndarray, has_cov: bool, backward: bool = False
+    ) -> Any:
+        """Write the means to their table. Returns the covariances, shared or by trajectory, or None."""
+        raise NotImplementedError
 
     def _data(self, y: Any) -> Data:
         return observations(y, self._sizes.m, self._sizes.is_complex)
 
-    def _batch(self, data: Data, u: Any, horizon: Horizon) -> tuple[System, Data]:
+    def _batch(self, data: Data, u: Any, horizon: Horizon) -> tuple[Any, Data]:
         lead, count = data.lead, self._trajectories
         if count is not None:
             if lead not in ((), (count,)):
@@ -93,7 +87,7 @@ class LinearModel(Immutable):
         mean = output(out, (*data.lead, len(steps), *axis), is_complex, data)
         table = as_table(mean.reshape(len(data.table), len(steps), *(axis or (1,))))
         order = slice(None, None, -1 if horizon.backward else 1)
-        errors = solve(system, estimator, data, table[:, order], flag("cov", cov), self._memos[horizon.backward])
+        errors = self._solve(system, estimator, data, table[:, order], flag("cov", cov), horizon.backward)
         K, pseudo = (None, None) if errors is None else present(errors[..., order, :, :], data.lead, axis, is_complex)
         return Estimate(delivered(mean, out), K, steps, not axis, pseudo, data.labels)
 
@@ -103,7 +97,7 @@ class LinearModel(Immutable):
         >>> fe.StateSpace(F=1.0, H=1.0, Q=0.0, R=1.0, P0=1.0).filter([2.0, 4.0]).mean
         array([1., 2.])
         """
-        return self._estimate(estimators.filtering, self._data(y), (u, cov, out))
+        return self._estimate(self._estimators.filtering, self._data(y), (u, cov, out))
 
     def predict(
         self, y: Any, ahead: int = 1, *, observations: bool = False, u: Any = None, cov: bool = True, out: Any = None
@@ -114,10 +108,14 @@ class LinearModel(Immutable):
     def _predict(self, data: Data, ahead: Any, observations: Any, options: Any, backward: bool = False) -> Estimate:
         observations = flag("observations", observations)
         ahead = min(integer("ahead", ahead, least=int(observations)), max(data.steps, 1))
-        estimator = functools.partial(estimators.predicting, ahead=ahead, observations=observations)
+        estimator = functools.partial(self._estimators.predicting, ahead=ahead, observations=observations)
         horizon = Horizon(data.steps, data.steps, backward)
         return self._estimate(
-            estimator if ahead else estimators.filtering, data, options, horizon=horizon, observations=observations
+            estimator if ahead else self._estimators.filtering,
+            data,
+            options,
+            horizon=horizon,
+            observations=observations,
         )
 
     def forecast(
@@ -128,7 +126,7 @@ class LinearModel(Immutable):
         end = data.steps + integer("steps", steps)
         memory.require(8 * (end - data.steps) * (1 + max(len(data.table), 1) * self._sizes.n))
         return self._estimate(
-            functools.partial(estimators.forecasting, observations=observations),
+            functools.partial(self._estimators.forecasting, observations=observations),
             data,
             (u, cov, out),
             steps=np.arange(data.steps, end),
@@ -144,27 +142,51 @@ class LinearModel(Immutable):
         """
         data = self._data(y)
         lag = data.steps if lag is None else min(integer("lag", lag), data.steps)
-        return self._estimate(functools.partial(estimators.smoothing, lag=lag), data, (u, cov, out))
+        return self._estimate(functools.partial(self._estimators.smoothing, lag=lag), data, (u, cov, out))
 
     def fixed_point(self, y: Any, at: int, *, u: Any = None, cov: bool = True, out: Any = None) -> Estimate:
         """Row k is step `at` from y[0..at+k], so there are T - at rows."""
         data, at = self._data(y), integer("at", at)
         if at >= data.steps:
             raise ValueError(f"at must be one of the {data.steps} steps of y, counted from 0; got {at}")
-        estimator = functools.partial(estimators.fixing, at=at)
+        estimator = functools.partial(self._estimators.fixing, at=at)
         return self._estimate(estimator, data, (u, cov, out), steps=np.full(data.steps - at, at))
 
     def innovations(self, y: Any, *, u: Any = None, cov: bool = True, out: Any = None) -> Estimate:
         """Row k is y[k] minus its one-step prediction, with its covariance. The mean is NaN at a gap."""
-        return self._estimate(estimators.innovating, self._data(y), (u, cov, out), observations=True)
+        return self._estimate(self._estimators.innovating, self._data(y), (u, cov, out), observations=True)
 
     def loglik(self, y: Any, *, u: Any = None) -> Any:
         """The Gaussian log-likelihood of the observed entries, constants included, for each trajectory."""
         data = self._data(y)
         system, data = self._batch(data, u, Horizon(data.steps, data.steps))
         total = np.empty((len(data.table), 1, 1, 1))
-        solve(system, estimators.likelihood, data, total, False, self._memos[0])
+        self._solve(system, self._estimators.likelihood, data, total, False)
         return total.reshape(data.lead)[()]
+
+
+class LinearModel(Model):
+    """A model whose gains do not depend on the data."""
+
+    _estimators = estimators
+    _input_maps: tuple[Any, Any] = (None, None)  # the tables by which `u` adds to the state and to y
+
+    def _window(self, start: int, stop: int, carried: Any, sensed: int | None = None) -> tuple[System, Any]:
+        """The model from step `start` to `stop`, without inputs, and what the window that starts at `stop` needs.
+
+        `carried` is small and picklable, and None at step 0. Sensors matter only before step `sensed`.
+        """
+        return window(self._system(Horizon(stop, stop if sensed is None else sensed)), start, stop), None
+
+    @functools.cached_property
+    def _memos(self) -> tuple[Memo, Memo]:
+        """Forwards and backwards."""
+        return Memo(), Memo()
+
+    def _solve(
+        self, system: Any, estimator: Any, data: Data, mean: np.ndarray, has_cov: bool, backward: bool = False
+    ) -> Any:
+        return solve(system, estimator, data, mean, has_cov, self._memos[backward])
 
     def gains(self, steps: int) -> np.ndarray:
         """The filter gains for data without gaps, (steps, n, m). Complex ones act on [y, conj(y)], (steps, n, 2m).
