@@ -7,13 +7,13 @@ it vectorises, and it does not depend on the platform's maths library.
 
 import functools
 import math
-import struct
 from typing import Any
 
 import numpy as np
 
 from fastest.kernels.base import lanes
 from fastest.kernels.base.algebra import algebra
+from fastest.kernels.base.elementary import ONE, bits, log_of_normal, near_axis
 from fastest.kernels.base.jit import jit
 from fastest.kernels.base.lanes import Lane
 from fastest.kernels.base.matrix import Matrix, small
@@ -21,44 +21,19 @@ from fastest.kernels.base.path import Path
 from fastest.kernels.base.table import Table, groups
 from fastest.kernels.base.threads import halted
 
-_MANTISSA = (1 << 52) - 1
-_ONE = 1023 << 52
-
-
-def _bits(op: str, a: Any, b: Any) -> Lane:
-    """An integer operation on the bits of a lane, and of another lane or an int."""
-    return Lane(f"bits.{op}", a, struct.unpack("d", struct.pack("Q", b))[0] if isinstance(b, int) else b)
-
 
 def _sfc64(state: Matrix) -> tuple[Matrix, Lane]:
     """The next state, and 64 random bits."""
     a, b, c, counter = state.flat
-    word = _bits("add", _bits("add", a, b), counter)
-    rotated = _bits("or_", _bits("shl", c, 24), _bits("lshr", c, 40))
-    a, b = _bits("xor", b, _bits("lshr", b, 11)), _bits("add", c, _bits("shl", c, 3))
-    return small([[a], [b], [_bits("add", rotated, word)], [_bits("add", counter, 1)]]), word
+    word = bits("add", bits("add", a, b), counter)
+    rotated = bits("or_", bits("shl", c, 24), bits("lshr", c, 40))
+    a, b = bits("xor", b, bits("lshr", b, 11)), bits("add", c, bits("shl", c, 3))
+    return small([[a], [b], [bits("add", rotated, word)], [bits("add", counter, 1)]]), word
 
 
 def _uniform(word: Lane) -> Lane:
     """The top 52 bits, as the middle of one of 2⁵² equal parts of (0, 1)."""
-    return _bits("or_", _bits("lshr", word, 12), _ONE) - (1.0 - 2.0**-53)
-
-
-def _polynomial(x: Lane, coefficients: list[float]) -> Lane:
-    """Horner's rule in x², on the even and the odd terms, which halves the chain of dependent operations."""
-    square = x * x
-    even, odd = (functools.reduce(lambda total, c: total * square + c, coefficients[i::2][::-1]) for i in (0, 1))
-    return even + x * odd
-
-
-def _log(u: Lane) -> Lane:
-    """log u = e log 2 + 2 atanh((f - 1)/(f + 1)), where u = 2ᵉ f and f is within √2 of 1."""
-    root_half = struct.unpack("Q", struct.pack("d", math.sqrt(0.5)))[0]
-    shifted = _bits("add", u, _ONE - root_half)
-    e = _bits("or_", _bits("lshr", shifted, 52), (1023 + 52) << 52) - (2.0**52 + 1023)
-    f = _bits("add", _bits("and_", shifted, _MANTISSA), root_half)
-    s = (f - 1.0) / (f + 1.0)
-    return s * _polynomial(s * s, [2 / (2 * i + 1) for i in range(10)]) + e * math.log(2)
+    return bits("or_", bits("lshr", word, 12), ONE) - (1.0 - 2.0**-53)
 
 
 @algebra
@@ -80,13 +55,11 @@ def normal_pair(state: Matrix) -> tuple[Matrix, Matrix]:
     """r (cos θ, sin θ) with r² = -2 log u. θ is drawn within π/4 of the first axis; spare bits place it."""
     state, pair = words(state)
     first, second = pair.flat
-    radius = lanes.sqrt(-2.0 * _log(_uniform(first)))
+    radius = lanes.sqrt(-2.0 * log_of_normal(_uniform(first)))
     angle = (_uniform(second) - 0.5) * (math.pi / 2)
-    square = angle * angle
-    cos = _polynomial(square, [(-1) ** i / math.factorial(2 * i) for i in range(9)])
-    sin = angle * _polynomial(square, [(-1) ** i / math.factorial(2 * i + 1) for i in range(8)])
-    cos = _bits("xor", cos, _bits("shl", second, 63))
-    swap = _bits("and_", _bits("shl", second, 61), 1 << 62)  # 2.0 or 0.0
+    cos, sin = near_axis(angle)
+    cos = bits("xor", cos, bits("shl", second, 63))
+    swap = bits("and_", bits("shl", second, 61), 1 << 62)  # 2.0 or 0.0
     return state, small([[radius * lanes.select(swap, sin, cos)], [radius * lanes.select(swap, cos, sin)]])
 
 

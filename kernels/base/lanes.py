@@ -83,11 +83,14 @@ def _multiply(a: Any, b: Any) -> Any:
 
 
 class Lane(Node):
-    """One number, or one for each trajectory of a group if it is `wide`."""
+    """One number, or one for each trajectory of a group if it is `wide`.
+
+    `op` names an instruction, or is a function of a builder and the operands that writes some.
+    """
 
     __slots__ = ("wide",)
 
-    def __init__(self, op: str, *args: Any, wide: bool = False) -> None:
+    def __init__(self, op: Any, *args: Any, wide: bool = False) -> None:
         super().__init__(op, *args)
         self.wide: bool = wide or any(isinstance(a, Lane) and a.wide for a in args)
 
@@ -146,7 +149,9 @@ def _constant(value: float, kind: Any) -> Any:
     return VECTOR([float(value)] * WIDTH) if kind == VECTOR else DOUBLE(float(value))
 
 
-def _instruction(builder: Any, op: str, args: list[Any]) -> Any:
+def _instruction(builder: Any, op: Any, args: list[Any]) -> Any:
+    if callable(op):
+        return op(builder, *args)
     kind = args[0].type
     if op in ("fadd", "fsub", "fmul", "fdiv", "fneg"):
         return getattr(builder, op)(*args)

@@ -100,6 +100,9 @@ class _Structure(Static):
     def T(self) -> Matrix:
         return self
 
+    def __abs__(self) -> Matrix:
+        return self
+
 
 class _Zero(_Structure):
     def __matmul__(self, other: Matrix) -> Matrix:
@@ -121,6 +124,9 @@ class _Identity(_Structure):
 
     def __sub__(self, other: Matrix) -> Matrix:
         return self if other is ZERO else with_diagonal(-other, 1.0 - diagonal(other))
+
+    def __add__(self, other: Matrix) -> Matrix:
+        return self if other is ZERO else with_diagonal(other, 1.0 + diagonal(other))
 
     __rmatmul__ = __matmul__
 
