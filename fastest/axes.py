@@ -27,7 +27,7 @@ def checked_axes(ax: Any, count: int = 1) -> list[Any]:
     if ax is None:
         columns = 2 if count == 4 else min(count, 3)
         rows = -(-count // columns)
-        size = (7.0, 4.2) if count == 1 else (4.4 * columns, 3.3 * rows + 0.7)
+        size = (8.0, 4.2) if count == 1 else (4.4 * columns, 3.3 * rows + 0.7)
         figure = pyplot().figure(figsize=size, layout="constrained")
         return [figure.add_subplot(rows, columns, index + 1) for index in range(count)]
     kind = extras.require("matplotlib.axes", "plotting").Axes

@@ -16,6 +16,15 @@ def compact(array: np.ndarray) -> np.ndarray:
     return array[tuple(slice(None) if stride else slice(1) for stride in array.strides)] if array.ndim else array
 
 
+def _draw(ax: Any, x: np.ndarray, mean: np.ndarray, variance: np.ndarray | None, label: str | None) -> None:
+    if variance is not None:  # where it is still infinite, the mean says nothing
+        mean = np.where(np.isfinite(variance), mean, np.nan)
+    (line,) = ax.plot(x, mean, label=label, marker="o" if len(x) == 1 else None)
+    if variance is not None:
+        margin = BAND * np.sqrt(variance.clip(0))
+        ax.fill_between(x, mean - margin, mean + margin, color=line.get_color(), alpha=0.25, linewidth=0)
+
+
 class Estimate:
     """Estimates with their errors.
 
@@ -81,11 +90,10 @@ class Estimate:
         for j in components:
             for part, values, variance in self._parts(mean):
                 label = ", ".join(filter(None, [f"component {j}" * (n > 1), part])) or None
-                (line,) = ax.plot(x, values[:, j], label=label, marker="o" if len(x) == 1 else None)
-                if variance is not None:  # a variance that is still infinite leaves a gap
-                    margin = BAND * np.sqrt(np.where(np.isfinite(variance[:, j]), variance[:, j], np.nan).clip(0))
-                    low, high = values[:, j] - margin, values[:, j] + margin
-                    ax.fill_between(x, low, high, color=line.get_color(), alpha=0.25, linewidth=0)
+                _draw(ax, x, values[:, j], None if variance is None else variance[:, j], label)
+        if x.dtype.kind in "MO":
+            dates = extras.require("matplotlib.dates", "plotting")
+            ax.xaxis.set_major_formatter(dates.ConciseDateFormatter(ax.xaxis.get_major_locator(), ax.xaxis.units))
         ax.set_xlabel(x_label)
         if n > 1 or mean.dtype.kind == "c":
             ax.legend(fontsize="small")

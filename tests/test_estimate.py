@@ -126,8 +126,10 @@ def test_each_part_of_a_complex_estimate_has_its_own_band():
     assert band(ax, 1) == (5 - 1.96, 5 + 1.96)
 
 
-def test_an_infinite_variance_leaves_a_gap_in_the_band():
-    assert band(fe.Estimate(np.zeros(3), np.array([np.inf, 1, 1]), np.arange(3), True).plot()) == (-1.96, 1.96)
+def test_an_infinite_variance_leaves_a_gap():
+    ax = fe.Estimate(np.zeros(3), np.array([np.inf, 1, 1]), np.arange(3), True).plot()
+    assert band(ax) == (-1.96, 1.96)
+    np.testing.assert_array_equal(ax.lines[0].get_ydata(), [np.nan, 0, 0])
 
 
 def test_a_fixed_point_estimate_is_drawn_against_the_last_step_observed():

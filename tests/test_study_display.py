@@ -85,9 +85,9 @@ def test_a_sweep_has_a_row_for_each_value(swept):
 def test_a_plot_shows_measured_against_predicted_with_a_band(study):
     _, ax = plt.subplots()
     assert study.plot(ax, component=1) is ax
-    lines, score = {line.get_label(): line.get_ydata() for line in ax.lines}, study["honest"]
-    assert list(lines) == ["honest", "<shrunk>", "predicted"]
-    np.testing.assert_array_equal([lines["honest"], lines["predicted"]], [score.mse[:, 1], np.ones(30)])
+    score = study["honest"]
+    assert ax.get_legend_handles_labels()[1] == ["honest", "<shrunk>", "predicted"]
+    np.testing.assert_array_equal([line.get_ydata() for line in ax.lines[:2]], [score.mse[:, 1], np.ones(30)])
     top = ax.collections[0].get_paths()[0].vertices[:, 1].max()
     assert top == pytest.approx((score.mse + 1.96 * score.stderr)[:, 1].max(), rel=1e-4)
 
