@@ -167,6 +167,11 @@ def test_a_scalar_signal_may_be_estimated_with_an_axis_of_one_component():
     assert_scores(fe.monte_carlo(Walk(), 5, 40, {"raw": lambda y: y[..., None]})["raw"], (y - x)[..., None])
 
 
+def test_observations_that_are_symbols_stay_whole_numbers():
+    symbols, levels = np.random.default_rng(0).integers(3, size=(50, 4)), np.array([-1.5, 0, 2])
+    assert_scores(fe.monte_carlo(Fixed(symbols), 4, 50, {"level": levels.__getitem__})["level"], levels[symbols])
+
+
 def test_no_seed_means_a_fresh_one_that_repeats_the_study():
     first, second = (fe.monte_carlo(Walk(), 3, 20, {"raw": raw}, seed=None) for _ in range(2))
     assert first.seed != second.seed

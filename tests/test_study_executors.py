@@ -160,6 +160,26 @@ def test_few_tasks_are_in_flight_and_only_sums_come_back(monkeypatch):
     assert max(sizes) < 3000
 
 
+def test_fewer_threads_run_if_memory_cannot_hold_a_block_for_each(expected, set_threads, monkeypatch):
+    set_threads(7)
+    monkeypatch.setattr("fastest.memory.capacity", lambda: 1 << 24)
+    seen = set()
+    result = study(raw=lambda y: seen.add(threading.get_ident()) or y)
+    assert len(seen - {threading.get_ident()}) == 1
+    assert_same_bits(result, expected)
+
+
+def test_an_executor_that_drops_its_tasks_stops_the_study():
+    class Closing(Executor):
+        def submit(self, *_):
+            future = Future()
+            future.cancel()
+            return future
+
+    with pytest.raises(RuntimeError, match="the executor cancelled a task"):
+        study(Closing())
+
+
 def test_studies_may_run_from_several_threads_at_once(expected):
     with ThreadPoolExecutor(3) as pool:
         for result in pool.map(lambda _: study(), range(3)):

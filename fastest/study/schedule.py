@@ -29,7 +29,12 @@ def tallies(workers: Workers, tally: Tally, trajectories: int, largest_block: in
                 pending.append((workers.submit(first, count), count >= block))
                 first += count
             oldest, whole = pending[0]
-            if wait([oldest], timeout=0.1).done or oldest.cancelled():
+            wait([oldest], timeout=0.1)
+            if oldest.cancelled():
+                raise RuntimeError(
+                    "the executor cancelled a task of the study: it was shut down, or lost its scheduler"
+                )
+            if oldest.done():
                 sums, seconds = oldest.result()
                 pending.popleft()
                 affordable = TASK_SECONDS * min(max(size / CROWD, 1), 20) * sums.trajectories / max(seconds, 1e-6)

@@ -38,7 +38,7 @@ class Form(NamedTuple):
 
 @dataclasses.dataclass(frozen=True)
 class Trial:
-    """All that a worker needs. `begin` finds the last three fields."""
+    """All that a worker needs. `begin` finds the fields that have defaults."""
 
     model: Any
     steps: int
@@ -48,6 +48,7 @@ class Trial:
     forms: dict[str, Form] = dataclasses.field(default_factory=dict)
     beyond: int = 0  # how many steps past the data are forecast
     largest_block: int = FIRST_BLOCK
+    block_bytes: int = 0  # of the draws of the largest block
 
     def begin(self, count: int) -> tuple["Trial", Simulation, Sums]:
         """Run the first block, which compiles, plans, and shows what the model and the estimators return."""
@@ -61,9 +62,9 @@ class Trial:
         beyond = max(0, int(forms[furthest].steps.max()) + 1 - self.steps)
         if beyond:
             draws = self._continued(draws, beyond, furthest)
-        each = (draws.signal.nbytes + draws.observations.nbytes) / count
+        each = (draws.signal.nbytes + draws.observations.nbytes) // count
         largest = max(FIRST_BLOCK, power_of_two(BLOCK_BYTES / max(each, 256)))
-        trial = dataclasses.replace(self, forms=forms, beyond=beyond, largest_block=largest)
+        trial = dataclasses.replace(self, forms=forms, beyond=beyond, largest_block=largest, block_bytes=largest * each)
         return trial, draws, Sums(count, {name: trial._score(name, answers[name], draws) for name in answers})
 
     def sums(self, first: int, count: int) -> Sums:
@@ -87,7 +88,10 @@ class Trial:
         pair = self.model.simulate(steps, count, self.seed, first=first, **self._inputs(first, count))
         if not isinstance(pair, tuple | list) or len(pair) != 2:
             raise TypeError(f"model.simulate must return the pair (signal, observations); got {type(pair).__name__}")
-        draws = Simulation(numbers("the simulated signal", pair[0]), numbers("the simulated observations", pair[1]))
+        signal, y = pair
+        if type(y) is not np.ndarray or y.dtype.kind not in "biu":  # whole numbers may be symbols, and stay so
+            y = numbers("the simulated observations", y)
+        draws = Simulation(numbers("the simulated signal", signal), y)
         if any(array.shape[:2] != (count, steps) for array in draws) or not draws.signal.size:
             got = " and ".join(str(array.shape) for array in draws)
             raise ValueError(f"model.simulate must return two arrays of shape ({count}, {steps}, ...); got {got}")

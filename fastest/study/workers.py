@@ -11,10 +11,13 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from fastest import memory
 from fastest.kernels.base import threads
 from fastest.study.cores import one_core
 from fastest.study.tally import Sums
 from fastest.study.trial import Trial
+
+WORKING_SET = 6  # the memory that a thread needs, in draws of one block: estimates, sums and results in waiting
 
 
 class Workers(NamedTuple):
@@ -65,12 +68,12 @@ def score_trajectories(parcel: _Parcel | bytes, first: int, count: int) -> tuple
 
 def _is_dask(executor: Any) -> bool:
     distributed = sys.modules.get("distributed")
-    return distributed is not None and isinstance(executor, distributed.Client)
+    return distributed is not None and isinstance(executor, distributed.Client) and not executor.asynchronous
 
 
 def check_executor(executor: Any) -> None:
     if not (executor is None or isinstance(executor, Executor) or _is_dask(executor)):
-        expected = "a concurrent.futures.Executor or a dask.distributed.Client"
+        expected = "a concurrent.futures.Executor or a synchronous dask.distributed.Client"
         raise TypeError(f"executor must be {expected}; got {executor!r:.60}")
 
 
@@ -89,7 +92,8 @@ def employ(executor: Any, trial: Trial) -> Iterator[Workers]:
     if _is_dask(executor):
         yield _on_dask(executor, parcel)
         return
-    pool = ThreadPoolExecutor(threads.count(), "fastest-study") if executor is None else executor
+    room = memory.capacity() // (WORKING_SET * trial.block_bytes)  # for how many blocks at once, if series are long
+    pool = ThreadPoolExecutor(max(1, min(threads.count(), room)), "fastest-study") if executor is None else executor
     size = getattr(pool, "_max_workers", None) or os.cpu_count() or 1  # the interface has no public way to ask
     try:
         yield Workers(lambda first, count: pool.submit(score_trajectories, parcel, first, count), lambda: size)
