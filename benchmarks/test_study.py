@@ -1,0 +1,144 @@
+"""A whole study (draw, simulate, filter, score) against the same study by hand, and how it scales."""
+
+import os
+import subprocess
+import sys
+import time
+from pathlib import Path
+
+import distributed
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+from dynamax.linear_gaussian_ssm import lgssm_filter, lgssm_joint_sample
+from dynamax.linear_gaussian_ssm.inference import make_lgssm_params
+
+import fastest as fe
+from fastest.kernels.base import threads
+from fastest.study import schedule
+
+jax.config.update("jax_enable_x64", True)
+
+F, Q, R, STEPS = 0.95, 0.1, 0.5, 200
+P0 = Q / (1 - F**2)
+
+
+def ours(trajectories, steps=STEPS, executor=None):
+    model = fe.StateSpace(F=F, H=1.0, Q=Q, R=R, P0=P0)
+    return fe.monte_carlo(model, steps, trajectories, executor=executor, progress=False)["filter"]
+
+
+def by_hand(trajectories):
+    """One step at a time across all trajectories, in place, with NumPy's fastest generator. It finds only the MSE."""
+    random = np.random.Generator(np.random.SFC64(0))
+    x, estimate = np.sqrt(P0) * random.standard_normal(trajectories), np.zeros(trajectories)
+    work, mse, P = np.empty(trajectories), np.empty(STEPS), P0
+    for k in range(STEPS):
+        gain = P / (P + R)
+        random.standard_normal(out=work)
+        work *= np.sqrt(R)
+        work += x
+        work -= estimate
+        work *= gain
+        estimate += work
+        np.subtract(estimate, x, out=work)
+        mse[k] = np.einsum("i,i", work, work) / trajectories
+        random.standard_normal(out=work)
+        work *= np.sqrt(Q)
+        x *= F
+        x += work
+        estimate *= F
+        P = F * F * (1 - gain) * P + Q
+    return mse
+
+
+def in_dynamax(trajectories):
+    one = jnp.ones((1, 1))
+    parameters = make_lgssm_params(jnp.zeros(1), P0 * one, F * one, Q * one, one, R * one)
+
+    def squared_errors(key):
+        x, y = lgssm_joint_sample(parameters, key, STEPS)
+        return (lgssm_filter(parameters, y).filtered_means - x)[:, 0] ** 2
+
+    study = jax.jit(lambda key: jax.vmap(squared_errors)(jax.random.split(key, trajectories)).mean(axis=0))
+    return lambda: np.asarray(study(jax.random.key(0)))
+
+
+def test_whole_study(race):
+    trajectories = race.size(50_000, 500)
+    peers = {"NumPy": (lambda: by_hand(trajectories), 5), "dynamax": (in_dynamax(trajectories), 20)}
+    score = ours(trajectories)
+    for mse in [score.mse] + [peer() for peer, _ in peers.values()]:  # each has its own draws
+        np.testing.assert_allclose(mse, score.predicted, rtol=5 * np.sqrt(2 / trajectories))
+    seconds = race.ours(lambda: ours(trajectories))
+    for name, (peer, target) in peers.items():
+        race.report(f"times {name}", race.seconds(peer, rounds=3) / seconds, at_least=target)
+
+
+@pytest.fixture
+def set_threads():
+    before = threads.count()
+    yield fe.set_threads
+    fe.set_threads(before)
+
+
+def test_two_threads(race, set_threads):
+    trajectories = race.size(1_000_000, 500)
+    set_threads(1)
+    expected = ours(trajectories).mse
+    one = race.seconds(lambda: ours(trajectories))
+    set_threads(2)
+    np.testing.assert_array_equal(ours(trajectories).mse, expected)
+    race.report("times one thread", one / race.ours(lambda: ours(trajectories), rounds=5), at_least=1.7)
+
+
+def peak_memory(trajectories):
+    """In kilobytes, of a new process. Linux's own figure is read, since getrusage inherits the parent's."""
+    script = f"""
+import fastest as fe
+fe.monte_carlo(fe.StateSpace(F={F}, H=1.0, Q={Q}, R={R}, P0={P0}), {STEPS}, {trajectories})
+print(open("/proc/self/status").read().split("VmHWM:")[1].split()[0])
+"""
+    return int(subprocess.check_output([sys.executable, "-c", script], cwd=Path(fe.__file__).parents[1]))
+
+
+@pytest.mark.skipif(not os.path.exists("/proc/self/status"), reason="reads Linux's record of peak memory")
+def test_memory(race):
+    trajectories = race.size(50_000, 500)
+    race.ours(lambda: ours(trajectories), rounds=1)  # it fills the cache: compiling takes memory too
+    ratio = peak_memory(10 * trajectories) / peak_memory(trajectories)
+    race.report("peak memory at ten times the trajectories", ratio, at_most=1.15)
+
+
+@pytest.fixture(scope="module")
+def client():
+    options = {"host": "127.0.0.1", "dashboard_address": None, "scheduler_kwargs": {"dashboard_address": "127.0.0.1:0"}}
+    with (
+        distributed.LocalCluster(n_workers=2, threads_per_worker=1, **options) as cluster,
+        distributed.Client(cluster, set_as_default=False) as client,
+    ):
+        yield client
+
+
+def test_dask(race, set_threads, client):
+    set_threads(2)
+    sample = race.size(1_000_000, 500)
+    np.testing.assert_array_equal(ours(sample, executor=client).mse, ours(sample).mse)
+    trajectories = race.size(int(20 * sample / race.ours(lambda: ours(sample), rounds=2)), sample)
+    local = race.seconds(lambda: ours(trajectories), rounds=1)
+    remote = race.seconds(lambda: ours(trajectories, executor=client), rounds=1)
+    race.report("two threads, s", local)
+    race.report("time of two Dask workers over two threads'", remote / local, at_most=1.5)
+
+
+def test_cost_of_a_dask_task(race, client, monkeypatch):
+    """Tasks of one small block each. The client and the scheduler share this process, so its CPU time is theirs."""
+    monkeypatch.setattr(schedule, "TASK_SECONDS", 0.0)
+    monkeypatch.setattr("fastest.study.trial.BLOCK_BYTES", 0)
+    tasks = race.size(500, 10)
+    race.ours(lambda: ours(8 * tasks, executor=client), rounds=1)
+    start = time.process_time()
+    score = ours(8 * tasks, executor=client)
+    race.report("client and scheduler, ms of CPU a task", 1e3 * (time.process_time() - start) / tasks)
+    np.testing.assert_array_equal(score.mse, ours(8 * tasks).mse)
