@@ -1,5 +1,6 @@
 """Compiled estimation kernels, vectorised across Monte Carlo trajectories."""
 
+from fastest import chaos
 from fastest.errors import EstimationError
 from fastest.estimate import Estimate
 from fastest.settings import set_threads
@@ -15,6 +16,7 @@ __all__ = [
     "EstimationError",
     "StateSpace",
     "Study",
+    "chaos",
     "discretize",
     "monte_carlo",
     "per_step",

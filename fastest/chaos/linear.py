@@ -1,0 +1,151 @@
+"""Piecewise-linear maps."""
+
+import functools
+from typing import Any
+
+import numpy as np
+
+from fastest import memory
+from fastest.arguments import finite, frozen, real
+from fastest.chaos import checks, work
+from fastest.chaos.checks import parameter
+from fastest.chaos.map import Job, Map
+from fastest.errors import EstimationError
+from fastest.kernels.base.matrix import EPSILON
+from fastest.kernels.chaos import envelope, exhaustive, parabola
+
+_BUDGET = 2**25, 1024  # pieces that the envelope may keep over one sequence: this many, plus so many a sample
+_MOST_HISTORY = 2**31 - 1  # its rows are numbered in 32 bits
+
+
+class PiecewiseLinear(Map):
+    """The map `slopes[i] * x + intercepts[i]` from `edges[i]` to `edges[i + 1]`.
+
+    It may jump, miss part of its domain, contract or be flat. An inner edge belongs to the branch on its right.
+
+    >>> fe.chaos.PiecewiseLinear([0, 0.75, 1], [1 / 3, -4], [0.75, 4]).count_itineraries(5)
+    13
+    """
+
+    _methods = ("envelope", "exhaustive")
+    _step_time = 5.0
+
+    def __init__(self, edges: Any, slopes: Any, intercepts: Any) -> None:
+        edges, branches = checks.blank_branches(edges)
+        given = {"slopes": slopes, "intercepts": intercepts}
+        lines = {name: frozen(real(name, finite(name, values))) for name, values in given.items()}
+        for name, values in lines.items():
+            if values.shape != branches.shape:
+                raise ValueError(f"{name} must have shape {branches.shape}, one for each branch; got {values.shape}")
+        a, b = lines.values()
+        branches["a"], branches["b"], branches["sign"] = a, b, np.sign(a)
+        ends = np.stack([edges[:-1], edges[1:]])
+        with np.errstate(over="ignore", invalid="ignore"):
+            rounding = np.minimum(4 * EPSILON * (abs(a * ends) + abs(b)), 1e-3 * (edges[-1] - edges[0]))
+            checks.stays_inside(branches, np.indices(ends.shape)[1], ends, a * ends + b, rounding)
+        self._keep(edges=frozen(edges), **lines)
+        self._lower(branches, None)
+
+    def _formula(self, x: np.ndarray) -> np.ndarray:
+        branch = self._locate(x)
+        return self.slopes[branch] * x + self.intercepts[branch]
+
+    def _fit(self, job: Job) -> tuple[int, int] | None:
+        return work.over_rows(parabola.fit, (self._branches,), job, 10 * job.y.shape[1])
+
+    def _search(self, job: Job, method: str) -> None:
+        count, steps = job.y.shape
+        if method == "envelope":
+            work.in_blocks(functools.partial(self._sweep, job), count, 50 * len(self._branches) * steps)
+            return
+        nodes = self._tree_size(steps - 1, "an exhaustive search", 'method="envelope" finds the same minimum')
+        ranks = work.in_blocks(
+            lambda block: exhaustive.best_ranks(self._branches, job.y[block]),
+            count,
+            nodes * (0.3 + 20 / min(count, exhaustive.BLOCK)),
+            exhaustive.BLOCK,
+        )
+        self._spell(np.concatenate(ranks), job.itineraries)
+        self._fit(job)
+
+    def _sweep(self, job: Job, block: slice) -> None:
+        """The envelope search of some rows. A row that runs out of room starts again with more."""
+        start, pieces, history = block.start, 64 * len(self._branches), 64 + 8 * job.y.shape[1]
+        while True:
+            history = min(history, _MOST_HISTORY)
+            memory.require(2 * pieces * envelope.PIECE.itemsize + 8 * history, "the envelope", checks.ADVICE)
+            room = np.empty(pieces, envelope.PIECE), np.empty(pieces, envelope.PIECE), np.empty((history, 2), np.int32)
+            rest = slice(start, block.stop)
+            done, status = work.call(
+                envelope.search, self._branches, job.y[rest], job.itineraries[rest], *room, _BUDGET
+            )
+            del room
+            start += done
+            if status == envelope.DONE:
+                break
+            if status == envelope.NEEDS_PIECES:
+                pieces *= 8
+            elif status == envelope.NEEDS_HISTORY and history < _MOST_HISTORY:
+                history *= 8
+            else:
+                raise EstimationError(
+                    f"the envelope of {job.y.shape[1]:,} samples keeps too many pieces: this map does not stretch "
+                    "enough for early branches to be forgotten; give the itinerary, or estimate shorter sequences"
+                )
+        work.call(parabola.fit, self._branches, *(array[block] for array in job))
+
+
+def _peak(value: Any, low: int) -> float:
+    peak = parameter("peak", value, low, 1, closed=False)
+    if min(peak - low, 1 - peak) < 1e-12:
+        raise ValueError(f"peak must be at least 1e-12 from {low} and from 1, or a branch is a point; got {peak}")
+    return peak
+
+
+def tent(slope: float) -> PiecewiseLinear:
+    """`slope * min(x, 1 - x)` on [0, 1], for 1 < slope <= 2.
+
+    >>> fe.chaos.tent(1.5).orbit(0.5, 3)
+    array([0.5  , 0.75 , 0.375])
+    """
+    slope = parameter("slope", slope, 1, 2, closed=True)
+    return PiecewiseLinear([0, 0.5, 1], [slope, -slope], [0, slope])
+
+
+def skew_tent(peak: float) -> PiecewiseLinear:
+    """The tent on [0, 1] that reaches 1 at `peak`, for 0 < peak < 1.
+
+    >>> fe.chaos.skew_tent(0.25).orbit(0.125, 3).round(3)
+    array([0.125, 0.5  , 0.667])
+    """
+    c = _peak(peak, 0)
+    return PiecewiseLinear([0, c, 1], [1 / c, -1 / (1 - c)], [0, 1 / (1 - c)])
+
+
+def bipolar_skew_tent(peak: float) -> PiecewiseLinear:
+    """The tent on [-1, 1] that rises from -1 to 1 at `peak`, for -1 < peak < 1.
+
+    >>> fe.chaos.bipolar_skew_tent(-0.5).orbit(-0.5, 3)
+    array([-0.5,  1. , -1. ])
+    """
+    c = _peak(peak, -1)
+    return PiecewiseLinear([-1, c, 1], [2 / (1 + c), -2 / (1 - c)], [(1 - c) / (1 + c), (1 + c) / (1 - c)])
+
+
+def symmetric_tent(slope: float) -> PiecewiseLinear:
+    """`slope - 1 - slope * abs(x)` on [-1, 1], for 1 < slope <= 2.
+
+    >>> fe.chaos.symmetric_tent(1.5).orbit(0, 3)
+    array([ 0.  ,  0.5 , -0.25])
+    """
+    slope = parameter("slope", slope, 1, 2, closed=True)
+    return PiecewiseLinear([-1, 0, 1], [slope, -slope], [slope - 1, slope - 1])
+
+
+def bernoulli_shift() -> PiecewiseLinear:
+    """`2 x mod 1` on [0, 1], with 1 fixed.
+
+    >>> fe.chaos.bernoulli_shift().orbit(0.375, 3)
+    array([0.375, 0.75 , 0.5  ])
+    """
+    return PiecewiseLinear([0, 0.5, 1], [2, 2], [0, -1])

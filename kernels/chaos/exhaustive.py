@@ -1,0 +1,105 @@
+"""The search that tries every itinerary of a piecewise-linear map.
+
+The tree is the same for all trajectories, so one walk serves a block of them: each node's interval is found once,
+and only the parabolas are on the lanes.
+"""
+
+import math
+from typing import Any, TypeAlias
+
+import numpy as np
+
+from fastest.kernels.base import matrix
+from fastest.kernels.base.algebra import algebra
+from fastest.kernels.base.jit import jit
+from fastest.kernels.base.lanes import WIDTH, select
+from fastest.kernels.base.matrix import Matrix, filled, small, where
+from fastest.kernels.base.path import Path, unpack
+from fastest.kernels.base.table import Table, groups
+from fastest.kernels.base.threads import halted
+from fastest.kernels.chaos import parabola
+from fastest.kernels.chaos.tree import next_node, root
+
+Node: TypeAlias = tuple[float, float, float, float]  # s0, h, p and q - p, for a domain of [0, 1]
+BLOCK = 64 * WIDTH  # trajectories whose last levels stay in the first cache
+
+
+def _column(*entries: Any) -> Matrix:
+    return small([[entry] for entry in entries])
+
+
+def _child(cost: Matrix, w: float, sample: Matrix, node: Node) -> parabola.Cost:
+    """With no gaps, the lanes hold neither w nor whether a sample is seen."""
+    s0, h, p, span = node
+    y, seen = (*sample.flat, 1.0)[:2]
+    return parabola.observed.py_func(parabola.restricted.py_func((*cost.flat, w)[:3], s0, h), p, span, y, seen)
+
+
+@algebra
+def _sample(y: Matrix, low: float, unit: float, like: Matrix) -> Matrix:
+    seen = matrix.observed(y)
+    return _column(*where(seen, (y - low) * unit, 0.0).flat, *seen.flat)[: len(like)]
+
+
+@algebra
+def _start(sample: Matrix) -> tuple[Matrix, Matrix]:
+    """The cost at the root, and the cost and rank of a best itinerary that any other beats."""
+    rows = len(sample) + 1
+    cost = _child(_column(*[0.0] * rows), 0.0, sample, (0.0, 1.0, 0.0, 1.0))
+    return _column(*cost[:rows]), _column(*filled(sample[:1], math.inf).flat, 0.0)
+
+
+@algebra
+def _descend(cost: Matrix, w: float, sample: Matrix, node: Node) -> Matrix:
+    return _column(*_child(cost, w, sample, node)[: len(cost)])
+
+
+@algebra
+def _finish(cost: Matrix, w: float, sample: Matrix, node: Node, rank: float, best: Matrix) -> Matrix:
+    """The better of a leaf and the best so far."""
+    _, g, w = leaf = _child(cost, w, sample, node)
+    s = g * (-0.5 / w)
+    s = select(s > 0.0, s, 0.0)  # also where a flat cost gave NaN
+    least = parabola.at.py_func(leaf, select(s < 1.0, s, 1.0))
+    return where(least < best[0, 0], _column(least, rank), best)
+
+
+@jit
+def _search(branches: np.ndarray, y: Table, samples: Table, costs: Table, best: Table, halt: Any) -> None:
+    low, unit = branches[0].low, 1.0 / (branches[0].high - branches[0].low)
+    for g in range(groups(y)):
+        for k in range(len(y)):
+            samples[g, k] = _sample(y[g, k], low, unit, samples[g, k])
+        costs[g, 0], best[g, 0] = _start(samples[g, 0])
+    path, weights = root(branches, len(y) - 1), np.ones(len(y))  # weights[k] is w where there are no gaps
+    rank = 0.0
+    k = next_node(branches, None, path, 0)
+    while k and not halted(halt):
+        here, w = path[k], weights[k - 1]
+        node = s0, h, p, span = here.s0, here.h, (here.p - low) * unit, (here.q - here.p) * unit
+        if k < len(y) - 1:
+            weights[k] = parabola.observed(parabola.restricted((0.0, 0.0, w), s0, h), p, span, 0.0, 1.0)[2]
+            for g in range(groups(y)):
+                costs[g, k] = _descend(costs[g, k - 1], w, samples[g, k], node)
+        else:
+            for g in range(groups(y)):
+                best[g, 0] = _finish(costs[g, k - 1], w, samples[g, k], node, rank, best[g, 0])
+            rank += 1.0
+        k = next_node(branches, None, path, k)
+
+
+def _levels(count: int, steps: int, rows: int) -> np.ndarray:
+    """A packed table that keeps each step's groups together, and each vector in one cache line."""
+    shape = (steps, -(-count // WIDTH), rows, 1, WIDTH)
+    room = np.empty(math.prod(shape) + WIDTH)
+    skip = -room.ctypes.data // room.itemsize % WIDTH
+    return room[skip : skip - WIDTH].reshape(shape).swapaxes(0, 1)
+
+
+def best_ranks(branches: np.ndarray, y: np.ndarray) -> np.ndarray:
+    """For each row of `y`, the place of its best itinerary in lexical order."""
+    count, steps = y.shape
+    gaps = int(np.isnan(y).any())
+    samples, costs, best = _levels(count, steps, 1 + gaps), _levels(count, steps, 2 + gaps), _levels(count, 1, 2)
+    Path(wide=True).run(_search, branches, y[:, :, None, None], samples, costs, best)
+    return unpack(best, count)[:, 0, 1, 0].astype(np.intp)
