@@ -2,6 +2,8 @@
 
 import multiprocessing
 import os
+import platform
+import resource
 import signal
 import threading
 import time
@@ -78,6 +80,21 @@ def test_a_process_pool_changes_no_bit_and_runs_lambdas(expected, processes):
 def test_a_dask_cluster_changes_no_bit_and_runs_lambdas(expected, client):
     assert_same_bits(study(client), expected)
     assert_same_bits(study(client.get_executor()), expected)
+
+
+@pytest.mark.skipif(platform.libc_ver()[0] != "glibc", reason="concerns glibc's malloc")
+def test_a_dask_worker_reuses_its_memory_from_block_to_block(client):
+    class Ones:
+        def simulate(self, steps, trajectories, seed, first):
+            return np.ones((trajectories, steps)), np.ones((trajectories, steps))
+
+    def faults():
+        return sum(client.run(lambda: resource.getrusage(resource.RUSAGE_SELF).ru_minflt).values())
+
+    fe.monte_carlo(Ones(), 200, 20_000, {"raw": raw}, executor=client)
+    before = faults()
+    fe.monte_carlo(Ones(), 200, 200_000, {"raw": raw}, executor=client)
+    assert faults() - before < 20_000  # the arrays come to 234,000 pages
 
 
 def test_the_command_line_runs_on_a_scheduler(client, tmp_path):

@@ -1,6 +1,7 @@
 """Settings of a process that scores blocks, each of them on one core."""
 
 import contextlib
+import ctypes
 import functools
 import os
 import sys
@@ -8,7 +9,7 @@ import threading
 from collections.abc import Iterator
 from typing import Any
 
-import numpy as np
+_M_TRIM_THRESHOLD, _M_MMAP_THRESHOLD = -1, -3  # from malloc.h
 
 
 class _Limit:
@@ -35,9 +36,11 @@ def _libraries(modules: int) -> Any:
 def _keep_freed_memory() -> None:
     """Stop glibc from returning each block's arrays to the system, only to fault them in for the next block.
 
-    It keeps up to twice the largest allocation below 32 MB that it has seen freed. This one is never touched.
+    These are the values to which it raises its thresholds by itself, unless they are pinned, as Dask pins them.
     """
-    np.empty(31 << 20, np.uint8)
+    if sys.platform == "linux" and (mallopt := getattr(ctypes.CDLL(None), "mallopt", None)):
+        mallopt(_M_MMAP_THRESHOLD, 32 << 20)
+        mallopt(_M_TRIM_THRESHOLD, 64 << 20)
 
 
 @contextlib.contextmanager
