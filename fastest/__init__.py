@@ -3,6 +3,7 @@
 from fastest import chaos
 from fastest.errors import EstimationError
 from fastest.estimate import Estimate
+from fastest.nonlinear.model import ContinuousDiscrete, Nonlinear
 from fastest.settings import set_threads
 from fastest.statespace.discretize import discretize
 from fastest.statespace.model import StateSpace
@@ -12,8 +13,10 @@ from fastest.varying import per_step, per_trajectory
 from fastest.version import __version__ as __version__
 
 __all__ = [
+    "ContinuousDiscrete",
     "Estimate",
     "EstimationError",
+    "Nonlinear",
     "StateSpace",
     "Study",
     "chaos",

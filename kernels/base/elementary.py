@@ -139,3 +139,9 @@ def arctan2(y: Lane, x: Lane) -> Lane:
     angle = select(steep, math.pi / 2 - angle, angle)
     angle = Lane("copysign", select(x < 0.0, math.pi - angle, angle), y)
     return _guarded("atan2", _is_normal(low + high), angle, y, x)
+
+
+def fmod(a: Lane, b: Lane) -> Lane:
+    """Near a multiple of b, the rounding of the quotient could pick the wrong side."""
+    rest, margin = a - Lane("trunc", a / b) * b, 1e-12 * abs(a)
+    return _guarded("fmod", select(abs(rest) >= margin, abs(rest) < abs(b) - margin, 0.0), rest, a, b)

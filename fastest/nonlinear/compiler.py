@@ -1,0 +1,78 @@
+"""Choosing how the kernels run a model's functions: on the lanes, interpreted, or in Python."""
+
+import functools
+from collections.abc import Sequence
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from fastest.kernels.nonlinear.program import Function, callback_table
+from fastest.nonlinear.callback import Callback
+from fastest.nonlinear.function import Point, UserFunction
+from fastest.nonlinear.notices import warn
+from fastest.nonlinear.tracing.tape import Untraceable
+from fastest.nonlinear.tracing.trace import Trace, trace
+
+UNROLLED_INSTRUCTIONS = 12_000  # more would take too long to compile
+
+
+class Compiled(NamedTuple):
+    functions: list[Function]
+    large: bool
+    callbacks: list[Callback]
+
+
+class Compiler:
+    """The functions are traced anew for each call, so a change in what they capture is always seen.
+
+    `x` is a state at which they are defined, and `spread` the deviations that states have.
+    """
+
+    def __init__(self, users: Sequence[UserFunction], x: np.ndarray, spread: np.ndarray) -> None:
+        self._users, self._x = users, x
+        self._typical = np.where((x != 0) | (spread != 0), np.maximum(abs(x), spread), 1.0)
+        self._known: dict[tuple[str, int], Trace | None] = {}  # None for what cannot be traced
+
+    def _probes(self, user: UserFunction, t: np.ndarray, u: np.ndarray) -> list[Point]:
+        """The first point is one that the filter will meet, so an error there is raised."""
+        first = Point(self._x, t[0], u)
+        user.value(*first)
+        if user.jacobian is not None:
+            user.slope(*first)
+        normal, reach = np.random.default_rng(0).normal, np.where(self._x != 0, abs(self._x), self._typical)
+        places = [(size, t[i * (len(t) - 1) // 3]) for i, size in enumerate((1e-4, 0.1, 0.5, 2.0))]
+        return [first, *[Point(normal(self._x, size * reach), at, normal(u, size)) for size, at in places]]
+
+    def _traces(self, t: np.ndarray, u: np.ndarray) -> list[Trace | None]:
+        reasons = []
+        for user in self._users:
+            key = user.name, len(u)
+            if key in self._known and self._known[key] is None:
+                continue
+            probes = functools.partial(self._probes, user, t, u)
+            try:
+                self._known[key] = trace(user, len(u), probes, self._known.get(key))
+            except Untraceable as reason:
+                reasons.append((key, probes, f"{user.name} cannot be compiled, because {reason}"))
+        for _, probes, _ in reasons:
+            probes()  # a function that fails on numbers too is an error, not a slow one
+        if reasons:
+            self._known |= {key: None for key, *_ in reasons}
+            warn(f"{'; '.join(text for *_, text in reasons)}. It is called in Python instead, which is far slower")
+        return [self._known[user.name, len(u)] for user in self._users]
+
+    def compile(self, t: np.ndarray, u: np.ndarray, copies: Sequence[int], large: bool) -> Compiled:
+        """For these times, and inputs like `u`. Unrolled code would hold so many `copies` of each function."""
+        traces = self._traces(t, u)
+        sizes = [np.inf if found is None else len(found.program.code) for found in traces]
+        large = large or sum(size * count for size, count in zip(sizes, copies, strict=True)) > UNROLLED_INSTRUCTIONS
+        functions, callbacks = [], []
+        for user, found in zip(self._users, traces, strict=True):
+            code: Any
+            if found is None:
+                callbacks.append(Callback(user, len(u), self._typical))
+                code, constants = callback_table(callbacks[-1].address, user.rows), np.zeros(1)
+            else:
+                code, constants = found.program.table if large else found.program, np.array(found.constants)
+            functions.append(Function(code, constants.reshape(1, -1, 1)))
+        return Compiled(functions, large, callbacks)

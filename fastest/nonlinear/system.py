@@ -1,0 +1,72 @@
+"""A nonlinear model lowered to real tables, and how its trajectories are shared among the threads."""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from fastest.kernels.base import threads
+from fastest.kernels.base.lanes import WIDTH
+from fastest.kernels.base.matrix import ZERO
+from fastest.kernels.base.path import FEW, Path, mapped, select
+from fastest.kernels.nonlinear.belief import Belief
+from fastest.nonlinear.callback import Callback
+
+BLOCK_BYTES = 4 << 20  # of a smoother's plan, so that its second pass finds it in the cache
+
+
+def prior(x: np.ndarray, P: np.ndarray, exact: bool, anchored: bool = False) -> Belief:
+    """`exact` says that a sensor may have no noise, and `anchored` that the noise-free path is followed."""
+    zero = np.zeros((1, 1, 1))
+    return Belief(x, P, np.zeros((1, *P.shape[-2:])) if exact else ZERO, x if anchored else ZERO, zero, zero)
+
+
+class System(NamedTuple):
+    """Each table is shared or by trajectory."""
+
+    setting: Any
+    start: Belief
+    sensors: int
+    targets: int  # the size of what is estimated
+    large: bool = False
+    callbacks: list[Callback] = []  # noqa: RUF012
+
+    @property
+    def states(self) -> int:
+        return self.start.x.shape[-2]
+
+    def path(self, count: int) -> Path:
+        return Path(count > FEW and not self.large, self.large)
+
+    def part(self, rows: slice | np.ndarray) -> "System":
+        return self._replace(setting=select(self.setting, rows), start=select(self.start, rows))
+
+    def beliefs(self, count: int) -> Belief:
+        """New tables with the start of each trajectory."""
+
+        def each(table: np.ndarray) -> np.ndarray:
+            out = np.empty((count, *table.shape[-3:]))
+            out[...] = table
+            return out
+
+        return mapped(each, self.start)
+
+    def each(self, work: Callable[[slice], None], count: int, steps: int, passes: int = 1) -> None:
+        """`work` on blocks of the trajectories. The blocks do not depend on the threads."""
+        width, size, steps = WIDTH if self.path(count).wide else 1, self.states + self.sensors, max(steps, 1)
+        cost = steps * passes * (1e6 if self.callbacks else 1e4 + size**3 / 4 if self.large else 40 + size**3 / 2)
+        fitting = BLOCK_BYTES // (8 * width * steps * (size + 2 * self.states**2))
+        blocks = threads.blocks(count, width * max(min(fitting, max(count // (4 * width), int(1e6 / cost))), 1))
+        cost *= -(-count // width) * self.setting.effort
+
+        def in_turn(_: None) -> None:  # Python functions gain nothing from threads, and may not be safe in them
+            for rows in blocks:
+                work(rows)
+                for callback in self.callbacks:
+                    if callback.error is not None:
+                        raise callback.error
+
+        if self.callbacks:
+            threads.each(in_turn, [None], cost)
+        else:
+            threads.each(work, blocks, cost)

@@ -1,0 +1,1 @@
+"""From a plain NumPy function to a program for its values and its Jacobian, by calling it on stand-ins."""

@@ -1,0 +1,202 @@
+"""A user's function inside a kernel.
+
+It arrives as a program: straight-line instructions for its values and its Jacobian. For small matrices the
+program is expanded onto the lanes. For large ones it is interpreted, by code that is compiled once for all
+functions. A function that has no program is called back, in Python, by the interpreter.
+"""
+
+import ctypes
+import functools
+import hashlib
+import operator
+from typing import Any, NamedTuple
+
+import numpy as np
+from llvmlite import ir
+from numba import types
+from numba.core import cgutils
+from numba.extending import intrinsic
+
+from fastest.kernels.base import elementary, lanes
+from fastest.kernels.base.jit import jit
+from fastest.kernels.base.lanes import Lane
+from fastest.kernels.base.matrix import ZERO, Large, Matrix, small
+from fastest.kernels.base.static import Static
+
+# An instruction is an operation and its operands. Those of LITERAL are a number, of the next four an index into
+# that input, and of the others the positions of earlier instructions.
+LITERAL, STATE, TIME, INPUT, CONSTANT = range(5)
+ADD, SUBTRACT, MULTIPLY, DIVIDE, NEGATE, SELECT, LESS, AT_MOST, EQUAL, ABS, FLOOR, RINT = range(5, 17)
+SQRT, SIN, COS, EXP, EXPM1, LOG, LOG1P, ARCTAN2, POWER, FMOD = range(17, 27)
+VALUE, DERIVATIVE = 27, 28  # only in the interpreter's code: these write a result
+
+_FOLDING: dict[int, Any] = {  # these keep track of exact zeros and ones
+    ADD: operator.add,
+    SUBTRACT: operator.sub,
+    MULTIPLY: operator.mul,
+    NEGATE: operator.neg,
+    SELECT: lanes.select,
+    LESS: operator.lt,
+    AT_MOST: operator.le,
+}
+_ON_LANES: dict[int, Any] = {
+    DIVIDE: operator.truediv,
+    EQUAL: lanes.equal,
+    ABS: abs,
+    FLOOR: functools.partial(Lane, "floor"),
+    RINT: functools.partial(Lane, "rint"),
+    SQRT: lanes.sqrt,
+    SIN: elementary.sin,
+    COS: elementary.cos,
+    EXP: elementary.exp,
+    EXPM1: elementary.expm1,
+    LOG: elementary.log,
+    LOG1P: elementary.log1p,
+    ARCTAN2: elementary.arctan2,
+    POWER: elementary.power,
+    FMOD: elementary.fmod,
+}
+
+CALLBACK = ctypes.CFUNCTYPE(None, *[ctypes.c_ssize_t] * 6)  # x, t, u, the result, the columns of x, `derive`
+
+Instruction = tuple[Any, ...]
+
+
+class Program(Static):
+    """`values` and `jacobian` hold positions in `code`. The constants are data, so they can change freely."""
+
+    def __init__(
+        self, code: tuple[Instruction, ...], values: tuple[int, ...], jacobian: tuple[tuple[int, ...], ...]
+    ) -> None:
+        super().__init__("program_" + hashlib.sha256(repr((code, values, jacobian)).encode()).hexdigest()[:32])
+        self.code, self.values, self.jacobian = code, values, jacobian
+
+    def expand(self, inputs: dict[int, Any], length: int) -> list[Any]:
+        """The lanes of the first `length` instructions."""
+        found: list[Any] = []
+        for op, *operands in self.code[:length]:
+            if op <= CONSTANT:
+                found.append(operands[0] if op == LITERAL else inputs[op][operands[0]])
+            elif op in _FOLDING:
+                result = _FOLDING[op](*[found[i] for i in operands])
+                found.append(result if isinstance(result, Lane) else float(result))
+            else:
+                args = [found[i] if isinstance(found[i], Lane) else Lane("fadd", found[i], 0.0) for i in operands]
+                found.append(_ON_LANES[op](*args))
+        return found
+
+    @functools.cached_property
+    def table(self) -> np.ndarray:
+        """The interpreter's code: the instructions, the results, and a last row that says what is where."""
+        rows = [(*instruction, 0, 0)[:4] for instruction in self.code]
+        rows += [(VALUE, at, i, 0) for i, at in enumerate(self.values)]
+        rows += [(DERIVATIVE, at, i, j) for i, row in enumerate(self.jacobian) for j, at in enumerate(row)]
+        return np.array([[*rows, (len(self.values), len(self.code), max(self.values) + 1, 0)]], float)
+
+
+def callback_table(address: int, rows: int) -> np.ndarray:
+    """The interpreter's code for a function of `rows` results that is the `CALLBACK` at this address."""
+    return np.array([[[rows, 0, address >> 32, address & 0xFFFFFFFF]]], float)
+
+
+class Function(NamedTuple):
+    code: Any  # a `Program`, or the interpreter's table
+    constants: Matrix
+
+    def values(self, X: Matrix, t: Matrix, u: Matrix) -> Matrix:
+        """The function of each column of X."""
+        if isinstance(X, Large):
+            return Large(interpret, self.code, self.constants, X, t, t if u is ZERO else u, False)
+        columns = [self._expand(x, t, u, max(self.code.values) + 1) for x in X.T]
+        return small([[found[i] for found in columns] for i in self.code.values])
+
+    def tangent(self, x: Matrix, t: Matrix, u: Matrix) -> tuple[Matrix, Matrix]:
+        """The function of x, and its Jacobian."""
+        if isinstance(x, Large):
+            both = Large(interpret, self.code, self.constants, x, t, t if u is ZERO else u, True)
+            return Large(_columns, both, False), Large(_columns, both, True)
+        found = self._expand(x[:, 0], t, u, len(self.code.code))
+        jacobian = [[found[i] for i in row] for row in self.code.jacobian]
+        return small([[found[i]] for i in self.code.values]), small(jacobian)
+
+    def _expand(self, x: Any, t: Matrix, u: Matrix, length: int) -> list[Any]:
+        inputs = {STATE: x, TIME: t[0], INPUT: None if u is ZERO else u[:, 0], CONSTANT: self.constants[:, 0]}
+        return self.code.expand(inputs, length)
+
+
+@intrinsic
+def _call(_: Any, address: Any, arguments: Any) -> Any:
+    def build(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        words = cgutils.unpack_tuple(builder, args[1])
+        kind = ir.FunctionType(ir.VoidType(), [word.type for word in words])
+        builder.call(builder.inttoptr(args[0], kind.as_pointer()), words)
+        return context.get_dummy_value()
+
+    return types.none(address, arguments), build
+
+
+@jit
+def _columns(both: np.ndarray, later: bool) -> np.ndarray:
+    """The first column, or the `later` ones."""
+    out = np.empty((len(both), both.shape[1] - 1 if later else 1))
+    for i in range(len(out)):
+        for j in range(out.shape[1]):
+            out[i, j] = both[i, j + later]
+    return out
+
+
+@jit
+def execute(code: np.ndarray, constants: Any, X: Any, column: int, t: Any, u: Any, found: np.ndarray) -> None:
+    """Fill `found` with the results of the first instructions, for one column of X."""
+    for i in range(len(found)):
+        op = int(code[i, 0])
+        if op == LITERAL:
+            found[i] = code[i, 1]
+            continue
+        j = int(code[i, 1])
+        if op <= CONSTANT:
+            found[i] = X[j, column] if op == STATE else (t if op == TIME else u if op == INPUT else constants)[j, 0]
+            continue
+        a, b = found[j], found[int(code[i, 2])]
+        if op == ADD:
+            found[i] = a + b
+        elif op == SUBTRACT:
+            found[i] = a - b
+        elif op == MULTIPLY:
+            found[i] = a * b
+        elif op == DIVIDE:
+            found[i] = a / b
+        elif op == NEGATE:
+            found[i] = -a
+        elif op == SELECT:
+            found[i] = b if a != 0 else found[int(code[i, 3])]
+        elif op <= EQUAL:
+            found[i] = a < b if op == LESS else a <= b if op == AT_MOST else a == b
+        elif op <= SQRT:
+            found[i] = abs(a) if op == ABS else np.floor(a) if op == FLOOR else np.rint(a) if op == RINT else np.sqrt(a)
+        elif op <= COS:
+            found[i] = np.sin(a) if op == SIN else np.cos(a)
+        elif op <= EXPM1:
+            found[i] = np.exp(a) if op == EXP else np.expm1(a)
+        elif op <= LOG1P:
+            found[i] = np.log(a) if op == LOG else np.log1p(a)
+        else:
+            found[i] = np.arctan2(a, b) if op == ARCTAN2 else np.power(a, b) if op == POWER else np.fmod(a, b)
+
+
+@jit
+def interpret(code: np.ndarray, constants: Any, X: Any, t: Any, u: Any, derive: bool) -> np.ndarray:
+    """The function of each column of X; or, to `derive`, that of its one column and then the Jacobian."""
+    rows, length, for_values = int(code[-1, 0]), int(code[-1, 1]), int(code[-1, 2])
+    out = np.full((rows, 1 + len(X) if derive else X.shape[1]), np.nan)
+    if length == 0:
+        x_at, t_at, u_at = np.intp(X.ctypes.data), np.intp(t.ctypes.data), np.intp(u.ctypes.data)
+        address = for_values << 32 | int(code[-1, 3])
+        _call(address, (x_at, t_at, u_at, np.intp(out.ctypes.data), X.shape[1], np.intp(derive)))
+        return out
+    found = np.zeros(length if derive else for_values)
+    for column in range(X.shape[1]):
+        execute(code, constants, X, column, t, u, found)
+        for i in range(length, len(code) - 1 if derive else length + rows):
+            out[int(code[i, 2]), column if code[i, 0] == VALUE else 1 + int(code[i, 3])] = found[int(code[i, 1])]
+    return out
