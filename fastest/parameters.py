@@ -1,5 +1,6 @@
 """Reading a model's parameters into tables: (steps, rows, columns), or with trajectories before that."""
 
+import functools
 from typing import Any
 
 import numpy as np
@@ -32,6 +33,12 @@ def fitted(table: np.ndarray, steps: int) -> np.ndarray:
     return table.take(np.arange(steps), axis=-3, mode="clip")
 
 
+def extended(*tables: np.ndarray) -> list[np.ndarray]:
+    """Tables with their last steps repeated to the length of the longest, so that they broadcast."""
+    steps = max(map(step_count, tables))
+    return [fitted(table, steps) for table in tables]
+
+
 def aligned(*tables: np.ndarray) -> list[np.ndarray]:
     """Tables cut to the steps that they all have, so that they broadcast."""
     steps = min((count for count in map(step_count, tables) if count > 1), default=1)
@@ -39,7 +46,11 @@ def aligned(*tables: np.ndarray) -> list[np.ndarray]:
 
 
 def block(rows: list[list[Any]]) -> np.ndarray:
-    """One table from a grid of tables that broadcast. A 0 is a block of zeros."""
+    """One table from a grid of tables, `extended` as need be. A 0 is a block of zeros."""
+    if len(rows) == len(rows[0]) == 1:
+        return rows[0][0]
+    steps = max(step_count(a) for row in rows for a in row if isinstance(a, np.ndarray) and a.ndim > 2)
+    rows = [[fitted(a, steps) if np.ndim(a) > 2 else a for a in row] for row in rows]
     heights = [next(a.shape[-2] for a in row if isinstance(a, np.ndarray)) for row in rows]
     widths = [next(a.shape[-1] for a in column if isinstance(a, np.ndarray)) for column in zip(*rows, strict=True)]
     given = [a for row in rows for a in row if isinstance(a, np.ndarray)]
@@ -53,14 +64,32 @@ def block(rows: list[list[Any]]) -> np.ndarray:
     return out
 
 
-def judge(table: np.ndarray) -> tuple[int, str]:
+def diagonal_blocks(tables: list[np.ndarray]) -> np.ndarray:
+    return block([[table if i == j else 0 for j in range(len(tables))] for i, table in enumerate(tables)])
+
+
+def product(*tables: np.ndarray) -> np.ndarray:
+    """The matrix product of tables, step by step."""
+    result, *others = extended(*tables)
+    for table in others:
+        result = result * table if result.shape[-1] == 1 else result @ table
+    return result
+
+
+def total(*tables: np.ndarray) -> np.ndarray:
+    return functools.reduce(np.add, extended(*tables))
+
+
+def judge(table: np.ndarray, first: int = 0) -> tuple[int, str]:
     """The verdict of `definite.classify` on a table that it may tidy, and where a bad matrix is."""
     n = table.shape[-1]
     verdict, index = definite.classify(table.reshape(-1, n, n), np.empty((n + 1, n)))
     if verdict <= definite.SINGULAR:
         return verdict, ""
     trajectory, step = divmod(index, step_count(table))
-    return verdict, f" at step {step}" * (step_count(table) > 1) + f" of trajectory {trajectory}" * (table.ndim > 3)
+    return verdict, f" at step {first + step}" * (step_count(table) > 1) + f" of trajectory {trajectory}" * (
+        table.ndim > 3
+    )
 
 
 class Parameters:
@@ -127,10 +156,10 @@ class Parameters:
         return complexes.lower_map(*aligned(table, self.read(names[1], values[1], *args, **kwargs)))
 
     def covariance(
-        self, name: str, value: Any, pseudo: Any, size: int, why: str, *, constant: bool = False
+        self, name: str, value: Any, pseudo: Any, size: int, why: str, *, constant: bool = False, pseudo_name: str = ""
     ) -> np.ndarray:
         """The real table of a covariance, checked, from it and its pseudo-covariance."""
-        shape, names = (size, size), (name, f"{name}_pseudo")
+        shape, names = (size, size), (name, pseudo_name or f"{name}_pseudo")
         table = self.pair(names, (value, None), shape, why, constant=constant)
         verdict, place = judge(table)
         if verdict == definite.ASYMMETRIC:
@@ -147,3 +176,11 @@ class Parameters:
         if verdict == definite.SINGULAR:
             self.singular.add(name)
         return table / 2 if self.is_complex else table
+
+
+def wrapped(table: np.ndarray, scalar: bool = False, column: bool = False, by_step: bool = True) -> Any:
+    """A table as the argument that would be read into it."""
+    values = table[..., 0, 0] if scalar else table[..., 0] if column else table
+    by_trajectory = table.ndim > 3
+    values = values if by_step else values[:, 0] if by_trajectory else values[0]
+    return Varying(values, by_trajectory, by_step) if by_trajectory or by_step else values

@@ -64,7 +64,7 @@ def project_mean(job: Job, first: int, predicted: np.ndarray, ahead: int, observ
 
 
 def predicting(job: Job, ahead: int, observations: bool) -> None:
-    plan = job.prepare(covariances.predicted, ahead, observations).plan
+    plan = job.prepare(covariances.predicted, ahead, observations, passes=ahead).plan
 
     def work(part: Job, _: slice) -> None:
         if ahead == 1 and not observations:
@@ -83,7 +83,7 @@ def innovating(job: Job) -> None:
 
 
 def forecasting(job: Job, observations: bool) -> None:
-    plan = job.prepare(covariances.forecast, observations).plan
+    plan = job.prepare(covariances.forecast, observations, passes=job.mean.shape[1] + 1).plan
 
     def work(part: Job, _: slice) -> None:
         part.forward(plan)
@@ -93,14 +93,15 @@ def forecasting(job: Job, observations: bool) -> None:
 
 
 def _smooth(job: Job, lag: int, carried: np.ndarray) -> None:
-    plan = job.prepare(covariances.lagged, lag).plan
+    passes = 2 + (lag if lag < job.steps else 0)
+    plan = job.prepare(covariances.lagged, lag, passes=passes).plan
 
     def work(part: Job, rows: slice) -> None:
         nu = part.scratch(part.system.sensors)
         part.forward(plan, mean=part.mean, nu=nu)
         part.path.run(backward, plan.hindsight, nu, lag, select(carried, rows), part.mean)
 
-    job.each(work, passes=2 + (lag if lag < job.steps else 0))
+    job.each(work, passes)
 
 
 def smoothing(job: Job, lag: int) -> None:

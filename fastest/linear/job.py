@@ -35,8 +35,11 @@ class Job:
     def steps(self) -> int:
         return self.y.shape[1]
 
-    def prepare(self, function: Callable[..., Any], *args: Any) -> Any:
-        """`function(planner, cov, *args)`: a plan, and the covariances as a side effect."""
+    def prepare(self, function: Callable[..., Any], *args: Any, passes: int = 1) -> Any:
+        """`function(planner, cov, *args)`: a plan, and the covariances as a side effect.
+
+        `passes` is about how many steps of work the covariances take for each step of the data.
+        """
         if self.pattern is None:
             return function(Planner(self.system, self.y, len(self.y), self.path, self.first), self.cov, *args)
         key = (function, args, None if self.cov is None else self.cov.shape)
@@ -44,8 +47,7 @@ class Job:
         if found is None:
             cov = None if self.cov is None else memory.empty(self.cov.shape, what="the covariance")
             planner = Planner(self.system, self.pattern, None, self.system.planning_path(1), self.first)
-            cost = self.steps * self.system.planning_cost * (1 + max(args, default=0) % max(self.steps, 1))
-            found = threads.each(lambda _: function(planner, cov, *args), [None], cost)[0], cov
+            found = planner.run(lambda _: function(planner, cov, *args), 1 if cov is None else passes), cov
             if self.memo is not None:
                 self.memo[key] = found
         result, self.cov = found

@@ -11,15 +11,15 @@ from fastest.arguments import flag, integer
 from fastest.data import Data, as_table, delivered, observations, output
 from fastest.estimate import Estimate
 from fastest.immutable import Immutable
-from fastest.kernels.base import threads
-from fastest.kernels.base.lanes import WIDTH
-from fastest.kernels.base.path import mapped, select, window
+from fastest.inputs import input_table
+from fastest.kernels.base.path import window
 from fastest.linear import estimators
 from fastest.linear.covariances import expand
 from fastest.linear.driver import Estimator, Memo, solve
 from fastest.linear.planner import Planner, Wants
 from fastest.linear.stream import LinearStream
 from fastest.linear.system import Horizon, System
+from fastest.parameters import fitted
 from fastest.sizes import Sizes, present
 from fastest.stream import Stream
 
@@ -178,6 +178,25 @@ class LinearModel(Model):
         """
         return window(self._system(Horizon(stop, stop if sensed is None else sensed)), start, stop), None
 
+    def _driven(self, system: System, u: Any, horizon: Horizon, lead: tuple[int, ...]) -> tuple[System, Any]:
+        (B, D), is_complex = self._input_maps, self._sizes.is_complex
+        either = D if B is None else B
+        if either is None:
+            return super()._driven(system, u, horizon, lead)
+        if u is None:
+            raise TypeError(f"u is needed: the model has inputs, through {'D' if B is None else 'B'}")
+        table, lead = input_table(u, horizon.steps, either.shape[-1] // (1 + is_complex), lead, is_complex)
+        if self._trajectories is not None and lead != (self._trajectories,):
+            raise ValueError(f"u must have one leading axis of {self._trajectories} trajectories, or none")
+
+        def offset(matrix: np.ndarray | None, given: np.ndarray) -> np.ndarray:
+            if matrix is None or not horizon.steps:
+                return given
+            matrix = fitted(window(matrix, horizon.first), horizon.steps)
+            return np.einsum("...ij,...jk->...ik", matrix, table, order="C") + fitted(given, horizon.steps)
+
+        return system._replace(c=offset(B, system.c), d=offset(D, system.d)), lead
+
     @functools.cached_property
     def _memos(self) -> tuple[Memo, Memo]:
         """Forwards and backwards."""
@@ -197,15 +216,8 @@ class LinearModel(Model):
         system = self._system(Horizon(steps, steps))
         lead = () if count is None else (count,)
         M = memory.empty((*lead, steps, system.targets, system.sensors))
-        complete = np.broadcast_to(np.zeros((system.sensors, 1)), (*lead, steps, system.sensors, 1))
-
-        def work(rows: slice) -> None:
-            size = None if count is None else rows.stop - rows.start
-            path = system.planning_path(count or 1)
-            planner = Planner(mapped(path.pack, select(system, rows)), select(complete, rows), size, path)
-            expand(planner.plan(Wants(M=True)).plan.gains.M, select(M, rows))
-
-        threads.each(work, threads.blocks(1 if count is None else count, 8 * WIDTH), M.size * system.planning_cost)
+        planned = Planner.uniform(system, steps, 0.0).run(lambda planner: planner.plan(Wants(M=True)))
+        expand(planned.plan.gains.M, M)
         return self._sizes.gain(M)
 
     def stream(self, trajectories: int | None = None) -> Stream:

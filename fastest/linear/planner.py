@@ -1,18 +1,20 @@
 """Driving the planning kernel: which rule, how far, and what its faults mean."""
 
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from fastest import memory
 from fastest.errors import EstimationError
+from fastest.kernels.base import threads
 from fastest.kernels.base.matrix import ZERO
 from fastest.kernels.base.path import Path, mapped, step_count, window
 from fastest.kernels.linear import plan as kernel
 from fastest.kernels.linear import riccati
 from fastest.kernels.linear.chain import Link, plan_chain
 from fastest.kernels.linear.form import Density, Gains, Hindsight, Plan, Uncertainty
-from fastest.linear.system import System
+from fastest.linear.system import System, tables
 
 FIRST_RUN = 100  # steps after the last gap before the first look at whether the gains have settled
 
@@ -72,6 +74,17 @@ class Planner:
         self.system, self.y, self.count, self.path, self.first = system, y, count, path, first
         self.steps, self.is_diffuse = step_count(y), system.start.R is not ZERO
 
+    @classmethod
+    def uniform(cls, system: System, steps: int, value: float) -> "Planner":
+        """A planner, one trajectory at a time, for data that are complete (0.0) or all missing (NaN)."""
+        count = next((len(table) for table in tables(system.form + system.start) if table.ndim > 3), None)
+        shape = (steps, system.sensors, 1) if count is None else (count, steps, system.sensors, 1)
+        return cls(system, np.broadcast_to(np.full(shape[-2:], value), shape), count, system.planning_path(1))
+
+    def run(self, work: Callable[["Planner"], Any], passes: int = 1) -> Any:
+        """`work(self)`, in a way that Ctrl-C can end."""
+        return threads.each(work, [self], self.steps * (self.count or 1) * self.system.planning_cost * passes)[0]
+
     def table(self, steps: int, rows: int, columns: int = 1) -> np.ndarray:
         return self.path.scratch(self.count, steps, rows, columns)
 
@@ -103,13 +116,13 @@ class Planner:
 
     def _steady_from(self) -> int:
         """The step from which neither the model nor the gaps change."""
-        if self.steps <= FIRST_RUN or not self.system.is_constant:
+        if self.steps <= FIRST_RUN or (constant := self.system.constant_from) + FIRST_RUN >= self.steps:
             return self.steps
         gaps = np.isnan(self.y)
         if not gaps.any():
-            return 0
+            return constant
         gaps = (gaps if self.count is None else gaps.any(axis=0)).ravel()
-        return (gaps.size - int(np.argmax(gaps[::-1])) - 1) // self.system.sensors + 1
+        return max(constant, (gaps.size - int(np.argmax(gaps[::-1])) - 1) // self.system.sensors + 1)
 
     def _run(self, rule: Any, state: Uncertainty, start: int, stop: int, wants: Wants) -> tuple[Any, ...]:
         N, m, n, steps = self.system.states, self.system.sensors, self.system.targets, stop - start

@@ -62,8 +62,9 @@ class System(NamedTuple):
         return all(table.ndim == 3 for table in tables(self.form + self.start))
 
     @property
-    def is_constant(self) -> bool:
-        return all(step_count(table) == 1 for table in tables(self.form))
+    def constant_from(self) -> int:
+        """The step from which the matrices no longer change."""
+        return max(map(step_count, tables(self.form))) - 1
 
     def planning_path(self, count: int) -> Path:
         large = max(self.states, self.sensors, self.targets) > UNROLLED_PLAN

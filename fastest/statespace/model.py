@@ -6,17 +6,19 @@ from typing import Any
 import numpy as np
 
 from fastest import simulation
+from fastest.arguments import integer
 from fastest.immutable import copied
-from fastest.inputs import input_table
 from fastest.kernels.base.matrix import ZERO
-from fastest.kernels.base.path import step_count, window
+from fastest.kernels.base.path import step_count
 from fastest.kernels.linear.simulate import Roots
 from fastest.linear.draw import Source, draw, root
 from fastest.linear.model import LinearModel
 from fastest.linear.system import Horizon, System
 from fastest.parameters import block, fitted
 from fastest.simulation import Simulation
+from fastest.statespace import raising
 from fastest.statespace.lowering import OF_TRANSITIONS, lower
+from fastest.statespace.strict import StrictStateSpace
 
 
 class StateSpace(LinearModel):
@@ -73,25 +75,6 @@ class StateSpace(LinearModel):
             parameters.require_steps(name, horizon.steps - 1 if name in OF_TRANSITIONS else horizon.sensed)
         return self._lowered.system
 
-    def _driven(self, system: System, u: Any, horizon: Horizon, lead: tuple[int, ...]) -> tuple[System, Any]:
-        (B, D), is_complex = self._input_maps, self._sizes.is_complex
-        either = D if B is None else B
-        if either is None:
-            return super()._driven(system, u, horizon, lead)
-        if u is None:
-            raise TypeError(f"u is needed: the model has inputs, through {'D' if B is None else 'B'}")
-        table, lead = input_table(u, horizon.steps, either.shape[-1] // (1 + is_complex), lead, is_complex)
-        if self._trajectories is not None and lead != (self._trajectories,):
-            raise ValueError(f"u must have one leading axis of {self._trajectories} trajectories, or none")
-
-        def offset(matrix: np.ndarray | None, given: np.ndarray) -> np.ndarray:
-            if matrix is None or not horizon.steps:
-                return given
-            matrix = fitted(window(matrix, horizon.first), horizon.steps)
-            return np.einsum("...ij,...jk->...ik", matrix, table, order="C") + fitted(given, horizon.steps)
-
-        return system._replace(c=offset(B, system.c), d=offset(D, system.d)), lead
-
     @functools.cached_property
     def _roots(self) -> tuple[Roots, np.ndarray]:
         """The factors of the noises and of the prior. w is drawn given v, so the last step needs no Q or S."""
@@ -124,3 +107,20 @@ class StateSpace(LinearModel):
         result, signal, y = simulation.blank(request, *self._sizes)
         draw(Source(system.dynamics, *self._roots, system.x0), request, signal, y)
         return result
+
+    def reversed(self, steps: int) -> "StateSpace":
+        """The model of the same `steps` states and observations, run from the last step to the first.
+
+        Its filter on `y` reversed in time estimates each state from future data only.
+        """
+        steps = integer("steps", steps, least=1)
+        system = self._system(Horizon(steps, steps))
+        if system.form.W.any() or self.B is not None or self.D is not None:
+            raise ValueError("a model with S, or with inputs through B or D, cannot be reversed")
+        if system.start.R is not ZERO:
+            raise ValueError("a model with a diffuse P0 cannot be reversed: its states have no covariance")
+        return StateSpace(**raising.arguments(raising.reversed_system(system, steps), self._sizes))
+
+    def strictly_linear(self) -> LinearModel:
+        """The best estimators that do not use conj(y). Those of a real model are its own."""
+        return StrictStateSpace(self) if self._sizes.is_complex else self

@@ -1,0 +1,1 @@
+"""Signals known by their covariances."""

@@ -1,0 +1,136 @@
+"""The checked arguments of a `SignalModel`, and the generators that they make."""
+
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from fastest.arguments import position
+from fastest.errors import EstimationError
+from fastest.kernels.base.matrix import EPSILON
+from fastest.kernels.base.path import window
+from fastest.kernels.linear import definite
+from fastest.kernels.linear.form import Form
+from fastest.parameters import Parameters, aligned, core_shape, is_complex, judge
+from fastest.signals import generators
+from fastest.signals.covariance import Clock, Covariance
+from fastest.signals.generators import Factors
+from fastest.sizes import Sizes
+
+COVARIANCES = ("signal", "coloured", "cov_zv", "cov_vz")
+
+
+class Tables(NamedTuple):
+    gain: np.ndarray
+    noise: np.ndarray
+    presence: np.ndarray
+    again: np.ndarray | None  # None if the presences are independent
+    delay: np.ndarray
+
+
+def _probability(read: Parameters, name: str, value: Any) -> np.ndarray:
+    if is_complex(value):
+        raise TypeError(f"{name} must be a probability; got complex values")
+    if shape := core_shape(value):
+        raise ValueError(f"{name} must be one probability, or wrapped in per_step or per_trajectory; got {shape}")
+    table, given = read.read(name, value, (1,), ""), np.asarray(value)
+    if (bad := (given < 0) | (given > 1)).any():
+        raise ValueError(f"{name} must be a probability, from 0 to 1; {position(name, bad)} is {given[bad][0]}")
+    return table
+
+
+def _again(read: Parameters, value: Any, presence: np.ndarray) -> np.ndarray | None:
+    if value is None:
+        return None
+    again = _probability(read, "presence_again", value)
+    a, p = np.broadcast_arrays(*aligned(again, presence))
+    if (bad := a * p < 2 * p - 1 - 4 * EPSILON).any():
+        a, p = a[bad][0], p[bad][0]
+        raise ValueError(f"no law has presence_again = {a} with presence = {p}: it must be at least {2 - 1 / p:.6g}")
+    return None if (a == p).all() else again
+
+
+def _sample_times(a: dict[str, Any]) -> np.ndarray | None:
+    times = a["times"]
+    for name in COVARIANCES:
+        if a[name] is not None and (bound := a[name]._times) is not None:
+            times = bound if times is None else times
+            if not np.array_equal(times, bound[: len(times)]):
+                raise ValueError(f"times must be those of the Markov covariance in {name}, or the first of them")
+    if times is not None and not len(times):
+        raise ValueError("times must hold at least one time")
+    return times
+
+
+class Channel:
+    def __init__(self, a: dict[str, Any]) -> None:
+        self.covariances: dict[str, Covariance] = {name: a[name] for name in COVARIANCES if a[name] is not None}
+        for name, value in {"signal": a["signal"], **self.covariances}.items():
+            if not isinstance(value, Covariance):
+                raise TypeError(f"{name} must be a covariance from fastest.cov; got {value!r:.60}")
+        self.times = _sample_times(a)
+        shapes = {name: value._shape(name, Clock(0, 1, self.times)) for name, value in self.covariances.items()}
+        n, _, scalar, complex_model = shapes["signal"]
+        named = [name for name, shape in shapes.items() if shape.is_complex]
+        named += [name for name in ("gain", "noise") if is_complex(a[name])]
+        named += ["noise_pseudo"] * (a["noise_pseudo"] is not None)
+        if named and not complex_model:
+            raise ValueError(
+                f"{named[0]} makes the observations complex, but nothing says whether the signal is: "
+                "use signal.as_proper() or signal.as_real()"
+            )
+        gain = core_shape(a["gain"])
+        m = n if not gain else max(gain[0], 1) if len(gain) > 1 else 1
+        for name, expected in zip(COVARIANCES, ((n, n), (m, m), (n, m), (m, n)), strict=True):
+            if name in shapes and shapes[name][:2] != expected:
+                raise ValueError(f"{name} must be a covariance of size {expected}; got one of {shapes[name][:2]}")
+        self.sizes, self.parameters = Sizes(n, m, scalar, complex_model), Parameters(complex_model)
+        read = self.parameters
+        presence = _probability(read, "presence", a["presence"])
+        self.tables = Tables(
+            read.pair(("gain", ""), (a["gain"], None), (m, n), "to match the signal", also=(n,) if m == 1 else None),
+            read.covariance("noise", a["noise"], a["noise_pseudo"], m, "to match the gain"),
+            presence,
+            _again(read, a["presence_again"], presence),
+            _probability(read, "delay", a["delay"]),
+        )
+        self.delays = bool(self.tables.delay.any())
+        self.loses = bool((presence != 1).any())
+        self.scales = m != n or bool((self.tables.gain != np.eye(self.tables.noise.shape[-1])).any())
+
+    def clock(self, start: int, stop: int, sensed: int) -> Clock:
+        """The clock of these steps, if the model reaches so far. The channel's own arguments must reach `sensed`."""
+        if self.times is not None and len(self.times) < stop:
+            raise ValueError(f"times must hold at least {stop} times for this call; it has {len(self.times)}")
+        for name in self.parameters.steps:
+            self.parameters.require_steps(name, sensed)
+        return Clock(start, max(stop, start + 1), self.times)
+
+    def factors(self, name: str, clock: Clock) -> Factors:
+        """Those of one of the model's covariances."""
+        factors = self.covariances[name]._factors(clock, self.sizes.is_complex)
+        if name in ("signal", "coloured"):
+            verdict, place = judge(Z := factors.Z.copy(), clock.start)
+            if verdict > definite.SINGULAR:
+                fault = "not symmetric" if verdict == definite.ASYMMETRIC else "not positive semidefinite"
+                both = ", with its pseudo-variance," * self.sizes.is_complex
+                raise EstimationError(f"the variance of {name}{both} is {fault}{place}: it belongs to no process")
+            return factors._replace(Z=Z)
+        return factors
+
+    def generators(self, clock: Clock) -> Form:
+        """Those of the signal and the observations. Where the clock starts after 0, its first two steps are not."""
+        gain, noise, presence, again, delay = window(self.tables, clock.start, clock.stop)
+        g = generators.seen_directly(self.factors("signal", clock))
+        if self.scales:
+            g = generators.with_gain(g, gain)
+        if again is not None:
+            g = generators.with_dependent_presence(g, presence, again)
+        elif self.loses:
+            g = generators.with_presence(g, presence)
+        if "coloured" in self.covariances:
+            g = generators.with_coloured_noise(g, self.factors("coloured", clock))
+        g = generators.with_white_noise(g, noise)
+        for name, operator in (("cov_zv", generators.with_past_noise), ("cov_vz", generators.with_past_signal)):
+            if name in self.covariances:
+                g = operator(g, self.factors(name, clock), generators.scaled(presence, gain))
+        return generators.with_delay(g, delay) if self.delays else g

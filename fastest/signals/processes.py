@@ -1,0 +1,202 @@
+"""The named covariances. Each is that of z = H x for a Markov state x."""
+
+import math
+from typing import Any
+
+import numpy as np
+
+from fastest import complexes
+from fastest.arguments import finite, number
+from fastest.immutable import copied
+from fastest.kernels.base.matrix import ZERO
+from fastest.kernels.base.path import step_count, window
+from fastest.kernels.linear.form import Uncertainty
+from fastest.linear.planner import Planner, Wants
+from fastest.linear.system import Horizon
+from fastest.parameters import Parameters, core_shape, is_complex, product
+from fastest.signals.covariance import Clock, Covariance, Part, Shape, Term
+from fastest.signals.generators import Factors, previous
+from fastest.statespace.model import StateSpace
+from fastest.statespace.prior import stationary_cov
+from fastest.varying import Varying
+
+State = tuple[np.ndarray, np.ndarray, np.ndarray]
+
+# The stationary covariance of z and its derivatives, in the time that makes the Matérn rate 1.
+_MATERN = {0.5: np.eye(1), 1.5: np.eye(2), 2.5: np.array([[3, 0, -1], [0, 1, 0], [-1, 0, 3]]) / 3}
+
+
+class _Markovian(Term):
+    def __init__(self, name: str, shape: Shape) -> None:
+        self._name, self._shape, self.is_complex = name, shape, shape.is_complex
+
+    def __repr__(self) -> str:
+        return f"{self._name}(...)"
+
+    def shape(self, clock: Clock) -> Shape:
+        return self._shape
+
+    def state(self, clock: Clock) -> State:
+        raise NotImplementedError
+
+    def factors(self, clock: Clock) -> Factors:
+        F, H, V = self.state(clock)
+        W = product(V, H.mT)
+        return Factors(F, F if H.size == 1 and H.item() == 1 else product(H, F), W, product(H, W))
+
+
+def _variance(name: str, value: Any, pseudo: Any, pseudo_name: str) -> tuple[np.ndarray, Shape]:
+    """A constant covariance, in real form."""
+    value, pseudo = copied(name, value), copied(pseudo_name, pseudo)
+    if isinstance(value, Varying) or isinstance(pseudo, Varying):
+        raise TypeError(f"{name} and {pseudo_name} must be constant")
+    shape, read = core_shape(value), Parameters(is_complex(value) or pseudo is not None)
+    n = max(shape[0], 1) if shape else 1
+    table = read.covariance(name, value, pseudo, n, "to be a covariance", pseudo_name=pseudo_name)
+    return table, Shape(n, n, not shape, read.is_complex)
+
+
+class _Matern(_Markovian):
+    def __init__(self, name: str, order: float, variance: Any, scale: Any, pseudo: Any) -> None:
+        self._variance, shape = _variance("variance", variance, pseudo, "pseudo")
+        super().__init__(name, shape)
+        if (scale := number("scale", scale)) <= 0:
+            raise ValueError(f"scale must be positive; got {scale}")
+        self._order, self._scale = order, scale / math.sqrt(2 * order)
+
+    def state(self, clock: Clock) -> State:
+        V, identity = _MATERN[self._order], np.eye(self._variance.shape[-1])
+        now = np.arange(2.0) if clock.times is None else clock.now
+        rate = np.zeros((len(now), 1, 1))
+        with np.errstate(over="ignore", under="ignore"):
+            np.subtract(now[:-1], now[1:], out=rate[1:, 0, 0])
+            rate = np.divide(rate, self._scale, out=rate)[clock.times is None :]
+            F = np.exp(rate)
+        if (size := len(V)) > 1:
+            # The drift is the companion matrix of (s + 1)^size: -I plus a nilpotent part, whose series ends.
+            nilpotent = np.eye(size, k=1) + np.eye(size)
+            nilpotent[-1] -= [math.comb(size, j) for j in range(size)]
+            lapse = np.minimum(-rate, 1e3)
+            F = F * (np.eye(size) + lapse * (nilpotent + lapse * (nilpotent @ nilpotent / 2)))
+        if len(identity) > 1:
+            F = np.kron(F, identity)
+        return F, np.eye(len(identity), F.shape[-1])[None], np.kron(V, self._variance)
+
+
+class _Wiener(_Markovian):
+    def __init__(self, variance: Any, pseudo: Any) -> None:
+        self._variance, shape = _variance("variance", variance, pseudo, "pseudo")
+        super().__init__("wiener", shape)
+
+    def state(self, clock: Clock) -> State:
+        if clock.now[0] < 0:
+            raise ValueError(f"times must not be negative for a Wiener process, which starts at 0; got {clock.now[0]}")
+        identity = np.eye(self._variance.shape[-1])[None]
+        return identity, identity, clock.now[:, None, None] * self._variance
+
+
+class _Stationary(_Markovian):
+    def __init__(self, name: str, state: State, shape: Shape) -> None:
+        super().__init__(name, shape)
+        self._state = state
+
+    def state(self, clock: Clock) -> State:
+        return self._state
+
+
+class Output(_Markovian):
+    """The output of a state-space model without observation noise."""
+
+    def __init__(self, name: str, model: StateSpace, scalar: bool, times: np.ndarray | None = None) -> None:
+        super().__init__(name, Shape(model._sizes.m, model._sizes.m, scalar, model._sizes.is_complex))
+        self._model, self.times = model, times
+
+    def state(self, clock: Clock) -> State:
+        system = self._model._system(Horizon(clock.stop, clock.stop))
+        form, skipped = system.form, 0 if system.constant_from else clock.start
+        V, F, Q = system.start.P, form.F, form.Q
+        with np.errstate(all="ignore"):  # the planner reports an overflow
+            for bit in bin(skipped)[:1:-1]:  # F and Q span twice as many steps each round
+                V = F @ V @ F.mT + Q if bit == "1" else V
+                F, Q = F @ F, F @ Q @ F.mT + Q
+        planner = Planner.uniform(system._replace(start=Uncertainty(V)), clock.stop - 1 - skipped, np.nan)
+        V = planner.run(lambda planner: planner.plan(Wants(predicted=True))).states.P
+        F, H = window((previous(form.F), form.C), clock.start, clock.stop)
+        return F, H, window(V, clock.start - skipped)
+
+
+def exponential(variance: Any, scale: float, pseudo: Any = None) -> Covariance:
+    """variance · exp(-(t - s) / scale): the Ornstein–Uhlenbeck process. `pseudo` is its pseudo-variance.
+
+    Here and in the other named covariances, a matrix `variance` gives a vector signal.
+    """
+    return Covariance((Part(_Matern("exponential", 0.5, variance, scale, pseudo)),))
+
+
+def matern(order: float, variance: Any, scale: float) -> Covariance:
+    """The Matérn covariance of order 0.5, 1.5 or 2.5, a function of √(2 order) (t - s) / scale."""
+    if (order := number("order", order)) not in _MATERN:
+        raise ValueError(f"order must be 0.5, 1.5 or 2.5; got {order}")
+    return Covariance((Part(_Matern("matern", order, variance, scale, None)),))
+
+
+def wiener(variance: Any, pseudo: Any = None) -> Covariance:
+    """variance · s for s <= t: Brownian motion from time 0."""
+    return Covariance((Part(_Wiener(variance, pseudo)),))
+
+
+def _lags(name: str, value: Any, n: int) -> np.ndarray:
+    lags = finite(name, [] if value is None else value)
+    if lags.size and lags.shape[1:] != (n, n) and not (lags.ndim == 1 and n == 1):
+        expected = "a sequence of numbers" if n == 1 else f"of shape (lags, {n}, {n})"
+        raise ValueError(f"{name} must be {expected} to match noise; got shape {lags.shape}")
+    return lags.reshape(-1, n, n)
+
+
+def arma(
+    ar: Any, ma: Any, noise: Any, *, ar_conj: Any = None, ma_conj: Any = None, noise_pseudo: Any = None
+) -> Covariance:
+    """The stationary z[k] = Σ ar[j] z[k-1-j] + e[k] + Σ ma[j] e[k-1-j], with Var(e) = `noise`. It counts steps.
+
+    `ar_conj` and `ma_conj` act on the conjugates. With a matrix `noise`, each coefficient is a matrix.
+
+    >>> fe.cov.arma([0.5], [], 0.75).dense([0, 1])
+    array([[1. , 0.5],
+           [0.5, 1. ]])
+    """
+    n, _, scalar, complex_noise = _variance("noise", noise, noise_pseudo, "noise_pseudo")[1]
+    given = {"ar": ar, "ar_conj": ar_conj, "ma": ma, "ma_conj": ma_conj}
+    a, a_conj, b, b_conj = lags = [_lags(name, value, n) for name, value in given.items()]
+    complex_model = complex_noise or ar_conj is not None or ma_conj is not None or any(map(is_complex, lags))
+    size = n * max(len(a), len(a_conj), len(b) + 1, len(b_conj) + 1)
+
+    def column(lags: np.ndarray, first: int) -> np.ndarray:
+        return np.pad(lags.reshape(-1, n), [(first, size - first - n * len(lags)), (0, 0)])
+
+    # The first n states are z, and the others what the past adds to its next values.
+    H = np.eye(n, size)
+    F, G = column(a, 0) @ H + np.eye(size, k=n), column(b, n) + H.T
+    if complex_model:
+        F, G = complexes.lower_map(F, column(a_conj, 0) @ H), complexes.lower_map(G, column(b_conj, n))
+        H, noise_pseudo = complexes.lower_map(H), 0.0 if noise_pseudo is None else noise_pseudo
+    Q = G @ _variance("noise", noise, noise_pseudo, "noise_pseudo")[0] @ G.T
+    V = stationary_cov(F[None], Q, "ar must be stationary, with its poles inside the unit circle")
+    return Covariance((Part(_Stationary("arma", (F[None], H[None], V), Shape(n, n, scalar, complex_model))),))
+
+
+def state_space(F: Any, H: Any, Q: Any, P0: Any = "stationary") -> Covariance:
+    """The covariance of z = H x, with x[k+1] = F x[k] + w, Cov(w) = Q and Cov(x[0]) = P0. It counts steps.
+
+    The signal is scalar if `H` has one row. A complex state is proper.
+    """
+    H = copied("H", H)
+    model = StateSpace(F, H, Q, 0.0, P0=P0, Q_pseudo=0.0 if is_complex(H) else None)
+    system, (_, m, _, complex_model) = model._lowered.system, model._sizes
+    if model._trajectories is not None:
+        raise TypeError("a covariance cannot be per_trajectory; only the channel's arguments can")
+    if system.start.R is not ZERO:
+        raise ValueError("P0 must be finite: a diffuse signal has no covariance")
+    if isinstance(P0, str) and step_count(system.form.C) == 1:
+        state = system.form.F, system.form.C, system.start.P
+        return Covariance((Part(_Stationary("state_space", state, Shape(m, m, m == 1, complex_model))),))
+    return Covariance((Part(Output("state_space", model, m == 1)),))

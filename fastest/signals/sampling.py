@@ -1,0 +1,125 @@
+"""Simulating a `SignalModel`: the Gaussian signal and noises first, then the channel."""
+
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from fastest.kernels.base import threads
+from fastest.kernels.base.lanes import WIDTH
+from fastest.kernels.base.path import FEW, Path, mapped, select, step_count, window
+from fastest.kernels.linear.apply import Dynamics
+from fastest.kernels.linear.channel import Law, Lots, transmit
+from fastest.kernels.linear.simulate import Roots
+from fastest.kernels.random import Streams
+from fastest.linear import draw, system
+from fastest.linear.planner import Planner, Wants
+from fastest.parameters import block, diagonal_blocks, fitted, product, total
+from fastest.signals import generators
+from fastest.signals.channel import Channel
+from fastest.signals.covariance import Clock, Part
+from fastest.signals.generators import Factors
+from fastest.simulation import Request
+
+
+class Driven(NamedTuple):
+    """A process C x + D e, where x ← F x + G e from x = 0, for independent standard normals e."""
+
+    F: np.ndarray
+    G: np.ndarray
+    C: np.ndarray
+    D: np.ndarray
+
+
+def _innovations(factors: Factors, steps: int) -> Driven:
+    """The innovation model of a process, from the plan for observing it without noise."""
+    own = generators.as_system(generators.seen_directly(factors))
+    plan = Planner.uniform(own, steps, 0.0).run(lambda planner: planner.plan(Wants(density=True))).plan
+    weights = plan.density.w.mT
+    D = np.linalg.inv(plan.density.T) * np.divide(1, np.sqrt(weights), out=np.zeros(weights.shape), where=weights > 0)
+    return Driven(factors.F, plan.gains.G @ D, factors.C, D)
+
+
+def _part(part: Part, clock: Clock, is_complex: bool) -> Driven:
+    state = part.term.state(clock)
+    if state is None:
+        return _innovations(part.factors(clock, is_complex), clock.stop)
+    # A Markov state is drawn directly: the innovations of a smooth signal can be smaller than its rounding.
+    (F, H, V), (inner, outer) = state, part.lifts(clock, is_complex)
+    Q = total(V, -product(F, generators.after_step_0(generators.previous(V)), F.mT))
+    G = draw.root(Q, like=fitted(V, step_count(Q))) * np.sqrt(part.weight)
+    return Driven(inner(F), inner(G), outer(product(H, F)), outer(product(H, G)))
+
+
+def _correlated(channel: Channel, clock: Clock, noise: np.ndarray, into_z: np.ndarray, into_v: np.ndarray) -> Driven:
+    """The signal and the white noise as one process, [z; v]."""
+    z = channel.factors("signal", clock)
+    parts = [Factors(z.F, product(into_z, z.C), product(z.W, into_z.mT), diagonal_blocks([z.Z, noise]))]
+    for name, left, right, weight in (("cov_zv", into_z, into_v, 1.0), ("cov_vz", into_v, into_z, 0.0)):
+        if name in channel.covariances:
+            F, C, W, Z = channel.factors(name, clock)
+            now = weight * product(left, Z, right.mT)
+            parts.append(Factors(F, product(left, C), product(W, right.mT), now + now.mT))
+    return _innovations(generators.summed(parts), clock.stop)
+
+
+def source(channel: Channel, clock: Clock) -> draw.Source:
+    """A source whose signal is z, and whose observations are the sum of the noises."""
+    noise, is_complex = window(channel.tables.noise, 0, clock.stop), channel.sizes.is_complex
+    m, n = channel.tables.gain.shape[-2:]
+    into_z, into_v = np.eye(n + m, n)[None], np.eye(n + m, m, -n)[None]
+
+    def parts(name: str, into: np.ndarray) -> list[tuple[np.ndarray, Driven]]:
+        channel.factors(name, clock)  # which checks them
+        return [(into, _part(part, clock, is_complex)) for part in channel.covariances[name]._parts]
+
+    if white := channel.covariances.keys().isdisjoint({"cov_zv", "cov_vz"}):
+        found = parts("signal", into_z)
+    else:
+        found = [(np.eye(n + m)[None], _correlated(channel, clock, noise, into_z, into_v))]
+    found += parts("coloured", into_v) if "coloured" in channel.covariances else []
+    F, G = diagonal_blocks([p.F for _, p in found]), diagonal_blocks([p.G for _, p in found])
+    C, D = block([[product(into, p.C) for into, p in found]]), block([[product(into, p.D) for into, p in found]])
+    if white:
+        G, D = block([[G, np.zeros((G.shape[-2], m))]]), block([[D, product(into_v, draw.root(noise))]])
+    origin = np.zeros((1, F.shape[-1], 1))
+    dynamics = Dynamics(F, C[..., n:, :], C[..., :n, :], origin, np.zeros((1, m, 1)))
+    roots = Roots(G, D[..., n:, :], D[..., :n, :])
+    return mapped(np.ascontiguousarray, draw.Source(dynamics, roots, np.zeros((1, *F.shape[-2:])), origin))
+
+
+def law(channel: Channel, steps: int) -> Law:
+    gain, _, p, again, delay = window(channel.tables, 0, max(steps, 1))
+    uncertain = np.ones((1, 1, 1))
+    if again is not None:
+        first, a = p[..., :1, :, :], again[..., :1, :, :]
+        if (p != first).any() or (again != a).any() or (a < first).any():
+            raise ValueError(
+                "simulate has no law for these probabilities: it needs presence <= presence_again, both the same "
+                "at every step"
+            )
+        # Some trajectories draw each presence independently, and the others always have the signal.
+        with np.errstate(divide="ignore", invalid="ignore"):
+            p = np.where(first < 1, first * (1 - a) / (1 - first), 1.0)
+            uncertain = np.where(p < 1, (1 - first) / (1 - p), 1.0)
+    return Law(gain, uncertain, p, generators.after_step_0(delay))
+
+
+def send(law: Law, request: Request, signal: np.ndarray, y: np.ndarray) -> None:
+    """Put `signal` through the channel, adding it to the noise in `y`."""
+    count, steps, m, _ = y.shape
+    large = max(m, signal.shape[2]) > system.UNROLLED_APPLY
+    path = Path(count > FEW and not large, large)
+
+    def work(rows: slice) -> None:
+        size = rows.stop - rows.start
+        streams = Streams(path, request.seed, request.first + rows.start, size, purpose=1)
+        whole, latest = streams.uniform(1, 1), path.scratch(size, 1, m)
+        latest.fill(0.0)
+        tables: Any = (mapped(path.pack, select(law, rows)), signal[rows], y[rows])
+        for start in range(0, steps, draw.STEPS):
+            lots = streams.uniform(min(draw.STEPS, steps - start), 2)
+            now, z, out = window(tables, start, start + draw.STEPS)
+            path.run(transmit, now, Lots(whole, lots[:, :, :1], lots[:, :, 1:]), z, out, latest)
+
+    groups = max(draw.NORMALS // (2 * WIDTH * min(max(steps, 1), draw.STEPS)), 1)
+    threads.each(work, threads.blocks(count, groups * WIDTH), count * steps * (2.0 + m))

@@ -1,0 +1,176 @@
+"""Estimation from a stationary autocovariance with no further structure."""
+
+import math
+from typing import Any
+
+import numpy as np
+
+from fastest import complexes, memory
+from fastest.arguments import finite, flag, integer, position
+from fastest.data import Data, as_table, delivered, observations, output
+from fastest.errors import EstimationError
+from fastest.estimate import Estimate
+from fastest.immutable import Immutable, copied
+from fastest.kernels.base import threads
+from fastest.kernels.linear import levinson
+from fastest.parameters import Parameters, is_complex
+from fastest.sizes import present
+from fastest.varying import Varying
+
+ROWS = 128  # of weights at a time: enough for BLAS to run at full speed, and they stay in the cache
+
+
+def _lags(a: dict[str, Any], name: str, pseudo_name: str, m: int | None, complex_model: bool) -> np.ndarray:
+    """A real table by lag. `m` is the number of columns, or None for a square table."""
+    given = finite(name, a[name])
+    table = given.reshape(len(given), 1, -1) if given.ndim in (1, 2) and given.size else given
+    if table.ndim != 3 or not table.size or table.shape[2] != (m or table.shape[1]):
+        expected = "(lags,) or (lags, m, m)" if m is None else f"(lags,) or (lags, n, {m}), to match autocov"
+        raise ValueError(f"{name} must have shape {expected}; got {given.shape}")
+    if not complex_model:
+        return table
+    other = finite(pseudo_name, 0.0 if a[pseudo_name] is None else a[pseudo_name])
+    if other.shape != given.shape and (other.ndim or other != 0):
+        raise ValueError(f"{pseudo_name} must have the shape of {name}, {given.shape}, or be 0; got {other.shape}")
+    return complexes.lower_cov(table, np.broadcast_to(other, given.shape).reshape(table.shape))
+
+
+class Stationary(Immutable):
+    """Least-squares estimates of a target x, or of y itself, from a stationary y of mean zero, without gaps.
+
+    `autocov[h]` is E[y[k+h] y[k]ᴴ] and `cross[h]` is E[x[k+h] y[k]ᴴ], for h >= 0: numbers, or matrices for
+    vectors. `pseudo` and `cross_pseudo` are the same with ᵀ. `target_var` is Var(x); without it there are no
+    error covariances. The Levinson recursion takes time T² and memory T.
+
+    >>> fe.Stationary([1.0, 0.5, 0.25]).predict([2.0, 4.0, 0.0]).mean
+    array([0., 1., 2.])
+    """
+
+    _knows_pseudo = True
+
+    def __init__(
+        self, autocov: Any, *, pseudo: Any = None, cross: Any = None, cross_pseudo: Any = None, target_var: Any = None
+    ) -> None:
+        given = {"autocov": autocov, "pseudo": pseudo, "cross": cross, "cross_pseudo": cross_pseudo}
+        a = {name: copied(name, value) for name, value in {**given, "target_var": target_var}.items()}
+        for name, value in a.items():
+            if isinstance(value, Varying):
+                raise TypeError(f"{name} must be a plain array; got {value!r}")
+            if cross is None and value is not None and name in ("cross_pseudo", "target_var"):
+                raise ValueError(f"{name} describes a target, so it needs cross")
+        self._keep(**a)
+        self._is_complex = pseudo is not None or cross_pseudo is not None or any(map(is_complex, a.values()))
+        read, parts = Parameters(self._is_complex), 1 + self._is_complex
+        self._R = self._cross = _lags(a, "autocov", "pseudo", None, self._is_complex)
+        n = self._m = self._R.shape[1] // parts
+        K, J = complexes.raise_cov(self._R[0]) if self._is_complex else (self._R[0], None)
+        self._variance = read.covariance("autocov[0]", K, J, n, "", pseudo_name="pseudo[0]")[0]
+        if cross is not None:
+            self._cross = _lags(a, "cross", "cross_pseudo", self._m, self._is_complex)
+            n, self._knows_pseudo = self._cross.shape[1] // parts, False
+            self._variance = np.full((n * parts,) * 2, np.nan)
+        if target_var is not None:
+            self._variance = read.covariance("target_var", a["target_var"], None, n, "to match cross")[0]
+        self._axis = (n,) if np.ndim(a["autocov" if cross is None else "cross"]) == 3 else ()
+
+    def _data(self, y: Any) -> Data:
+        data = observations(y, self._m, self._is_complex)
+        if not np.isfinite(np.vdot(data.given, data.given)):  # one fast pass
+            data.refuse_infinity()
+            if (gaps := np.isnan(data.given)).any():
+                raise ValueError(f"Stationary cannot take gaps, and {position('y', gaps)} is missing: use SignalModel")
+        return data
+
+    def _begin(self, order: int, leads: range) -> tuple[levinson.Moments, levinson.Recursion]:
+        """The recursion to `order` for the targets that come `leads` steps after the last sample."""
+        for table, needed in ((self._cross, order + leads[-1]), (self._R, order)):
+            if len(table) < needed:
+                name = "autocov" if table is self._R else "cross"
+                raise ValueError(f"{name} is too short: this call needs {needed} lags, from 0; it has {len(table)}")
+        m, n = self._R.shape[1], self._cross.shape[1]
+        memory.require(24 * order * m * (m + n * len(leads)), "the recursion", "forecast fewer steps")
+        R = np.concatenate([self._R[1:order], np.zeros((1, m, m))])
+        cross = np.concatenate([R, *(self._cross[lead : lead + order] for lead in leads)], axis=1)
+        errors, V = np.tile(self._variance, (len(leads), 1)), (self._R[0] + self._R[0].T) / 2
+        sizes = np.concatenate([np.diag(V), np.tile(np.diag(self._variance), len(leads))])
+        if self._is_complex:  # either part may be nothing but rounding
+            sizes = sizes.reshape(-1, 2).sum(axis=1).repeat(2)
+        lagged, cross = R.reshape(-1, m).T.copy(), cross.transpose(1, 0, 2).reshape(len(sizes), -1).copy()
+        weights = np.zeros((len(sizes), order * m)), np.zeros((m, order * m))
+        moments = levinson.Moments(lagged, cross, np.sqrt(sizes), 1 + self._is_complex)
+        return moments, levinson.Recursion(*weights, V, V.copy(), errors)
+
+    def _advance(self, recursion: Any, first: int, stop: int, weights: np.ndarray, errors: np.ndarray) -> None:
+        def work(_: None) -> tuple[int, int]:
+            result = levinson.levinson(*recursion, first, stop, weights, errors, threads.halt_flag())
+            threads.check_halt()
+            return result
+
+        status, k = threads.each(work, [None], (stop - first) * recursion[1].ahead.size * len(recursion[1].behind))[0]
+        if status == levinson.BAD_TARGET and self.cross is not None:
+            raise EstimationError(f"the error variance is negative at step {k}: cross is too large for target_var")
+        if status != levinson.DONE:
+            both = ", with pseudo," * (self.pseudo is not None)
+            raise EstimationError(f"autocov{both} is not positive semidefinite: no process has it (found at step {k})")
+
+    def _result(self, data: Data, mean: Any, errors: np.ndarray, steps: np.ndarray, cov: Any, out: Any) -> Estimate:
+        K, pseudo = None, None
+        if flag("cov", cov) and not np.isnan(self._variance).any():
+            errors = (errors + errors.mT) / 2
+            if self._is_complex and not self._knows_pseudo:
+                errors = complexes.proper_part(errors)
+            variances = np.einsum("kii->ki", errors)
+            np.maximum(variances, 0.0, out=variances)
+            K, pseudo = present(errors, data.lead, self._axis, self._is_complex)
+        return Estimate(
+            delivered(mean, out), K, steps, not self._axis, pseudo if self._knows_pseudo else None, data.labels
+        )
+
+    def _arrays(self, data: Data, rows: int, out: Any) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        """The mean, and it and the data as real matrices with a row for each trajectory."""
+        count = len(data.table)
+        mean = output(out, (*data.lead, rows, *self._axis), self._is_complex, data)
+        flat = as_table(mean.reshape(count, rows * math.prod(self._axis)))[..., 0]
+        return mean, flat, np.ascontiguousarray(data.table).reshape(count, data.steps * self._R.shape[1])
+
+    def filter(self, y: Any, *, cov: bool = True, out: Any = None) -> Estimate:
+        """Row k is x[k] from y[0..k]."""
+        return self.predict(y, 0, cov=cov, out=out)
+
+    def predict(self, y: Any, ahead: int = 1, *, cov: bool = True, out: Any = None) -> Estimate:
+        """Row k is x[k] from y[0..k-ahead], or zero where k < ahead."""
+        data, (_, n, m) = self._data(y), self._cross.shape
+        ahead = min(integer("ahead", ahead), data.steps)
+        errors, order = np.tile(self._variance, (data.steps, 1, 1)), data.steps - ahead
+        recursion = self._begin(order, range(ahead, ahead + 1)) if order else None
+        mean, flat, series = self._arrays(data, data.steps, out)
+        flat[:, : ahead * n] = 0.0
+        for rows in threads.blocks(order, max(ROWS // n, 1)):
+            weights = np.zeros((rows.stop - rows.start, n, rows.stop * m))
+            self._advance(recursion, rows.start, rows.stop, weights, errors[ahead:])
+            part = flat[:, (ahead + rows.start) * n : (ahead + rows.stop) * n]
+            np.matmul(series[:, : rows.stop * m], weights.reshape(-1, rows.stop * m).T, out=part)
+        return self._result(data, mean, errors, np.arange(data.steps), cov, out)
+
+    def forecast(self, y: Any, steps: int, *, cov: bool = True, out: Any = None) -> Estimate:
+        """Row k is x[T+k] from all of y."""
+        data, steps, (_, n, m) = self._data(y), integer("steps", steps), self._cross.shape
+        recursion = self._begin(data.steps, range(1, steps + 1)) if data.steps and steps else None
+        mean, flat, series = self._arrays(data, steps, out)
+        if recursion is None:
+            flat[...], errors = 0.0, np.broadcast_to(self._variance, (steps, n, n))
+        else:
+            self._advance(recursion, 0, data.steps, np.empty((0, 0, 0)), np.empty((0, 0, 0)))
+            np.matmul(series, recursion[1].ahead[m:].T, out=flat)
+            errors = recursion[1].target_error.reshape(steps, n, n)
+        return self._result(data, mean, errors, data.steps + np.arange(steps), cov, out)
+
+    def strictly_linear(self) -> "Stationary":
+        """The best estimators that do not use conj(y). Those of a real model are its own."""
+        if not self._is_complex:
+            return self
+        return _StrictStationary(self.autocov, pseudo=0.0, cross=self.cross, target_var=self.target_var)
+
+
+class _StrictStationary(Stationary):
+    _knows_pseudo = False
