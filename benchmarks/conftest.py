@@ -4,10 +4,20 @@ With `--benchmark-disable` each case runs once, small and untimed, which checks 
 """
 
 import time
+import tracemalloc
 
 import pytest
 
 ROWS = []
+
+
+def peak_bytes(work):
+    tracemalloc.start()
+    try:
+        work()
+        return tracemalloc.get_traced_memory()[1]
+    finally:
+        tracemalloc.stop()
 
 
 class Race:
@@ -35,6 +45,12 @@ class Race:
             return self.seconds(work)
         self.report("fastest, ms", 1e3 * self.benchmark.stats.stats.min)
         return self.benchmark.stats.stats.min
+
+    def growth(self, job, larger):
+        """Guard the time and the peak memory of a job ten times as large."""
+        job()
+        self.report("time at 10 times the size", self.ours(larger, 5) / self.seconds(job), at_most=13)
+        self.report("memory at 10 times the size", peak_bytes(larger) / peak_bytes(job), at_most=11)
 
     def report(self, label, figure, *, at_least=None, at_most=None):
         """Record a figure, and guard it if it has a target."""

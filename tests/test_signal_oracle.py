@@ -41,7 +41,7 @@ def test_a_channel_runs_on_the_lanes(count):
     assert_channel_projects(rng, model, joints, T, 9, "own" if count else "shared")
 
 
-@pytest.mark.parametrize("effects", combinations()[::7] + [EVERYTHING], ids=name)
+@pytest.mark.parametrize("effects", [*combinations()[::7], EVERYTHING], ids=name)
 def test_complex_channels_give_the_widely_and_the_strictly_linear_projection(blas_path, effects):
     for widely in (True, False):
         rng = np.random.default_rng(len(effects))

@@ -142,7 +142,7 @@ def test_a_widely_linear_arma_is_predicted_exactly_without_noise(blas_path):
     z = np.zeros(shocks.shape, complex)
     for k in range(2, length):
         z[k] = shocks[k]
-        for source, direct, conjugate in ((z, ar, ar_conj + [0]), (shocks, ma + [0], ma_conj)):
+        for source, direct, conjugate in ((z, ar, [*ar_conj, 0]), (shocks, [*ma, 0], ma_conj)):
             z[k] += sum(
                 widen(np.array(a), np.array(b)) @ source[k - 1 - j]
                 for j, (a, b) in enumerate(zip(direct, conjugate, strict=True))

@@ -1,0 +1,117 @@
+"""Other libraries' Kalman filters, each at its best and returning only what we return.
+
+A peer takes a problem and returns a function of no arguments that computes the means.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+
+import fastest as fe
+
+
+class Problem(NamedTuple):
+    """With a model for each trajectory, F, H, Q and R have a leading axis. The prior is N(0, I)."""
+
+    F: np.ndarray
+    H: np.ndarray
+    Q: np.ndarray
+    R: np.ndarray
+    y: np.ndarray
+
+    def model(self):
+        matrices = self[:4] if self.F.ndim == 2 else map(fe.per_trajectory, self[:4])
+        return fe.StateSpace(*matrices, P0=1.0)
+
+
+def problem(n, m, trajectories, steps, *, own_models=False, missing=0.0):
+    rng, lead = np.random.default_rng(0), (trajectories,) * own_models
+    F = 0.95 * np.linalg.qr(rng.normal(size=(*lead, n, n)))[0]
+    Q, R = (A @ A.mT / len(A.T) + 0.1 * np.eye(A.shape[-1]) for A in (rng.normal(size=(*lead, k, k)) for k in (n, m)))
+    y = rng.normal(size=(trajectories, steps, m))
+    y[rng.random((trajectories, steps)) < missing] = np.nan
+    return Problem(F, rng.normal(size=(*lead, m, n)), Q, R, y)
+
+
+def dynamax(problem, smooth):
+    import jax
+
+    jax.config.update("jax_enable_x64", True)
+    from dynamax.linear_gaussian_ssm import inference
+
+    n, shared = problem.F.shape[-1], problem.F.ndim == 2
+
+    def one(F, H, Q, R, y):
+        params = inference.make_lgssm_params(jax.numpy.zeros(n), jax.numpy.eye(n), F, Q, H, R)
+        if smooth:
+            result = inference.lgssm_smoother(params, y)
+            return result.smoothed_means, result.smoothed_covariances
+        result = inference.lgssm_filter(params, y)
+        return result.filtered_means, result.filtered_covariances if shared else None
+
+    # Shared covariances are computed, and returned, once.
+    compiled = jax.jit(jax.vmap(one, (None if shared else 0,) * 4 + (0,), out_axes=(0, None)))
+    arguments = jax.device_put(tuple(problem))
+    return lambda: jax.block_until_ready(compiled(*arguments))[0]
+
+
+def simdkalman(problem, smooth):
+    import simdkalman
+
+    F, H, Q, R, y = problem
+    kalman, n = simdkalman.KalmanFilter(F, Q, H, R), F.shape[-1]
+    options = {"filtered": not smooth, "smoothed": smooth, "covariances": False, "observations": False}
+
+    def work():
+        result = kalman.compute(y, 0, np.zeros(n), np.eye(n), **options)
+        return (result.smoothed if smooth else result.filtered).states.mean
+
+    return work
+
+
+def statsmodels_model(F, H, Q, R, y):
+    from statsmodels.tsa.statespace.kalman_smoother import KalmanSmoother
+
+    n = len(F)
+    model = KalmanSmoother(len(H), n, transition=F, design=H, selection=np.eye(n), state_cov=Q, obs_cov=R)
+    model.initialize_known(np.zeros(n), np.eye(n))
+    model.bind(np.ascontiguousarray(y))
+    return model
+
+
+def statsmodels(problem, smooth):
+    from statsmodels.tsa.statespace.kalman_smoother import SMOOTHER_STATE
+
+    def one(i):
+        model = statsmodels_model(*(A if A.ndim == 2 else A[i] for A in problem[:4]), problem.y[i])
+        model.tolerance = 1e-30  # its default stops the covariances early, and the means then differ from the others'
+        return (model.smooth(SMOOTHER_STATE).smoothed_state if smooth else model.filter().filtered_state).T
+
+    return lambda: np.array([one(i) for i in range(len(problem.y))])
+
+
+def numpy_loop(problem, smooth):
+    """A loop over steps, vectorised over trajectories."""
+    F, H, Q, R, y = problem
+    count, steps, _ = y.shape
+    n = F.shape[-1]
+
+    def times(A, x):
+        return x @ A.T if A.ndim == 2 else np.einsum("bij,bj->bi", A, x)
+
+    def work():
+        x, P, means, links = np.zeros((count, n)), np.eye(n), np.empty((steps, count, n)), []
+        for k in range(steps):
+            HP = H @ P
+            M = np.linalg.solve(HP @ H.mT + R, HP).mT
+            means[k], P = x + times(M, y[:, k] - times(H, x)), P - M @ HP
+            x, FP = times(F, means[k]), F @ P
+            P = FP @ F.mT + Q
+            P = (P + P.mT) / 2
+            if smooth:
+                links.append(np.linalg.solve(P, FP).mT)
+        for k in reversed(range(steps - 1) if smooth else ()):
+            means[k] += times(links[k], means[k + 1] - times(F, means[k]))
+        return means.swapaxes(0, 1)
+
+    return work
