@@ -89,7 +89,7 @@ class Stationary(Immutable):
                 raise ValueError(f"{name} is too short: this call needs {needed} lags, from 0; it has {len(table)}")
         m, n = self._R.shape[1], self._cross.shape[1]
         memory.require(24 * order * m * (m + n * len(leads)), "the recursion", "forecast fewer steps")
-        R = np.concatenate([self._R[1:order], np.zeros((1, m, m))])
+        R = np.concatenate([self._R[1 : order + 1], np.full((1, m, m), np.nan)])[:order]  # the last is only checked
         cross = np.concatenate([R, *(self._cross[lead : lead + order] for lead in leads)], axis=1)
         errors, V = np.tile(self._variance, (len(leads), 1)), (self._R[0] + self._R[0].T) / 2
         sizes = np.concatenate([np.diag(V), np.tile(np.diag(self._variance), len(leads))])

@@ -62,7 +62,7 @@ def markov(run: Run) -> fe.Study:
     model = fe.SignalModel(signal, 1.0, noise_pseudo=0.8)
     study = run(model, 100, _both(model, "filter", ", forward") | _both(model, "filter", ", backward", backward=True))
     findings = [
-        f"Markov of order {signal.order}. Sample moments against the true ones, over all pairs of times, as correlations",
+        f"Markov of order {signal.order}. Sample moments against the true ones, as correlations at all pairs of times",
         f"(one standard error is up to {np.sqrt(2 / run.trajectories):.2%}):",
         f"  forward model: {_moment_errors(run, signal.forward, times)}",
         f"  backward model: {_moment_errors(run, signal.backward, times[::-1])}",

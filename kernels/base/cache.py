@@ -5,7 +5,6 @@ Here each specialisation is one checksummed file, renamed into place and named b
 """
 
 import contextlib
-import functools
 import hashlib
 import os
 import pickle
@@ -23,7 +22,6 @@ from numba.core import caching, compiler, serialize
 _CHECKSUM_BYTES = hashlib.sha256().digest_size
 
 
-@functools.cache
 def _build_name() -> str:
     """A digest of the kernels' source and of the tools that compile it."""
     tools = (sys.version, numba.__version__, llvmlite.__version__, np.__version__)
@@ -33,9 +31,12 @@ def _build_name() -> str:
     return digest.hexdigest()[:16]
 
 
+_BUILD = _build_name()  # now, while the files are those being imported
+
+
 def _folder() -> Path:
     root = numba.config.CACHE_DIR or os.environ.get("XDG_CACHE_HOME") or os.path.expanduser("~/.cache")
-    return Path(root, "fastest", _build_name())
+    return Path(root, "fastest", _BUILD)
 
 
 class DiskCache(caching.NullCache):

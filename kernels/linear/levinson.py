@@ -81,7 +81,7 @@ def levinson(
             for c in range(m):
                 turned[c, i] = delta[i, c]
                 slack = floor[i, 0] * (NEGATIVE / ZERO_PIVOT), floor[c, 0] * (NEGATIVE / ZERO_PIVOT)
-                negative |= size + m < end and delta[i, c] ** 2 > (Vf[i, i] + slack[0]) * (Vb[c, c] + slack[1])
+                negative |= delta[i, c] ** 2 > (Vf[i, i] + slack[0]) * (Vb[c, c] + slack[1])
         if _divide(turned, Vf, floor, back_gain) or negative:
             return BAD_AUTOCOV, k
         for c in range(m):
