@@ -5,6 +5,7 @@ and only the parabolas are on the lanes.
 """
 
 import math
+import operator
 from typing import Any, TypeAlias
 
 import numpy as np
@@ -32,7 +33,10 @@ def _child(cost: Matrix, w: float, sample: Matrix, node: Node) -> parabola.Cost:
     """With no gaps, the lanes hold neither w nor whether a sample is seen."""
     s0, h, p, span = node
     y, seen = (*sample.flat, 1.0)[:2]
-    return parabola.observed.py_func(parabola.restricted.py_func((*cost.flat, w)[:3], s0, h), p, span, y, seen)
+    own, shared = ((*cost.flat, 0.0), (0.0, 0.0, w)) if len(cost) == 2 else (cost.flat, (0.0, 0.0, 0.0))
+    # The steps are linear in the cost, so the terms that all lanes share can be summed first, outside their loop.
+    own, shared = (parabola.restricted.py_func(part, s0, h) for part in (own, shared))
+    return tuple(map(operator.add, parabola.observed.py_func(shared, p, span, y, seen), own))
 
 
 @algebra
