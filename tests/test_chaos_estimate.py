@@ -294,6 +294,24 @@ def test_a_linear_map_given_as_a_function_of_one_number_has_the_same_estimates(n
     assert_allclose(map_.estimate(y).cost, oracle.least_cost(lines, y), atol=1e-12)
 
 
+@pytest.mark.parametrize("jump", [1e-3, 1e-6, 1e-9, -1e-9])
+def test_a_small_jump_at_an_edge_of_a_function_is_not_taken_for_a_cusp(jump):
+    lines = chaos.PiecewiseLinear([0, 0.5, 1], [1.8, -1.6], [0, 1.7 + jump])
+    y = np.random.default_rng(20).random((20, 6))
+    assert_allclose(
+        chaos.PiecewiseMonotone(lines, lines.edges).estimate(y).cost, oracle.least_cost(lines, y), atol=1e-12
+    )
+
+
+@pytest.mark.parametrize("seed", range(20))
+def test_the_curved_search_agrees_with_the_envelope_on_a_random_linear_map(seed):
+    rng = np.random.default_rng([2, seed])
+    lines = random_map(rng, long=True)
+    steps = next(n for n in range(20, 0, -1) if lines.count_itineraries(n) < 500)
+    y = noisy(lines.orbit(rng.uniform(*lines.edges[[0, -1]], 8), steps), rng, 0.2, missing=0.2)
+    assert_allclose(chaos.PiecewiseMonotone(lines, lines.edges).estimate(y).cost, lines.estimate(y).cost, atol=1e-11)
+
+
 @pytest.mark.parametrize("map_", [M1, chaos.logistic(3.9), chaos.sine(0.98)])
 def test_an_orbit_with_no_noise_is_its_own_estimate(map_):
     x = typical(map_, 12, 20)

@@ -39,10 +39,12 @@ def evaluate(function: Callable[..., Any], x: np.ndarray) -> np.ndarray:
 def _own_ends(function: Callable[..., Any], branch: Any) -> np.ndarray:
     """Where to read the values at a branch's ends: on an edge, or just inside a jump that is within rounding of it."""
     ends = np.array([[branch["left"]], [branch["right"]]])
-    x = ends + np.array([[1], [-1]]) * branch["rounding"] * np.append(0, 2.0 ** np.arange(-8, 1))
+    x = ends + np.array([[1], [-1]]) * branch["rounding"] * np.append(0, 2.0 ** np.arange(-8, 2))
     fx = evaluate(function, x.ravel()).reshape(x.shape)
     with np.errstate(all="ignore"):  # values that are not finite are refused later
-        own = abs(fx - fx[:, -1:]) <= 1e-4 * (branch["high"] - branch["low"])
+        # Even at a cusp, the change up to the edge is a small multiple of the change just inside.
+        change = abs(fx - fx[:, -1:])
+        own = change <= 16 * change[:, -2:-1] + branch["rounding"]
     return x[[0, 1], own.argmax(axis=1)]
 
 
