@@ -278,6 +278,18 @@ def test_a_model_with_inputs_is_scored_with_each_trajectorys_own(model):
     assert_scores(study["ahead"], driven.forecast(y[:, :10], 2, u=u).mean - x[:, 10:])
 
 
+def test_diverging_trajectories_are_counted_and_not_warned_of_block_by_block():
+    model = fe.Nonlinear(lambda x, t, u: 0.9 * x + 0.1, lambda x, t, u: np.sqrt(x), 0.05, 0.01, x0=1.0, P0=0.01)
+    study = fe.monte_carlo(model, 20, 500)
+    with pytest.warns(RuntimeWarning, match="diverged"):
+        x, y = model.simulate(20, 500, 0)
+    with pytest.warns(RuntimeWarning, match="diverged"):
+        errors = model.filter(y).mean - x
+    finite = np.isfinite(errors).all(axis=1)
+    assert 0 < study["filter"].failed == 500 - finite.sum()
+    assert_scores(study["filter"], errors[finite])
+
+
 def test_a_model_for_each_trajectory_is_refused(model):
     with pytest.raises(ValueError, match=r"per_trajectory.*a study for each value"):
         fe.monte_carlo(model.replace(R=fe.per_trajectory(np.ones(8))), 5, 8)

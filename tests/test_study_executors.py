@@ -15,7 +15,7 @@ import numpy as np
 import pytest
 import study_models
 import threadpoolctl
-from study_models import Walk, assert_same_bits, raw
+from study_models import Walk, assert_same_bits, assert_scores, raw
 
 import fastest as fe
 from fastest.cli import main
@@ -75,6 +75,23 @@ def test_the_length_of_tasks_changes_no_bit(monkeypatch, seconds):
 
 def test_a_process_pool_changes_no_bit_and_runs_lambdas(expected, processes):
     assert_same_bits(study(processes), expected)
+
+
+MODELS = {
+    "complex": lambda: fe.StateSpace(F=0.9j, H=1.0, Q=1.0, Q_pseudo=0.5, R=1.0, P0=1.0),
+    "nonlinear": lambda: fe.Nonlinear(lambda x, t, u: np.sin(x), lambda x, t, u: x, 0.1, 0.1, x0=0.5, P0=0.1),
+    "chaotic": lambda: fe.chaos.NoisyOrbit(fe.chaos.tent(1.8), snr_db=20),
+}
+
+
+@pytest.mark.parametrize("kind", MODELS)
+def test_every_kind_of_model_travels_and_resumes_to_the_same_bits(processes, tmp_path, kind):
+    model, path = MODELS[kind](), tmp_path / "checkpoint"
+    fe.monte_carlo(model, 10, 100, checkpoint=path)
+    resumed = fe.monte_carlo(model, 10, 1000, executor=processes, checkpoint=path)
+    assert_same_bits(resumed, fe.monte_carlo(model, 10, 1000))
+    (x, y), (score,) = model.simulate(10, 1000, 0), resumed.values()
+    assert_scores(score, (model.map.estimate(y).sequence if kind == "chaotic" else model.filter(y).mean) - x)
 
 
 def test_a_dask_cluster_changes_no_bit_and_runs_lambdas(expected, client):

@@ -5,6 +5,7 @@ import warnings
 
 import numpy as np
 
+from fastest.errors import failures_are_counted
 from fastest.kernels.nonlinear.belief import DIVERGED, EXPLODED, STIFF
 from fastest.kernels.nonlinear.integrate import MOST_STEPS
 
@@ -26,7 +27,7 @@ def warn(message: str) -> None:
 
 
 def report_failures(fates: np.ndarray) -> None:
-    if failed := int(np.count_nonzero(fates)):
+    if (failed := int(np.count_nonzero(fates))) and not failures_are_counted.get():
         counts = {cause: int((fates == fate).sum()) for fate, cause in _CAUSES.items()}
         causes = "; ".join(f"in {count:,}, " * (count < failed) + cause for cause, count in counts.items() if count)
         warn(

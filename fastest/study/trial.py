@@ -1,14 +1,15 @@
 """The work of a study: draw a block of trajectories, run each estimator on it, and keep moments of the errors."""
 
+import contextlib
 import dataclasses
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from fastest.arguments import numbers
-from fastest.errors import EstimationError
+from fastest.errors import EstimationError, failures_are_counted
 from fastest.estimate import Estimate, compact
 from fastest.immutable import Immutable
 from fastest.kernels import moments
@@ -17,6 +18,15 @@ from fastest.simulation import Simulation
 from fastest.study.tally import FIRST_BLOCK, Moments, Sums, Tally, block_at, power_of_two
 
 BLOCK_BYTES = 1 << 22  # of signal and observations: near the cache, yet long beside the calls that hold the GIL
+
+
+@contextlib.contextmanager
+def _counting_failures() -> Iterator[None]:
+    token = failures_are_counted.set(True)
+    try:
+        yield
+    finally:
+        failures_are_counted.reset(token)
 
 
 class Answer(NamedTuple):
@@ -50,6 +60,7 @@ class Trial:
     largest_block: int = FIRST_BLOCK
     block_bytes: int = 0  # of the draws of the largest block
 
+    @_counting_failures()
     def begin(self, count: int) -> tuple["Trial", Simulation, Sums]:
         """Run the first block, which compiles, plans, and shows what the model and the estimators return."""
         draws = self._draw(0, count, self.steps)
@@ -67,6 +78,7 @@ class Trial:
         trial = dataclasses.replace(self, forms=forms, beyond=beyond, largest_block=largest, block_bytes=largest * each)
         return trial, draws, Sums(count, {name: trial._score(name, answers[name], draws) for name in answers})
 
+    @_counting_failures()
     def sums(self, first: int, count: int) -> Sums:
         """Of a subtree of trajectories, or of a last block that is cut short."""
         tally, end = Tally(), first + count
