@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from fastest.kernels.nonlinear.program import Function, callback_table
+from fastest.kernels.nonlinear.program import Function, Opaque
 from fastest.nonlinear.callback import Callback
 from fastest.nonlinear.function import Point, UserFunction
 from fastest.nonlinear.notices import warn
@@ -64,15 +64,15 @@ class Compiler:
     def compile(self, t: np.ndarray, u: np.ndarray, copies: Sequence[int], large: bool) -> Compiled:
         """For these times, and inputs like `u`. Unrolled code would hold so many `copies` of each function."""
         traces = self._traces(t, u)
-        sizes = [np.inf if found is None else len(found.program.code) for found in traces]
+        sizes = [0 if found is None else len(found.program.code) for found in traces]
         large = large or sum(size * count for size, count in zip(sizes, copies, strict=True)) > UNROLLED_INSTRUCTIONS
         functions, callbacks = [], []
         for user, found in zip(self._users, traces, strict=True):
             code: Any
             if found is None:
                 callbacks.append(Callback(user, len(u), self._typical))
-                code, constants = callback_table(callbacks[-1].address, user.rows), np.zeros(1)
+                code, constants = Opaque(user.rows), np.array([callbacks[-1].address], np.uint64).view(float)
             else:
-                code, constants = found.program.table if large else found.program, np.array(found.constants)
-            functions.append(Function(code, constants.reshape(1, -1, 1)))
+                code, constants = found.program, np.array(found.constants)
+            functions.append(Function(code.table if large else code, constants.reshape(1, -1, 1)))
         return Compiled(functions, large, callbacks)

@@ -36,7 +36,7 @@ class System(NamedTuple):
         return self.start.x.shape[-2]
 
     def path(self, count: int) -> Path:
-        return Path(count > FEW and not self.large, self.large)
+        return Path(count > FEW and not (self.large or self.callbacks), self.large)
 
     def part(self, rows: slice | np.ndarray) -> "System":
         return self._replace(setting=select(self.setting, rows), start=select(self.start, rows))

@@ -2,7 +2,7 @@
 
 It arrives as a program: straight-line instructions for its values and its Jacobian. For small matrices the
 program is expanded onto the lanes. For large ones it is interpreted, by code that is compiled once for all
-functions. A function that has no program is called back, in Python, by the interpreter.
+functions. A function that has no program is called back, in Python.
 """
 
 import ctypes
@@ -94,45 +94,76 @@ class Program(Static):
         return np.array([[*rows, (len(self.values), len(self.code), max(self.values) + 1, 0)]], float)
 
 
-def callback_table(address: int, rows: int) -> np.ndarray:
-    """The interpreter's code for a function of `rows` results that is the `CALLBACK` at this address."""
-    return np.array([[[rows, 0, address >> 32, address & 0xFFFFFFFF]]], float)
+class Opaque(Static):
+    """A function of `rows` results that is called back, one trajectory at a time. Its constant is its address."""
+
+    def __init__(self, rows: int) -> None:
+        super().__init__(f"opaque_{rows}")
+        self.rows = rows
+        self.table = np.array([[[rows, 0, 0, 0]]], float)
+
+    def call(self, address: Lane, X: Matrix, t: Matrix, u: Matrix, derive: bool) -> Matrix:
+        """What `interpret` returns, for small matrices."""
+        columns, inputs = 1 + len(X) if derive else X.shape[1], [] if u is ZERO else list(u.flat)
+
+        def write(builder: Any, address: Any, *given: Any) -> Any:
+            numbers = [*given, *[lanes.DOUBLE(np.nan)] * (self.rows * columns)]
+            memory = cgutils.alloca_once_value(builder, cgutils.pack_array(builder, numbers))
+            base, word = builder.ptrtoint(memory, cgutils.intp_t), cgutils.intp_t
+            starts = [builder.add(base, word(8 * at)) for at in (0, X.size, X.size + 1, len(given))]
+            _call_back(builder, address, [*starts, word(X.shape[1]), word(int(derive))])
+            return cgutils.unpack_tuple(builder, builder.load(memory))[len(given) :]
+
+        results = Lane(write, address, *X.flat, t[0, 0], *inputs)
+        picks = [Lane(lambda _, found, i=i: found[i], results) for i in range(self.rows * columns)]
+        return small(picks).reshape(self.rows, columns)
 
 
 class Function(NamedTuple):
-    code: Any  # a `Program`, or the interpreter's table
+    code: Any  # a `Program` or `Opaque`, or for large matrices its `table`
     constants: Matrix
 
     def values(self, X: Matrix, t: Matrix, u: Matrix) -> Matrix:
         """The function of each column of X."""
-        if isinstance(X, Large):
-            return Large(interpret, self.code, self.constants, X, t, t if u is ZERO else u, False)
+        if not isinstance(self.code, Program):
+            return self._call(X, t, u, False)
         columns = [self._expand(x, t, u, max(self.code.values) + 1) for x in X.T]
         return small([[found[i] for found in columns] for i in self.code.values])
 
     def tangent(self, x: Matrix, t: Matrix, u: Matrix) -> tuple[Matrix, Matrix]:
         """The function of x, and its Jacobian."""
-        if isinstance(x, Large):
-            both = Large(interpret, self.code, self.constants, x, t, t if u is ZERO else u, True)
+        if isinstance(self.code, Program):
+            found = self._expand(x[:, 0], t, u, len(self.code.code))
+            jacobian = [[found[i] for i in row] for row in self.code.jacobian]
+            return small([[found[i]] for i in self.code.values]), small(jacobian)
+        both = self._call(x, t, u, True)
+        if isinstance(both, Large):
             return Large(_columns, both, False), Large(_columns, both, True)
-        found = self._expand(x[:, 0], t, u, len(self.code.code))
-        jacobian = [[found[i] for i in row] for row in self.code.jacobian]
-        return small([[found[i]] for i in self.code.values]), small(jacobian)
+        return both[:, :1], both[:, 1:]
+
+    def _call(self, X: Matrix, t: Matrix, u: Matrix, derive: bool) -> Matrix:
+        if isinstance(X, Large):
+            return Large(interpret, self.code, self.constants, X, t, t if u is ZERO else u, derive)
+        return self.code.call(self.constants[0, 0], X, t, u, derive)
 
     def _expand(self, x: Any, t: Matrix, u: Matrix, length: int) -> list[Any]:
         inputs = {STATE: x, TIME: t[0], INPUT: None if u is ZERO else u[:, 0], CONSTANT: self.constants[:, 0]}
         return self.code.expand(inputs, length)
 
 
+def _call_back(builder: Any, address: Any, words: Any) -> None:
+    """`address` is a float that holds the bits of a pointer."""
+    kind = ir.FunctionType(ir.VoidType(), [word.type for word in words])
+    builder.call(builder.inttoptr(builder.bitcast(address, ir.IntType(64)), kind.as_pointer()), words)
+
+
 @intrinsic
-def _call(_: Any, address: Any, arguments: Any) -> Any:
+def _call_at(_: Any, address: Any, words: Any) -> Any:
     def build(context: Any, builder: Any, signature: Any, args: Any) -> Any:
-        words = cgutils.unpack_tuple(builder, args[1])
-        kind = ir.FunctionType(ir.VoidType(), [word.type for word in words])
-        builder.call(builder.inttoptr(args[0], kind.as_pointer()), words)
+        _call_back(builder, args[0], cgutils.unpack_tuple(builder, args[1]))
         return context.get_dummy_value()
 
-    return types.none(address, arguments), build
+    return types.none(address, words), build
 
 
 @jit
@@ -191,8 +222,7 @@ def interpret(code: np.ndarray, constants: Any, X: Any, t: Any, u: Any, derive: 
     out = np.full((rows, 1 + len(X) if derive else X.shape[1]), np.nan)
     if length == 0:
         x_at, t_at, u_at = np.intp(X.ctypes.data), np.intp(t.ctypes.data), np.intp(u.ctypes.data)
-        address = for_values << 32 | int(code[-1, 3])
-        _call(address, (x_at, t_at, u_at, np.intp(out.ctypes.data), X.shape[1], np.intp(derive)))
+        _call_at(constants[0, 0], (x_at, t_at, u_at, np.intp(out.ctypes.data), X.shape[1], np.intp(derive)))
         return out
     found = np.zeros(length if derive else for_values)
     for column in range(X.shape[1]):

@@ -1,0 +1,92 @@
+"""Nonlinear filters against dynamax under `jit` and `vmap`, in float64 and asked for the means alone."""
+
+import os
+import subprocess
+import sys
+from pathlib import Path
+
+import numpy as np
+import pytest
+from numpy.testing import assert_allclose
+
+import fastest as fe
+
+jax = pytest.importorskip("jax")
+jax.config.update("jax_enable_x64", True)
+peer = pytest.importorskip("dynamax.nonlinear_gaussian_ssm")
+
+# Each model is written once, for NumPy or for JAX as `xp`.
+MODELS = {
+    "heart_cell": """dict(
+        f=lambda x, t=0, u=0: xp.array([x[0] + 0.01 * x[1], x[1] - 0.01 * (x[1] + x[0] + x[0] ** 2 * x[1])]),
+        h=lambda x, t=0, u=0: x[:1],
+        Q=np.diag([1e-4, 1e-2]), R=np.array([[0.25]]), x0=np.array([2.0, 0.0]), P0=np.eye(2),
+    )""",
+    "range_and_bearing": """dict(
+        f=lambda x, t=0, u=0: xp.array([x[0] + 0.1 * x[2], x[1] + 0.1 * x[3], x[2], x[3]]),
+        h=lambda x, t=0, u=0: xp.array([xp.hypot(x[0], x[1]), xp.arctan2(x[1], x[0])]),
+        Q=np.diag([1e-2, 1e-2, 1e-3, 1e-3]), R=np.diag([1.0, 0.01]), x0=np.array([80.0, 30.0, 1.0, 0.5]), P0=np.eye(4),
+    )""",
+}
+OURS = """
+import numpy as np, numpy as xp, fastest as fe
+model = fe.Nonlinear(**{model})
+model.filter(np.ones(({count}, {steps}, 1)), cov=False)
+"""
+THEIRS = """
+import numpy as np, jax, jax.numpy as xp
+jax.config.update("jax_enable_x64", True)
+from dynamax.nonlinear_gaussian_ssm import ParamsNLGSSM, extended_kalman_filter
+m = {model}
+params = ParamsNLGSSM(m["x0"], m["P0"], m["f"], m["Q"], m["h"], m["R"])
+run = jax.jit(jax.vmap(lambda y: extended_kalman_filter(params, y, output_fields=["filtered_means"]).filtered_means))
+run(np.ones(({count}, {steps}, 1))).block_until_ready()
+"""
+
+
+def dynamax_filter(name, method):
+    m = eval(MODELS[name], {"np": np, "xp": jax.numpy})
+    params = peer.ParamsNLGSSM(m["x0"], m["P0"], m["f"], m["Q"], m["h"], m["R"])
+
+    def means(y):
+        if method == "extended":
+            return peer.extended_kalman_filter(params, y, output_fields=["filtered_means"]).filtered_means
+        same_points = peer.UKFHyperParams(alpha=1.0, beta=0.0, kappa=0.0)
+        return peer.unscented_kalman_filter(params, y, same_points, output_fields=["filtered_means"]).filtered_means
+
+    return jax.jit(jax.vmap(means))
+
+
+@pytest.mark.parametrize(
+    ("name", "method", "target"),
+    [
+        ("heart_cell", "extended", 30),
+        ("range_and_bearing", "extended", None),
+        ("heart_cell", "unscented", None),
+        ("range_and_bearing", "unscented", None),
+    ],
+)
+def test_filter_means(race, name, method, target):
+    model = fe.Nonlinear(**eval(MODELS[name], {"np": np, "xp": np}), method=method)
+    y = model.simulate(race.size(500, 30), race.size(2048, 9), seed=1).observations
+    theirs, on_device = dynamax_filter(name, method), jax.numpy.asarray(y)
+    # dynamax adds 1e-9 to the diagonal of each innovation covariance.
+    assert_allclose(model.filter(y, cov=False).mean, theirs(on_device), atol=1e-5)
+    ours = race.ours(lambda: model.filter(y, cov=False))
+    race.report("x dynamax", race.seconds(lambda: theirs(on_device).block_until_ready()) / ours, at_least=target)
+
+
+def test_time_to_the_first_result(race, tmp_path):
+    """A new process, from its imports to a filtered batch."""
+    sizes = {"model": MODELS["heart_cell"], "count": race.size(2048, 9), "steps": race.size(500, 30)}
+
+    def process(script):
+        cache = {"NUMBA_CACHE_DIR": str(tmp_path)}
+        command = [sys.executable, "-c", script.format(**sizes)]
+        return lambda: subprocess.run(command, check=True, cwd=Path(__file__).parents[1], env=os.environ | cache)
+
+    cold = race.seconds(process(OURS), rounds=1)
+    warm, theirs = race.ours(process(OURS), rounds=3), race.seconds(process(THEIRS), rounds=3)
+    race.report("fastest with an empty cache, ms", 1e3 * cold)
+    race.report("x dynamax, empty cache", theirs / cold)
+    race.report("x dynamax, warm cache", theirs / warm)
