@@ -1,5 +1,6 @@
 """Checks on plain arguments. Each error names the argument, what was expected and what came."""
 
+import math
 import numbers as abstract
 import operator
 import sys
@@ -59,8 +60,10 @@ def position(name: str, mask: np.ndarray) -> str:
 
 
 def finite(name: str, value: Any) -> np.ndarray:
+    if isinstance(value, float) and math.isfinite(value):
+        return np.array(value)
     array = numbers(name, value)
-    if not np.isfinite(array).all():
+    if np.count_nonzero(np.isfinite(array)) < array.size:  # a fraction of the overhead of `all`
         if value is None:
             raise TypeError(f"{name} must hold numbers; got None")
         bad = ~np.isfinite(array)
@@ -113,5 +116,5 @@ def increasing(name: str, value: Any) -> np.ndarray:
 def frozen(array: np.ndarray) -> np.ndarray:
     """A read-only copy in C order."""
     copy = np.array(array, order="C")
-    copy.flags.writeable = False
+    copy.setflags(write=False)
     return copy

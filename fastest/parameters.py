@@ -11,6 +11,8 @@ from fastest.kernels.base.path import step_count
 from fastest.kernels.linear import definite
 from fastest.varying import Varying
 
+_eye = functools.lru_cache(maxsize=8)(np.eye)
+
 
 def core_shape(value: Any) -> tuple[int, ...]:
     """The shape of a parameter at one step of one trajectory."""
@@ -132,7 +134,7 @@ class Parameters:
         if core in (shape, also):
             table = array.reshape(*lead, rows, columns).copy()
         elif core == () and (len(shape) == 1 or rows == columns or not array.any()):
-            table = array.reshape(*lead, 1, 1) * (np.ones((rows, 1)) if len(shape) == 1 else np.eye(rows, columns))
+            table = array.reshape(*lead, 1, 1) * (np.ones((rows, 1)) if len(shape) == 1 else _eye(rows, columns))
         else:
             hint = "; wrap a parameter that varies in per_step or per_trajectory" * (len(core) > len(shape))
             hint = "; for a diagonal matrix use np.diag" if core == (rows,) == (columns,) else hint

@@ -45,6 +45,7 @@ def test_weekly_co2_with_its_real_gaps_agrees_with_statsmodels():
     assert co2.isna().sum() > 50
     peer = sm.tsa.UnobservedComponents(co2, "lltrend", freq_seasonal=[{"period": 52.18, "harmonics": 1}])
     peer.ssm.initialize_known(np.array([316.0, 0, 0, 0]), np.eye(4))
+    peer.ssm.tolerance = 0  # or it stops its covariances before they have converged
     expected = peer.smooth([0.1, 0.02, 1e-6, 1e-3], return_ssm=True)
     Q = peer["selection"] @ peer["state_cov"] @ peer["selection"].T
     model = fe.StateSpace(peer["transition"], peer["design"], Q, peer["obs_cov"], x0=[316, 0, 0, 0], P0=1)

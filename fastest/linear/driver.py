@@ -5,6 +5,7 @@ others are run again, planning on the lanes.
 """
 
 from collections.abc import Callable
+from math import isfinite
 from typing import Any
 
 import numpy as np
@@ -14,7 +15,9 @@ from fastest.data import Data
 from fastest.errors import EstimationError
 from fastest.kernels.base import threads
 from fastest.kernels.base.lanes import WIDTH
-from fastest.kernels.base.path import mapped, select, window
+from fastest.kernels.base.matrix import ZERO
+from fastest.kernels.base.path import Path, mapped, select, window
+from fastest.kernels.linear.likelihood import series_loglik
 from fastest.linear.estimators import filtering
 from fastest.linear.job import Job
 from fastest.linear.system import System
@@ -84,6 +87,21 @@ def _overflow(system: System, y: np.ndarray, trajectory: int) -> EstimationError
     return EstimationError(
         f"the estimate of trajectory {trajectory} overflows at step {step}: an unstable part of the model is "
         "not observed, or the data are too large"
+    )
+
+
+def lone_loglik(system: System, y: np.ndarray, total: np.ndarray) -> bool:
+    """Try the short way for one trajectory. It gives way to `solve` at anything unusual, bad input included."""
+    if system.start.X is not ZERO or system.start.R is not ZERO:
+        return False
+    total.fill(0.0)
+    arguments = system.form, (system.c, system.d), (system.x0, system.start), y, system.constant_from, total
+
+    def work(path: Path) -> bool:
+        return path.run(series_loglik, *arguments)
+
+    return threads.each(work, [system.planning_path(1)], y.shape[1] * system.planning_cost)[0] and isfinite(
+        total.item()
     )
 
 

@@ -15,7 +15,7 @@ from fastest.inputs import input_table
 from fastest.kernels.base.path import window
 from fastest.linear import estimators
 from fastest.linear.covariances import expand
-from fastest.linear.driver import Estimator, Memo, solve
+from fastest.linear.driver import Estimator, Memo, lone_loglik, solve
 from fastest.linear.planner import Planner, Wants
 from fastest.linear.stream import LinearStream
 from fastest.linear.system import Horizon, System
@@ -205,6 +205,8 @@ class LinearModel(Model):
     def _solve(
         self, system: Any, estimator: Any, data: Data, mean: np.ndarray, has_cov: bool, backward: bool = False
     ) -> Any:
+        if estimator is estimators.likelihood and len(mean) == 1 and lone_loglik(system, data.table, mean):
+            return None
         return solve(system, estimator, data, mean, has_cov, self._memos[backward])
 
     def gains(self, steps: int) -> np.ndarray:

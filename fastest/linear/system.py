@@ -1,6 +1,5 @@
 """A linear model lowered to real tables, and the size paths that suit it."""
 
-from collections.abc import Iterator
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -16,8 +15,8 @@ UNROLLED_PLAN = 12
 UNROLLED_APPLY = 20
 
 
-def tables(bundle: Any) -> Iterator[np.ndarray]:
-    return (member for member in bundle if isinstance(member, np.ndarray))
+def tables(bundle: Any) -> list[np.ndarray]:
+    return [member for member in bundle if isinstance(member, np.ndarray)]
 
 
 class Horizon(NamedTuple):
@@ -40,17 +39,17 @@ class System(NamedTuple):
 
     @property
     def states(self) -> int:
-        return self.form.F.shape[self.form.F.ndim > 3 :][1]
+        return self.form.F.shape[1 + (self.form.F.ndim > 3)]
 
     @property
     def sensors(self) -> int:
-        return self.form.C.shape[self.form.C.ndim > 3 :][1]
+        return self.form.C.shape[1 + (self.form.C.ndim > 3)]
 
     @property
     def targets(self) -> int:
         """The size of what is estimated."""
         L = self.form.L
-        return self.states if L is IDENTITY else L.shape[L.ndim > 3 :][1]
+        return self.states if L is IDENTITY else L.shape[1 + (L.ndim > 3)]
 
     @property
     def dynamics(self) -> Dynamics:

@@ -34,9 +34,11 @@ def _split_infinite(value: Any, n: int) -> tuple[Any, Any]:
     """A prior covariance as its finite part and the mask of its infinite diagonal, or None if it has none."""
     if isinstance(value, str):
         return 0.0, np.ones((1, n), bool)
-    array = np.asarray(0.0 if value is None else value)
+    if value is None or (isinstance(value, float) and value != np.inf):
+        return value, None
+    array = np.asarray(value)
     infinite = array == np.inf
-    if not infinite.any() or core_shape(value) not in ((), (n, n)):
+    if not np.count_nonzero(infinite) or core_shape(value) not in ((), (n, n)):
         return value, None
     if core_shape(value):
         infinite &= np.eye(n, dtype=bool)

@@ -86,9 +86,15 @@ def _values(builder: Any, kind: Any, value: Any) -> Iterator[Any]:
 
 
 def _call(context: Any, builder: Any, function: Any, kinds: list[Any], args: list[Any]) -> Any:
-    callee = typeof(function)
-    signature = callee.get_call_type(context.typing_context, tuple(kinds), {})
-    return context.get_function(callee, signature)(builder, args)
+    """Call a function of `dense`. Inlining its loops at every call would only lengthen compilation."""
+    function.compile(tuple(kinds))
+    compiled = function.overloads[tuple(kinds)]
+    context.add_linking_libs([compiled.library])
+    callee, result = context.declare_function(builder.module, compiled.fndesc), compiled.signature.return_type
+    status, value = context.call_conv.call_function(builder, callee, result, kinds, args, attrs=("noinline",))
+    with cgutils.if_unlikely(builder, status.is_error):
+        context.call_conv.return_status_propagate(builder, status)
+    return value
 
 
 def _emit_large(context: Any, builder: Any, results: list[Any], values: dict[int, Any]) -> list[Any]:
