@@ -10,6 +10,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 from hypothesis.extra import numpy as arrays
 
+from junk import JUNK, ODD, outcome_is_finite_or_a_clear_error
 import fastest as fe
 from fastest import chaos
 
@@ -104,23 +105,6 @@ def test_a_result_too_large_for_memory_is_refused_with_its_size(call):
         call()
 
 
-SHAPES = arrays.array_shapes(min_dims=0, max_dims=3, min_side=0, max_side=4)
-ODD = [
-    *(None, True, "a", b"a", "exhaustive", 1j, {}, {1}, object(), [], [[]], [[0], [0, 1]], [None], range(3), abs),
-    *(-1, 0, 1, 2, 3, 2**61, 10**400, 0.5, -0.0, 5e-324, 1e-300, 1 - 2**-53, 1e308, math.inf, math.nan),
-    *([-1e308, 1e308], [1e308, 1e308], [0, 5e-324, 1], np.ma.masked, np.datetime64(1, "s"), fe.per_step([0.0, 1.0])),
-    *(lambda: 0, lambda x: None, lambda x: "a", lambda x: 0.5, lambda x: 1 / x, lambda x: x[0], TENT),
-]
-JUNK = st.one_of(
-    st.sampled_from(ODD),
-    st.sampled_from(ODD),
-    st.floats(),
-    arrays.arrays(np.float64, SHAPES, elements=st.floats(0, 1)),
-    arrays.arrays(np.int8, SHAPES, elements=st.integers(-1, 3)),
-    arrays.arrays(st.sampled_from(["f8", ">f4", "f2", "u8", "?", "c16", "U1"]), SHAPES),
-)
-
-
 def use_map(map_):
     x = map_.orbit(np.mean(map_.edges), 4)
     return x, map_.estimate(x).sequence, map_.crlb(x, 1), map_.itineraries(2)
@@ -181,19 +165,7 @@ CALLS = {
 }
 
 
-def outcome_is_finite_or_a_clear_error(call, arguments, changed):
-    try:
-        results = call(**arguments)
-    except (ValueError, TypeError, MemoryError) as error:
-        message, frame = str(error), error.__traceback__
-        while frame.tb_next:
-            frame = frame.tb_next
-    else:
-        return all(np.isfinite(result).all() for result in results)
-    ours = frame.tb_frame.f_globals["__name__"].startswith("fastest.")
-    return ours and any(
-        re.search(rf"\b{word}\b", message) for word in [*changed, "GB", "itinerary", "the map", "shape"]
-    )
+WORDS = ["itinerary", "the map", "shape"]
 
 
 @pytest.mark.parametrize(("call", "good"), CALLS.values(), ids=CALLS)
@@ -201,7 +173,7 @@ def test_each_odd_value_in_each_place_gives_a_finite_answer_or_a_clear_error(cal
     call(**good)
     for name in good:
         for value in ODD:
-            assert outcome_is_finite_or_a_clear_error(call, {**good, name: value}, [name]), (name, value)
+            assert outcome_is_finite_or_a_clear_error(call, {**good, name: value}, [name, *WORDS]), (name, value)
 
 
 @pytest.mark.parametrize(("call", "good"), CALLS.values(), ids=CALLS)
@@ -209,4 +181,4 @@ def test_each_odd_value_in_each_place_gives_a_finite_answer_or_a_clear_error(cal
 @given(data=st.data())
 def test_random_shapes_types_and_values_give_a_finite_answer_or_a_clear_error(call, good, data):
     changes = data.draw(st.dictionaries(st.sampled_from(list(good)), JUNK, min_size=1, max_size=2))
-    assert outcome_is_finite_or_a_clear_error(call, {**good, **changes}, changes)
+    assert outcome_is_finite_or_a_clear_error(call, {**good, **changes}, [*changes, *WORDS])
