@@ -8,10 +8,8 @@ import pytest
 from chaos_maps import FLAT_TOP, M2, P1, ROTATION
 from hypothesis import given, settings
 from hypothesis import strategies as st
-from hypothesis.extra import numpy as arrays
-
 from junk import JUNK, ODD, outcome_is_finite_or_a_clear_error
-import fastest as fe
+
 from fastest import chaos
 
 TENT, LOGISTIC = chaos.tent(2), chaos.logistic(3.8)

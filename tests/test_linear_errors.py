@@ -96,7 +96,9 @@ WORDS = ["step", "overflows", "must", "needs?", "too large", "covariance"]
 def test_each_odd_value_in_each_place_gives_a_finite_answer_or_a_clear_error(blas_path, call, good):
     call(**good)
     cases = [(name, value) for name in good for value in ODD + WRAPPED]
-    assert [case for case in cases if not outcome_is_finite_or_a_clear_error(call, good | dict([case]), [case[0], *WORDS])] == []
+    assert [
+        case for case in cases if not outcome_is_finite_or_a_clear_error(call, good | dict([case]), [case[0], *WORDS])
+    ] == []
 
 
 @pytest.mark.parametrize(("call", "good"), CALLS.values(), ids=CALLS)

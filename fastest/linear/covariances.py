@@ -44,10 +44,10 @@ def expand(table: np.ndarray, out: np.ndarray) -> np.ndarray:
     return out
 
 
-def require_finite(table: np.ndarray, first: int, what: str) -> None:
+def require_finite(table: np.ndarray, first: int, what: str, cause: str = "the model is unstable") -> None:
     if not np.isfinite(table).all():
         bad = ~np.isfinite(table).all(axis=(0, 2, 3) if table.ndim == 4 else (1, 2))
-        raise EstimationError(f"{what} overflows at step {first + np.argmax(bad)}: the model is unstable")
+        raise EstimationError(f"{what} overflows at step {first + np.argmax(bad)}: {cause}")
 
 
 def filtered(planner: Planner, out: Out) -> Planned:

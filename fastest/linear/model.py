@@ -9,12 +9,13 @@ import numpy as np
 from fastest import memory
 from fastest.arguments import flag, integer
 from fastest.data import Data, as_table, delivered, observations, output
+from fastest.errors import EstimationError
 from fastest.estimate import Estimate
 from fastest.immutable import Immutable
 from fastest.inputs import input_table
 from fastest.kernels.base.path import window
 from fastest.linear import estimators
-from fastest.linear.covariances import expand
+from fastest.linear.covariances import expand, require_finite
 from fastest.linear.driver import Estimator, Memo, lone_loglik, solve
 from fastest.linear.planner import Planner, Wants
 from fastest.linear.stream import LinearStream
@@ -193,7 +194,9 @@ class LinearModel(Model):
             if matrix is None or not horizon.steps:
                 return given
             matrix = fitted(window(matrix, horizon.first), horizon.steps)
-            return np.einsum("...ij,...jk->...ik", matrix, table, order="C") + fitted(given, horizon.steps)
+            driven = np.einsum("...ij,...jk->...ik", matrix, table, order="C") + fitted(given, horizon.steps)
+            require_finite(driven, horizon.first, "the effect of u", "use other units")
+            return driven
 
         return system._replace(c=offset(B, system.c), d=offset(D, system.d)), lead
 
@@ -207,7 +210,10 @@ class LinearModel(Model):
     ) -> Any:
         if estimator is estimators.likelihood and len(mean) == 1 and lone_loglik(system, data.table, mean):
             return None
-        return solve(system, estimator, data, mean, has_cov, self._memos[backward])
+        cov = solve(system, estimator, data, mean, has_cov, self._memos[backward])
+        if estimator is estimators.likelihood and not np.isfinite(mean).all():
+            raise EstimationError("the log-likelihood overflows: y is too large for the model's variances")
+        return cov
 
     def gains(self, steps: int) -> np.ndarray:
         """The filter gains for data without gaps, (steps, n, m). Complex ones act on [y, conj(y)], (steps, n, 2m).

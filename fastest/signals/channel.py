@@ -5,7 +5,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from fastest.arguments import position
-from fastest.errors import EstimationError
+from fastest.errors import EstimationError, refusing_overflow
 from fastest.kernels.base.matrix import EPSILON
 from fastest.kernels.base.path import window
 from fastest.kernels.linear import definite
@@ -62,6 +62,7 @@ def _sample_times(a: dict[str, Any]) -> np.ndarray | None:
 
 
 class Channel:
+    @refusing_overflow
     def __init__(self, a: dict[str, Any]) -> None:
         self.covariances: dict[str, Covariance] = {name: a[name] for name in COVARIANCES if a[name] is not None}
         for name, value in {"signal": a["signal"], **self.covariances}.items():
@@ -117,6 +118,7 @@ class Channel:
             return factors._replace(Z=Z)
         return factors
 
+    @refusing_overflow
     def generators(self, clock: Clock) -> Form:
         """Those of the signal and the observations. Where the clock starts after 0, its first two steps are not."""
         gain, noise, presence, again, delay = window(self.tables, clock.start, clock.stop)

@@ -7,7 +7,7 @@ import numpy as np
 
 from fastest import complexes, memory
 from fastest.arguments import flag, increasing, number
-from fastest.errors import EstimationError
+from fastest.errors import EstimationError, refusing_overflow
 from fastest.kernels.base import threads
 from fastest.kernels.base.path import Path, mapped
 from fastest.kernels.linear.expand import expand_factors
@@ -144,6 +144,7 @@ class Covariance:
     def _factors(self, clock: Clock, is_complex: bool) -> Factors:
         return summed([part.factors(clock, is_complex) for part in self._parts])
 
+    @refusing_overflow
     def dense(self, times: Any, pseudo: bool = False) -> np.ndarray:
         """The matrix of E[z(t) z(s)ᴴ], or of E[z(t) z(s)ᵀ], over increasing `times`, in blocks by time."""
         times, pseudo, bound = increasing("times", times), flag("pseudo", pseudo), self._times

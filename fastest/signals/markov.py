@@ -8,6 +8,7 @@ import numpy as np
 
 from fastest import complexes
 from fastest.arguments import frozen, increasing, integer
+from fastest.errors import refusing_overflow
 from fastest.kernels.linear.factor import ZERO_PIVOT
 from fastest.kernels.linear.form import Form, Uncertainty
 from fastest.kernels.linear.riccati import NEGATIVE
@@ -107,6 +108,7 @@ def _model(K: _Lagged, order: int, is_complex: bool) -> StateSpace:
     return StateSpace(**raising.arguments(system, Sizes(order, 1, order == 1, is_complex)))
 
 
+@refusing_overflow
 def markov(r: Callable[..., Any], times: Any, *, pseudo: Any = None, order: int | None = None) -> Markov:
     """A scalar signal with covariance r(t, s), and pseudo-covariance pseudo(t, s), that is Markov at `times`.
 

@@ -7,6 +7,7 @@ import numpy as np
 
 from fastest import complexes
 from fastest.arguments import finite, number
+from fastest.errors import refusing_overflow
 from fastest.immutable import copied
 from fastest.kernels.base.matrix import ZERO
 from fastest.kernels.base.path import step_count, window
@@ -45,6 +46,7 @@ class _Markovian(Term):
         return Factors(F, F if H.size == 1 and H.item() == 1 else product(H, F), W, product(H, W))
 
 
+@refusing_overflow
 def _variance(name: str, value: Any, pseudo: Any, pseudo_name: str) -> tuple[np.ndarray, Shape]:
     """A constant covariance, in real form."""
     value, pseudo = copied(name, value), copied(pseudo_name, pseudo)
@@ -62,7 +64,7 @@ class _Matern(_Markovian):
         super().__init__(name, shape)
         if (scale := number("scale", scale)) <= 0:
             raise ValueError(f"scale must be positive; got {scale}")
-        self._order, self._scale = order, scale / math.sqrt(2 * order)
+        self._order, self._scale = order, max(scale / math.sqrt(2 * order), math.ulp(0.0))
 
     def state(self, clock: Clock) -> State:
         V, identity = _MATERN[self._order], np.eye(self._variance.shape[-1])
@@ -153,6 +155,7 @@ def _lags(name: str, value: Any, n: int) -> np.ndarray:
     return lags.reshape(-1, n, n)
 
 
+@refusing_overflow
 def arma(
     ar: Any, ma: Any, noise: Any, *, ar_conj: Any = None, ma_conj: Any = None, noise_pseudo: Any = None
 ) -> Covariance:

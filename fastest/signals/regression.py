@@ -6,6 +6,7 @@ import numpy as np
 
 from fastest import complexes
 from fastest.arguments import finite
+from fastest.errors import refusing_overflow
 from fastest.kernels.linear.factor import ZERO_PIVOT
 from fastest.kernels.linear.riccati import NEGATIVE
 from fastest.parameters import Parameters
@@ -26,6 +27,7 @@ def projection(cross: np.ndarray, V: np.ndarray, sizes: np.ndarray) -> np.ndarra
     return (cross / scale) @ vectors * weights @ vectors.mT / scale
 
 
+@refusing_overflow
 def widely_linear_regression(R: Any, C: Any, r: Any, s: Any, target_var: float) -> Regression:
     """The best estimate uᴴ y + vᴴ conj(y) of a scalar x, its error, and that of the best estimate without conj(y).
 

@@ -4,6 +4,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from fastest.errors import refusing_overflow
 from fastest.kernels.base import threads
 from fastest.kernels.base.lanes import WIDTH
 from fastest.kernels.base.path import FEW, Path, mapped, select, step_count, window
@@ -62,6 +63,7 @@ def _correlated(channel: Channel, clock: Clock, noise: np.ndarray, into_z: np.nd
     return _innovations(generators.summed(parts), clock.stop)
 
 
+@refusing_overflow
 def source(channel: Channel, clock: Clock) -> draw.Source:
     """A source whose signal is z, and whose observations are the sum of the noises."""
     noise, is_complex = window(channel.tables.noise, 0, clock.stop), channel.sizes.is_complex

@@ -8,7 +8,7 @@ import numpy as np
 from fastest import complexes, memory
 from fastest.arguments import finite, flag, integer, position
 from fastest.data import Data, as_table, delivered, observations, output
-from fastest.errors import EstimationError
+from fastest.errors import EstimationError, refusing_overflow
 from fastest.estimate import Estimate
 from fastest.immutable import Immutable, copied
 from fastest.kernels.base import threads
@@ -48,6 +48,7 @@ class Stationary(Immutable):
 
     _knows_pseudo = True
 
+    @refusing_overflow
     def __init__(
         self, autocov: Any, *, pseudo: Any = None, cross: Any = None, cross_pseudo: Any = None, target_var: Any = None
     ) -> None:
@@ -137,6 +138,7 @@ class Stationary(Immutable):
         """Row k is x[k] from y[0..k]."""
         return self.predict(y, 0, cov=cov, out=out)
 
+    @refusing_overflow
     def predict(self, y: Any, ahead: int = 1, *, cov: bool = True, out: Any = None) -> Estimate:
         """Row k is x[k] from y[0..k-ahead], or zero where k < ahead."""
         data, (_, n, m) = self._data(y), self._cross.shape
@@ -152,6 +154,7 @@ class Stationary(Immutable):
             np.matmul(series[:, : rows.stop * m], weights.reshape(-1, rows.stop * m).T, out=part)
         return self._result(data, mean, errors, np.arange(data.steps), cov, out)
 
+    @refusing_overflow
     def forecast(self, y: Any, steps: int, *, cov: bool = True, out: Any = None) -> Estimate:
         """Row k is x[T+k] from all of y."""
         data, steps, (_, n, m) = self._data(y), integer("steps", steps), self._cross.shape

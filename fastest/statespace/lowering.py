@@ -4,6 +4,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from fastest.errors import refusing_overflow
 from fastest.kernels.linear import definite
 from fastest.kernels.linear.form import Form
 from fastest.linear.system import System
@@ -69,6 +70,7 @@ def joint_noise(form: Form) -> np.ndarray:
     return block([[Q, S], [S.mT, R]])
 
 
+@refusing_overflow
 def lower(a: dict[str, Any]) -> Lowered:
     for name in ("F", "H", "Q", "R", "P0"):
         if a[name] is None:

@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from fastest import simulation
+from fastest import memory, simulation
 from fastest.arguments import integer
 from fastest.immutable import copied
 from fastest.kernels.base.matrix import ZERO
@@ -115,6 +115,7 @@ class StateSpace(LinearModel):
         """
         steps = integer("steps", steps, least=1)
         system = self._system(Horizon(steps, steps))
+        memory.require(64 * steps * (self._trajectories or 1) * system.states**2, "the model", "use fewer steps")
         if system.form.W.any() or self.B is not None or self.D is not None:
             raise ValueError("a model with S, or with inputs through B or D, cannot be reversed")
         if system.start.R is not ZERO:
