@@ -16,8 +16,9 @@ from fastest.linear.model import LinearModel
 from fastest.linear.system import Horizon, System
 from fastest.parameters import block, fitted
 from fastest.simulation import Simulation
-from fastest.statespace import raising
+from fastest.statespace import posterior, raising, steady
 from fastest.statespace.lowering import OF_TRANSITIONS, lower
+from fastest.statespace.reach import reaches_all
 from fastest.statespace.strict import StrictStateSpace
 
 
@@ -125,3 +126,48 @@ class StateSpace(LinearModel):
     def strictly_linear(self) -> LinearModel:
         """The best estimators that do not use conj(y). Those of a real model are its own."""
         return StrictStateSpace(self) if self._sizes.is_complex else self
+
+    def sample(self, y: Any, draws: int, seed: int | None = None, *, u: Any = None) -> np.ndarray:
+        """Draws of the whole path given y, (draws, ..., T, n). More draws from one seed extend fewer.
+
+        >>> model = fe.StateSpace(F=1.0, H=1.0, Q=1.0, R=0.0, P0="diffuse")
+        >>> model.sample([2.0, np.nan, 4.0], draws=1000, seed=1).mean(axis=0).round(1)
+        array([2., 3., 4.])
+        """
+        return posterior.sample(self, y, draws, seed, u)
+
+    def _require_constant(self, method: str, names: str) -> None:
+        for name, steps in self._lowered.parameters.steps.items():
+            if name.partition("_")[0] in names.split() and steps != 1:
+                raise ValueError(f"{method} needs a constant {name}; got one that is per_step")
+
+    def steady_state(self) -> steady.SteadyState:
+        """The limits of the filter gain and of the predicted and filtered covariances, shaped like one step's.
+
+        >>> gain, predicted_cov, filtered_cov = fe.StateSpace(F=1.0, H=1.0, Q=1.0, R=2.0, P0=1.0).steady_state()
+        >>> print(f"{gain:.3f} {predicted_cov:.3f} {filtered_cov:.3f}")
+        0.500 2.000 1.000
+        """
+        self._require_constant("steady_state", "F H Q R S")
+        return steady.steady_state(self._lowered.system, self._sizes, self._trajectories)
+
+    def is_observable(self) -> Any:
+        """Whether noise-free observations would determine the state. `per_trajectory` parameters give an array.
+
+        >>> fe.StateSpace(F=[[1, 1], [0, 1]], H=[0, 1], Q=1.0, R=1.0, P0=1.0).is_observable()
+        False
+        """
+        self._require_constant("is_observable", "F H")
+        form = self._lowered.system.form
+        return reaches_all(form.F.mT, form.C.mT, self._trajectories)
+
+    def is_controllable(self) -> Any:
+        """Whether the inputs can steer the state anywhere. `per_trajectory` parameters give an array.
+
+        >>> fe.StateSpace(F=[[1, 1], [0, 1]], B=[0, 1], H=1.0, Q=1.0, R=1.0, P0=1.0).is_controllable()
+        True
+        """
+        self._require_constant("is_controllable", "F B")
+        if self._lowered.B is None:
+            raise ValueError("is_controllable needs a model with an input matrix B; this one has none")
+        return reaches_all(self._lowered.system.form.F, self._lowered.B, self._trajectories)

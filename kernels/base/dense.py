@@ -167,3 +167,33 @@ def eliminate(S: Array, floor: Array) -> Array:
                 T[i, c] -= factor * T[j, c]
         T[j, j] = A[j, j]
     return T
+
+
+@jit
+def solve(A: Array, B: Array) -> Array:
+    """A⁻¹ B for any square A, by elimination with the largest pivot of each column."""
+    size, columns = B.shape
+    U, X = A.copy(), B.copy()
+    for j in range(size):
+        for i in range(j + 1, size):
+            swap = abs(U[j, j]) < abs(U[i, j])
+            for c in range(j, size):
+                U[j, c], U[i, c] = select(swap, U[i, c], U[j, c]), select(swap, U[j, c], U[i, c])
+            for c in range(columns):
+                X[j, c], X[i, c] = select(swap, X[i, c], X[j, c]), select(swap, X[j, c], X[i, c])
+        U[j, j] = 1.0 / U[j, j]
+        for i in range(j + 1, size):
+            factor = U[i, j] * U[j, j]
+            for c in range(j + 1, size):
+                U[i, c] -= factor * U[j, c]
+            for c in range(columns):
+                X[i, c] -= factor * X[j, c]
+    for j in range(size - 1, -1, -1):
+        for i in range(j + 1, size):
+            factor = U[j, i]
+            for c in range(columns):
+                X[j, c] -= factor * X[i, c]
+        factor = U[j, j]
+        for c in range(columns):
+            X[j, c] *= factor
+    return X

@@ -151,6 +151,7 @@ with_diagonal = _loop(dense.with_diagonal)
 symmetric = _loop(dense.symmetric)
 column_sums = _loop(dense.column_sums)
 eliminate = _loop(dense.eliminate)
+solve = _loop(dense.solve)
 
 
 def filled(A: Matrix, value: float) -> Matrix:

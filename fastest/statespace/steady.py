@@ -1,0 +1,83 @@
+"""The limits of a constant model's filter."""
+
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from fastest.errors import EstimationError
+from fastest.kernels.base.matrix import ZERO
+from fastest.kernels.base.path import select
+from fastest.kernels.linear.form import Uncertainty
+from fastest.linear.limit import DOUBLINGS, limit
+from fastest.linear.planner import Planned, Planner, Wants
+from fastest.linear.system import System
+from fastest.sizes import Sizes, present
+
+# A variance that falls like 1/k cancels in one long round. Rounds that grow slowly each lose little of it.
+GRADUAL = (*range(1, DOUBLINGS), DOUBLINGS)
+SAME = 1e-6
+
+
+class SteadyState(NamedTuple):
+    gain: Any
+    predicted_cov: Any
+    filtered_cov: Any
+
+
+class _Limit(NamedTuple):
+    P: np.ndarray
+    used: np.ndarray  # the mask of the sensors that the others do not determine
+    settled: np.ndarray
+    stable: np.ndarray
+    size: np.ndarray  # the deviations early in the recursion
+
+
+def _plan(system: System, start: Uncertainty, used: np.ndarray, steps: int, wants: Wants) -> Planned:
+    y = np.repeat(np.where(used, 0.0, np.nan), steps, axis=1)
+    planner = Planner(system._replace(start=start), y, len(y), system.planning_path(1))
+    return planner.run(lambda planner: planner.plan(wants))
+
+
+def _settle(system: System, start: Uncertainty, count: int, **options: Any) -> _Limit:
+    """Follow the recursion from `start`. After a step for each state, no more sensors or diffuse states drop out."""
+    used = np.ones((count, 1, system.sensors, 1), bool)
+    planned = _plan(system, start, used, system.states + 1, Wants(density=True))
+    used, form = planned.plan.density.w[:, -1:] > 0, system.form
+    D = np.where(used & used.mT, form.D, np.eye(system.sensors))
+    form = form._replace(C=form.C * used, D=D, W=form.W * used.mT)
+    P, settled, stable = limit(form, planned.end.P, **options)
+    if planned.end.R is not ZERO:
+        P[planned.end.R.any(axis=(1, 2, 3))] = np.nan
+    size = np.sqrt(abs(np.diagonal(planned.end.P, axis1=-2, axis2=-1)))[..., None]
+    return _Limit(P, used, settled & ~np.isnan(P[:, 0, 0, 0]), stable, size)
+
+
+def _limit(system: System, count: int) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """From a known state the covariance rises to its least limit. If that is stable, every prior leads to it."""
+    known = Uncertainty(np.zeros((1, system.states, system.states)), system.start.X)
+    P, used, found, stable, _ = _settle(system, known, count)
+    if len(rows := np.flatnonzero(found & ~stable)):
+        part = select(system, rows)
+        own = _settle(part, part.start, len(rows), rounds=GRADUAL)
+        with np.errstate(invalid="ignore"):
+            close = (abs(own.P - P[rows]) <= SAME * own.size * own.size.mT).all(axis=(1, 2, 3))
+        other = ~close | (own.settled & own.stable)
+        rows = rows[other]
+        P[rows], used[rows], found[rows] = own.P[other], own.used[other], own.settled[other]
+    return P, used, found
+
+
+def steady_state(system: System, sizes: Sizes, trajectories: int | None) -> SteadyState:
+    lead = () if trajectories is None else (trajectories,)
+    P, used, found = _limit(system, *(lead or [1]))
+    if not found.all():
+        which = f" in trajectory {np.argmin(found)}" * bool(lead)
+        raise EstimationError(
+            f"the error covariance has no limit{which}: a part of the state that does not decay is not observed"
+        )
+    diagonal = np.arange(system.states)
+    P[..., diagonal, diagonal] = P[..., diagonal, diagonal].clip(0.0)
+    plan = _plan(system, Uncertainty(P, system.start.X), used, 1, Wants(M=True, filtered=True)).plan
+    axis = sizes.axis()
+    covs = [present(a, lead, axis, sizes.is_complex)[0].reshape((*lead, *axis, *axis))[()] for a in (P, plan.filtered)]
+    return SteadyState(sizes.gain(plan.gains.M.reshape(*lead, system.states, system.sensors))[()], *covs)
