@@ -1,13 +1,19 @@
 """Compiled estimation kernels, vectorised across Monte Carlo trajectories."""
 
-from fastest import chaos, cov
+from fastest import chaos, cov, jit
+from fastest.adapters.filterpy import from_filterpy
+from fastest.adapters.pykalman import from_pykalman
+from fastest.adapters.simdkalman import from_simdkalman
+from fastest.adapters.statsmodels import from_statsmodels
 from fastest.errors import EstimationError
 from fastest.estimate import Estimate
+from fastest.fitting.fit import fit
 from fastest.nonlinear.model import ContinuousDiscrete, Nonlinear
 from fastest.settings import set_threads
 from fastest.signals.model import SignalModel
 from fastest.signals.regression import widely_linear_regression
 from fastest.signals.stationary import Stationary
+from fastest.statespace.dare import dare
 from fastest.statespace.discretize import discretize
 from fastest.statespace.model import StateSpace
 from fastest.study.result import Study
@@ -26,7 +32,14 @@ __all__ = [
     "Study",
     "chaos",
     "cov",
+    "dare",
     "discretize",
+    "fit",
+    "from_filterpy",
+    "from_pykalman",
+    "from_simdkalman",
+    "from_statsmodels",
+    "jit",
     "monte_carlo",
     "per_step",
     "per_trajectory",

@@ -1,0 +1,68 @@
+"""Whether a point is a minimum, and how sharp a one, from the Hessian there."""
+
+import itertools
+from typing import NamedTuple
+
+import numpy as np
+
+from fastest.fitting.surface import Surface
+
+LEFT_TO_GAIN = 1e-5  # in log-likelihood: less than a hundredth of a standard error
+FLAT = 1e-3  # a smaller curvature, in the surface's units, cannot be told from none
+LONGEST = 1e4  # a valley's direction is known only so well: a longer step would meet its sides
+
+
+class Verdict(NamedTuple):
+    converged: bool
+    stderr: np.ndarray
+    edge: np.ndarray  # the mask of the parameters that are at a bound
+
+
+def _derivatives(surface: Surface, x: np.ndarray, axes: np.ndarray, h: float) -> tuple[np.ndarray, np.ndarray]:
+    """The gradient and the Hessian along the rows of `axes`, by central differences."""
+    centre = surface(x)
+
+    def rises(axis: np.ndarray) -> list[float]:
+        return [surface(x + step * axis) - centre for step in (h, -h)]
+
+    up, down = np.reshape([rises(axis) for axis in axes], (-1, 2)).T
+    bends = up + down
+    hessian = np.diag(bends)
+    for i, j in itertools.combinations(range(len(axes)), 2):
+        hessian[i, j] = hessian[j, i] = (sum(rises(axes[i] + axes[j])) - (bends[i] + bends[j])) / 2
+    return (up - down) / (2 * h), hessian / h**2
+
+
+def examine(surface: Surface, units: np.ndarray) -> Verdict:
+    """Judge the lowest point, and take Newton's step from it."""
+    x, centre, h = surface.x, surface.lowest, surface.noise**0.25
+    below, above = x - surface.low, surface.high - x
+    edge = np.minimum(below, above) < 2 * h * units
+    for i in np.flatnonzero(edge):  # neither way may be downhill
+        inward, gap = (1, below[i]) if below[i] < above[i] else (-1, above[i])
+        for step in (4 * h * units[i], -0.999 * gap):
+            surface(x + inward * step * np.eye(len(x))[i])
+    axes = np.diag(units)[~edge]
+    for again in (False, True):
+        gradient, hessian = _derivatives(surface, x, axes, h)
+        if not np.isfinite(hessian).all():
+            return Verdict(False, np.full(len(x), np.nan), edge)
+        curvatures, turn = np.linalg.eigh(hessian)
+        gradient, axes = gradient @ turn, turn.T @ axes
+        if again or curvatures.min(initial=1.0) > 0.03 * curvatures.max(initial=1.0):
+            break
+        # Along a valley the differences have cancelled: take them again with steps of the valley's own length.
+        axes = np.array([min(surface.unit(x, axis), LONGEST) * axis for axis in axes])
+
+    flat = curvatures < FLAT
+    weights = 1 / np.maximum(abs(curvatures), FLAT)
+    step = -(gradient * weights)[~flat] @ axes[~flat]
+    for shortening in (1, 4, 16, 64):
+        if surface(x + step / shortening) <= centre + surface.noise:
+            break
+    left = max(gradient**2 @ weights / 2, centre - surface.lowest)
+    converged = left < max(LEFT_TO_GAIN, surface.noise) and not (curvatures < -FLAT).any()
+    stderr = np.sqrt(weights[~flat] @ axes[~flat] ** 2)
+    lengths = abs(axes[flat] / units)
+    stderr[(lengths > FLAT * lengths.max(axis=1, keepdims=True)).any(axis=0)] = np.inf
+    return Verdict(bool(converged), np.where(edge | (not converged), np.nan, stderr), edge)

@@ -1,0 +1,65 @@
+"""The surface that a fit descends: minus the log-likelihood, infinite where there is no model."""
+
+import math
+from collections.abc import Callable
+
+import numpy as np
+
+EPSILON = float(np.finfo(float).eps)
+NO_MODEL = (ValueError, ArithmeticError)
+
+
+class Surface:
+    """It remembers its values, and `x` is the lowest point so far.
+
+    The bounds themselves are left out. With every variance at zero the first observations determine the others,
+    which then count as missing, so the likelihood there is no limit of its neighbours'.
+    """
+
+    def __init__(self, loglik: Callable[[np.ndarray], float], x: np.ndarray, low: np.ndarray, high: np.ndarray) -> None:
+        self._loglik, self.low, self.high = loglik, low, high
+        self.x, self.lowest = x, -loglik(x)
+        self._values = {x.tobytes(): self.lowest}
+
+    @property
+    def noise(self) -> float:
+        """The size of the rounding errors in a value."""
+        return 16 * EPSILON * max(abs(self.lowest), 1.0)
+
+    def unbounded(self, x: np.ndarray) -> float:
+        try:
+            value = -self._loglik(x)
+        except NO_MODEL:
+            return math.inf
+        return value if math.isfinite(value) else math.inf
+
+    def __call__(self, x: np.ndarray) -> float:
+        key = x.tobytes()
+        if key not in self._values:
+            self._values[key] = value = self.unbounded(x) if ((self.low < x) & (x < self.high)).all() else math.inf
+            if value < self.lowest - self.noise:
+                self.x, self.lowest = x, value
+        return self._values[key]
+
+    def forget(self) -> None:
+        self._values = {self.x.tobytes(): self.lowest}
+
+    def unit(self, x: np.ndarray, direction: np.ndarray) -> float:
+        """The multiple of `direction` that changes the value by about 1, or as near to that as there are models.
+
+        This scale owes nothing to the parameters' own sizes. At a minimum it is about one standard error.
+        """
+        centre, length, short, long = self(x), 1.0, 0.0, math.inf
+        target = max(1.0, 1e6 * self.noise)
+        for _ in range(30):
+            changes = [abs(self(x + sign * length * direction) - centre) / target for sign in (1, -1)]
+            change = max((c for c in changes if c < math.inf), default=math.inf)
+            if 0.05 < change < 20:
+                return length / math.sqrt(change)
+            short, long = (length, long) if change < 1 else (short, length)
+            if long < (2 if change == math.inf else 1.001) * short:  # a wall need not be found; a plateau's end must
+                break
+            length /= math.sqrt(min(max(change, 1e-8), 1e4))
+            if short and long < math.inf and not 2 * short < length < long / 2:
+                length = math.sqrt(short * long)
+        return 1.0 if long == math.inf else short or length  # nothing changes the value, so any length will do
