@@ -49,10 +49,14 @@ class Surface:
 
         This scale owes nothing to the parameters' own sizes. At a minimum it is about one standard error.
         """
+        # On a plateau one side may have no models where the other is still level. If all is level, any length will do.
+        return next(filter(None, (self._unit(x, direction, signs) for signs in ((1, -1), (1,), (-1,)))), 1.0)
+
+    def _unit(self, x: np.ndarray, direction: np.ndarray, signs: tuple[int, ...]) -> float | None:
         centre, length, short, long = self(x), 1.0, 0.0, math.inf
         target = max(1.0, 1e6 * self.noise)
         for _ in range(30):
-            changes = [abs(self(x + sign * length * direction) - centre) / target for sign in (1, -1)]
+            changes = [abs(self(x + sign * length * direction) - centre) / target for sign in signs]
             change = max((c for c in changes if c < math.inf), default=math.inf)
             if 0.05 < change < 20:
                 return length / math.sqrt(change)
@@ -62,4 +66,4 @@ class Surface:
             length /= math.sqrt(min(max(change, 1e-8), 1e4))
             if short and long < math.inf and not 2 * short < length < long / 2:
                 length = math.sqrt(short * long)
-        return 1.0 if long == math.inf else short or length  # nothing changes the value, so any length will do
+        return None if long == math.inf else short or length
