@@ -1,5 +1,6 @@
 """The base of every model: fixed arguments, readable as attributes."""
 
+import pickle
 from typing import TYPE_CHECKING, Any, Self
 
 import numpy as np
@@ -16,8 +17,8 @@ def copied(name: str, value: Any) -> Any:
     return frozen(array) if array.ndim else array.item()
 
 
-def _rebuild(cls: type, arguments: dict[str, Any]) -> Any:
-    return cls(**arguments)
+def _rebuild(cls: type, arguments: dict[str, Any] | bytes) -> Any:
+    return cls(**(pickle.loads(arguments) if isinstance(arguments, bytes) else arguments))
 
 
 class Immutable:
@@ -48,7 +49,11 @@ class Immutable:
         raise AttributeError(f"{type(self).__name__} is immutable")
 
     def __reduce__(self) -> tuple[Any, ...]:
-        return _rebuild, (type(self), self._arguments)
+        if not any(map(callable, self._arguments.values())):
+            return _rebuild, (type(self), self._arguments)
+        import cloudpickle  # a model's functions are often lambdas
+
+        return _rebuild, (type(self), cloudpickle.dumps(self._arguments))
 
     def __repr__(self) -> str:
         def brief(value: Any) -> str:

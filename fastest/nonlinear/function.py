@@ -57,7 +57,9 @@ class UserFunction(NamedTuple):
             raise TypeError(f"{name} must return numbers; got None")
         array = numbers(f"the result of {name}", result)
         if array.dtype.kind == "c" and not self.sizes.is_complex:
-            raise TypeError(f"{name} returned complex values, but the model is real; give it a _pseudo argument")
+            raise TypeError(
+                f"{name} returned complex values, but the model is real; give it a complex or _pseudo argument"
+            )
         return array
 
     def value(self, x: np.ndarray, t: float, u: np.ndarray) -> np.ndarray:

@@ -44,17 +44,17 @@ def _says_complex(a: dict[str, Any]) -> bool:
     return bool(named)
 
 
-def _sensors(h: UserFunction, x: np.ndarray, t: float) -> int:
+def sensor_count(h: UserFunction, x: np.ndarray, t: float, most_inputs: int = 64) -> int:
     """The length of h's result. The length of u is not yet known, so several are tried."""
     first: Exception | None = None
-    for inputs in range(65):
+    for inputs in range(most_inputs + 1):
         try:
-            result = h.call("h", h.function, Point(x, t, np.ones(inputs * (1 + h.sizes.is_complex))))
+            result = h.call(h.name, h.function, Point(x, t, np.ones(inputs * (1 + h.sizes.is_complex))))
         except (TypeError, ValueError) as error:
             first = first or error
         else:
             if not result.size:
-                raise ValueError(f"h must return at least one value; got shape {result.shape}")
+                raise ValueError(f"{h.name} must return at least one value; got shape {result.shape}")
             return result.size
     assert first is not None
     raise first
@@ -105,7 +105,7 @@ def lower(a: dict[str, Any]) -> Lowered:
     f = UserFunction("f", a["f"], a["f_jacobian"], sizes, "to match x0", times is None)
     h = f._replace(name="h", function=a["h"], jacobian=a["h_jacobian"], why="to match R")
     noise = core_shape(a["R"]) or core_shape(a["R_pseudo"])
-    sizes = sizes._replace(m=max(noise[-1], 1) if noise else _sensors(h, x, t))
+    sizes = sizes._replace(m=max(noise[-1], 1) if noise else sensor_count(h, x, t))
     R = read.covariance("R", a["R"], a["R_pseudo"], sizes.m, "to match h")
     nominal, rtol = _nominal(read, a["nominal"], n), _tolerance(a["rtol"]) if "rtol" in a else ZERO
     none: Any = None

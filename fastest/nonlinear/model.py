@@ -1,6 +1,5 @@
 """Nonlinear models, in discrete and in continuous time."""
 
-import pickle
 from collections.abc import Callable
 from typing import Any
 
@@ -27,14 +26,10 @@ Function = Callable[..., Any]
 UNROLLED_FLOW = 8  # states; an integration step holds seven evaluations of the covariance's equation
 
 
-def _loaded(cls: type, arguments: bytes) -> Any:
-    return cls(**pickle.loads(arguments))
-
-
 class FunctionModel(Model):
     """What `Nonlinear` and `ContinuousDiscrete` share."""
 
-    _estimators = estimators
+    _estimators, _ends_filtered = estimators, True
 
     def _define(self, **given: Any) -> None:
         for name in ("P0", "P0_pseudo"):
@@ -43,11 +38,6 @@ class FunctionModel(Model):
         self._keep(**given | {name: copied(name, given[name]) for name in NUMERIC})
         self._lowered = lower(self._arguments)
         self._sizes, self._trajectories = self._lowered.sizes, self._lowered.parameters.trajectories
-
-    def __reduce__(self) -> tuple[Any, ...]:
-        import cloudpickle  # the functions are often lambdas
-
-        return _loaded, (type(self), cloudpickle.dumps(self._arguments))
 
     def _system(self, horizon: Horizon) -> System:
         """The steps from `horizon.first` to `horizon.steps`."""
@@ -78,6 +68,9 @@ class FunctionModel(Model):
         if u is not ZERO and not u.shape[-3]:
             u = np.zeros((1, *u.shape[-2:]))
         return system._replace(setting=setting._replace(f=f, h=h, u=u), large=large, callbacks=callbacks)
+
+    def _stretch(self, horizon: Horizon, u: Any) -> System:
+        return self._bound(self._system(horizon), u)
 
     def _driven(self, system: System, u: Any, horizon: Horizon, lead: tuple[int, ...]) -> tuple[System, Any]:
         table = ZERO

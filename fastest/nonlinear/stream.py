@@ -1,10 +1,10 @@
 """The online filter of a nonlinear model.
 
-It keeps the filtered belief, since the next step's time may not exist. Each call takes that step again as a
-gap, which changes nothing, and goes on from there as the batch filter would.
+A state-space model keeps the filtered belief, since the next step's time may not exist. Each call takes
+that step again as a gap, which changes nothing, and goes on from there as the batch filter would.
 """
 
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 
@@ -16,18 +16,17 @@ from fastest.nonlinear.notices import report_failures
 from fastest.nonlinear.system import System
 from fastest.stream import Stream
 
-if TYPE_CHECKING:
-    from fastest.nonlinear.model import FunctionModel
 
-
-def _resumed(model: "FunctionModel", trajectories: Any, step: int, belief: Any, u: Any) -> "NonlinearStream":
+def _resumed(model: Any, trajectories: Any, step: int, belief: Any, u: Any) -> "NonlinearStream":
     stream = NonlinearStream(model, trajectories)
     stream._step, stream._belief, stream._u = step, belief, u
     return stream
 
 
 class NonlinearStream(Stream):
-    def __init__(self, model: "FunctionModel", trajectories: Any) -> None:
+    """The model gives its `_stretch` for a horizon and a table of inputs, and says whether it `_ends_filtered`."""
+
+    def __init__(self, model: Any, trajectories: Any) -> None:
         super().__init__(model._sizes, trajectories, model._trajectories)
         self._model, self._u = model, ZERO
         self._belief: Any = None
@@ -42,16 +41,16 @@ class NonlinearStream(Stream):
 
     def _resume(self, steps: int, sensed: int, u: Any) -> tuple[System, np.ndarray]:
         """The system for so many more steps, and the gap that it starts with."""
-        behind = min(self._step, 1)
+        behind = min(self._step, self._model._ends_filtered)
         if behind and (u is ZERO) != (self._u is ZERO):
             raise TypeError(f"u is {'needed' if u is ZERO else 'not expected'}: it must be given at every step or none")
         if behind and u is not ZERO:
             lead = np.broadcast_shapes(u.shape[:-3], self._u.shape[:-3])
             u = np.concatenate([np.broadcast_to(part, (*lead, *part.shape[-3:])) for part in (self._u, u)], axis=-3)
         horizon = Horizon(self._step + steps, self._step + sensed, first=self._step - behind)
-        system = self._model._bound(self._model._system(horizon), u)
+        system = self._model._stretch(horizon, u)
         gap = np.full((self._count, behind, system.sensors, 1), np.nan)
-        return system._replace(start=self._belief) if behind else system, gap
+        return system._replace(start=self._belief) if self._step else system, gap
 
     def _report(self, fates: np.ndarray) -> None:
         """A failure is reported once."""
@@ -62,7 +61,7 @@ class NonlinearStream(Stream):
         table = ZERO if u is None else self._input(u, self._inputs or (1 if np.ndim(u) == 0 else None)).copy()
         system, gap = self._resume(1, 1, table)
         y = np.concatenate([gap, self._y], axis=1)
-        mean = np.empty((*y.shape[:2], system.states, 1))
+        mean = np.empty((*y.shape[:2], system.targets, 1))
         cov, end = driver.run(system, estimators.filtering, y, mean, True)
         self._report(end.fate)
         self._belief, self._u = end, table

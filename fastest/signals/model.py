@@ -2,19 +2,27 @@
 
 from typing import Any
 
+import numpy as np
+
 from fastest import simulation
 from fastest.arguments import flag, frozen, increasing
+from fastest.data import Data
 from fastest.estimate import Estimate
 from fastest.immutable import copied
+from fastest.kernels.base.matrix import ZERO
 from fastest.kernels.base.path import window
 from fastest.linear.draw import Source, draw
 from fastest.linear.model import LinearModel
 from fastest.linear.strict import StrictlyLinear
 from fastest.linear.system import Horizon, System
+from fastest.nonlinear import driver, estimators
+from fastest.nonlinear.observer import Observer
+from fastest.nonlinear.stream import NonlinearStream
 from fastest.signals import generators, sampling
 from fastest.signals.channel import Channel
 from fastest.signals.covariance import Covariance
 from fastest.simulation import Simulation
+from fastest.stream import Stream
 
 
 class _Reversible(LinearModel):
@@ -39,12 +47,63 @@ class _Reversible(LinearModel):
         return self._predict(self._data(y), ahead, observations, (u, cov, out), flag("backward", backward))
 
 
-class _StrictSignal(StrictlyLinear, _Reversible):
+class _Observable(_Reversible):
+    """A model that hands its estimators to the nonlinear filter if it has an `observe` function."""
+
+    _observer: Observer | None = None
+    _ends_filtered = False
+
+    def _observe(self, observer: Observer | None) -> None:
+        if observer is not None:
+            self._observer, self._estimators = observer, estimators
+
+    @property
+    def _widely(self) -> LinearModel:
+        """The model whose generators have their pseudo-covariances."""
+        return self
+
+    def _driven(self, system: Any, u: Any, horizon: Horizon, lead: tuple[int, ...]) -> tuple[Any, Any]:
+        system, lead = super()._driven(system, u, horizon, lead)
+        if self._observer is not None:
+            system = self._observer.system(self._widely._system(horizon).form, horizon, self._widely is not self)
+        return system, lead
+
+    def _stretch(self, horizon: Horizon, u: Any) -> Any:
+        assert self._observer is not None
+        system, _ = self._widely._window(horizon.first, horizon.steps, None, horizon.sensed)
+        super()._driven(system, None if u is ZERO else u, horizon, ())  # which refuses inputs
+        return self._observer.system(system.form, horizon, self._widely is not self)
+
+    def _solve(
+        self, system: Any, estimator: Any, data: Data, mean: np.ndarray, has_cov: bool, backward: bool = False
+    ) -> Any:
+        if self._observer is None:
+            return super()._solve(system, estimator, data, mean, has_cov, backward)
+        return driver.solve(system, estimator, data, mean, has_cov)
+
+    def gains(self, steps: int) -> np.ndarray:
+        if self._observer is not None:
+            raise TypeError("gains is for linear models; with observe, the gains depend on the data")
+        return super().gains(steps)
+
+    def stream(self, trajectories: int | None = None) -> Stream:
+        return super().stream(trajectories) if self._observer is None else NonlinearStream(self, trajectories)
+
+
+class _StrictSignal(StrictlyLinear, _Observable):
+    def __init__(self, model: "SignalModel") -> None:
+        super().__init__(model)
+        self._observe(model._observer)
+
+    @property
+    def _widely(self) -> LinearModel:
+        return self.model
+
     def _proper(self, system: System) -> System:
         return generators.as_system(generators.made_proper(system.form))
 
 
-class SignalModel(_Reversible):
+class SignalModel(_Observable):
     """Least-squares linear estimators of a signal z of mean zero, from its covariance alone.
 
         r[k] = gamma[k] gain z[k] + w[k] + v[k]        Cov(w) = coloured, Cov(v) = noise
@@ -53,7 +112,7 @@ class SignalModel(_Reversible):
     gamma[k] is 1 with probability `presence`, and with probability `presence_again` given that an earlier one
     was; left out, they are independent. `cov_zv` is Cov(z(t), v(s)) for s <= t, and `cov_vz` is Cov(v(t), z(s))
     for s < t. `times` are the sample times, by default 0, 1, 2, ... With `observe`, a function h(z, t), the
-    observation is h(z, t) + v.
+    observation is h(z, t) + w + v, linearised about the one-step prediction.
 
     >>> model = fe.SignalModel(fe.cov.arma([0.95], [], 0.1), noise=0.5, presence=0.72)
     >>> z, y = model.simulate(steps=50, seed=1)
@@ -83,7 +142,8 @@ class SignalModel(_Reversible):
         given |= {"coloured": coloured, "cov_zv": cov_zv, "cov_vz": cov_vz, "observe": observe}
         given["times"] = None if times is None else frozen(increasing("times", times))
         self._keep(**given)
-        self._channel = Channel(given)
+        self._observe(None if observe is None else Observer(given))
+        self._channel = Channel(given) if self._observer is None else self._observer.channel
         self.__dict__["times"] = self._channel.times
         self._sizes, self._trajectories = self._channel.sizes, self._channel.parameters.trajectories
         self._systems: dict[Horizon, System] = {}
@@ -118,7 +178,10 @@ class SignalModel(_Reversible):
         if known is None or known[0] != request.steps:
             known = self._source = request.steps, sampling.source(self._channel, clock)
         draw(known[1], request, signal, y)
-        sampling.send(law, request, signal, y)
+        if self._observer is None:
+            sampling.send(law, request, signal, y)
+        else:
+            self._observer.send(self._system(Horizon(request.steps, request.steps)).form, signal, y)
         return result
 
     def strictly_linear(self) -> LinearModel:

@@ -66,7 +66,8 @@ def update(rule: Any, now: Any, belief: Belief, y: Matrix) -> Update:
     mean = form.L @ belief.x + step.gains.M @ nu
     x = mean if form.F is IDENTITY else form.F @ belief.x + step.gains.G @ nu
     after = belief.holding(x, step.next.P, X=step.next.X)
-    after = after.meeting(total(step.fault), where(finite(total(step.factor.pivots)), DOUBTFUL, DIVERGED)).checked(nu)
+    fault = total(step.fault) + total(riccati.negative_error(form, belief.P, step.gains.M))
+    after = after.meeting(fault, where(finite(total(step.factor.pivots)), DOUBTFUL, DIVERGED)).checked(nu)
     return Update(after, after.shown(mean), after.shown(nu), belief.P, form, step)
 
 

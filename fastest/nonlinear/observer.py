@@ -1,0 +1,75 @@
+"""The `observe` function of a `SignalModel`."""
+
+from typing import Any
+
+import numpy as np
+
+from fastest import complexes
+from fastest.kernels.base.matrix import ZERO
+from fastest.kernels.linear.form import Form
+from fastest.kernels.nonlinear.belief import DIVERGED
+from fastest.kernels.nonlinear.signal import Mirror, Observed, add_signal
+from fastest.linear import system as linear
+from fastest.linear.system import Horizon
+from fastest.nonlinear.compiler import Compiler
+from fastest.nonlinear.function import UserFunction, require_function
+from fastest.nonlinear.lowering import first_of, sensor_count
+from fastest.nonlinear.notices import report_failures
+from fastest.nonlinear.system import System, prior
+from fastest.parameters import core_shape
+from fastest.signals import generators
+from fastest.signals.channel import Channel
+from fastest.signals.covariance import Clock
+
+
+def _mirror(plain: Form, proper: Form) -> Mirror:
+    """`proper` holds the states of the two copies one after the other."""
+    signs = np.repeat([1.0, -1.0], plain.F.shape[-1])
+    Jy, Jz = (complexes.rotation(size)[None] for size in (plain.D.shape[-1], plain.Z.shape[-1]))
+    parts = proper.L * signs, proper.U * signs[:, None], plain.Z - proper.Z, plain.E - proper.E, Jy, Jz
+    return Mirror(*map(np.ascontiguousarray, parts))
+
+
+class Observer:
+    """Its `channel` has the model's signal and noises, and a gain of zero."""
+
+    def __init__(self, a: dict[str, Any]) -> None:
+        observe = a["observe"]
+        require_function("observe", observe, "(z, t)")
+        for name, unused in {"gain": 1, "presence": 1, "presence_again": None, "delay": 0}.items():
+            if core_shape(a[name]) or a[name] != unused:
+                raise ValueError(f"{name} cannot be combined with observe, whose observation is h(z, t) plus noise")
+        alone = dict.fromkeys(("coloured", "cov_zv", "cov_vz", "noise_pseudo"))
+        bare = Channel(a | alone | {"noise": 0.0})
+        clock, why = Clock(0, 1, bare.times), "to match the noise"
+        user = UserFunction("observe", lambda z, t, _: observe(z, t), None, bare.sizes, why, bare.times is None)
+        origin, noise = np.zeros(user.columns), core_shape(a["noise"]) or core_shape(a["noise_pseudo"])
+        m = max(noise[-1], 1) if noise else sensor_count(user, origin, clock.now[0], most_inputs=0)
+        self.channel = Channel(a | {"gain": np.zeros((m, bare.sizes.n))})
+        spread = np.sqrt(abs(np.diagonal(first_of(bare.factors("signal", clock).Z))))
+        self._compiler = Compiler([user._replace(sizes=self.channel.sizes)], origin, spread)
+
+    def system(self, form: Form, horizon: Horizon, strict: bool) -> System:
+        """From the channel's generators over these steps."""
+        t = self.channel.clock(horizon.first, horizon.steps, horizon.sensed).now[:: -1 if horizon.backward else 1]
+        mirror = ZERO
+        if strict:
+            proper = generators.made_proper(form)
+            form, mirror = generators.as_system(proper).form, _mirror(form, proper)
+        size, sizes = form.F.shape[-1], form.E.shape[:-3:-1]
+        (h,), large, callbacks = self._compiler.compile(t, np.empty(0), [1], max(size, *sizes) > linear.UNROLLED_PLAN)
+        start = prior(np.zeros((1, size, 1)), np.zeros((1, size, size)), exact=False)
+        return System(
+            Observed(form, h, t.reshape(-1, 1, 1).copy(), mirror), start, sizes[0], sizes[1], large, callbacks
+        )
+
+    def send(self, form: Form, signal: np.ndarray, y: np.ndarray) -> None:
+        """Add h of the simulated `signal` to the noise in `y`."""
+        count, steps = y.shape[:2]
+        system = self.system(form, Horizon(steps, steps), False)
+        path = system.path(count)
+        system.each(lambda rows: path.run(add_signal, system.part(rows).setting, signal[rows], y[rows]), count, steps)
+        if not np.isfinite(y).all():
+            failed = np.logical_or.accumulate(~np.isfinite(y).all(axis=(2, 3)), axis=1)
+            y[failed] = np.nan
+            report_failures(DIVERGED * failed[:, -1])
