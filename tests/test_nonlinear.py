@@ -34,6 +34,7 @@ rng = np.random.default_rng(0)
 TIMES, INPUTS = np.cumsum(rng.uniform(0.05, 1.0, 15)), rng.normal(0, 0.3, (15, 1))
 Y = with_gaps(rng.normal(size=(9, 12, 2)))
 SEEN = with_gaps(rng.normal([6, 0], 0.5, (5, 12, 2)))
+DRIFT = F - np.eye(2)
 FILTER_AND_SMOOTHER = [CALLS[0], CALLS[6]]
 
 
@@ -41,7 +42,7 @@ def pendulum(method="extended", **changes):
     return fe.Nonlinear(swing, radar, Q, R, times=TIMES, method=method, **PRIOR).replace(**changes)
 
 
-def flowing(method="extended", A=F - np.eye(2), Q=Q, R=R, times=TIMES, **prior):
+def flowing(method="extended", A=DRIFT, Q=Q, R=R, times=TIMES, **prior):
     step, prior = fe.discretize(A, Q, np.diff(times)), PRIOR | prior
     ours = fe.ContinuousDiscrete(
         lambda x, t, u: A @ x, lambda x, t, u: H @ x, Q, R, times=times, method=method, **prior
@@ -167,7 +168,7 @@ def test_differences_find_the_scale_of_a_function(offset, unit):
         return unit * np.tanh((x - offset) / unit)
 
     fast = fe.Nonlinear(lambda x, t, u: x, sense, 0.1 * unit**2, unit**2, x0=offset, P0=unit**2)
-    slow, y = fast.replace(h=lambda x, t, u: sense(np.float64(x), t, u) * [1.0][t * 0]), Y[0, :, 0] * unit
+    slow, y = fast.replace(h=lambda x, t, u: sense(x, t, u) * np.ones(12)[int(t)]), Y[0, :, 0] * unit
     with pytest.warns(RuntimeWarning, match="index"):
         got = slow.filter(y)
     assert_allclose(got.cov, fast.filter(y).cov, rtol=1e-6)

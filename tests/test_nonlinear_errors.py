@@ -171,8 +171,8 @@ def clear_errors_only():
             yield caught
         except (ValueError, TypeError, MemoryError) as error:
             place = pytest.ExceptionInfo.from_exception(error).traceback[-1]
-            assert "fastest" in place.path.parts, error
-            assert "raise" in str(place.statement), error
+            if "fastest" not in place.path.parts or "raise" not in str(place.statement):
+                raise
     assert all("diverged" in str(warning.message) for warning in caught)
 
 

@@ -21,6 +21,7 @@ from fastest.nonlinear.function import Point, UserFunction
 from fastest.nonlinear.tracing.formulas import COMPLEX, REAL
 from fastest.nonlinear.tracing.tape import Untraceable
 from fastest.nonlinear.tracing.trace import trace
+from fastest.nonlinear.tracing.tracers import Tracer
 from fastest.sizes import Sizes
 
 A = np.array([[0.9, 0.2, 0.0], [-0.1, 0.8, 0.3], [0.5, 0.0, 1.0]])
@@ -230,6 +231,7 @@ def swallows(x, t, u):
         (wraps, "loop"),
         (swallows, "plain float"),
         (lambda x, t, u: A[int(t)], "integer"),
+        (lambda x, t, u: x * ((t if isinstance(t, Tracer) else 2) & 1), "bits"),
         (lambda x, t, u: [1.0 if a > i else a for a in x for i in range(5)], "branches"),
         (lambda x, t, u: x[0] if isinstance(t, np.floating) else x[1], "other values"),
         (lambda x, t, u: np.linalg.eigvalsh(np.outer(x, x)), "raised"),

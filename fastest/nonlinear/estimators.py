@@ -18,6 +18,9 @@ def likelihood(job: Job) -> None:
 
 
 def predicting(job: Job, ahead: int, observations: bool) -> None:
+    if ahead == 1 and not observations:
+        job.sweep(predicts=True, mean=job.mean, cov=job.cov)
+        return
     predicted = job.beliefs(job.steps)
     job.sweep(predicted=predicted)
     if job.steps:

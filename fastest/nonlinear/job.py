@@ -46,7 +46,7 @@ class Job:
         nu, C, *hindsight = scratch(steps, (m, 1), (m, N), (n, N), (N, N), (N, m))
         transcript = Transcript(*scratch(transcribed, (N, N), (N, N), (m, m), (N, m), (n, m)))
         none = self.table(0, n), self.table(0, n, n), self.beliefs(0), self.table(0, 1)
-        return Record(*none, nu, C, Hindsight(*hindsight), transcript)
+        return Record(False, *none, nu, C, Hindsight(*hindsight), transcript)
 
     def sweep(self, record: Record | None = None, **outputs: Any) -> None:
         """Run the filter from the start, and write the outputs that are not None."""

@@ -105,6 +105,7 @@ def lower(a: dict[str, Any]) -> Lowered:
     f = UserFunction("f", a["f"], a["f_jacobian"], sizes, "to match x0", times is None)
     h = f._replace(name="h", function=a["h"], jacobian=a["h_jacobian"], why="to match R")
     noise = core_shape(a["R"]) or core_shape(a["R_pseudo"])
+    h = h if noise else h._replace(why="as it did at x0 (if that number depends on u, give R as a matrix)")
     sizes = sizes._replace(m=max(noise[-1], 1) if noise else sensor_count(h, x, t))
     R = read.covariance("R", a["R"], a["R_pseudo"], sizes.m, "to match h")
     nominal, rtol = _nominal(read, a["nominal"], n), _tolerance(a["rtol"]) if "rtol" in a else ZERO

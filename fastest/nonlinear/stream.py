@@ -8,6 +8,7 @@ from typing import Any
 
 import numpy as np
 
+from fastest.arguments import finite
 from fastest.inputs import input_table
 from fastest.kernels.base.matrix import ZERO
 from fastest.linear.system import Horizon
@@ -41,7 +42,7 @@ class NonlinearStream(Stream):
 
     def _resume(self, steps: int, sensed: int, u: Any) -> tuple[System, np.ndarray]:
         """The system for so many more steps, and the gap that it starts with."""
-        behind = min(self._step, self._model._ends_filtered)
+        behind = int(self._step > 0 and self._model._ends_filtered)
         if behind and (u is ZERO) != (self._u is ZERO):
             raise TypeError(f"u is {'needed' if u is ZERO else 'not expected'}: it must be given at every step or none")
         if behind and u is not ZERO:
@@ -58,7 +59,9 @@ class NonlinearStream(Stream):
 
     def _advance(self, u: Any) -> tuple[np.ndarray, np.ndarray]:
         self._refuse_infinity()
-        table = ZERO if u is None else self._input(u, self._inputs or (1 if np.ndim(u) == 0 else None)).copy()
+        table = ZERO if u is None else self._input(u, self._inputs or (None if finite("u", u).ndim else 1)).copy()
+        if table is not ZERO and not table.shape[-2]:
+            raise ValueError(f"u must hold at least one input; got shape {np.shape(u)}")
         system, gap = self._resume(1, 1, table)
         y = np.concatenate([gap, self._y], axis=1)
         mean = np.empty((*y.shape[:2], system.targets, 1))

@@ -39,6 +39,7 @@ class Transcript(NamedTuple):
 class Record(NamedTuple):
     """What a sweep writes. Parts that nobody wants are tables of no steps."""
 
+    predicts: bool  # whether the mean and the covariance are those before the update
     mean: Table
     cov: Table
     predicted: Belief
@@ -147,10 +148,10 @@ def sweep(rule: Any, setting: Any, y: Table, moves: int, beliefs: Any, out: Any,
             if out.predicted.x:
                 out.predicted[g, k] = belief
             new = update(rule, now, belief, y[g, k])
-            belief = new.belief
-            out.mean[g, k] = new.mean
+            out.mean[g, k] = read_target(now, belief, belief.fate)[0] if out.predicts else new.mean
             if out.cov:
-                out.cov[g, k] = filtered_cov(new)
+                out.cov[g, k] = read_target(now, belief, belief.fate)[1] if out.predicts else filtered_cov(new)
+            belief = new.belief
             if out.loglik:
                 out.loglik[g, 0] = with_loglik(out.loglik[g, 0], new)
             if out.nu:

@@ -11,6 +11,8 @@ from fastest.nonlinear.tracing.formulas import COMPLEX, REAL, Pair, Value
 from fastest.nonlinear.tracing.tape import Tape, Untraceable
 
 _REALS = (float, int, np.floating, np.integer, np.bool_)
+_BITWISE = {"bitwise_and", "bitwise_or", "invert"}
+_TRUTHS = {name for name in REAL if name.startswith(("less", "greater", "logical", "is")) or "equal" in name} | _BITWISE
 
 
 def operand(a: Any) -> Any:
@@ -32,13 +34,17 @@ def paired(a: Any) -> Pair:
 
 def _on_numbers(name: str, *args: Any) -> Any:
     operands = [operand(a) for a in args]
+    if name in _BITWISE and not all(getattr(a, "is_truth", isinstance(a, bool | np.bool_)) for a in args):
+        raise Untraceable("it uses a value as an integer, for its bits")
     formulas = COMPLEX if Pair in map(type, operands) else REAL
     if name not in formulas:
         raise Untraceable(f"it calls {name}{' on a complex number' * (name in REAL)}, which has no compiled form")
     result = formulas[name](*(operands if formulas is REAL else map(paired, operands)))
     if type(result) is Pair and Value not in (type(result.real), type(result.imag)):
         return complex(result.real, result.imag)
-    return Tracer(result) if type(result) in (Value, Pair) else result
+    if type(result) not in (Value, Pair):
+        return bool(result) if name in _TRUTHS else result
+    return Tracer(result, name in _TRUTHS)
 
 
 def plain(a: Any) -> Any:
@@ -172,11 +178,11 @@ def _operators(name: str) -> tuple[Any, Any]:
 class Tracer(_Protocols):
     """A real or complex number that depends on the function's arguments."""
 
-    __slots__ = ("inner",)
+    __slots__ = ("inner", "is_truth")
     shape, ndim, size = (), 0, 1
 
-    def __init__(self, inner: Value | Pair) -> None:
-        self.inner = inner
+    def __init__(self, inner: Value | Pair, is_truth: bool = False) -> None:
+        self.inner, self.is_truth = inner, is_truth
 
     __add__, __radd__ = _operators("add")
     __sub__, __rsub__ = _operators("subtract")
@@ -185,12 +191,12 @@ class Tracer(_Protocols):
     __floordiv__, __rfloordiv__ = _operators("floor_divide")
     __mod__, __rmod__ = _operators("remainder")
     __pow__, __rpow__ = _operators("power")
-    __and__, __rand__ = _operators("logical_and")
-    __or__, __ror__ = _operators("logical_or")
+    __and__, __rand__ = _operators("bitwise_and")
+    __or__, __ror__ = _operators("bitwise_or")
     __lt__, __gt__ = _operators("less")
     __le__, __ge__ = _operators("less_equal")
     __eq__, __ne__ = _operators("equal")[0], _operators("not_equal")[0]
-    __neg__, __abs__, __invert__ = (_operators(name)[0] for name in ("negative", "absolute", "logical_not"))
+    __neg__, __abs__, __invert__ = (_operators(name)[0] for name in ("negative", "absolute", "invert"))
     __floor__, __ceil__, __round__ = (_operators(name)[0] for name in ("floor", "ceil", "rint"))
     __pos__ = item = copy = _operators("positive")[0]
 
