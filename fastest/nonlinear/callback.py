@@ -54,19 +54,22 @@ class Callback:
             raise
 
     def _difference(self, x: np.ndarray, when: Any, middle: np.ndarray, j: int) -> np.ndarray:
-        """A central difference. Its step shrinks until the function is straight over it, or rounding takes over."""
-        step = EPSILON ** (1 / 3) * max(abs(x[j]), self.typical[j])
-        slope, settled = np.full(len(middle), np.nan), np.zeros(len(middle), bool)
-        for _ in range(10):
+        """Central differences, with a step that shrinks until two of them agree or rounding takes over."""
+        step, before = 1e-4 * max(abs(x[j]), self.typical[j]), np.full(len(middle), np.nan)
+        best, settled = before, np.zeros(len(middle), bool)
+        for _ in range(14):
             right, left = x.copy(), x.copy()
             right[j] += step
             left[j] -= step
             rise, fall = self._value(right, when, True) - middle, middle - self._value(left, when, True)
             one_sided = np.where(np.isnan(rise), fall, rise)  # at the edge of the domain
-            change = np.where(np.isnan(rise + fall), 2 * one_sided, rise + fall)
-            slope = np.where(settled, slope, change / (right[j] - left[j]))
-            settled |= abs(rise - fall) <= 3e-5 * abs(change) + 1e3 * EPSILON * abs(middle)
-            step /= 16
+            slope = np.where(np.isnan(rise + fall), 2 * one_sided, rise + fall) / (right[j] - left[j])
+            rounding, gain = 100 * EPSILON * abs(middle) / step, slope - before
+            peaked = abs(rise - fall) > 0.01 * abs(middle) + step * abs(slope)  # the step has jumped over something
+            agree = (abs(gain) <= 1e-5 * abs(slope) + rounding) & ~peaked
+            best = np.where(settled, best, np.where(agree, slope + gain / 63, slope))  # the error falls as step²
+            settled |= agree
+            step, before = step / 8, slope
             if settled.all() or step < 1e4 * EPSILON * abs(x[j]):
                 break
-        return slope
+        return best
