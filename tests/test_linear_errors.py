@@ -89,7 +89,7 @@ CALLS = {f"{kind} {name}": call for kind, calls in METHODS.items() for name, cal
     "dense": (built(fe.cov.wiener(1).dense, list), {"times": [1, 2], "pseudo": False}),
 }
 # A fault may be reported against another argument that it contradicts, or against a step.
-WORDS = ["step", "overflows", "must", "needs?", "too large", "covariance"]
+WORDS = ["step", "overflows", "must", "needs?", "too large", "no inputs", "covariance"]
 
 
 @pytest.mark.parametrize(("call", "good"), CALLS.values(), ids=CALLS)

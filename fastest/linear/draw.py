@@ -65,8 +65,9 @@ def draw(source: Source, request: Request, signal: np.ndarray, y: np.ndarray, pu
             now, now_roots, out = tables if steps <= STEPS else window(tables, start, start + STEPS)
             noise = streams.normal(min(STEPS, steps - start), normals)
             path.run(simulate, now, now_roots, (prior, first, x0), noise, x, out)
-        if steps and not np.isfinite(signal[rows, -1]).all():
-            require_finite(signal[rows], 0, "the simulation")
+        for table in (signal, y):  # a state that has overflowed stays so
+            if not np.isfinite(table[rows, -1:]).all():
+                require_finite(table[rows], 0, "the simulation")
 
     groups = max(NORMALS // (width * normals * min(max(steps, 1), STEPS)), 1)
     cost = max(count, WIDTH) * steps * (normals + (states + sensors) ** 2 / 8)

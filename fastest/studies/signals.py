@@ -64,5 +64,5 @@ def correlated(run: Run) -> fe.Study:
     parts = {}
     for noise in (0.25, 1.0, 3.0):
         noisy = model.replace(noise=noise)
-        parts[f"noise {noise}"] = run(noisy, 100, _estimators(noisy, 35))
+        parts[f"noise {noise}"] = run(noisy, 100, _estimators(noisy, 5))
     return present(cases(parts), at=14)

@@ -80,14 +80,15 @@ def forward(dynamics: Any, gains: Any, density: Any, y: Table, states: Table, ou
         for k in range(len(y)):
             now = dynamics[g, k]
             nu = innovation(now, x, y[g, k], gains.seen[g, k])
+            # All that uses the model comes before any store, so that its entries go from memory to their use.
+            following, z = next_state(now, x, gains.G[g, k], nu), times(now.L, x)
             out.state[g, k] = x
             out.innovation[g, k] = nu
             if out.mean:
-                z = times(now.L, x)
                 out.mean[g, k] = affine(gains.M[g, k], nu, z) if gains.M else z
             if out.loglik:
                 out.loglik[g, 0] = add_loglik(out.loglik[g, 0], density[g, k], nu)
-            x = next_state(now, x, gains.G[g, k], nu)
+            x = following
             if k % 64 == 63 and (halted(halt) or not anywhere(is_finite(x))):
                 break
         states[g, 0] = x

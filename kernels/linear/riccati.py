@@ -118,7 +118,7 @@ def _careful(now: Form, state: Uncertainty, usable: Matrix, start: Matrix | None
     if now.Z is ZERO:  # D is a noise: an entry that has some of its own is never determined by the others
         noisy = factor(turned.D, usable, ZERO_PIVOT * diagonal(turned.D)).used
     Pi, G, M, K = _solve(_in_basis(now, T), P, usable, where(noisy, 0.0, ZERO_PIVOT * scale))
-    fault = usable & ~Pi.used & (noisy | ~(Pi.pivots >= -NEGATIVE * scale))
+    fault = usable & (~finite(scale) | (~Pi.used & (noisy | ~(Pi.pivots >= -NEGATIVE * scale))))
     return Step(Gains(usable, G @ T, M @ T), K @ T, Pi.after(T), Pi, state, fault)
 
 
