@@ -123,6 +123,14 @@ def test_parameters_that_the_data_do_not_determine_have_infinite_errors():
     assert (result.stderr[1:] > 1e5).all()
 
 
+def test_a_signal_model_is_fitted_like_its_state_space_twin():
+    y = (NILE - NILE.mean()) / 100
+    signal = fe.fit(lambda p: fe.SignalModel(fe.cov.arma([p[0]], [], p[1]), p[2]), y, [0.5, 1, 1])
+    twin = fe.fit(lambda p: fe.StateSpace(p[0], 1.0, p[1], p[2], P0="stationary"), y, [0.1, 5, 5])
+    assert signal.converged
+    assert_allclose([signal.params, signal.stderr], [twin.params, twin.stderr], rtol=1e-3)
+
+
 def test_a_saddle_is_not_taken_for_a_maximum():
     result = fe.fit(surface(lambda p: 3 * p[0] * p[1] - (p**2).sum() - (p**4).sum()), None, [0, 0])
     assert result.converged

@@ -17,6 +17,7 @@ from fastest.kernels.base import threads
 from fastest.kernels.base.lanes import WIDTH
 from fastest.kernels.base.matrix import ZERO
 from fastest.kernels.base.path import Path, mapped, select, window
+from fastest.kernels.linear import riccati
 from fastest.kernels.linear.likelihood import series_loglik
 from fastest.linear.estimators import filtering
 from fastest.linear.job import Job
@@ -92,10 +93,10 @@ def _overflow(system: System, y: np.ndarray, trajectory: int) -> EstimationError
 
 def lone_loglik(system: System, y: np.ndarray, total: np.ndarray) -> bool:
     """Try the short way for one trajectory. It gives way to `solve` at anything unusual, bad input included."""
-    if system.start.X is not ZERO or system.start.R is not ZERO:
-        return False
     total.fill(0.0)
-    arguments = system.form, (system.c, system.d), (system.x0, system.start), y, system.constant_from, total
+    start = system.start
+    rules = None if start.R is ZERO else riccati.diffuse, riccati.quick if start.X is ZERO else riccati.careful
+    arguments = *rules, (system.form, (system.c, system.d), (system.x0, start)), y, system.constant_from, total
 
     def work(path: Path) -> bool:
         return path.run(series_loglik, *arguments)

@@ -13,7 +13,7 @@ from fastest.kernels.base.threads import halted
 from fastest.kernels.linear.apply import Dynamics, add_loglik, innovation, next_state
 from fastest.kernels.linear.form import Form, Uncertainty
 from fastest.kernels.linear.plan import seen_in
-from fastest.kernels.linear.riccati import Step, density, moved, negative_error, overflowed, quick
+from fastest.kernels.linear.riccati import Step, density, moved, negative_error, overflowed
 
 
 @algebra
@@ -22,8 +22,13 @@ def _differ(a: Matrix, b: Matrix) -> Matrix:
 
 
 @algebra
-def _plan(now: Form, state: Uncertainty, seen: Matrix) -> tuple[Any, ...]:
-    step: Step = quick(now, state, seen)
+def _finite_part(state: Uncertainty) -> Uncertainty:
+    return Uncertainty(state.P, state.X)
+
+
+@algebra
+def _plan(rule: Any, now: Form, state: Uncertainty, seen: Matrix) -> tuple[Any, ...]:
+    step: Step = rule(now, state, seen)
     faults = step.fault, negative_error(now, state.P, step.gains.M), overflowed(step.next)
     return seen, step.gains.G, density(step), step.next, faults
 
@@ -36,11 +41,23 @@ def _apply(now: Form, offsets: Any, G: Matrix, weights: Any, seen: Matrix, y: Ma
 
 
 @jit
-def series_loglik(form: Any, offsets: Any, prior: Any, y: Table, constant_from: int, out: Table, halt: Any) -> bool:
-    """Add the log-likelihood to `out`, unless some step needs more than the quick rule. Returns whether it did."""
-    (x, state), total, k = prior[0, 0], out[0, 0], 0
+def series_loglik(diffuse: Any, rule: Any, model: Any, y: Table, constant_from: int, out: Table, halt: Any) -> bool:
+    """Add the log-likelihood to `out`, unless a rule finds a fault. Returns whether it did.
+
+    `diffuse` is the rule for the first steps of a diffuse prior, or None.
+    """
+    form, offsets, prior = model
+    (x, start), total, k = prior[0, 0], out[0, 0], 0
+    if diffuse is not None:
+        while k < len(y) and anywhere(start.R):
+            seen, G, weights, start, faults = _plan(diffuse, form[0, k], start, seen_in(y[0, k]))
+            if anywhere(faults[0]) or anywhere(faults[2]) or halted(halt):
+                return False
+            x, total = _apply(form[0, k], offsets[0, k], G, weights, seen, y[0, k], x, total)
+            k += 1
+    state = _finite_part(start)
     while k < len(y):
-        seen, G, weights, following, faults = _plan(form[0, k], state, seen_in(y[0, k]))
+        seen, G, weights, following, faults = _plan(rule, form[0, k], state, seen_in(y[0, k]))
         if anywhere(faults[0]) or anywhere(faults[1]) or anywhere(faults[2]) or halted(halt):
             return False
         settled = k >= constant_from and k % 16 == 15 and not anywhere(moved(state, following))
