@@ -65,7 +65,7 @@ STATSMODELS = {
         [0.5, 0.1],
     ),
     "seasonal ARIMA": lambda: smoothed(
-        sm.tsa.SARIMAX(CO2, order=(1, 1, 1), seasonal_order=(0, 1, 1, 12), **EXACT), [0.3, -0.6, -0.8, 0.1]
+        sm.tsa.SARIMAX(CO2, order=(1, 1, 1), seasonal_order=(0, 1, 1, 12), **EXACT), [0.3, -0.4, -0.8, 0.1]
     ),
     "ARMA with a constant": lambda: smoothed(sm.tsa.SARIMAX(NILE, order=(1, 0, 1), trend="c"), [130, 0.86, -0.5, 2e4]),
     "ARMA with trend and regressors": lambda: smoothed(
@@ -93,6 +93,20 @@ def test_statsmodels_results_and_models_convert(name):
     results = STATSMODELS[name]()
     assert_same_as_statsmodels(fe.from_statsmodels(results), results)
     assert_same_as_statsmodels(fe.from_statsmodels(results.model), results)
+
+
+@pytest.mark.parametrize("ma", [-0.1, -0.3, -0.4, -0.5, -0.7])
+def test_every_smoother_keeps_its_digits_over_the_diffuse_steps_of_a_model_without_noise(ma):
+    def until(end):
+        peer = sm.tsa.SARIMAX(CO2[:end], order=(1, 1, 1), seasonal_order=(0, 1, 1, 12), **EXACT)
+        return smoothed(peer, [0.3, ma, -0.8, 0.1])
+
+    model, y = fe.from_statsmodels(until(50)), CO2[:50]
+    lagged, point = model.smooth(y, lag=25).cov, model.fixed_point(y, 3).cov
+    assert_close(model.smooth(y).cov, until(50).smoothed_state_cov.T, 1e-9)
+    assert_close(lagged[5], until(31).smoothed_state_cov[..., 5], 1e-9)
+    for last in (19, 25, 49):
+        assert_close(point[last - 3], until(last + 1).smoothed_state_cov[..., 3], 1e-7)
 
 
 def test_results_keep_their_parameters_when_their_model_moves_on():

@@ -12,7 +12,7 @@ from fastest.kernels.base.matrix import ZERO
 from fastest.kernels.base.path import Path, mapped, step_count, window
 from fastest.kernels.linear import plan as kernel
 from fastest.kernels.linear import riccati
-from fastest.kernels.linear.chain import Link, plan_chain
+from fastest.kernels.linear.chain import Link, Pinned, plan_chain
 from fastest.kernels.linear.form import Density, Gains, Hindsight, Plan, Uncertainty
 from fastest.linear.system import System, tables
 
@@ -163,5 +163,9 @@ class Planner:
         """The backward chain of a plan that has M, the hindsight and the predicted covariances."""
         N, rows = self.system.states, step_count(planned.plan.gains.G)
         chain = Link(self.table(rows, N, N), self.table(rows, N, N), self.table(rows, N), self.table(rows, 1))
-        self.path.run(plan_chain, self.system.form, planned.states._replace(X=ZERO), planned.plan, chain)
-        return chain
+        pinned, early = ZERO, min(step_count(planned.states.R), rows) if planned.is_diffuse else 0
+        if planned.is_diffuse:
+            pin, own, cross, B, a = (self.table(early, N, N) for _ in range(5))
+            pinned = Pinned(pin, own, Hindsight(cross, B, self.table(early, N, self.system.sensors)), a)
+        self.path.run(plan_chain, self.system.form, planned.states._replace(X=ZERO), planned.plan, chain, pinned, early)
+        return chain._replace(pinned=pinned)

@@ -16,38 +16,64 @@ from fastest.kernels.linear.form import Form, Gains, Hindsight, Uncertainty
 from fastest.kernels.linear.riccati import Error, filter_error, joseph, prediction_error
 
 
+class Pinned(NamedTuple):
+    """A diffuse step with no inverse of P: the filter's error is `pin` times the next predicted one, plus u.
+
+    u is free of the diffuse part. Once the next prediction is finite, `pin` is zero and u is the filter's error.
+    """
+
+    pin: Matrix
+    own: Matrix  # Cov(u)
+    smoother: Hindsight  # the limits of B and K, and as N the covariance of u with the next predicted error
+    a: Matrix  # the filter's error is a times the predicted one, plus noise
+
+
 class Link(NamedTuple):
     J: Matrix
     rest: Matrix
     size: Matrix  # the predicted standard deviations, which set the rounding errors of this step
     diffuse: Matrix  # whether the prediction of this step still has a diffuse part
+    pinned: Pinned = ZERO  # of the diffuse steps and the one after them
 
 
 def _any(R: Matrix) -> Matrix:
     return column_sums(column_sums(abs(R)).T) > 0.0
 
 
-def _regression(N: Matrix, state: Uncertainty, following: Uncertainty) -> Matrix:
-    """J = N P[k+1]⁺, or its limit where the next prediction has a diffuse part."""
+def _regression(N: Matrix, state: Uncertainty, following: Uncertainty) -> tuple[Matrix, Matrix]:
+    """J = N P[k+1]⁺, or its limit where the next prediction has a diffuse part, and the share of that part."""
     P, size = following.P, deviations(following.P)
     everything = filled(size, 1.0)
     if state.R is ZERO:
-        return factor(P, everything, 8 * EPSILON * squared(size)).solve(N)
+        return factor(P, everything, 8 * EPSILON * squared(size)).solve(N), ZERO
     infinite, inverse, _ = diffuse_factor(following.R, everything)
     T, pin = infinite.T, exact_product(state.R, following.unseen) @ inverse
     finite = factor(T @ P @ T.T, ~infinite.used, 8 * EPSILON * squared(abs(T) @ size))
-    return pin + finite.after(T).solve(N - pin @ P)
+    return pin + finite.after(T).solve(N - pin @ P), pin
+
+
+def _rest(now: Form, gains: Gains, P: Matrix, J: Matrix) -> Matrix:
+    """The covariance of the filter's error less J times the next predicted one."""
+    a = filter_error(now, gains.M).a - J @ prediction_error(now, gains.G).a
+    error = Error(a, gains.M - J @ gains.G, -(J @ now.W))
+    return symmetric(joseph(P, now.D, error, error, J @ now.Q @ J.T))
+
+
+@algebra
+def _pinned(now: Form, gains: Gains, smoother: Hindsight, state: Uncertainty, following: Uncertainty) -> Pinned:
+    if state.R is ZERO:
+        return ZERO
+    _, pin = _regression(smoother.N, state, following)
+    smoother = smoother._replace(N=smoother.N - pin @ following.P)
+    return Pinned(pin, _rest(now, gains, state.P, pin), smoother, filter_error(now, gains.M).a)
 
 
 @algebra
 def link(
     now: Form, gains: Gains, smoother: Hindsight, state: Uncertainty, following: Uncertainty
 ) -> tuple[Link, Hindsight]:
-    J = _regression(smoother.N, state, following)
-    a = filter_error(now, gains.M).a - J @ prediction_error(now, gains.G).a
-    error = Error(a, gains.M - J @ gains.G, -(J @ now.W))
-    rest = symmetric(joseph(state.P, now.D, error, error, J @ now.Q @ J.T))
-    size = deviations(state.P)
+    J, _ = _regression(smoother.N, state, following)
+    rest, size = _rest(now, gains, state.P, J), deviations(state.P)
     if state.R is ZERO:
         return Link(J, rest, size, filled(column_sums(size), 0.0)), smoother
     # While the prediction is diffuse λ has no limit, so it stands for the smoothed less the predicted state.
@@ -57,11 +83,13 @@ def link(
 
 
 @jit
-def plan_chain(form: Any, states: Any, plan: Any, chain: Any, halt: Any) -> None:
-    """Fill `chain`, and mend the plan's smoother over the diffuse steps."""
+def plan_chain(form: Any, states: Any, plan: Any, chain: Any, pinned: Any, early: int, halt: Any) -> None:
+    """Fill `chain` and the `early` rows of `pinned`, and mend the plan's smoother over the diffuse steps."""
     for g in range(groups(states.P)):
         for k in range(len(chain.J)):
-            step = link(form[g, k], plan.gains[g, k], plan.hindsight[g, k], states[g, k], states[g, k + 1])
-            chain[g, k], plan.hindsight[g, k] = step
+            now, gains, smoother = form[g, k], plan.gains[g, k], plan.hindsight[g, k]
+            if k < early:
+                pinned[g, k] = _pinned(now, gains, smoother, states[g, k], states[g, k + 1])
+            chain[g, k], plan.hindsight[g, k] = link(now, gains, smoother, states[g, k], states[g, k + 1])
             if halted(halt):
                 return

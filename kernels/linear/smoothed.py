@@ -4,6 +4,7 @@ Each is the filtered covariance less what later data tell. That subtraction is c
 but it cancels under a vague prior, and the kernels report when it does. They can then be given the `chain`,
 whose sums do not cancel but which amplifies rounding where P is nearly singular (an ARMA model without
 noise). So an entry is taken from the chain only if it lies within the subtraction's error bound.
+Over the diffuse steps the subtraction takes the form of `Pinned`.
 """
 
 from typing import Any, NamedTuple
@@ -33,10 +34,13 @@ from fastest.kernels.linear.riccati import COMFORTABLE, NEGATIVE
 ACCURATE, CANCELLED = -1, -2  # any other status is the step of a clearly negative variance
 
 
-def _choose(difference: Matrix, chained: Matrix, size: Matrix, diffuse: Matrix) -> Matrix:
-    return symmetric(
-        where(diffuse | (abs(chained - difference) <= (32 * EPSILON * size) * size.T), chained, difference)
-    )
+def _choose(difference: Matrix, chained: Matrix, size: Matrix) -> Matrix:
+    return symmetric(where(abs(chained - difference) <= (32 * EPSILON * size) * size.T, chained, difference))
+
+
+@algebra
+def _is_diffuse(link: Link) -> Matrix:
+    return ZERO if link is ZERO or link.pinned is ZERO else link.diffuse
 
 
 @algebra
@@ -52,22 +56,40 @@ class _Sweep(NamedTuple):
     size: Matrix  # of the terms that were subtracted
     Lam: Matrix  # Cov(λ)
     peak: Matrix  # the largest deviations that λ has had, which set the rounding errors in Lam
+    Psi: Matrix  # over diffuse steps, the smoothed error is Psi times the predicted one, plus noise
 
 
 @algebra
-def _begin_sweep(filtered: Matrix, B: Matrix) -> _Sweep:
-    return _Sweep(filtered, filled(diagonal(filtered), 0.0), filled(B, 0.0), filled(diagonal(B), 0.0))
+def _begin_sweep(filtered: Matrix, B: Matrix, link: Link) -> _Sweep:
+    Psi = ZERO if _is_diffuse(link) is ZERO else link.pinned.a
+    return _Sweep(filtered, filled(diagonal(filtered), 0.0), filled(B, 0.0), filled(diagonal(B), 0.0), Psi)
 
 
-@algebra
-def _step_back(sweep: _Sweep, later: Hindsight, C: Matrix, N: Matrix, filtered: Matrix, links: Any) -> _Sweep:
+def _gathered(sweep: _Sweep, later: Hindsight, C: Matrix) -> tuple[Matrix, Matrix]:
     Lam = symmetric(later.B @ sweep.Lam @ later.B.T + later.K @ C)
-    peak = maximum(sweep.peak, deviations(Lam))
+    return Lam, maximum(sweep.peak, deviations(Lam))
+
+
+@algebra
+def _step_back(sweep: _Sweep, later: Hindsight, C: Matrix, N: Matrix, filtered: Matrix, link: Link) -> _Sweep:
+    Lam, peak = _gathered(sweep, later, C)
     cov, size = symmetric(filtered - N @ Lam @ N.T), abs(N) @ peak
-    link, following = links
     if link is not ZERO:
-        cov = _choose(cov, link.rest + link.J @ sweep.cov @ link.J.T, size + link.size, following.diffuse)
-    return _Sweep(cov, size, Lam, peak)
+        cov = _choose(cov, link.rest + link.J @ sweep.cov @ link.J.T, size + link.size)
+    return _Sweep(cov, size, Lam, peak, sweep.Psi)
+
+
+@algebra
+def _diffuse_step_back(sweep: _Sweep, C: Matrix, link: Link, following: Link) -> _Sweep:
+    """The smoothed error is u - N λ, plus `pin` times the next smoothed error, which is orthogonal to λ."""
+    if sweep.Psi is ZERO:
+        return sweep
+    (pin, own, (N, B, _), a), (Lam, peak) = link.pinned, _gathered(sweep, following.pinned.smoother, C)
+    carried, learnt = pin @ sweep.Psi, N @ Lam
+    cov = own + pin @ sweep.cov @ pin.T + (carried - learnt) @ N.T + N @ carried.T
+    size = abs(N) @ peak + deviations(own) + abs(pin) @ (deviations(sweep.cov) + following.size)
+    cov = _choose(symmetric(cov), link.rest + link.J @ sweep.cov @ link.J.T, size + link.size)
+    return _Sweep(cov, size, Lam, peak, a + (carried - pin - learnt) @ B.T)
 
 
 @jit
@@ -76,12 +98,14 @@ def lagged_cov(C: Table, Z: Table, smoother: Any, filtered: Table, chain: Any, l
     status, last = ACCURATE, len(out) - 1
     for g in range(groups(filtered)):
         for end in range(min(lag, last), last + 1):
-            sweep = _begin_sweep(filtered[g, end], smoother.B[g, end])
+            sweep = _begin_sweep(filtered[g, end], smoother.B[g, end], chain[g, end])
             first = max(end - lag, 0)
             for k in range(end, first - 1, -1):
-                if k < end:
-                    links = chain[g, k], chain[g, k + 1]
-                    sweep = _step_back(sweep, smoother[g, k + 1], C[g, k + 1], smoother.N[g, k], filtered[g, k], links)
+                link = chain[g, k]
+                if k < end and anywhere(_is_diffuse(link)):
+                    sweep = _diffuse_step_back(sweep, C[g, k + 1], link, chain[g, k + 1])
+                elif k < end:
+                    sweep = _step_back(sweep, smoother[g, k + 1], C[g, k + 1], smoother.N[g, k], filtered[g, k], link)
                 if k == first or end == last:
                     out[g, k], cancelled, negative = _verdict(sweep.cov, sweep.size, Z[g, k])
                     if anywhere(negative) or halted(halt):
@@ -108,7 +132,7 @@ def _begin_point(filtered: Matrix, N: Matrix, link: Link) -> _Point:
 
 
 @algebra
-def _step_on(point: _Point, now: Hindsight, C: Matrix, filtered: Matrix, links: Any) -> tuple[_Point, Matrix]:
+def _step_on(point: _Point, now: Hindsight, C: Matrix, filtered: Matrix, links: Any, early: Any) -> tuple[Any, Matrix]:
     X, (earlier, link) = point.X, links
     gain = X @ now.K
     cov = symmetric(point.cov - gain @ (C @ X.T))
@@ -116,8 +140,37 @@ def _step_on(point: _Point, now: Hindsight, C: Matrix, filtered: Matrix, links: 
     if link is ZERO:
         return point._replace(cov=cov, size=size, X=X @ now.B), gain
     rest, J = symmetric(point.rest + point.J @ earlier.rest @ point.J.T), point.J @ earlier.J
-    cov = _choose(cov, rest + J @ filtered @ J.T, size, link.diffuse)
-    return _Point(cov, where(link.diffuse, deviations(cov), size), X @ now.B, J, rest), gain
+    if early is not ZERO:
+        cov, size = where(link.diffuse, early.cov, cov), where(link.diffuse, early.size, size)
+    return _Point(_choose(cov, rest + J @ filtered @ J.T, size), size, X @ now.B, J, rest), gain
+
+
+class _Early(NamedTuple):
+    """Over the diffuse steps, the point's error is `pin` times the filter's, plus a w free of the diffuse part."""
+
+    cov: Matrix
+    size: Matrix
+    pin: Matrix
+    own: Matrix  # Cov(w)
+    X: Matrix  # the covariance of w with the predicted error
+
+
+@algebra
+def _begin_early(point: _Point, link: Link) -> _Early:
+    return ZERO if _is_diffuse(link) is ZERO else _Early(point.cov, point.size, point.J, point.rest, point.rest)
+
+
+@algebra
+def _diffuse_step_on(early: _Early, C: Matrix, filtered: Matrix, links: Any) -> _Early:
+    if early is ZERO:
+        return ZERO
+    (pin, own, (N, B, _), a), link = links[0].pinned, links[1]
+    shared = early.X @ (a - pin @ B.T).T @ early.pin.T
+    X, pin, gathered = early.X @ B + early.pin @ N, early.pin @ pin, link.pinned.smoother.K @ C
+    own = symmetric(early.own + early.pin @ own @ early.pin.T + shared + shared.T - X @ gathered @ X.T)
+    shared = X @ link.pinned.a.T @ pin.T
+    size = maximum(early.size, deviations(own) + abs(X) @ deviations(gathered) + abs(pin) @ link.size)
+    return _Early(symmetric(own + pin @ filtered @ pin.T + shared + shared.T), size, pin, own, X)
 
 
 @jit
@@ -128,10 +181,12 @@ def fixed_point_cov(
     status = ACCURATE
     for g in range(groups(filtered)):
         point = _begin_point(filtered[g, 0], smoother.N[g, 0], chain[g, 0])
-        out[g, 0] = point.cov
+        out[g, 0], early = point.cov, _begin_early(point, chain[g, 0])
         for k in range(1, len(gains)):
             links = chain[g, k - 1], chain[g, k]
-            point, gains[g, k] = _step_on(point, smoother[g, k], C[g, k], filtered[g, k], links)
+            if anywhere(_is_diffuse(links[1])):
+                early = _diffuse_step_on(early, C[g, k], filtered[g, k], links)
+            point, gains[g, k] = _step_on(point, smoother[g, k], C[g, k], filtered[g, k], links, early)
             out[g, k], cancelled, negative = _verdict(point.cov, point.size, Z[g, 0])
             if anywhere(negative) or halted(halt):
                 return k
