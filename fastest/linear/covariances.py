@@ -39,8 +39,9 @@ def _mark_unseen(planner: Planner, planned: Planned, cov: np.ndarray, steps: np.
 def expand(table: np.ndarray, out: np.ndarray) -> np.ndarray:
     """Copy a table that may have settled early into all the steps of `out`."""
     table, rows = unpack(table, len(out)), step_count(table)
-    out[..., :rows, :, :] = table
-    out[..., rows:, :, :] = table[..., -1:, :, :]
+    if not np.may_share_memory(table, out):
+        out[..., :rows, :, :] = table
+    out[..., rows:, :, :] = table[..., -1:, :, :].copy()
     return out
 
 
@@ -51,7 +52,9 @@ def require_finite(table: np.ndarray, first: int, what: str, cause: str = "the m
 
 
 def filtered(planner: Planner, out: Out) -> Planned:
-    planned = planner.plan(Wants(M=True, filtered=out is not None, predicted=out is not None and planner.is_diffuse))
+    planned = planner.plan(
+        Wants(M=True, filtered=out is not None, predicted=out is not None and planner.is_diffuse), out
+    )
     if out is not None:
         expand(planned.plan.filtered, out)
         if planned.is_diffuse:

@@ -88,8 +88,12 @@ class Planner:
     def table(self, steps: int, rows: int, columns: int = 1) -> np.ndarray:
         return self.path.scratch(self.count, steps, rows, columns)
 
-    def plan(self, wants: Wants) -> Planned:
-        """Plan in runs of growing length, to drop the diffuse rule, and to stop, as early as may be."""
+    def plan(self, wants: Wants, filtered: np.ndarray | None = None) -> Planned:
+        """Plan in runs of growing length, to drop the diffuse rule, and to stop, as early as may be.
+
+        `filtered` is a table for the plan to keep its filtered covariances in, where it has the right layout.
+        """
+        filtered = None if self.path.wide else filtered
         memory.require(8 * wants.numbers(self.system) * self.steps, "the plan", "use cov=False, or fewer steps")
         state, done, length = self.system.start, 0, FIRST_RUN
         plans: list[Plan] = []
@@ -99,19 +103,24 @@ class Planner:
             diffuse = state.R is not ZERO
             reach = 2 * (done + self.system.states) if diffuse else max(done, steady_from) + length
             stop = min(self.steps, reach)
-            status, step, plan, states = self._run(riccati.diffuse if diffuse else rule, state, done, stop, wants)
+            status, step, plan, states = self._run(
+                riccati.diffuse if diffuse else rule, state, done, stop, wants, filtered
+            )
             if status == kernel.BAD_PIVOT and rule is riccati.quick and not diffuse:
                 rule = riccati.careful
                 continue
             if status not in (kernel.SETTLED, kernel.MOVING):
                 raise self._error(status, self.first + done + step)
-            plans.append(plan)
+            plans.append(plan if filtered is None else plan._replace(filtered=None))
             histories.append(window(states, 1) if histories else states)
             state, done = window(states, stop - done), stop
             if diffuse and not state.R.any():
                 state = state._replace(R=ZERO, unseen=ZERO)
             if done == self.steps or (status == kernel.SETTLED and not diffuse):
-                return Planned(_joined(plans), _joined(histories), mapped(np.copy, state))
+                plan = (
+                    _joined(plans) if filtered is None else _joined(plans)._replace(filtered=window(filtered, 0, done))
+                )
+                return Planned(plan, _joined(histories), mapped(np.copy, state))
             length *= 1 if diffuse else 3
 
     def _steady_from(self) -> int:
@@ -124,7 +133,9 @@ class Planner:
         gaps = (gaps if self.count is None else gaps.any(axis=0)).ravel()
         return max(constant, (gaps.size - int(np.argmax(gaps[::-1])) - 1) // self.system.sensors + 1)
 
-    def _run(self, rule: Any, state: Uncertainty, start: int, stop: int, wants: Wants) -> tuple[Any, ...]:
+    def _run(
+        self, rule: Any, state: Uncertainty, start: int, stop: int, wants: Wants, filtered: Any
+    ) -> tuple[Any, ...]:
         N, m, n, steps = self.system.states, self.system.sensors, self.system.targets, stop - start
 
         def table(wanted: bool, rows: int, columns: int = 1) -> np.ndarray:
@@ -141,7 +152,7 @@ class Planner:
             Gains(table(True, m), table(True, N, m), table(wants.M, n, m)),
             Density(table(wants.density, m, m), table(wants.density, m), table(wants.density, 1)),
             Hindsight(table(wants.hindsight, n, N), table(wants.hindsight, N, N), table(wants.hindsight, N, m)),
-            table(wants.filtered, n, n),
+            table(wants.filtered, n, n) if filtered is None else window(filtered, start, stop),
         )
         states = Uncertainty(*map(started, state, (wants.predicted, False, wants.predicted, wants.predicted)))
         form, y = (self.system.form, self.y) if steps == self.steps else window((self.system.form, self.y), start, stop)

@@ -18,22 +18,23 @@ def link() -> None:
 
 
 @intrinsic
-def gemm(_: Any, A: Any, B: Any, flip_A: Any, flip_B: Any, out: Any) -> Any:
-    """out = A B for C-ordered arrays, which Fortran sees as outᵀ = Bᵀ Aᵀ."""
+def gemm(_: Any, A: Any, B: Any, flip: Any, out: Any) -> Any:
+    """out = A B, or Aᵀ B, for C-ordered arrays. Fortran sees their transposes, so the factors change places."""
 
     def build(context: Any, builder: Any, signature: Any, args: Any) -> None:
-        arrays = [context.make_array(signature.args[i])(context, builder, args[i]) for i in (0, 1, 4)]
+        arrays = [context.make_array(signature.args[i])(context, builder, args[i]) for i in (0, 1, 3)]
         a, b, c = [
             [builder.trunc(size, ir.IntType(32)) for size in cgutils.unpack_tuple(builder, array.shape)]
             for array in arrays
         ]
-        letters = [builder.select(flip, cgutils.int8_t(ord("T")), cgutils.int8_t(ord("N"))) for flip in args[2:4]]
+        plain = cgutils.int8_t(ord("N"))
+        letter = builder.select(args[2], cgutils.int8_t(ord("T")), plain)
         inner = builder.select(args[2], a[0], a[1])
         one, zero = ir.DoubleType()(1), ir.DoubleType()(0)
-        values = [*letters[::-1], c[1], c[0], inner, one, arrays[1].data, b[1], arrays[0].data, a[1]]
+        values = [plain, letter, c[1], c[0], inner, one, arrays[1].data, b[1], arrays[0].data, a[1]]
         values += [zero, arrays[2].data, c[1]]
         pointers = [v if v.type.is_pointer else cgutils.alloca_once_value(builder, v) for v in values]
         kind = ir.FunctionType(ir.VoidType(), [p.type for p in pointers])
         builder.call(cgutils.get_or_insert_function(builder.module, kind, _SYMBOL), pointers)
 
-    return types.none(A, B, types.boolean, types.boolean, out), build
+    return types.none(A, B, types.boolean, out), build

@@ -23,14 +23,14 @@ def _select_numbers(mask: Any, a: Any, b: Any) -> Any:
 
 @jit
 def _spread(A: Array, rows: int, columns: int) -> Array:
-    """The entries of A, broadcast to this shape, in one run."""
+    """The entries of A, broadcast to this shape."""
     if A.shape == (rows, columns):
-        return A.reshape(A.size)
-    out = np.empty(rows * columns)
+        return A
+    out = np.empty((rows, columns))
     down, across = A.shape[0] > 1, A.shape[1] > 1
     for i in range(rows):
         for j in range(columns):
-            out[i * columns + j] = A[i * down, j * across]
+            out[i, j] = A[i * down, j * across]
     return out
 
 
@@ -48,7 +48,7 @@ def _elementwise(name: str, scalar: Callable[..., Any]) -> Any:
         rows, columns = max(A.shape[0], B.shape[0]), max(A.shape[1], B.shape[1])
         a, b, out = _spread(A, rows, columns), _spread(B, rows, columns), np.empty((rows, columns))
         for i in range(out.size):
-            out.flat[i] = entry(a[i], b[i])
+            out.flat[i] = entry(a.flat[i], b.flat[i])
         return out
 
     def ternary(A: Array, B: Array, C: Array) -> Array:
@@ -56,7 +56,7 @@ def _elementwise(name: str, scalar: Callable[..., Any]) -> Any:
         a, b, c = _spread(A, rows, columns), _spread(B, rows, columns), _spread(C, rows, columns)
         out = np.empty((rows, columns))
         for i in range(out.size):
-            out.flat[i] = entry(a[i], b[i], c[i])
+            out.flat[i] = entry(a.flat[i], b.flat[i], c.flat[i])
         return out
 
     loop: Any = (unary, binary, ternary)[scalar.__code__.co_argcount - 1]
@@ -94,10 +94,10 @@ def transpose(A: Array) -> Array:
 
 
 @jit
-def product(A: Array, B: Array, flip_A: bool, flip_B: bool) -> Array:
-    """A B by BLAS, with either factor transposed."""
-    out = np.empty((A.shape[1] if flip_A else A.shape[0], B.shape[0] if flip_B else B.shape[1]))
-    gemm(A, B, flip_A, flip_B, out)
+def product(A: Array, B: Array, flip: bool) -> Array:
+    """A B, or Aᵀ B, by BLAS."""
+    out = np.empty((A.shape[1] if flip else A.shape[0], B.shape[1]))
+    gemm(A, B, flip, out)
     return out
 
 

@@ -66,7 +66,20 @@ def small(entries: Any) -> Matrix:
 
 
 class Large(_Masks, lanes.Node):
-    """The array that the compiled function `op` will return for `args`."""
+    """The array that the compiled function `op` will return for `args`. Asking twice gives the same node."""
+
+    def __new__(cls, op: Any, *args: Any) -> "Large":
+        first = next((a for a in args if isinstance(a, Large)), None)
+        key = (op, *[(a.number,) if isinstance(a, lanes.Node) else a for a in args])
+        known: dict[Any, Large] = {} if first is None else first._results
+        if key not in known:
+            known[key] = node = super().__new__(cls)
+            lanes.Node.__init__(node, op, *args)
+            node._results = {}
+        return known[key]
+
+    def __init__(self, op: Any, *args: Any) -> None:
+        self._results: dict[Any, Large]  # of the operations whose first operand this is
 
     __add__ = __radd__ = _elementwise(operator.add, dense.add)
     __mul__ = __rmul__ = _elementwise(operator.mul, dense.multiply)
@@ -82,9 +95,9 @@ class Large(_Masks, lanes.Node):
     def __matmul__(self, other: Matrix) -> Matrix:
         if not isinstance(other, Large):
             return NotImplemented
-        flipped = [a.op is dense.transpose for a in (self, other)]  # BLAS transposes for free
-        operands = [a.args[0] if flip else a for a, flip in zip((self, other), flipped, strict=True)]
-        return Large(dense.product, *operands, *flipped)
+        # OpenBLAS's kernels for small matrices transpose the left factor for free, but not the right one.
+        flip = self.op is dense.transpose
+        return Large(dense.product, self.args[0] if flip else self, other, flip)
 
     @property
     def T(self) -> Matrix:
