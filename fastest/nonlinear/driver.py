@@ -13,6 +13,7 @@ from fastest.kernels.linear import riccati
 from fastest.kernels.nonlinear.belief import DOUBTFUL, Belief
 from fastest.kernels.nonlinear.simulate import simulate
 from fastest.kernels.random import Streams
+from fastest.nonlinear.estimators import innovating
 from fastest.nonlinear.job import Job
 from fastest.nonlinear.notices import IMPOSSIBLE, report_failures
 from fastest.nonlinear.system import System
@@ -47,9 +48,9 @@ def run(system: System, estimator: Callable[[Job], None], y: np.ndarray, mean: n
             estimator(job(rows, riccati.careful))
         end.fate[rows][end.fate[rows] == DOUBTFUL] = IMPOSSIBLE
 
-    reach = getattr(estimator, "keywords", {})
+    reach = getattr(estimator, "keywords", {})  # the estimators that have arguments look back or ahead
     passes = 1 + max(reach.get("ahead", 0), reach.get("lag", 0) % max(y.shape[1], 1))
-    system.each(work, count, max(y.shape[1], mean.shape[1]), passes)
+    system.each(work, count, max(y.shape[1], mean.shape[1]), passes, stores=bool(reach) or estimator is innovating)
     return cov, end
 
 

@@ -51,12 +51,16 @@ class System(NamedTuple):
 
         return mapped(each, self.start)
 
-    def each(self, work: Callable[[slice], None], count: int, steps: int, passes: int = 1) -> None:
-        """`work` on blocks of the trajectories. The blocks do not depend on the threads."""
+    def each(self, work: Callable[[slice], None], count: int, steps: int, passes: int = 1, stores: bool = True) -> None:
+        """`work` on blocks of the trajectories, which do not depend on the threads.
+
+        If it `stores` something for each step, the blocks are small enough for the cache.
+        """
         width, size, steps = WIDTH if self.path(count).wide else 1, self.states + self.sensors, max(steps, 1)
         cost = steps * passes * (1e6 if self.callbacks else 1e4 + size**3 / 4 if self.large else 40 + size**3 / 2)
         fitting = BLOCK_BYTES // (8 * width * steps * (size + 2 * self.states**2))
-        blocks = threads.blocks(count, width * max(min(fitting, max(count // (4 * width), int(1e6 / cost))), 1))
+        groups = max(min(count // (4 * width), int(2e7 / cost)), int(1e6 / cost))  # of 1 to 20 milliseconds
+        blocks = threads.blocks(count, width * max(min(groups, fitting) if stores else groups, 1))
         cost *= -(-count // width) * self.setting.effort
 
         def in_turn(_: None) -> None:  # Python functions gain nothing from threads, and may not be safe in them

@@ -89,7 +89,7 @@ def trace(user: UserFunction, inputs: int, probes: Callable[[], list[Point]], kn
             _check(user, found, probes())
         return found
 
-    first = known is not None and known.in_disguise
+    first = user.sizes.is_complex if known is None else known.in_disguise  # `.real` needs the disguise
     try:
         return attempt(first)
     except Untraceable:
