@@ -49,6 +49,13 @@ def matching(request: Request, trajectories: int | None) -> Request:
     return request._replace(lead=(trajectories,))
 
 
+def driven(request: Request, lead: tuple[int, ...]) -> Request:
+    """The request with the axes of trajectories that it and the inputs make."""
+    if lead != request.lead and (request.lead or len(lead) > 1):
+        raise ValueError(f"u must have one leading axis of {request.count} trajectories, or none; got {lead}")
+    return request._replace(lead=lead)
+
+
 def blank(request: Request, n: int, m: int, scalar: bool, is_complex: bool) -> tuple[Simulation, Any, Any]:
     """An empty result, and the tables of its signal and its observations."""
     dtype, rows = np.dtype(complex if is_complex else float), (request.count, request.steps)

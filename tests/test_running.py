@@ -94,6 +94,28 @@ except KeyboardInterrupt:
     assert printed(process) == "0.5"
 
 
+@pytest.mark.parametrize("rate", ["-2e4 * (x - 1)", "-x * [1][int(t) * 0]"])
+def test_ctrl_c_ends_a_long_integration_also_of_a_python_function(rate):
+    process = python(f"""
+import numpy as np, signal, warnings, fastest as fe
+signal.signal(signal.SIGINT, signal.default_int_handler)
+warnings.simplefilter("ignore")
+fe.set_threads(1)
+y = np.ones(1_000_000)
+model = fe.ContinuousDiscrete(lambda x, t, u: {rate}, lambda x, t, u: x, 1, 1, times=np.arange(1e6), x0=0, P0=1)
+model.filter(y[:2])
+try:
+    print("started", flush=True)
+    model.filter(y)
+except KeyboardInterrupt:
+    print(model.filter(y[:9]).mean[0])
+""")
+    assert process.stdout.readline() == "started\n"
+    time.sleep(1)
+    process.send_signal(signal.SIGINT)
+    assert printed(process) == "0.5"
+
+
 def test_the_cache_survives_a_race_and_damage_and_is_used(tmp_path):
     racing = [python(FILTER, NUMBA_CACHE_DIR=str(tmp_path)) for _ in range(4)]
     assert [printed(process) for process in racing] == ["[1. 2.]"] * 4

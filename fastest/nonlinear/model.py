@@ -100,9 +100,7 @@ class FunctionModel(Model):
         setting = system.setting._replace(method=POINT if system.setting.span is ZERO else TANGENT, nominal=ZERO)
         system = system._replace(setting=setting, start=system.start._replace(X=ZERO, anchor=ZERO))
         system, lead = self._driven(system, u, horizon, request.lead)
-        if lead != request.lead and (request.lead or len(lead) > 1):
-            raise ValueError(f"u must have one leading axis of {request.count} trajectories, or none; got {lead}")
-        request = request._replace(lead=lead)
+        request = simulation.driven(request, lead)
         result, signal, y = simulation.blank(request, *self._sizes)
         driver.draw(system, request, signal, y)
         return result

@@ -102,9 +102,7 @@ class StateSpace(LinearModel):
         request = simulation.matching(simulation.request(steps, trajectories, seed, first), self._trajectories)
         horizon = Horizon(request.steps, request.steps)
         system, lead = self._driven(self._system(horizon), u, horizon, request.lead)
-        if lead != request.lead and (request.lead or len(lead) > 1):
-            raise ValueError(f"u must have one leading axis of {request.count} trajectories, or none; got {lead}")
-        request = request._replace(lead=lead)
+        request = simulation.driven(request, lead)
         result, signal, y = simulation.blank(request, *self._sizes)
         draw(Source(system.dynamics, *self._roots, system.x0), request, signal, y)
         return result
