@@ -85,3 +85,15 @@ def test_a_state_that_is_never_observed_stays_diffuse(blas_path):
 def test_the_diffuse_start_runs_on_the_lanes(count):
     y = np.array([[np.nan], [1.0], [np.nan], [2.5], [2.0], [4.0], [3.0]])
     assert_precise(TREND, np.array([[1.0, 0.0]]), np.eye(2), np.eye(1), np.diag([np.inf] * 2), y, 1e-11, count)
+
+
+@pytest.mark.parametrize("vague", [1e6, 1e8])
+def test_early_observations_that_nearly_repeat_each_other_are_smoothed_accurately(blas_path, vague):
+    """Their gains are large, so the smoother's sums hold terms far above their results."""
+    F = np.array([[[1.0, dt], [0.0, 1.0]] for dt in (1.0, 0.003, 1.0, 1.0, 1.0, 1.0)])
+    H, y = np.array([[1.0, 0.7]]), np.array([np.nan, 1.0, 2.0, np.nan, 1.0, 3.0])
+    noises, zeros = (np.eye(2)[None], np.eye(1)[None]), (np.zeros((1, 2, 1)), np.zeros((1, 2)), np.zeros((1, 1)))
+    joint, used = dense.state_space(6, F, H[None], *noises, vague * np.eye(2), np.zeros(2), *zeros), ~np.isnan(y)
+    cross = joint.Kzy[:, used]
+    expected = np.diag(joint.Kzz - cross @ np.linalg.solve(joint.Kyy[np.ix_(used, used)], cross.T))
+    assert_allclose(fe.StateSpace(fe.per_step(F), H, 1.0, 1.0, P0=vague).smooth(y).var.ravel(), expected, rtol=1e-4)

@@ -1,6 +1,7 @@
 """`fit`: its arguments, and its result."""
 
 import math
+import warnings
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
@@ -94,7 +95,8 @@ def fit(build: Callable[[np.ndarray], Any], y: Any, start: Any, *, bounds: Any =
         return float(np.asarray(model.loglik(y, **inputs)).sum())
 
     low, high = low[free], high[free]
-    with np.errstate(all="ignore"):
+    # The search tries wild parameters on purpose, so what they overflow or diverge is no news.
+    with np.errstate(all="ignore"), warnings.catch_warnings(action="ignore", category=RuntimeWarning):
         x = _inside(start[free], low, high)
         surface = Surface(loglik, x, _with_signs(x, low, builds), high)
         if not math.isfinite(surface.lowest):

@@ -67,7 +67,8 @@ def _begin_sweep(filtered: Matrix, B: Matrix, link: Link) -> _Sweep:
 
 def _gathered(sweep: _Sweep, later: Hindsight, C: Matrix) -> tuple[Matrix, Matrix]:
     Lam = symmetric(later.B @ sweep.Lam @ later.B.T + later.K @ C)
-    return Lam, maximum(sweep.peak, deviations(Lam))
+    terms = abs(later.B) @ deviations(sweep.Lam)  # far above the result where a gain is large
+    return Lam, maximum(sweep.peak, maximum(terms, deviations(Lam)))
 
 
 @algebra
