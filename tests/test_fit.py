@@ -9,6 +9,7 @@ import statsmodels.api as sm
 from hypothesis import given
 from hypothesis import strategies as st
 from numpy.testing import assert_allclose
+from test_statespace_precision import trend_and_season
 
 import fastest as fe
 
@@ -129,6 +130,19 @@ def test_a_signal_model_is_fitted_like_its_state_space_twin():
     twin = fe.fit(lambda p: fe.StateSpace(p[0], 1.0, p[1], p[2], P0="stationary"), y, [0.1, 5, 5])
     assert signal.converged
     assert_allclose([signal.params, signal.stderr], [twin.params, twin.stderr], rtol=1e-3)
+
+
+@pytest.mark.parametrize("vague", [1e6, 1e8])
+def test_the_digits_that_a_vague_prior_costs_do_not_spoil_the_standard_errors(vague):
+    F, H, Q, R = trend_and_season(7)
+    y = fe.StateSpace(F, H, Q, R, P0=1.0).simulate(150, seed=1).observations
+
+    def fitted(P0):
+        return fe.fit(lambda p: fe.StateSpace(F, H, np.diag([*p[:3], 0, 0, 0, 0, 0]), p[3], P0=P0), y, np.ones(4))
+
+    result, exact = fitted(vague), fitted("diffuse")
+    assert result.converged
+    assert_allclose([result.params, result.stderr], [exact.params, exact.stderr], rtol=0.02)
 
 
 def test_a_saddle_is_not_taken_for_a_maximum():

@@ -16,6 +16,7 @@ class Verdict(NamedTuple):
     converged: bool
     stderr: np.ndarray
     edge: np.ndarray  # the mask of the parameters that are at a bound
+    left: float = 0.0  # how far above the minimum it was judged
 
 
 def _derivatives(surface: Surface, x: np.ndarray, axes: np.ndarray, h: float) -> tuple[np.ndarray, np.ndarray]:
@@ -35,6 +36,8 @@ def _derivatives(surface: Surface, x: np.ndarray, axes: np.ndarray, h: float) ->
 
 def examine(surface: Surface, units: np.ndarray) -> Verdict:
     """Judge the lowest point, and take Newton's step from it."""
+    room = np.minimum(surface.x - surface.low, surface.high - surface.x)
+    surface.measure_noise(np.where(room > units / 1e4, units, 0.0))
     x, centre, h = surface.x, surface.lowest, surface.noise**0.25
     below, above = x - surface.low, surface.high - x
     edge = np.minimum(below, above) < 2 * h * units
@@ -45,7 +48,7 @@ def examine(surface: Surface, units: np.ndarray) -> Verdict:
     axes = np.diag(units)[~edge]
     for again in (False, True):
         gradient, hessian = _derivatives(surface, x, axes, h)
-        if not np.isfinite(hessian).all():
+        if surface.is_rough or not np.isfinite(hessian).all():
             return Verdict(False, np.full(len(x), np.nan), edge)
         curvatures, turn = np.linalg.eigh(hessian)
         gradient, axes = gradient @ turn, turn.T @ axes
@@ -65,4 +68,4 @@ def examine(surface: Surface, units: np.ndarray) -> Verdict:
     stderr = np.sqrt(weights[~flat] @ axes[~flat] ** 2)
     lengths = abs(axes[flat] / units)
     stderr[(lengths > FLAT * lengths.max(axis=1, keepdims=True)).any(axis=0)] = np.inf
-    return Verdict(bool(converged), np.where(edge | (not converged), np.nan, stderr), edge)
+    return Verdict(bool(converged), np.where(edge | (not converged), np.nan, stderr), edge, left)

@@ -8,7 +8,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from fastest.arguments import finite, numbers, position, real
-from fastest.fitting.curvature import LEFT_TO_GAIN
+from fastest.fitting.curvature import LEFT_TO_GAIN, Verdict
 from fastest.fitting.search import search
 from fastest.fitting.surface import NO_MODEL, Surface
 
@@ -101,7 +101,7 @@ def fit(build: Callable[[np.ndarray], Any], y: Any, start: Any, *, bounds: Any =
         surface = Surface(loglik, x, _with_signs(x, low, builds), high)
         if not math.isfinite(surface.lowest):
             raise ValueError(f"start must give a finite log-likelihood; got {-surface.lowest}")
-        converged, stderr, edge = search(surface) if free.any() else (True, x, x > 0)
+        converged, stderr, edge, _ = search(surface) if free.any() else Verdict(True, x, x > 0)
         x, lowest = surface.x, surface.lowest
         if edge.any():
             bound = np.where(edge, np.where(x - surface.low < high - x, surface.low, high), x)

@@ -67,9 +67,13 @@ def search(surface: Surface) -> Verdict:
         surface.forget()
         _find_magnitudes(surface)
         units = _units(surface, np.where(surface.x == 0, units, abs(surface.x) / 4))
+        measured_at = surface.lowest
         _descend(surface, units, method)
-        units = _units(surface, units)
+        if surface.lowest < measured_at - 10:
+            units = _units(surface, units)
         verdict = examine(surface, units)
+        if verdict.converged and verdict.left > LEFT_TO_GAIN / 100:  # the Hessian at the end of Newton's step is better
+            verdict = examine(surface, units)
         stuck = before - surface.lowest < LEFT_TO_GAIN
         if verdict.converged or (stuck and method == "Nelder-Mead"):
             break

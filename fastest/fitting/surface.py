@@ -6,6 +6,7 @@ from collections.abc import Callable
 import numpy as np
 
 EPSILON = float(np.finfo(float).eps)
+MOST_NOISE = 1e-4  # beyond this a surface is rough, and has no minimum to speak of
 NO_MODEL = (ValueError, ArithmeticError)
 
 
@@ -20,11 +21,23 @@ class Surface:
         self._loglik, self.low, self.high = loglik, low, high
         self.x, self.lowest = x, -loglik(x)
         self._values = {x.tobytes(): self.lowest}
+        self._measured = 0.0
 
     @property
     def noise(self) -> float:
         """The size of the rounding errors in a value."""
-        return 16 * EPSILON * max(abs(self.lowest), 1.0)
+        return max(16 * EPSILON * max(abs(self.lowest), 1.0), self._measured)
+
+    @property
+    def is_rough(self) -> bool:
+        return self._measured == MOST_NOISE
+
+    def measure_noise(self, direction: np.ndarray) -> None:
+        """A vague prior costs digits. Over steps this short, a third difference is nothing but their loss."""
+        x = self.x
+        values = [self(x + 2e-5 * k * direction) for k in (-1, 0, 1, 2)]
+        if max(values) < math.inf:
+            self._measured = min(abs(np.diff(values, 3)[0]), MOST_NOISE)
 
     def unbounded(self, x: np.ndarray) -> float:
         try:
@@ -54,7 +67,7 @@ class Surface:
 
     def _unit(self, x: np.ndarray, direction: np.ndarray, signs: tuple[int, ...]) -> float | None:
         centre, length, short, long = self(x), 1.0, 0.0, math.inf
-        target = max(1.0, 1e6 * self.noise)
+        target = max(1.0, 1e7 * EPSILON * abs(centre))
         for _ in range(30):
             changes = [abs(self(x + sign * length * direction) - centre) / target for sign in signs]
             change = max((c for c in changes if c < math.inf), default=math.inf)
