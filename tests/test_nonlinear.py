@@ -219,6 +219,16 @@ def test_exact_sensors_and_singular_covariances_give_the_kalman_filter(method):
         assert_same_estimators(ours, theirs, y, 1e-7, FILTER_AND_SMOOTHER)
 
 
+def test_the_unscented_filter_stays_finite_on_a_curved_sensor_without_noise():
+    model = fe.Nonlinear(
+        lambda x, t, u: np.sin(x), lambda x, t, u: x + 0.1 * x**3, 0.1, 0, x0=0, P0=1, method="unscented"
+    )
+    x, y = model.simulate(30, 100, seed=1)
+    got = model.filter(y)
+    assert (got.var >= 0).all()
+    assert np.mean((got.mean - x) ** 2) < 0.01
+
+
 def test_two_sensors_of_one_state_both_count_under_a_vague_prior():
     ours, theirs = linear_pair(H=np.array([[1.0, 0.0], [1.0, 0.0]]), P0=np.diag([1e14, 1.0]))
     assert_same_estimators(ours, theirs, Y[:-1], 1e-9, [("forecast", (1,), {}), ("smooth", (), {})])

@@ -114,6 +114,16 @@ def test_a_bad_function_or_combination_is_named(changes, error, message):
         fe.SignalModel(fe.cov.wiener(1.0), 1.0, observe=lambda z, t: z).replace(**changes).filter(np.ones((3, 2)))
 
 
+def test_a_phase_that_is_lost_diverges_alone():
+    model = fe.SignalModel(fe.cov.wiener(2.0, pseudo=0.6), 1.0, noise_pseudo=0.4, times=TIMES, observe=twisted)
+    y = COMPLEX.copy()
+    y[1, 3:5] = 1e9, 1
+    with pytest.warns(RuntimeWarning, match="1 of 5 trajectories diverged"):
+        got = model.fixed_point(y, 2).mean
+    assert np.isnan(got[1, -1])
+    assert_allclose(np.delete(got, 1, axis=0), np.delete(model.fixed_point(COMPLEX, 2).mean, 1, axis=0), rtol=1e-14)
+
+
 def test_there_are_no_gains_without_data():
     with pytest.raises(TypeError, match="depend on the data"):
         fe.SignalModel(fe.cov.wiener(1.0), 1.0, observe=lambda z, t: z).gains(3)
