@@ -78,7 +78,7 @@ class Linearizer(Planner):
         system = linear.System(form, start.x, start.x, start.x, Uncertainty(start.P))
         super().__init__(system, job.y, len(job.y), job.path)
 
-    def plan(self, wants: Wants) -> Planned:
+    def plan(self, wants: Wants, filtered: np.ndarray | None = None) -> Planned:
         job, record, n = self.job, self.record, self.filtered.shape[2]
         cov, predicted = job.table(job.steps * wants.filtered, n, n), job.beliefs(job.steps * wants.predicted)
         transcript = record.transcript if wants.predicted else job.record().transcript
