@@ -162,7 +162,7 @@ class LinearStream(Stream):
             self._states[self._step % 2] = mapped(np.copy, state)
             self._bound = self._bind(job, planned.plan)
         assert job.cov is not None
-        return mean, job.cov
+        return mean, job.cov.copy()  # it may be the plan's own table, which later steps overwrite
 
     def _bind(self, job: Job, plan: Plan) -> _Bound:
         system, mean = self._driven(), np.empty_like(job.mean)
