@@ -122,6 +122,7 @@ def test_transitions_need_one_step_fewer_than_the_data():
     short, long = (SCALAR.replace(F=fe.per_step(F[:k]), S=fe.per_step(S[:k])) for k in (2, 3))
     assert_allclose(short.smooth([1, 2, 3]).mean, long.smooth([1, 2, 3]).mean)
     assert_array_equal(short.simulate(3, seed=0), long.simulate(3, seed=0))
+    assert SCALAR.replace(S=fe.per_step([0.2]), R=fe.per_step([0.5, 1e-6])).filter([1, 2]).var[1] < 1e-6
     assert SCALAR.replace(F=fe.per_step([])).filter([1.0]).mean == SCALAR.filter([1.0]).mean
     with pytest.raises(ValueError, match="F must have at least 3 steps"):
         short.forecast([1, 2, 3], 1)
@@ -134,7 +135,7 @@ def test_one_series_can_be_run_under_many_models():
     assert_allclose(many.gains(3), [SCALAR.replace(R=r).gains(3) for r in R])
 
 
-@pytest.mark.parametrize("Q", [[[1, 0.5], [0.5 + 1e-15, 1]], [[1, 1], [1, 1 - 1e-15]], [[1, 0], [0, -1e-18]]])
+@pytest.mark.parametrize("Q", [[[1, 0.5], [0.5 + 1e-15, 1]], [[1, 1], [1, 1 - 1e-15]], [[1, 1e-17], [1e-17, -1e-18]]])
 def test_a_covariance_may_be_off_by_rounding(blas_path, Q):
     model = fe.StateSpace(np.eye(2), [1, 0], Q, 1, P0=Q)
     assert_allclose(model.filter([1.0]).cov[0, 0, 0], 0.5)
@@ -151,6 +152,7 @@ def test_a_covariance_may_be_off_by_rounding(blas_path, Q):
         ({"Q": -1e-30}, "Q must be positive semidefinite"),
         ({"R": [[1e18, 2e9], [2e9, 1]]}, "R must be positive semidefinite"),
         ({"R": fe.per_trajectory(fe.per_step([[1, 1], [1, -1]]))}, "R .* at step 1 of trajectory 1"),
+        ({"R": np.diag([1e18, -1])}, "R must be positive semidefinite"),
         ({"R": [1, 2]}, r"R must have shape \(2, 2\).*np.diag"),
         ({"R": np.nan}, "R must be finite"),
         ({"R": "one"}, "R must hold numbers"),
@@ -180,6 +182,7 @@ def with_infinity():
         (lambda: SCALAR.smooth(with_infinity()), r"y\[13, 57\] is infinite"),
         (lambda: SCALAR.loglik(with_infinity()[13]), r"y\[57\] is infinite"),
         (lambda: SCALAR.innovations(with_infinity()), r"y\[13, 57\] is infinite"),
+        (lambda: SCALAR.innovations([1, np.inf, np.inf]), r"y\[1\] is infinite"),
         (lambda: SCALAR.filter(pd.DataFrame(Y)), "one column for each of the 1 sensors"),
         (lambda: PLANE.filter(Y.T), r"y must have shape \(..., T, 2\)"),
         (lambda: PLANE.filter([[1, 2], [3]]), "rectangular"),

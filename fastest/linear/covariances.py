@@ -22,6 +22,7 @@ Out = np.ndarray | None
 
 def _mark_infinite(cov: np.ndarray, R: np.ndarray) -> None:
     """Add κ R Rᵀ, κ → ∞, to the first rows of `cov`."""
+    R = R / np.maximum(abs(R).max(axis=-1, keepdims=True), np.finfo(float).tiny)
     part = R @ R.mT
     infinite = abs(part) > CANCELLED * (abs(R) @ abs(R).mT)
     np.copyto(cov[..., : step_count(R), :, :], np.copysign(np.inf, part), where=infinite)

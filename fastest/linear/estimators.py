@@ -79,7 +79,8 @@ def predicting(job: Job, ahead: int, observations: bool) -> None:
 
 def innovating(job: Job) -> None:
     predicting(job, 1, True)
-    np.subtract(job.y, job.mean, out=job.mean)
+    with np.errstate(invalid="ignore"):  # an infinity in y is reported later
+        np.subtract(job.y, job.mean, out=job.mean)
 
 
 def forecasting(job: Job, observations: bool) -> None:

@@ -49,8 +49,9 @@ class Planned(NamedTuple):
 
 def impossible(step: int, quantity: str) -> EstimationError:
     return EstimationError(
-        f"the {quantity} variance at step {step} is negative: the covariances given belong to no process "
-        "(is a cross-covariance too large, or does a factorized covariance have its factors swapped?)"
+        f"the {quantity} variance at step {step} is negative, or lost to rounding: either the covariances belong to "
+        "no process (a cross-covariance is too large, or factors are swapped), or the signal's variance is so much "
+        "larger that float64 cannot hold the difference (write the model as a StateSpace)"
     )
 
 

@@ -55,10 +55,10 @@ class Observer:
         mirror = ZERO
         if strict:
             proper = generators.made_proper(form)
-            form, mirror = generators.as_system(proper).form, _mirror(form, proper)
+            form, mirror = generators.as_system(proper, self.channel.exact).form, _mirror(form, proper)
         size, sizes = form.F.shape[-1], form.E.shape[:-3:-1]
         (h,), large, callbacks = self._compiler.compile(t, np.empty(0), [1], max(size, *sizes) > linear.UNROLLED_PLAN)
-        start = prior(np.zeros((1, size, 1)), np.zeros((1, size, size)), exact=False)
+        start = prior(np.zeros((1, size, 1)), np.zeros((1, size, size)), exact=self.channel.exact)
         return System(
             Observed(form, h, t.reshape(-1, 1, 1).copy(), mirror), start, sizes[0], sizes[1], large, callbacks
         )

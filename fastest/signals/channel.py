@@ -95,6 +95,8 @@ class Channel:
             _probability(read, "delay", a["delay"]),
         )
         self.delays = bool(self.tables.delay.any())
+        correlated = not self.covariances.keys().isdisjoint({"cov_zv", "cov_vz"})
+        self.exact = "noise" in read.singular or correlated or bool((self.tables.delay == 1).any())
         self.loses = bool((presence != 1).any())
         self.scales = m != n or bool((self.tables.gain != np.eye(self.tables.noise.shape[-1])).any())
 
@@ -111,6 +113,10 @@ class Channel:
         factors = self.covariances[name]._factors(clock, self.sizes.is_complex)
         if name in ("signal", "coloured"):
             verdict, place = judge(Z := factors.Z.copy(), clock.start)
+            if verdict == definite.INDEFINITE:  # a variance may reach zero, and miss it by the rounding of its factors
+                variances = np.einsum("kii->ki", Z)
+                np.abs(variances, out=variances, where=variances > -16 * EPSILON * variances.max(axis=0))
+                verdict, place = judge(Z, clock.start)
             if verdict > definite.SINGULAR:
                 fault = "not symmetric" if verdict == definite.ASYMMETRIC else "not positive semidefinite"
                 both = ", with its pseudo-variance," * self.sizes.is_complex

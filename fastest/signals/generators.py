@@ -152,8 +152,9 @@ def reversed_in_time(g: Form, steps: int) -> Form:
     return g._replace(F=g.F.mT, C=g.W.mT, W=g.C.mT, L=g.U.mT, U=g.L.mT)
 
 
-def as_system(g: Form) -> System:
+def as_system(g: Form, exact: bool) -> System:
+    """`exact` says that an observation may be determined by earlier ones."""
     m, size = g.C.shape[-2:]
     origin = np.zeros((1, size, 1))
-    start = Uncertainty(np.zeros((1, size, size)))
+    start = Uncertainty(np.zeros((1, size, size)), np.zeros((1, size, size)) if exact else ZERO)
     return System(mapped(np.ascontiguousarray, g), origin, np.zeros((1, m, 1)), origin, start)

@@ -100,7 +100,7 @@ class _StrictSignal(StrictlyLinear, _Observable):
         return self.model
 
     def _proper(self, system: System) -> System:
-        return generators.as_system(generators.made_proper(system.form))
+        return generators.as_system(generators.made_proper(system.form), system.start.X is not ZERO)
 
 
 class SignalModel(_Observable):
@@ -154,7 +154,7 @@ class SignalModel(_Observable):
         if system is None:
             form = self._channel.generators(self._channel.clock(0, horizon.steps, horizon.sensed))
             form = generators.reversed_in_time(form, horizon.steps) if horizon.backward else form
-            system = generators.as_system(form)
+            system = generators.as_system(form, self._channel.exact)
             kept = {known: other for known, other in self._systems.items() if known.sensed == horizon.sensed}
             self._systems = (kept if len(kept) < 4 else {}) | {horizon: system}
         return system
@@ -162,7 +162,7 @@ class SignalModel(_Observable):
     def _window(self, start: int, stop: int, carried: Any, sensed: int | None = None) -> tuple[System, Any]:
         first = max(start - 2, 0)  # the generators of a step depend on the two before it
         form = self._channel.generators(self._channel.clock(first, stop, stop if sensed is None else sensed))
-        return generators.as_system(window(form, start - first)), None
+        return generators.as_system(window(form, start - first), self._channel.exact), None
 
     def simulate(
         self, steps: int, trajectories: int | None = None, seed: int | None = None, *, first: int = 0

@@ -33,7 +33,7 @@ class Driven(NamedTuple):
 
 def _innovations(factors: Factors, steps: int) -> Driven:
     """The innovation model of a process, from the plan for observing it without noise."""
-    own = generators.as_system(generators.seen_directly(factors))
+    own = generators.as_system(generators.seen_directly(factors), exact=True)
     plan = Planner.uniform(own, steps, 0.0).run(lambda planner: planner.plan(Wants(density=True))).plan
     weights = plan.density.w.mT
     D = np.linalg.inv(plan.density.T) * np.divide(1, np.sqrt(weights), out=np.zeros(weights.shape), where=weights > 0)

@@ -23,21 +23,23 @@ def integrals(A: np.ndarray, Q: np.ndarray, B: np.ndarray, dt: np.ndarray) -> tu
     Van Loan's block exponential holds exp(-A dt), which overflows for a stiff A. So it is taken over a short
     part of each interval, which is then doubled.
     """
-    from scipy.linalg import expm
+    from scipy.linalg import expm, matrix_balance
 
-    n, rate = len(A), np.linalg.norm(A, 1)
-    doublings = np.ceil(np.log2(np.maximum(rate * dt, 1.0))).astype(int)
-    short = np.ldexp(dt, -doublings)[:, None, None]
-    q, b = abs(Q).max() or 1.0, abs(B).max() or 1.0  # so that their units do not set the exponential's accuracy
-    zero = np.zeros((B.shape[1],) * 2)
-    E = expm(block([[A * short, Q / q, B / b], [0, -A.conj().T * short, 0], [0, 0, zero]]))
-    F, B = E[:, :n, :n], E[:, :n, 2 * n :] * (b * short)
-    Q = E[:, :n, n : 2 * n] @ F.conj().mT * (q * short)
+    A, (scale, _) = matrix_balance(A, permute=False, separate=True)
+    n, scale = len(A), scale[:, None]
+    doublings = np.ceil(np.log2(np.maximum(np.linalg.norm(A, 1) * dt, 1.0))).astype(int)
+    short, Q = np.ldexp(dt, -doublings)[:, None, None], Q / scale / scale.T
+    q = abs(Q).max() or 1.0  # so that its units do not set the exponential's accuracy
+    E = expm(block([[A * short, Q / q, np.eye(n)], [0, -A.conj().T * short, 0], [0, 0, np.zeros((n, n))]]))
+    Q, held = E[:, :n, n : 2 * n] @ E[:, :n, :n].conj().mT * (q * short), E[:, :n, 2 * n :] * short
+    F, change = E[:, :n, :n], A @ held  # F - I, which keeps the digits of the slow modes
     for done in range(doublings.max(initial=0)):
         more = doublings > done
-        f = F[more]
-        Q[more], B[more], F[more] = Q[more] + f @ Q[more] @ f.conj().mT, B[more] + f @ B[more], f @ f
-    return F, (Q + Q.conj().mT) / 2, B
+        f, c = F[more], change[more]
+        Q[more], held[more] = Q[more] + f @ Q[more] @ f.conj().mT, held[more] + f @ held[more]
+        change[more] = c = 2 * c + c @ c
+        F[more] = np.where(abs(np.eye(n) + c) > 0.5, np.eye(n) + c, f @ f)
+    return scale * F / scale.T, scale * (Q + Q.conj().mT) / 2 * scale.T, scale * held / scale.T @ B
 
 
 def discretize(A: Any, Q: Any, dt: Any, B: Any = None) -> Discretized:
@@ -76,5 +78,7 @@ def discretize(A: Any, Q: Any, dt: Any, B: Any = None) -> Discretized:
         return per_step(values) if times.ndim else values[()]
 
     return Discretized(
-        shaped(results[0], shape), shaped(results[1], shape), None if B is None else shaped(results[2], inputs)
+        shaped(results[0], shape),
+        shaped(results[1], shape),
+        None if B is None else shaped(results[2], inputs or shape[:1]),
     )

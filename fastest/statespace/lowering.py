@@ -5,10 +5,11 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from fastest.errors import refusing_overflow
+from fastest.kernels.base.path import window
 from fastest.kernels.linear import definite
 from fastest.kernels.linear.form import Form
 from fastest.linear.system import System
-from fastest.parameters import Parameters, aligned, block, core_shape, is_complex, judge
+from fastest.parameters import Parameters, block, core_shape, is_complex, judge
 from fastest.sizes import Sizes
 from fastest.statespace.prior import prior
 
@@ -64,9 +65,10 @@ def _input_maps(parameters: Parameters, B: Any, D: Any, n: int, m: int) -> tuple
     return B, D
 
 
-def joint_noise(form: Form) -> np.ndarray:
+def _joint_noise(form: Form, read: Parameters) -> np.ndarray:
     """The covariance of [w; v], over the steps that all its parts have."""
-    Q, S, R = aligned(form.Q, form.W, form.D)
+    steps = min((count for name, count in read.steps.items() if name.split("_")[0] in ("Q", "S", "R")), default=1)
+    Q, S, R = window((form.Q, form.W, form.D), 0, max(steps, 1))
     return block([[Q, S], [S.mT, R]])
 
 
@@ -85,7 +87,7 @@ def lower(a: dict[str, Any]) -> Lowered:
     if a["S"] is not None or a["S_pseudo"] is not None:
         S = read.pair(("S", "S_pseudo"), (0.0 if a["S"] is None else a["S"], a["S_pseudo"]), (n, m), "to match Q and R")
         form = form._replace(W=S / 2 if complex_model else S)
-        verdict, place = judge(joint_noise(form))
+        verdict, place = judge(_joint_noise(form, read))
         if verdict == definite.INDEFINITE:
             name = "S" if a["S_pseudo"] is None else "S, with S_pseudo,"
             raise ValueError(f"{name} is too large for Q and R{place}: [[Q, S], [Sᵀ, R]] must be positive semidefinite")

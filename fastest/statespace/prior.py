@@ -13,18 +13,35 @@ from fastest.varying import Varying
 UNIT_ROOT = 1 - 1e-12  # an eigenvalue this near the unit circle is on it, but for rounding
 
 
+def _by_schur(F: np.ndarray, Q: np.ndarray) -> np.ndarray:
+    """Solve V = F V Fᵀ + Q column by column, in a basis where F is triangular."""
+    from scipy.linalg import matrix_balance, schur, solve_triangular
+
+    F, (scale, _) = matrix_balance(F, permute=False, separate=True)
+    (T, U), scale = schur(F, output="complex"), np.outer(scale, scale)
+    Q, V = U.conj().T @ (Q / scale) @ U, np.zeros(F.shape, complex)
+    for j in reversed(range(len(F))):
+        V[:, j] = solve_triangular(np.eye(len(F)) - T[j, j].conj() * T, Q[:, j] + T @ (V @ T[j].conj()))
+    return (U @ V @ U.conj().T).real * scale
+
+
 def stationary_cov(F: np.ndarray, Q: np.ndarray, refusal: str) -> np.ndarray:
     """V = F V Fᵀ + Q for stacks of matrices, as Σ Fᵏ Q Fᵏᵀ with the number of terms doubling each round."""
     radius = abs(np.linalg.eigvals(F)).max(initial=0.0)
     if radius > UNIT_ROOT:
         raise ValueError(f"{refusal}; the largest modulus is {radius:.6g}")
-    V, terms = Q, 1
+    V, A, terms = Q, F, 1
     with np.errstate(over="ignore", invalid="ignore"):
         while terms < 2**60:
-            more = F @ V @ F.mT
-            V, F, terms = V + more, F @ F, 2 * terms
+            more = A @ V @ A.mT
+            V, A, terms = V + more, A @ A, 2 * terms
             if terms > F.shape[-1] and not (np.diagonal(more - EPSILON**2 * V, axis1=-2, axis2=-1) > 0).any():
                 break
+        # Squaring loses accuracy where poles cluster, and the residual shows it.
+        size = np.sqrt(abs(np.diagonal(V, axis1=-2, axis2=-1)))[..., None]
+        sound = (abs(F @ V @ F.mT + Q - V) < 8 * F.shape[-1] * EPSILON * size * size.mT) | (V == 0)
+        for index in np.argwhere(~sound.all(axis=(-2, -1))):
+            V[tuple(index)] = _by_schur(*(np.broadcast_to(a, V.shape)[tuple(index)] for a in (F, Q)))
     if not np.isfinite(V).all():
         raise ValueError(f"{refusal}; the stationary covariance overflows")
     return (V + V.mT) / 2

@@ -5,6 +5,7 @@ from typing import Any
 import numpy as np
 
 from fastest import complexes
+from fastest.errors import EstimationError
 from fastest.kernels.base.matrix import ZERO
 from fastest.kernels.base.path import step_count, window
 from fastest.kernels.linear.apply import affine
@@ -44,6 +45,13 @@ def tidied(Q: np.ndarray, like: np.ndarray) -> np.ndarray:
     return factor @ factor.mT
 
 
+def _irreversible(steps: int) -> EstimationError:
+    return EstimationError(
+        f"the model cannot be reversed over {steps} steps in float64: a part of the state has too little noise, "
+        "and decays below the rounding of the rest"
+    )
+
+
 def reversed_system(system: System, steps: int) -> System:
     """The system whose step k is step `steps` - 1 - k of this one: its backward chain when nothing is seen."""
     planner = Planner.uniform(system._replace(start=Uncertainty(system.start.P)), max(steps - 1, 1), np.nan)
@@ -56,6 +64,8 @@ def reversed_system(system: System, steps: int) -> System:
         return np.broadcast_to(fitted(table, count), (*table.shape[:-3], count, *table.shape[-2:]))
 
     V, J, Q = planner.run(plan)
+    if not (np.isfinite(J).all() and np.isfinite(Q).all()):
+        raise _irreversible(steps)
     V, J, Q = full(V, planner.steps + 1), full(J, planner.steps), full(Q, planner.steps)
     F, c, x0 = system.form.F, system.c, system.x0
     lead = np.broadcast_shapes(F.shape[:-3], c.shape[:-3], x0.shape[:-3])
@@ -71,4 +81,10 @@ def reversed_system(system: System, steps: int) -> System:
     J, Q, offset = (backwards(table, planner.steps) for table in (J, tidied(Q, V[..., :-1, :, :]), offset))
     form = Form(J, backwards(system.form.C), Q, backwards(system.form.D), system.form.W)
     P0, x0 = window((V, mean), steps - 1, steps)
-    return System(form, offset, backwards(system.d), x0, Uncertainty(tidied(P0, P0)))
+    result = System(form, offset, backwards(system.d), x0, Uncertainty(tidied(P0, P0)))
+    planner = Planner.uniform(result, steps - 1, np.nan)
+    returned = full(planner.run(lambda planner: planner.plan(Wants(predicted=True))).states.P, steps)
+    size = np.sqrt(abs(np.diagonal(V, axis1=-2, axis2=-1))).max(axis=-2, keepdims=True)[..., None]
+    if (abs(returned - backwards(V)) > 1e-6 * size * size.mT).any():
+        raise _irreversible(steps)
+    return result

@@ -117,6 +117,11 @@ def select(mask: Any, a: Any, b: Any) -> Any:
     return Lane("select", mask, a, b) if isinstance(mask, Lane) else a if mask else b
 
 
+def surely_not(mask: Any) -> bool:
+    """Whether a mask is known to be clear, so that a loop may skip work. That of a lane never is."""
+    return not isinstance(mask, Lane) and not mask
+
+
 def call(name: str, on_numbers: Callable[..., Any]) -> Callable[..., Any]:
     """The operation `name` on lanes, which is `on_numbers` where all operands are constants."""
 

@@ -8,10 +8,22 @@ from typing import Any, NamedTuple
 
 from fastest.kernels.base.algebra import algebra
 from fastest.kernels.base.jit import jit
-from fastest.kernels.base.matrix import EPSILON, ZERO, Matrix, column_sums, deviations, filled, symmetric, where
+from fastest.kernels.base.matrix import (
+    EPSILON,
+    IDENTITY,
+    ZERO,
+    Matrix,
+    column_sums,
+    deviations,
+    diagonal,
+    filled,
+    partial_inverse,
+    symmetric,
+    where,
+)
 from fastest.kernels.base.table import groups
 from fastest.kernels.base.threads import halted
-from fastest.kernels.linear.factor import diffuse_factor, exact_product, factor, squared
+from fastest.kernels.linear.factor import CANCELLED, exact_product, factor, squared
 from fastest.kernels.linear.form import Form, Gains, Hindsight, Uncertainty
 from fastest.kernels.linear.riccati import Error, filter_error, joseph, prediction_error
 
@@ -43,12 +55,13 @@ def _any(R: Matrix) -> Matrix:
 def _regression(N: Matrix, state: Uncertainty, following: Uncertainty) -> tuple[Matrix, Matrix]:
     """J = N P[k+1]⁺, or its limit where the next prediction has a diffuse part, and the share of that part."""
     P, size = following.P, deviations(following.P)
-    everything = filled(size, 1.0)
     if state.R is ZERO:
-        return factor(P, everything, 8 * EPSILON * squared(size)).solve(N), ZERO
-    infinite, inverse, _ = diffuse_factor(following.R, everything)
-    T, pin = infinite.T, exact_product(state.R, following.unseen) @ inverse
-    finite = factor(T @ P @ T.T, ~infinite.used, 8 * EPSILON * squared(abs(T) @ size))
+        return factor(P, filled(size, 1.0), 8 * EPSILON * squared(size)).solve(N), ZERO
+    # Some entries of the next state tell the diffuse part, and T frees the others of it.
+    rank = column_sums(diagonal(following.unseen))
+    inverse = partial_inverse(following.R, rank, filled(rank, CANCELLED))
+    T, pin = IDENTITY - following.R @ inverse, exact_product(state.R, following.unseen) @ inverse
+    finite = factor(T @ P @ T.T, ~column_sums(abs(inverse)).T, 8 * EPSILON * squared(abs(T) @ size))
     return pin + finite.after(T).solve(N - pin @ P), pin
 
 

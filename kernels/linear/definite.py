@@ -22,7 +22,11 @@ def classify(matrices: np.ndarray, work: np.ndarray) -> tuple[int, int]:
         for i in range(n):
             largest = max(largest, matrices[index, i, i])
         for i in range(n):  # a variance that is zero but for rounding has only the others to give it a scale
-            variance = matrices[index, i, i]
+            variance, coupled = matrices[index, i, i], False
+            for j in range(n):
+                coupled |= j != i and matrices[index, i, j] != 0
+            if variance < 0 and not coupled:  # then it may be in other units altogether
+                return INDEFINITE, index
             work[n, i] = np.sqrt(variance if variance > largest * 1e-26 else largest * (16 * EPSILON / ROUNDING))
         for i in range(n):
             for j in range(i):

@@ -72,7 +72,11 @@ def levinson(
     for k in range(first, stop):
         size = k * m
         for c in range(m):
-            floor[c, 0] = ZERO_PIVOT * (k + 1) * moments.deviation[c] ** 2
+            terms = (k + 1) * moments.deviation[c] ** 2
+            if Vb[c, c] < 1e-3 * moments.deviation[c] ** 2:  # large weights may then amplify the rounding
+                for j in range(size):
+                    terms += (behind[c, j] * moments.deviation[j % m]) ** 2
+            floor[c, 0] = ZERO_PIVOT * terms
             for row in range(rows):  # what is left of each variable, against the sample before the run
                 known = np.dot(ahead[row][end - size :], moments.lagged[c][:size]) if k else 0.0
                 delta[row, c] = moments.cross[row, size + c] - known

@@ -29,7 +29,7 @@ def _finite_part(state: Uncertainty) -> Uncertainty:
 @algebra
 def _plan(rule: Any, now: Form, state: Uncertainty, seen: Matrix) -> tuple[Any, ...]:
     step: Step = rule(now, state, seen)
-    faults = step.fault, negative_error(now, state.P, step.gains.M), overflowed(step.next)
+    faults = step.fault, negative_error(now, state.P, step.gains.M, state.X), overflowed(step.next)
     return seen, step.gains.G, density(step), step.next, faults
 
 

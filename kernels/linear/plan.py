@@ -29,7 +29,7 @@ def plan_steps(rule: Any, form: Any, y: Table, states: Any, plan: Any, halt: Any
             step = rule(now, state, seen_in(y[g, k]))
             if anywhere(step.fault):
                 return BAD_PIVOT, k
-            if anywhere(negative_error(now, state.P, step.gains.M)):
+            if anywhere(negative_error(now, state.P, step.gains.M, state.X)):
                 return BAD_ERROR, k
             if anywhere(overflowed(step.next)):
                 return OVERFLOW, k + 1

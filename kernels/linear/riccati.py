@@ -114,10 +114,14 @@ def _careful(now: Form, state: Uncertainty, usable: Matrix, start: Matrix | None
     first = factor(turned.C @ P @ turned.C.T + turned.D, usable, ZERO_PIVOT * squared(spread))
     T = first.T if start is None else first.T @ start
     scale = squared(abs(T) @ size)
-    noisy = filled(usable, 0.0)
+    floor = ZERO_PIVOT * scale
     if now.Z is ZERO:  # D is a noise: an entry that has some of its own is never determined by the others
         noisy = factor(turned.D, usable, ZERO_PIVOT * diagonal(turned.D)).used
-    Pi, G, M, K = _solve(_in_basis(now, T), P, usable, where(noisy, 0.0, ZERO_PIVOT * scale))
+        floor = where(noisy, 0.0, floor)
+    else:  # generators that carry no X have noise in every entry, and Π is a difference that must keep some digits
+        noisy = filled(usable, float(state.X is ZERO))
+        floor = where(noisy, 10 * floor, floor)
+    Pi, G, M, K = _solve(_in_basis(now, T), P, usable, floor)
     fault = usable & (~finite(scale) | (~Pi.used & (noisy | ~(Pi.pivots >= -NEGATIVE * scale))))
     return Step(Gains(usable, G @ T, M @ T), K @ T, Pi.after(T), Pi, state, fault)
 
@@ -141,9 +145,15 @@ def diffuse(now: Form, state: Uncertainty, seen: Matrix) -> Step:
     weighted = rows * infinite.weights
     shown, terms = rows.T @ weighted, (abs(infinite.T) @ abs(Z)).T @ abs(weighted)
     terms = terms + terms.T
-    unseen = flushed(state.unseen - shown, abs(state.unseen) + terms)
+
+    def without_shown(A: Matrix, size: Matrix) -> Matrix:
+        """Projecting twice restores the digits of the small entries."""
+        A = flushed(A, size)
+        return where(A, A - A @ shown, 0.0)
+
+    unseen = without_shown(state.unseen - shown, abs(state.unseen) + terms)
     remains = column_sums(diagonal(unseen)) > 0.5  # the trace of a projector is its rank
-    R = where(remains, flushed(R - R @ shown, abs(R) + abs(R) @ terms), 0.0)
+    R = where(remains, without_shown(R - R @ shown, abs(R) + abs(R) @ terms), 0.0)
     following = _advance(now, state, gains.G)._replace(R=exact_product(now.F, R), unseen=where(remains, unseen, 0.0))
     pivots = where(infinite.used, infinite.pivots, step.factor.pivots)
     counted = step.factor._replace(pivots=pivots, used=infinite.used | step.factor.used)
@@ -169,18 +179,19 @@ def hindsight(now: Form, P: Matrix, step: Step) -> Hindsight:
 
 
 @algebra
-def negative_error(now: Form, P: Matrix, M: Matrix) -> Matrix:
+def negative_error(now: Form, P: Matrix, M: Matrix, X: Matrix) -> Matrix:
     """The mask of filtered variances that are clearly negative, which only generators can give."""
     if now.Z is ZERO:
         return ZERO
     error = filter_error(now, M)
     scale = squared(abs(error.a) @ deviations(P) + abs(M) @ deviations(now.D) + deviations(now.Z))
+    scale = scale + diagonal(error.a @ X @ error.a.T)
     return diagonal(joseph(P, now.D, error, error, now.Z)) < -NEGATIVE * scale
 
 
 @algebra
 def overflowed(state: Uncertainty) -> Matrix:
-    return ~finite(diagonal(state.P))
+    return ~finite(diagonal(state.P) + column_sums(abs(state.R)).T)
 
 
 @algebra

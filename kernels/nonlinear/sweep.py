@@ -67,7 +67,7 @@ def update(rule: Any, now: Any, belief: Belief, y: Matrix) -> Update:
     mean = form.L @ belief.x + step.gains.M @ nu
     x = mean if form.F is IDENTITY else form.F @ belief.x + step.gains.G @ nu
     after = belief.holding(x, step.next.P, X=step.next.X)
-    fault = total(step.fault) + total(riccati.negative_error(form, belief.P, step.gains.M))
+    fault = total(step.fault) + total(riccati.negative_error(form, belief.P, step.gains.M, belief.X))
     after = after.meeting(fault, where(finite(total(step.factor.pivots)), DOUBTFUL, DIVERGED)).checked(nu)
     return Update(after, after.shown(mean), after.shown(nu), belief.P, form, step)
 
