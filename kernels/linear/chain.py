@@ -25,7 +25,7 @@ from fastest.kernels.base.table import groups
 from fastest.kernels.base.threads import halted
 from fastest.kernels.linear.factor import CANCELLED, exact_product, factor, squared
 from fastest.kernels.linear.form import Form, Gains, Hindsight, Uncertainty
-from fastest.kernels.linear.riccati import Error, filter_error, joseph, prediction_error
+from fastest.kernels.linear.riccati import Error, filter_error, joseph
 
 
 class Pinned(NamedTuple):
@@ -67,8 +67,7 @@ def _regression(N: Matrix, state: Uncertainty, following: Uncertainty) -> tuple[
 
 def _rest(now: Form, gains: Gains, P: Matrix, J: Matrix) -> Matrix:
     """The covariance of the filter's error less J times the next predicted one."""
-    a = filter_error(now, gains.M).a - J @ prediction_error(now, gains.G).a
-    error = Error(a, gains.M - J @ gains.G, -(J @ now.W))
+    error = Error(IDENTITY - J @ now.F, gains.M - J @ gains.G, now.C, -(J @ now.W))
     return symmetric(joseph(P, now.D, error, error, J @ now.Q @ J.T))
 
 

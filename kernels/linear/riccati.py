@@ -48,25 +48,34 @@ class Step(NamedTuple):
 
 
 class Error(NamedTuple):
-    """The error a x̃ + own - gain v of an estimate, where `shared` is Cov(own, v)."""
+    """The error (base - gain C) x̃ + own - gain v of an estimate, where `shared` is Cov(own, v)."""
 
-    a: Matrix
+    base: Matrix
     gain: Matrix
+    C: Matrix
     shared: Matrix
+
+    @property
+    def a(self) -> Matrix:
+        return self.base - self.gain @ self.C
 
 
 def filter_error(now: Form, M: Matrix) -> Error:
-    return Error(now.L - M @ now.C, M, now.E)
+    return Error(now.L, M, now.C, now.E)
 
 
 def prediction_error(now: Form, G: Matrix) -> Error:
-    return Error(now.F - G @ now.C, G, now.W)
+    return Error(now.F, G, now.C, now.W)
 
 
 def joseph(P: Matrix, D: Matrix, left: Error, right: Error, own: Matrix) -> Matrix:
-    """The covariance of two errors. It holds for any gains, so their rounding errors hardly matter."""
-    noise = (left.gain @ D - left.shared) @ right.gain.T - left.gain @ right.shared.T
-    return left.a @ P @ right.a.T + (noise + own)
+    """The covariance of two errors. It holds for any gains, so their rounding errors hardly matter.
+
+    `a` is applied term by term, since it has huge entries when P is nearly singular, as for collinear regressors.
+    """
+    with_state = left.base @ P - left.gain @ (P @ left.C.T).T
+    with_innovation = with_state @ left.C.T + (left.shared - left.gain @ D)  # zero for the exact gain
+    return with_state @ right.base.T + (own - left.gain @ right.shared.T) - with_innovation @ right.gain.T
 
 
 def _solve(now: Form, P: Matrix, usable: Matrix, floor: Matrix) -> tuple[Factor, Matrix, Matrix, Matrix]:
@@ -81,9 +90,9 @@ def _advance(now: Form, state: Uncertainty, G: Matrix) -> Uncertainty:
     X, A = state.X, error.a
     if X is not ZERO:
         X = symmetric(A @ X @ A.T)
-        summed = column_sums((abs(A) @ abs(state.P) * abs(A)).T).T + squared(abs(G) @ deviations(now.D))
-        # Where the sensors fix the state, A is itself only rounding, and P the square of that.
-        lost = squared(CANCELLED * (abs(now.F) + abs(G) @ abs(now.C)) @ deviations(state.P))
+        terms = (abs(now.F) + abs(G) @ abs(now.C)) @ deviations(state.P)
+        summed = terms * (abs(A) @ deviations(state.P)) + squared(abs(G) @ deviations(now.D))
+        lost = squared(CANCELLED * terms)  # where the sensors fix the state, A is only rounding, and P its square
         X = with_diagonal(X, diagonal(X) + 0.1 * summed + lost / ZERO_PIVOT)
     return state._replace(P=symmetric(joseph(state.P, now.D, error, error, now.Q)), X=X)
 
