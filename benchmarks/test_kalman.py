@@ -47,6 +47,8 @@ def test_batch(race, work, sizes):
             floor = race.seconds(lambda: memory_floor(problem.y, sizes[0], pool, threads), 15)
         race.report("times the memory floor", seconds / floor, at_most=FLOOR[case])
     for peer, count in SLOW_PEERS.items():
+        if own and peer is peers.simdkalman:  # it takes one model for all
+            continue
         part = peers.Problem(*(A if A.ndim == 2 else A[:count] for A in problem))
         theirs = peer(part, smooth)
         assert_allclose(theirs(), expected[:count], atol=1e-7)

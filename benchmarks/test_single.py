@@ -55,9 +55,12 @@ def test_one_series(race, n, m, steps, method, target):
 def test_first_result(race, tmp_path):
     def process(code, cache):
         environment = {**os.environ, "NUMBA_CACHE_DIR": str(cache), "PYTHONPATH": str(Path(fe.__file__).parents[1])}
+        # An installed package has its bytecode.
+        environment |= {"PYTHONDONTWRITEBYTECODE": "", "PYTHONPYCACHEPREFIX": str(tmp_path / "bytecode")}
         subprocess.run([sys.executable, "-c", code], env=environment, check=True)
 
     process(FIRST_BATCH, tmp_path)
+    process(BASELINE, tmp_path)
     baseline = race.seconds(lambda: process(BASELINE, tmp_path))
     race.report(
         "warm cache, times a bare Numba", race.ours(lambda: process(FIRST_BATCH, tmp_path), 5) / baseline, at_most=1.5

@@ -74,7 +74,7 @@ def test_the_hot_kernels_compile_to_vector_arithmetic(monkeypatch):
     monkeypatch.setattr(paths.Path, "bind", bind)
     model = fe.StateSpace(0.5 * np.eye(4), np.eye(2, 4), fe.per_trajectory(np.ones(8)), 1.0, P0=1.0)
     model.smooth(model.simulate(3).observations, cov=False)
-    for kernel in (plan.plan_steps, apply.forward, apply.backward, simulate.simulate, random._draw):
+    for kernel in (plan.plan_steps, apply.forward, simulate.simulate, random._draw):
         code = fresh[kernel].inspect_llvm(fresh[kernel].signatures[0])
         wide = re.findall(r"fmul <8 x double>|call <8 x double> @llvm.fmuladd", code)
         narrow = re.findall(r"fmul double|call double @llvm.fmuladd", code)

@@ -5,10 +5,10 @@ from collections.abc import Callable
 import numpy as np
 
 from fastest.kernels.base.path import select, unpack, window
-from fastest.kernels.linear.apply import accumulate, affine, backward
+from fastest.kernels.linear.apply import accumulate, affine
 from fastest.kernels.linear.project import project
 from fastest.linear import covariances
-from fastest.linear.job import Job
+from fastest.linear.job import BLOCK_BYTES, Job
 from fastest.linear.planner import Planned, Planner, Wants
 
 
@@ -74,7 +74,7 @@ def predicting(job: Job, ahead: int, observations: bool) -> None:
             part.forward(plan, state=states)
             project_mean(part, 0, states, ahead, observations)
 
-    job.each(work, passes=ahead)
+    job.each(work, ahead, BLOCK_BYTES)
 
 
 def innovating(job: Job) -> None:
@@ -98,9 +98,8 @@ def _smooth(job: Job, lag: int, carried: np.ndarray) -> None:
     plan = job.prepare(covariances.lagged, lag, passes=passes).plan
 
     def work(part: Job, rows: slice) -> None:
-        nu = part.scratch(part.system.sensors)
-        part.forward(plan, mean=part.mean, nu=nu)
-        part.path.run(backward, plan.hindsight, nu, lag, select(carried, rows), part.mean)
+        smoother = plan.hindsight, lag, select(carried, rows)
+        part.forward(plan, smoother, mean=part.mean, nu=part.reused(part.system.sensors))
 
     job.each(work, passes)
 
@@ -128,4 +127,4 @@ def fixing(job: Job, at: int) -> None:
         part.forward(planned.plan, mean=filtered, nu=nu)
         part.path.run(accumulate, gains, *window((nu, filtered), at), part.mean)
 
-    job.each(work, passes=2)
+    job.each(work, 2, BLOCK_BYTES)

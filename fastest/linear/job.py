@@ -15,7 +15,7 @@ from fastest.kernels.linear.form import Plan
 from fastest.linear.planner import Planned, Planner, Wants
 from fastest.linear.system import System
 
-BLOCK_BYTES = 4 << 20  # of data and results, so that a smoother's second pass finds them in the cache
+BLOCK_BYTES = 4 << 20  # of data and results, where a block needs scratch tables as long as they are
 PLAN_BYTES = 64 << 20  # a longer plan is made and used in segments, if no covariances are wanted
 
 
@@ -53,7 +53,7 @@ class Job:
         result, self.cov = found
         return result
 
-    def each(self, work: Callable[["Job", slice], None], passes: int = 1) -> None:
+    def each(self, work: Callable[["Job", slice], None], passes: int = 1, block_bytes: int = 1 << 62) -> None:
         """`work(part, its trajectories)` over blocks of the trajectories, in parallel."""
         count = len(self.y)
         if self.pattern is None or count == 1:
@@ -62,9 +62,9 @@ class Job:
             return
         width = WIDTH if self.path.wide else 1
         cost = max(count, WIDTH) * self.steps * self.system.applying_cost * passes
-        size = BLOCK_BYTES // (8 * max(self.steps, 1) * (self.system.sensors + self.system.targets))
+        size = block_bytes // (8 * max(self.steps, 1) * (self.system.sensors + self.system.targets))
         if cost > threads.SMALL_JOB:
-            size = min(size, -(-count // threads.count()))
+            size = min(size, -(-count // (threads.count() * (1 if cost < threads.SHORT_JOB else 4))))
         threads.each(
             lambda rows: work(self._part(rows), rows), threads.blocks(count, -(-max(size, 1) // width) * width), cost
         )
@@ -78,7 +78,21 @@ class Job:
     def scratch(self, rows: int, steps: int | None = None) -> np.ndarray:
         return self.path.scratch(len(self.y), self.steps if steps is None else steps, rows)
 
-    def forward(self, plan: Plan, *, state: Any = None, mean: Any = None, nu: Any = None, loglik: Any = None) -> None:
+    def reused(self, rows: int) -> np.ndarray:
+        """A `scratch` table in which every group has the same memory."""
+        one = self.path.scratch(1, self.steps, rows)
+        return np.ndarray((len(self.scratch(rows, 0)), *one.shape[1:]), buffer=one, strides=(0, *one.strides[1:]))
+
+    def forward(
+        self,
+        plan: Plan,
+        smoother: Any = None,
+        *,
+        state: Any = None,
+        mean: Any = None,
+        nu: Any = None,
+        loglik: Any = None,
+    ) -> None:
         """Run the innovation recursion, and write the outputs that are given."""
         out = Outputs(
             self.scratch(self.x.shape[2], 0) if state is None else state,
@@ -86,7 +100,7 @@ class Job:
             self.scratch(self.y.shape[2], 0) if nu is None else nu,
             self.scratch(1, 0) if loglik is None else loglik,
         )
-        self.path.run(forward, self.system.dynamics, plan.gains, plan.density, self.y, self.x, out)
+        self.path.run(forward, self.system.dynamics, plan.gains, plan.density, self.y, self.x, out, smoother)
 
     def segment_length(self, wants: Wants) -> int:
         if self.cov is not None:

@@ -20,6 +20,7 @@ Item = TypeVar("Item")
 Result = TypeVar("Result")
 
 SMALL_JOB = 3e5  # nanoseconds; waking the pool would cost a good part of this
+SHORT_JOB = 3e7  # nanoseconds; the caller can work on this itself, and still see Ctrl-C in time
 _NEVER = np.zeros(1, np.int64)
 
 
@@ -88,7 +89,7 @@ def each(work: Callable[[Item], Result], items: Sequence[Item], nanoseconds: flo
     Even a single long item goes to the pool, which leaves the caller free to see Ctrl-C.
     If several items fail, the error is that of the first.
     """
-    if _local.serial or nanoseconds < SMALL_JOB * (1 if min(len(items), _count) > 1 else 100):
+    if _local.serial or nanoseconds < (SMALL_JOB if min(len(items), _count) > 1 else SHORT_JOB):
         return [work(item) for item in items]
     flag = np.zeros(1, np.int64)
     queue = iter(range(len(items)))
@@ -107,7 +108,11 @@ def each(work: Callable[[Item], Result], items: Sequence[Item], nanoseconds: flo
     size = _count
     pool = _pools.get(size) or _pools.setdefault(size, ThreadPoolExecutor(size, "fastest"))
     try:
-        workers = [pool.submit(drain) for _ in range(min(size, len(items)))]
+        joins = nanoseconds < SHORT_JOB
+        workers = [pool.submit(drain) for _ in range(min(size, len(items)) - joins)]
+        if joins:
+            drain()
+            workers = [worker for worker in workers if not worker.cancel()]  # the pool may be busy with other calls
         while wait(workers, timeout=0.1).not_done:  # an endless wait does not see Ctrl-C everywhere
             pass
     except BaseException:

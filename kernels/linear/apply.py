@@ -10,6 +10,8 @@ from fastest.kernels.base.table import Table, groups
 from fastest.kernels.base.threads import halted
 from fastest.kernels.linear.form import Density, Hindsight
 
+RUN = 128  # steps between looks at whether to go on
+
 
 class Dynamics(NamedTuple):
     """The part of the general form that moves the mean."""
@@ -69,47 +71,61 @@ is_finite = algebra(finite)
 
 
 @jit
-def forward(dynamics: Any, gains: Any, density: Any, y: Table, states: Table, out: Any, halt: Any) -> None:
-    """Run the innovation recursion from the predicted states in `states`, and leave the next ones there.
-
-    A trajectory that holds an infinity, overflows, or has other gaps than the plan ends in a state that is
-    not finite. So the data need no separate scan.
-    """
-    for g in range(groups(y)):
-        x = states[g, 0]
-        for k in range(len(y)):
-            now = dynamics[g, k]
-            nu = innovation(now, x, y[g, k], gains.seen[g, k])
-            # All that uses the model comes before any store, so that its entries go from memory to their use.
-            following, z = next_state(now, x, gains.G[g, k], nu), times(now.L, x)
-            out.state[g, k] = x
-            out.innovation[g, k] = nu
-            if out.mean:
-                out.mean[g, k] = affine(gains.M[g, k], nu, z) if gains.M else z
-            if out.loglik:
-                out.loglik[g, 0] = add_loglik(out.loglik[g, 0], density[g, k], nu)
-            x = following
-            if k % 64 == 63 and (halted(halt) or not anywhere(is_finite(x))):
-                break
-        states[g, 0] = x
+def _smooth_group(hindsight: Any, nu: Table, lag: int, carried: Table, mean: Table, g: int, halt: Any) -> None:
+    last, lam = len(mean) - 1, carried[g, 0]
+    for k in range(last, -1, -1):
+        if lag < last - k:
+            lam = cleared(lam)
+            for j in range(k + lag, k, -1):
+                lam = look_back(hindsight[g, j], lam, nu[g, j])
+        smoothed, lam = affine(hindsight.N[g, k], lam, mean[g, k]), look_back(hindsight[g, k], lam, nu[g, k])
+        mean[g, k] = smoothed
+        if halted(halt):
+            return
+    carried[g, 0] = lam
 
 
 @jit
 def backward(hindsight: Any, nu: Table, lag: int, carried: Table, mean: Table, halt: Any) -> None:
     """Turn filtered means into ones smoothed over `lag` more steps. λ starts from, and ends in, `carried`."""
-    last = len(mean) - 1
     for g in range(groups(mean)):
-        lam = carried[g, 0]
-        for k in range(last, -1, -1):
-            if lag < last - k:
-                lam = cleared(lam)
-                for j in range(k + lag, k, -1):
-                    lam = look_back(hindsight[g, j], lam, nu[g, j])
-            mean[g, k] = affine(hindsight.N[g, k], lam, mean[g, k])
-            lam = look_back(hindsight[g, k], lam, nu[g, k])
-            if halted(halt):
-                return
-        carried[g, 0] = lam
+        _smooth_group(hindsight, nu, lag, carried, mean, g, halt)
+
+
+@jit
+def forward(
+    dynamics: Any, gains: Any, density: Any, y: Table, states: Table, out: Any, smoother: Any, halt: Any
+) -> None:
+    """Run the innovation recursion from the predicted states in `states`, and leave the next ones there.
+
+    A trajectory that holds an infinity, overflows, or has other gaps than the plan ends in a state that is
+    not finite. So the data need no separate scan. `smoother`, unless None, is the hindsight, the lag and the λ
+    of `backward`, which then follows for each group while that is still in the cache.
+    """
+    rows = min(max(len(gains.G), len(dynamics.c), len(dynamics.d)), len(y))
+    for g in range(groups(y)):
+        x, k = states[g, 0], 0
+        while k < len(y):
+            # The last row of the plan serves long runs of steps, in which nothing of the model needs finding.
+            row, stop = min(k, rows - 1), k + 1 if k < rows else min(k + RUN, len(y))
+            while k < stop:
+                now = dynamics[g, row]
+                nu = innovation(now, x, y[g, k], gains.seen[g, row])
+                # All that uses the model comes before any store, so that its entries go from memory to their use.
+                following, z = next_state(now, x, gains.G[g, row], nu), times(now.L, x)
+                out.state[g, k] = x
+                out.innovation[g, k] = nu
+                if out.mean:
+                    out.mean[g, k] = affine(gains.M[g, row], nu, z) if gains.M else z
+                if out.loglik:
+                    out.loglik[g, 0] = add_loglik(out.loglik[g, 0], density[g, row], nu)
+                x, k = following, k + 1
+            if (k > rows or k % RUN == 0) and (halted(halt) or not anywhere(is_finite(x))):
+                break
+        states[g, 0] = x
+        if smoother is not None and k == len(y):
+            hindsight, lag, carried = smoother
+            _smooth_group(hindsight, out.innovation, lag, carried, out.mean, g, halt)
 
 
 @jit

@@ -36,7 +36,7 @@ def filter_step(k: int, rule: Any, model: Any, data: Any, before: Any, after: An
         return status
     for g in range(groups(y)):
         after.x[g, 0] = before.x[g, 0]
-    forward(dynamics, plan.gains, plan.density, y, after.x, outputs, halt)
+    forward(dynamics, plan.gains, plan.density, y, after.x, outputs, None, halt)
     for g in range(groups(y)):
         if anywhere(not_finite(after.x[g, 0])):
             return UNSOUND
