@@ -107,13 +107,12 @@ class Streams:
 
     def __init__(self, path: Path, seed: int, first: int, count: int, purpose: int = 0) -> None:
         self._path, self._count = Path(path.wide), count
-        states = initial_states(seed, first, count, purpose)
-        self._states = self._path.pack(states.view(np.float64).reshape(count, 1, 4, 1))
+        self.states = initial_states(seed, first, count, purpose).view(np.float64).reshape(count, 1, 4, 1)
 
     def draw(self, pair: Any, steps: int, rows: int) -> np.ndarray:
         size = steps * rows
         out = self._path.scratch(self._count, (size + 1) // 2, 2)
-        self._path.run(_draw, pair, self._states, out)
+        self._path.run(_draw, pair, self.states, out)
         lane_axis = out.shape[4:]
         return out.reshape(len(out), size + size % 2, *lane_axis)[:, :size].reshape(
             len(out), steps, rows, 1, *lane_axis

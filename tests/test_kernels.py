@@ -7,7 +7,6 @@ import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 
 import fastest as fe
-from fastest.kernels import random
 from fastest.kernels.base import path as paths
 from fastest.kernels.base.algebra import algebra
 from fastest.kernels.base.jit import jit
@@ -74,7 +73,7 @@ def test_the_hot_kernels_compile_to_vector_arithmetic(monkeypatch):
     monkeypatch.setattr(paths.Path, "bind", bind)
     model = fe.StateSpace(0.5 * np.eye(4), np.eye(2, 4), fe.per_trajectory(np.ones(8)), 1.0, P0=1.0)
     model.smooth(model.simulate(3).observations, cov=False)
-    for kernel in (plan.plan_steps, apply.forward, simulate.simulate, random._draw):
+    for kernel in (plan.plan_steps, apply.forward, simulate.simulate):
         code = fresh[kernel].inspect_llvm(fresh[kernel].signatures[0])
         wide = re.findall(r"fmul <8 x double>|call <8 x double> @llvm.fmuladd", code)
         narrow = re.findall(r"fmul double|call double @llvm.fmuladd", code)

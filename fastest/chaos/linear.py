@@ -59,14 +59,13 @@ class PiecewiseLinear(Map):
             work.in_blocks(functools.partial(self._sweep, job), count, 50 * len(self._branches) * steps)
             return
         nodes = self._tree_size(steps - 1, "an exhaustive search", 'method="envelope" finds the same minimum')
-        ranks = work.in_blocks(
-            lambda block: exhaustive.best_ranks(self._branches, job.y[block]),
-            count,
-            nodes * (0.3 + 20 / min(count, exhaustive.BLOCK)),
-            exhaustive.BLOCK,
-        )
-        self._spell(np.concatenate(ranks), job.itineraries)
-        self._fit(job)
+        each = nodes * (0.3 + 20 / min(count, exhaustive.BLOCK))
+        work.in_blocks(functools.partial(self._try_all, job), count, each, exhaustive.BLOCK)
+
+    def _try_all(self, job: Job, block: slice) -> None:
+        part = Job(*(array[block] for array in job))
+        self._spell(exhaustive.best_ranks(self._branches, part.y), part.itineraries)
+        self._fit(part)
 
     def _sweep(self, job: Job, block: slice) -> None:
         """The envelope search of some rows. A row that runs out of room starts again with more."""

@@ -1,13 +1,13 @@
 """Simulating a linear model in blocks of trajectories."""
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
 from fastest.kernels.base import threads
 from fastest.kernels.base.lanes import WIDTH
 from fastest.kernels.base.matrix import EPSILON
-from fastest.kernels.base.path import FEW, Path, mapped, select, window
+from fastest.kernels.base.path import FEW, Path, Unrolled, mapped, select
 from fastest.kernels.linear.apply import Dynamics
 from fastest.kernels.linear.simulate import Roots, simulate
 from fastest.kernels.random import Streams
@@ -15,8 +15,7 @@ from fastest.linear import system
 from fastest.linear.covariances import require_finite
 from fastest.simulation import Request
 
-NORMALS = 1 << 17  # drawn at a time, so that they are used from the cache
-STEPS = 2048  # at a time at most; even, so that the stream does not depend on it
+STEPS = 64  # whose normals are drawn at a time; even, so that the stream does not depend on it
 
 
 def root(cov: np.ndarray, like: np.ndarray | None = None) -> np.ndarray:
@@ -54,21 +53,19 @@ def draw(source: Source, request: Request, signal: np.ndarray, y: np.ndarray, pu
     def work(rows: slice) -> None:
         part = select(source, rows)
         dynamics, roots, prior, x0 = part if shared else mapped(path.pack, part)
-        size = rows.stop - rows.start
-        streams, x = (
-            Streams(path, request.seed, request.first + rows.start, size, purpose),
-            path.scratch(size, 1, states),
+        streams = Streams(path, request.seed, request.first + rows.start, rows.stop - rows.start, purpose)
+        room = path.scratch(1, max(STEPS * normals, states + 1) // 2, 2)
+
+        def seen_as(steps: int, size: int) -> np.ndarray:
+            return np.ndarray((1, steps, size, *room.shape[3:]), buffer=room)
+
+        draws = seen_as(1, states), seen_as(STEPS, normals), states, normals
+        path.run(
+            simulate, dynamics, roots, (prior, x0), Unrolled((streams.states, room)), draws, (signal[rows], y[rows])
         )
-        for start in range(0, steps, STEPS):
-            first = streams.normal(int(start == 0), states)
-            tables: Any = (dynamics, roots, (signal[rows], y[rows]))
-            now, now_roots, out = tables if steps <= STEPS else window(tables, start, start + STEPS)
-            noise = streams.normal(min(STEPS, steps - start), normals)
-            path.run(simulate, now, now_roots, (prior, first, x0), noise, x, out)
         for table in (signal, y):  # a state that has overflowed stays so
             if not np.isfinite(table[rows, -1:]).all():
                 require_finite(table[rows], 0, "the simulation")
 
-    groups = max(NORMALS // (width * normals * min(max(steps, 1), STEPS)), 1)
     cost = max(count, WIDTH) * steps * (normals + (states + sensors) ** 2 / 8)
-    threads.each(work, threads.blocks(count, groups * width), cost)
+    threads.each(work, threads.shares(count, width, cost), cost)

@@ -62,12 +62,8 @@ class Job:
             return
         width = WIDTH if self.path.wide else 1
         cost = max(count, WIDTH) * self.steps * self.system.applying_cost * passes
-        size = block_bytes // (8 * max(self.steps, 1) * (self.system.sensors + self.system.targets))
-        if cost > threads.SMALL_JOB:
-            size = min(size, -(-count // (threads.count() * (1 if cost < threads.SHORT_JOB else 4))))
-        threads.each(
-            lambda rows: work(self._part(rows), rows), threads.blocks(count, -(-max(size, 1) // width) * width), cost
-        )
+        most = block_bytes // (8 * max(self.steps, 1) * (self.system.sensors + self.system.targets))
+        threads.each(lambda rows: work(self._part(rows), rows), threads.shares(count, width, cost, most), cost)
 
     def _part(self, rows: slice) -> "Job":
         system = self.system

@@ -21,6 +21,9 @@ from fastest.signals.covariance import Clock, Part
 from fastest.signals.generators import Factors
 from fastest.simulation import Request
 
+LOTS = 1 << 17  # drawn at a time, so that they are used from the cache
+STEPS = 2048  # at a time at most
+
 
 class Driven(NamedTuple):
     """A process C x + D e, where x ← F x + G e from x = 0, for independent standard normals e."""
@@ -118,10 +121,10 @@ def send(law: Law, request: Request, signal: np.ndarray, y: np.ndarray) -> None:
         whole, latest = streams.uniform(1, 1), path.scratch(size, 1, m)
         latest.fill(0.0)
         tables: Any = (mapped(path.pack, select(law, rows)), signal[rows], y[rows])
-        for start in range(0, steps, draw.STEPS):
-            lots = streams.uniform(min(draw.STEPS, steps - start), 2)
-            now, z, out = window(tables, start, start + draw.STEPS)
+        for start in range(0, steps, STEPS):
+            lots = streams.uniform(min(STEPS, steps - start), 2)
+            now, z, out = window(tables, start, start + STEPS)
             path.run(transmit, now, Lots(whole, lots[:, :, :1], lots[:, :, 1:]), z, out, latest)
 
-    groups = max(draw.NORMALS // (2 * WIDTH * min(max(steps, 1), draw.STEPS)), 1)
+    groups = max(LOTS // (2 * WIDTH * min(max(steps, 1), STEPS)), 1)
     threads.each(work, threads.blocks(count, groups * WIDTH), count * steps * (2.0 + m))

@@ -1,5 +1,6 @@
 """The size paths, and how a kernel that takes tables is run on one."""
 
+import math
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
@@ -14,6 +15,19 @@ from fastest.kernels.base.table import GATHERED, NARROW, PACKED, TableType
 FEW = 3  # up to this many trajectories, filling the other lanes with copies costs more than it saves
 _FLOAT = np.dtype(np.float64)
 _entries: dict[Any, Callable[..., Any]] = {}
+
+
+class Unrolled(tuple[Any, ...]):
+    """Tables that a kernel sees as small matrices on every path."""
+
+
+def _aligned(shape: tuple[int, ...]) -> np.ndarray:
+    """An empty array in which no vector straddles two cache lines."""
+    if not (size := math.prod(shape)):
+        return np.empty(shape)
+    room = np.empty(size + WIDTH)
+    skip = -room.ctypes.data // room.itemsize % WIDTH
+    return room[skip : skip + size].reshape(shape)
 
 
 class Path(NamedTuple):
@@ -52,6 +66,8 @@ class Path(NamedTuple):
         return tuple(key)
 
     def _type(self, a: Any) -> Any:
+        if isinstance(a, Unrolled):
+            return types.Tuple([Path(self.wide)._type(member) for member in a])
         if isinstance(a, tuple):
             return types.BaseTuple.from_types([self._type(member) for member in a], type(a))
         if not isinstance(a, np.ndarray) or a.ndim < 3:
@@ -67,7 +83,7 @@ class Path(NamedTuple):
         if count is None:
             return np.empty((steps, rows, columns))
         if self.wide:
-            return np.empty((-(-count // WIDTH), steps, rows, columns, WIDTH))
+            return _aligned((-(-count // WIDTH), steps, rows, columns, WIDTH))
         return np.empty((count, steps, rows, columns))
 
     def pack(self, table: np.ndarray) -> np.ndarray:

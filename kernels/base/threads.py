@@ -128,3 +128,13 @@ def each(work: Callable[[Item], Result], items: Sequence[Item], nanoseconds: flo
 def blocks(total: int, size: int) -> list[slice]:
     """Consecutive slices of `size` that cover `total` items."""
     return [slice(start, min(start + size, total)) for start in range(0, total, size)]
+
+
+def shares(total: int, width: int, nanoseconds: float, most: int | None = None) -> list[slice]:
+    """Blocks of whole groups, of about `most` items at most, and otherwise as few as keep the threads busy.
+
+    Each block costs some Python, for which the threads queue.
+    """
+    parts = 1 if nanoseconds < SMALL_JOB else count() * (1 if nanoseconds < SHORT_JOB or count() == 1 else 4)
+    size = max(min(-(-total // parts), total if most is None else most), 1)
+    return blocks(total, -(-size // width) * width)

@@ -93,11 +93,8 @@ def _search(branches: np.ndarray, y: Table, samples: Table, costs: Table, best: 
 
 
 def _levels(count: int, steps: int, rows: int) -> np.ndarray:
-    """A packed table that keeps each step's groups together, and each vector in one cache line."""
-    shape = (steps, -(-count // WIDTH), rows, 1, WIDTH)
-    room = np.empty(math.prod(shape) + WIDTH)
-    skip = -room.ctypes.data // room.itemsize % WIDTH
-    return room[skip : skip - WIDTH].reshape(shape).swapaxes(0, 1)
+    """A packed table that keeps each step's groups together."""
+    return Path(wide=True).scratch(steps * WIDTH, -(-count // WIDTH), rows).swapaxes(0, 1)
 
 
 def best_ranks(branches: np.ndarray, y: np.ndarray) -> np.ndarray:

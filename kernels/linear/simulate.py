@@ -5,9 +5,10 @@ from typing import Any, NamedTuple
 from fastest.kernels.base.algebra import algebra
 from fastest.kernels.base.jit import jit
 from fastest.kernels.base.matrix import Matrix
-from fastest.kernels.base.table import Table, groups
+from fastest.kernels.base.table import groups
 from fastest.kernels.base.threads import halted
 from fastest.kernels.linear.apply import Dynamics, affine
+from fastest.kernels.random import normal_pair
 
 
 class Roots(NamedTuple):
@@ -26,14 +27,23 @@ def _step(now: Dynamics, roots: Roots, x: Matrix, normal: Matrix) -> tuple[Matri
 
 
 @jit
-def simulate(dynamics: Any, roots: Any, prior: Any, normals: Table, states: Table, out: Any, halt: Any) -> None:
-    """Write the signal and the observations to `out`, going on from `states` unless `prior` has normals."""
-    root, first, x0 = prior
-    signal, observations = out
+def simulate(dynamics: Any, roots: Any, prior: Any, generators: Any, normals: Any, out: Any, halt: Any) -> None:
+    """Write the signal and the observations to `out`.
+
+    `generators` are each trajectory's random state, and room for one group's pairs of normals. `normals` sees that
+    room as the first state's draw and as those of an even number of steps, of which it also gives the size.
+    """
+    (root, x0), (states, pairs), (first, draws, first_size, size), (signal, y) = prior, generators, normals, out
     for g in range(groups(states)):
-        x = affine(root[g, 0], first[g, 0], x0[g, 0]) if first else states[g, 0]
-        for k in range(len(normals)):
-            signal[g, k], observations[g, k], x = _step(dynamics[g, k], roots[g, k], x, normals[g, k])
-        states[g, 0] = x
-        if halted(halt):
-            return
+        state = states[g, 0]
+        for i in range((first_size + 1) // 2):
+            state, pairs[0, i] = normal_pair(state)
+        x = affine(root[g, 0], first[0, 0], x0[g, 0])
+        for start in range(0, len(y), len(draws)):
+            steps = min(len(draws), len(y) - start)
+            for i in range((steps * size + 1) // 2):
+                state, pairs[0, i] = normal_pair(state)
+            for k in range(start, start + steps):
+                signal[g, k], y[g, k], x = _step(dynamics[g, k], roots[g, k], x, draws[0, k - start])
+            if halted(halt):
+                return
