@@ -36,7 +36,7 @@ fe.StateSpace(np.eye(4) + np.eye(4, k=2), np.eye(2, 4), 0.1, 1.0, P0=1.0).smooth
 )
 def test_one_series(race, n, m, steps, method, target):
     F, H, Q, R, (y,) = peers.problem(n, m, 1, race.size(steps, 40), missing=0.05)
-    peer, rounds = peers.statsmodels_model(F, H, Q, R, y), 2000 if steps == 100 else 7
+    peer, rounds = peers.statsmodels_model(F, H, Q, R, y), 2000 if steps == 100 else 15
     theirs = {
         "loglik": peer.loglike,
         "filter": lambda: peer.filter().filtered_state.T,

@@ -84,13 +84,13 @@ def set_threads():
 
 
 def test_two_threads(race, set_threads):
-    trajectories = race.size(1_000_000, 500)
+    trajectories = race.size(500_000, 500)
     set_threads(1)
     expected = ours(trajectories).mse
-    one = race.seconds(lambda: ours(trajectories))
+    one = race.seconds(lambda: ours(trajectories), rounds=15)
     set_threads(2)
     np.testing.assert_array_equal(ours(trajectories).mse, expected)
-    race.report("times one thread", one / race.ours(lambda: ours(trajectories), rounds=5), at_least=1.7)
+    race.report("times one thread", one / race.ours(lambda: ours(trajectories)), at_least=1.7)
 
 
 def peak_memory(trajectories):

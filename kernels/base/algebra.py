@@ -16,11 +16,10 @@ from numba import typeof, types
 from numba.core import cgutils
 from numba.extending import intrinsic, lower_builtin, models, register_model
 
-from fastest.kernels.base import dense, lanes
+from fastest.kernels.base import calls, dense, lanes
+from fastest.kernels.base.calls import ARRAY
 from fastest.kernels.base.matrix import Large, Small, small
 from fastest.kernels.base.static import Static, StaticType
-
-ARRAY = types.float64[:, ::1]
 
 
 class SmallType(types.Type):
@@ -85,35 +84,6 @@ def _values(builder: Any, kind: Any, value: Any) -> Iterator[Any]:
         yield value
 
 
-def _call(context: Any, builder: Any, function: Any, kinds: list[Any], args: list[Any]) -> Any:
-    """Call a function of `dense`. Inlining its loops at every call would only lengthen compilation."""
-    function.compile(tuple(kinds))
-    compiled = function.overloads[tuple(kinds)]
-    context.add_linking_libs([compiled.library])
-    callee, result = context.declare_function(builder.module, compiled.fndesc), compiled.signature.return_type
-    status, value = context.call_conv.call_function(builder, callee, result, kinds, args, attrs=("noinline",))
-    with cgutils.if_unlikely(builder, status.is_error):
-        context.call_conv.return_status_propagate(builder, status)
-    return value
-
-
-def _emit_large(context: Any, builder: Any, results: list[Any], values: dict[int, Any]) -> list[Any]:
-    """Add to `values` the arrays that `results` need. Returns those that the caller must release."""
-    nodes = [node for node in lanes.needed(results) if isinstance(node, Large) and node.op != "input"]
-    last_use = {a.number: node for node in nodes for a in node.args if isinstance(a, Large)}
-    kept = {node.number for node in results}
-    owned = {}
-    for node in nodes:
-        kinds, args = [], []
-        for a in node.args:
-            kinds.append(ARRAY if isinstance(a, Large) else types.boolean if isinstance(a, bool) else types.float64)
-            args.append(values[a.number] if isinstance(a, lanes.Node) else context.get_constant(kinds[-1], a))
-        values[node.number] = owned[node.number] = _call(context, builder, node.op, kinds, args)
-        for number in [n for n in owned if n not in kept and last_use[n] is node]:
-            context.nrt.decref(builder, ARRAY, owned.pop(number))  # at once: the next array reuses warm memory
-    return list(owned.values())
-
-
 class _Trace(NamedTuple):
     arguments: tuple[Any, ...]
     result: Any
@@ -146,7 +116,7 @@ class Algebra(Static):
         values = {node.number: v for node, v in zip(_nodes(trace.arguments), given, strict=True)}
         results = list(_nodes(trace.result))
         lane = lanes.emit(builder, [node for node in results if not isinstance(node, Large)], values)
-        owned = _emit_large(context, builder, [node for node in results if isinstance(node, Large)], values)
+        owned = calls.emit(context, builder, [node for node in results if isinstance(node, Large)], values)
 
         def assemble(value: Any, kind: Any) -> Any:
             if isinstance(value, Small):
@@ -175,7 +145,7 @@ def anywhere(_: Any, mask: Any) -> Any:
         if isinstance(mask, StaticType):  # ZERO
             return cgutils.false_bit
         if mask == ARRAY:
-            return _call(context, builder, dense.any_set, [ARRAY], args)
+            return calls.call(context, builder, dense.any_set, [ARRAY], args)
         tests = [builder.fcmp_unordered("!=", v, v.type(None)) for v in mask.unpack(builder, args[0])]
         found = functools.reduce(builder.or_, tests)
         if not mask.wide:

@@ -18,23 +18,22 @@ def link() -> None:
 
 
 @intrinsic
-def gemm(_: Any, A: Any, B: Any, flip: Any, out: Any) -> Any:
-    """out = A B, or Aᵀ B, for C-ordered arrays. Fortran sees their transposes, so the factors change places."""
+def gemm(_: Any, alpha: Any, A: Any, B: Any, flip: Any, beta: Any, out: Any) -> Any:
+    """out = alpha A B + beta out, or with Aᵀ. Fortran sees C-ordered arrays transposed, so the factors swap."""
 
     def build(context: Any, builder: Any, signature: Any, args: Any) -> None:
-        arrays = [context.make_array(signature.args[i])(context, builder, args[i]) for i in (0, 1, 3)]
+        arrays = [context.make_array(signature.args[i])(context, builder, args[i]) for i in (1, 2, 5)]
         a, b, c = [
             [builder.trunc(size, ir.IntType(32)) for size in cgutils.unpack_tuple(builder, array.shape)]
             for array in arrays
         ]
         plain = cgutils.int8_t(ord("N"))
-        letter = builder.select(args[2], cgutils.int8_t(ord("T")), plain)
-        inner = builder.select(args[2], a[0], a[1])
-        one, zero = ir.DoubleType()(1), ir.DoubleType()(0)
-        values = [plain, letter, c[1], c[0], inner, one, arrays[1].data, b[1], arrays[0].data, a[1]]
-        values += [zero, arrays[2].data, c[1]]
+        letter = builder.select(args[3], cgutils.int8_t(ord("T")), plain)
+        inner = builder.select(args[3], a[0], a[1])
+        values = [plain, letter, c[1], c[0], inner, args[0], arrays[1].data, b[1], arrays[0].data, a[1]]
+        values += [args[4], arrays[2].data, c[1]]
         pointers = [v if v.type.is_pointer else cgutils.alloca_once_value(builder, v) for v in values]
         kind = ir.FunctionType(ir.VoidType(), [p.type for p in pointers])
         builder.call(cgutils.get_or_insert_function(builder.module, kind, _SYMBOL), pointers)
 
-    return types.none(A, B, types.boolean, out), build
+    return types.none(types.float64, A, B, types.boolean, types.float64, out), build

@@ -105,16 +105,28 @@ def transpose(A: Array) -> Array:
 def product(A: Array, B: Array, flip: bool) -> Array:
     """A B, or Aᵀ B, by BLAS."""
     out = np.empty((A.shape[1] if flip else A.shape[0], B.shape[1]))
-    gemm(A, B, flip, out)
+    gemm(1.0, A, B, flip, 0.0, out)
+    return out
+
+
+@jit
+def add_product(X: Array, spare: bool, sign: float, A: Array, B: Array, flip: bool) -> Array:
+    """X + sign A B in one pass, and in the memory of X if that is `spare`."""
+    rows, columns = A.shape[1] if flip else A.shape[0], B.shape[1]
+    if X.shape[0] > rows or X.shape[1] > columns:  # the product is broadcast
+        return add(X, multiply(product(A, B, flip), constant(sign)))
+    out = _spread(X, rows, columns) if spare or X.shape != (rows, columns) else X.copy()
+    if any_set(B):  # noises are mostly uncorrelated
+        gemm(sign, A, B, flip, 1.0, out)
     return out
 
 
 @jit
 def any_set(mask: Array) -> bool:
-    found = False
-    for i in range(mask.size):
-        found |= mask.flat[i] != 0
-    return found
+    for i in range(mask.size):  # noqa: SIM110 (Numba compiles no generator)
+        if mask.flat[i] != 0:
+            return True
+    return False
 
 
 # The loops below also run as plain Python on small matrices of lanes, so they never branch on an entry.

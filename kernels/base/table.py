@@ -30,7 +30,8 @@ from numba.extending import (
 from numba.np.arrayobj import _empty_nd_impl, populate_array
 
 from fastest.kernels.base import transpose
-from fastest.kernels.base.algebra import ARRAY, SmallType
+from fastest.kernels.base.algebra import SmallType
+from fastest.kernels.base.calls import ARRAY
 from fastest.kernels.base.lanes import DOUBLE, VECTOR, WIDTH, widen
 from fastest.kernels.base.static import StaticType
 

@@ -75,7 +75,7 @@ def joseph(P: Matrix, D: Matrix, left: Error, right: Error, own: Matrix) -> Matr
     """
     with_state = left.base @ P - left.gain @ (P @ left.C.T).T
     with_innovation = with_state @ left.C.T + (left.shared - left.gain @ D)  # zero for the exact gain
-    return with_state @ right.base.T + (own - left.gain @ right.shared.T) - with_innovation @ right.gain.T
+    return with_state @ right.base.T + own - left.gain @ right.shared.T - with_innovation @ right.gain.T
 
 
 def _solve(now: Form, P: Matrix, usable: Matrix, floor: Matrix) -> tuple[Factor, Matrix, Matrix, Matrix]:
@@ -100,7 +100,7 @@ def _advance(now: Form, state: Uncertainty, G: Matrix) -> Uncertainty:
 @algebra
 def quick(now: Form, state: Uncertainty, seen: Matrix) -> Step:
     Pi, G, M, K = _solve(now, state.P, seen, 0.0)
-    terms = abs(column_sums(now.C.T * (state.P @ now.C.T)).T) + abs(diagonal(now.D))
+    terms = abs(diagonal(now.C @ (state.P @ now.C.T))) + abs(diagonal(now.D))
     fault = seen & ~(Pi.pivots > COMFORTABLE * terms)
     return Step(Gains(seen, G, M), K, Pi, Pi, _advance(now, state, G), fault)
 

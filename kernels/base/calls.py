@@ -1,0 +1,53 @@
+"""The code for the algebra of large matrices: a sequence of calls to `dense`."""
+
+import collections
+from typing import Any
+
+from numba import types
+from numba.core import cgutils
+
+from fastest.kernels.base import dense, lanes
+from fastest.kernels.base.matrix import Large
+
+ARRAY = types.float64[:, ::1]
+
+
+def call(context: Any, builder: Any, function: Any, kinds: list[Any], args: list[Any]) -> Any:
+    """Call a function of `dense`. Inlining its loops at every call would only lengthen compilation."""
+    function.compile(tuple(kinds))
+    compiled = function.overloads[tuple(kinds)]
+    context.add_linking_libs([compiled.library])
+    callee, result = context.declare_function(builder.module, compiled.fndesc), compiled.signature.return_type
+    status, value = context.call_conv.call_function(builder, callee, result, kinds, args, attrs=("noinline",))
+    with cgutils.if_unlikely(builder, status.is_error):
+        context.call_conv.return_status_propagate(builder, status)
+    return value
+
+
+def _schedule(results: list[Any]) -> dict[Large, tuple[Any, ...]]:
+    """The function and the arguments of each node. A product that is only added to something joins that sum."""
+    steps = {node: (node.op, *node.args) for node in lanes.needed(results) if isinstance(node, Large)}
+    uses = collections.Counter([*results, *(a for node in steps for a in node.args if isinstance(a, Large))])
+    for node in [node for node in steps if node.op in (dense.add, dense.subtract)]:
+        for other, term in [node.args] if node.op is dense.subtract else [node.args, node.args[::-1]]:
+            if term.op is dense.product and uses[term] == 1:
+                sign, spare = 1.0 if node.op is dense.add else -1.0, uses[other] == 1 and other.op != "input"
+                steps[node] = (dense.add_product, other, spare, sign, *term.args)
+                del steps[term]
+                break
+    return {node: step for node, step in steps.items() if node.op != "input"}
+
+
+def emit(context: Any, builder: Any, results: list[Any], values: dict[int, Any]) -> list[Any]:
+    """Add to `values` the arrays that `results` need. Returns those that the caller must release."""
+    steps, kept, owned = _schedule(results), set(results), {}
+    last_use = {a: node for node, step in steps.items() for a in step[1:] if isinstance(a, Large)}
+    for node, (function, *operands) in steps.items():
+        kinds, args = [], []
+        for a in operands:
+            kinds.append(ARRAY if isinstance(a, Large) else types.boolean if isinstance(a, bool) else types.float64)
+            args.append(values[a.number] if isinstance(a, lanes.Node) else context.get_constant(kinds[-1], a))
+        values[node.number] = owned[node] = call(context, builder, function, kinds, args)
+        for done in [a for a in owned if a not in kept and last_use[a] is node]:
+            context.nrt.decref(builder, ARRAY, owned.pop(done))  # at once: the next array reuses warm memory
+    return list(owned.values())
