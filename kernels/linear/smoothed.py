@@ -88,7 +88,8 @@ def _diffuse_step_back(sweep: _Sweep, C: Matrix, link: Link, following: Link) ->
     (pin, own, (N, B, _), a), (Lam, peak) = link.pinned, _gathered(sweep, following.pinned.smoother, C)
     carried, learnt = pin @ sweep.Psi, N @ Lam
     cov = own + pin @ sweep.cov @ pin.T + (carried - learnt) @ N.T + N @ carried.T
-    size = abs(N) @ peak + deviations(own) + abs(pin) @ (deviations(sweep.cov) + following.size)
+    inherited = maximum(peak, abs(following.pinned.smoother.B) @ sweep.peak)  # a gain that pins can be huge
+    size = abs(N) @ inherited + deviations(own) + abs(pin) @ (deviations(sweep.cov) + following.size)
     cov = _choose(symmetric(cov), link.rest + link.J @ sweep.cov @ link.J.T, size + link.size)
     return _Sweep(cov, size, Lam, peak, a + (carried - pin - learnt) @ B.T)
 
