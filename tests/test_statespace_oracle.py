@@ -114,6 +114,7 @@ def test_a_plan_too_long_to_keep_gives_the_same_means_in_segments(blas_path, mon
 
     def means(model):
         calls = [model.filter(y, cov=False), *(model.smooth(y, lag, cov=False) for lag in (None, 5, 100))]
+        calls += [model.fixed_point(y, at, cov=False) for at in (0, 64, 65, 199)]
         return [call.mean for call in calls] + [model.loglik(y)]
 
     whole = means(model)

@@ -119,18 +119,20 @@ def lagged(planner: Planner, out: Out, lag: int) -> Planned:
     return planned
 
 
-def fixed_point(planner: Planner, out: Out, at: int) -> tuple[Planned, np.ndarray]:
-    """Also returns the gains of the innovations from step `at` on."""
+def fixed_point(planner: Planner, out: Out, at: int, earlier: Out = None) -> tuple[Planned, np.ndarray, np.ndarray]:
+    """Also returns the gains of the innovations from step `at` on, and what a later segment needs as `earlier`."""
     form, rows, n = planner.system.form, planner.steps - at, planner.system.targets
-    gains = planner.table(rows, n, planner.system.sensors)
+    gains, X = planner.table(rows, n, planner.system.sensors), planner.table(1, n, planner.system.states)
     cov = np.empty((0, n, n) if planner.count is None else (planner.count, 0, n, n)) if out is None else out
 
     def run(planned: Planned, chain: Any) -> int:
-        tables = window((form.C, form.Z, planned.plan.hindsight, planned.plan.filtered, chain), at)
-        status = planner.path.run(smoothed.fixed_point_cov, *tables, gains, cov)
+        X[...] = window(planned.plan.hindsight.N, at, at + 1) if earlier is None else earlier
+        Z = form.Z if earlier is None else ZERO  # a later segment does not know the errors, so it cannot check them
+        tables = window((form.C, Z, planned.plan.hindsight, planned.plan.filtered, chain), at)
+        status = planner.path.run(smoothed.fixed_point_cov, *tables, X, gains, cov)
         return smoothed.ACCURATE if out is None and status == smoothed.CANCELLED else status
 
     planned = _smoothing(planner, at, True, run)
     if out is not None and planned.is_diffuse:
         _mark_unseen(planner, planned, out, np.full(rows, at), np.arange(at, planner.steps))
-    return planned, gains
+    return planned, gains, X

@@ -93,6 +93,22 @@ def forecasting(job: Job, observations: bool) -> None:
     job.each(work, passes=1 + job.mean.shape[1])
 
 
+def _pass_over(job: Job) -> Planned:
+    planned = job.prepare(covariances.forecast, False)
+    job.each(lambda part, _: part.forward(planned.plan))
+    return planned
+
+
+def _planned_again(job: Job, length: int, overlap: int) -> list[Job]:
+    """For a plan too long to keep: filter once, and return segments that know where they start."""
+    segments = []
+    for part in job.run_segments(length, _pass_over):
+        segment = job.segment(part.first, part.first + length + overlap)
+        segment.x, segment.system = part.x.copy(), segment.system._replace(start=part.system.start)
+        segments.append(segment)
+    return segments
+
+
 def _smooth(job: Job, lag: int, carried: np.ndarray) -> None:
     passes = 2 + (lag if lag < job.steps else 0)
     plan = job.prepare(covariances.lagged, lag, passes=passes).plan
@@ -110,21 +126,32 @@ def smoothing(job: Job, lag: int) -> None:
     if length >= job.steps:
         _smooth(job, lag, lam)
         return
-    # The plan is too long to keep. Filter once, noting where each segment starts, and plan each again.
-    starts = [(part.first, part.x.copy(), part.system.start) for part in job.run_segments(length, _filter)]
     whole = lag >= job.steps
-    for first, x, uncertainty in reversed(starts) if whole else starts:
-        segment = job.segment(first, first + length + (0 if whole else lag))
-        segment.x, segment.system = x, segment.system._replace(start=uncertainty)
+    segments = _planned_again(job, length, 0 if whole else lag)
+    for segment in reversed(segments) if whole else segments:
         _smooth(segment, lag, lam if whole else np.zeros(lam.shape))
 
 
-def fixing(job: Job, at: int) -> None:
-    planned, gains = job.prepare(covariances.fixed_point, at)
+def _fix(job: Job, at: int, earlier: np.ndarray | None = None) -> np.ndarray:
+    """With `earlier`, the first row of the mean is already known."""
+    planned, gains, X = job.prepare(covariances.fixed_point, at, earlier)
 
     def work(part: Job, _: slice) -> None:
         nu, filtered = part.scratch(part.system.sensors), np.empty((*part.y.shape[:2], part.system.targets, 1))
         part.forward(planned.plan, mean=filtered, nu=nu)
-        part.path.run(accumulate, gains, *window((nu, filtered), at), part.mean)
+        start = window(filtered, at) if earlier is None else part.mean
+        part.path.run(accumulate, gains, window(nu, at), start, part.mean)
 
     job.each(work, 2, BLOCK_BYTES)
+    return X
+
+
+def fixing(job: Job, at: int) -> None:
+    length, earlier = job.segment_length(Wants(M=True, hindsight=True, filtered=True)), None
+    if length >= job.steps:
+        _fix(job, at)
+        return
+    for segment in _planned_again(job, length, 1):
+        if (stop := segment.first + segment.steps) > at:
+            segment.mean = job.mean[:, max(segment.first - at, 0) : stop - at]
+            earlier = _fix(segment, max(at - segment.first, 0), earlier)

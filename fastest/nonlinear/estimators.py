@@ -50,5 +50,5 @@ def smoothing(job: Job, lag: int) -> None:
 
 def fixing(job: Job, at: int) -> None:
     planner = Linearizer(job, job.table(job.steps, job.mean.shape[2]))
-    _, gains = covariances.fixed_point(planner, job.cov, at)
+    _, gains, _ = covariances.fixed_point(planner, job.cov, at)
     job.path.run(accumulate, gains, *window((planner.record.nu, planner.filtered), at), job.mean)

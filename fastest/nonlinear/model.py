@@ -13,8 +13,8 @@ from fastest.kernels.base.matrix import ZERO
 from fastest.kernels.base.path import window
 from fastest.kernels.nonlinear.setting import POINT, TANGENT, UNSCENTED
 from fastest.linear import system as linear
-from fastest.linear.model import Model
 from fastest.linear.system import Horizon
+from fastest.model import Model
 from fastest.nonlinear import driver, estimators
 from fastest.nonlinear.lowering import NUMERIC, first_of, lower
 from fastest.nonlinear.stream import NonlinearStream

@@ -89,9 +89,9 @@ def _diffuse_step_back(sweep: _Sweep, C: Matrix, link: Link, following: Link) ->
     carried, learnt = pin @ sweep.Psi, N @ Lam
     cov = own + pin @ sweep.cov @ pin.T + (carried - learnt) @ N.T + N @ carried.T
     inherited = maximum(peak, abs(following.pinned.smoother.B) @ sweep.peak)  # a gain that pins can be huge
-    size = abs(N) @ inherited + deviations(own) + abs(pin) @ (deviations(sweep.cov) + following.size)
+    size = abs(N) @ inherited + deviations(own) + abs(pin) @ (deviations(sweep.cov) + following.size + sweep.size)
     cov = _choose(symmetric(cov), link.rest + link.J @ sweep.cov @ link.J.T, size + link.size)
-    return _Sweep(cov, size, Lam, peak, a + (carried - pin - learnt) @ B.T)
+    return _Sweep(cov, abs(N) @ peak, Lam, peak, a + (carried - pin - learnt) @ B.T)
 
 
 @jit
@@ -177,12 +177,15 @@ def _diffuse_step_on(early: _Early, C: Matrix, filtered: Matrix, links: Any) -> 
 
 @jit
 def fixed_point_cov(
-    C: Table, Z: Table, smoother: Any, filtered: Table, chain: Any, gains: Table, out: Table, halt: Any
+    C: Table, Z: Table, smoother: Any, filtered: Table, chain: Any, X: Table, gains: Table, out: Table, halt: Any
 ) -> int:
-    """The gains that bring later innovations to bear on step 0, and in `out` its error after each."""
+    """The gains that bring later innovations to bear on step 0, and in `out` its error after each.
+
+    `X` starts as that step's N, and ends as what a later call would go on from.
+    """
     status = ACCURATE
     for g in range(groups(filtered)):
-        point = _begin_point(filtered[g, 0], smoother.N[g, 0], chain[g, 0])
+        point = _begin_point(filtered[g, 0], X[g, 0], chain[g, 0])
         out[g, 0], early = point.cov, _begin_early(point, chain[g, 0])
         for k in range(1, len(gains)):
             links = chain[g, k - 1], chain[g, k]
@@ -194,4 +197,5 @@ def fixed_point_cov(
                 return k
             if anywhere(cancelled):
                 status = CANCELLED
+        X[g, 0] = point.X
     return status
