@@ -1,0 +1,39 @@
+"""Draw the README's chart: python benchmarks/chart.py RESULTS.json docs/images/speed.png"""
+
+import json
+import sys
+from pathlib import Path
+
+from matplotlib.figure import Figure
+
+DYNAMAX = "times faster than dynamax"
+BARS = [  # the label, the case, and its figure
+    ("filter, 4 states, against dynamax", "batch[filter-(4, 2)]", DYNAMAX),
+    ("smoother, 4 states, against dynamax", "batch[smoother-(4, 2)]", DYNAMAX),
+    ("a model for each trajectory, against dynamax", "batch[own-models-(4, 2)]", DYNAMAX),
+    ("extended filter, against dynamax", "filter_means[heart_cell-extended-30]", "x dynamax"),
+    ("a whole study, against dynamax", "whole_study", "times dynamax"),
+    ("a whole study, against NumPy", "whole_study", "times NumPy"),
+    ("one long likelihood, against statsmodels", "one_series[4-2-100000-loglik-8]", "times faster than statsmodels"),
+    ("uneven times, against celerite2", "uneven_likelihood", "times faster than celerite2"),
+    ("60 states, against statsmodels", "one_series[60-10-2000-loglik-1]", "times faster than statsmodels"),
+]
+
+
+def draw(results, image):
+    cases = {case["name"]: case["extra_info"] for case in json.loads(Path(results).read_text())["benchmarks"]}
+    ratios = [cases[f"test_{case}"][figure] for _, case, figure in BARS]
+    figure = Figure(figsize=(8, 3.4), layout="constrained")
+    ax = figure.subplots()
+    bars = ax.barh([label for label, *_ in BARS], [ratio - 1 for ratio in ratios], left=1, height=0.6)
+    ax.bar_label(bars, [f"{ratio:.1f}×" if ratio < 10 else f"{ratio:.0f}×" for ratio in ratios], padding=3)
+    ax.axvline(1, color="black", linewidth=0.8)
+    ax.set(xscale="log", xlim=(0.4, 2 * max(ratios)), xlabel="times faster, on two cores")
+    ax.set_xticks([1, 3, 10, 30, 100], ["1×", "3×", "10×", "30×", "100×"])
+    ax.invert_yaxis()
+    ax.spines[["top", "right"]].set_visible(False)
+    figure.savefig(image, dpi=110)
+
+
+if __name__ == "__main__":
+    draw(*sys.argv[1:])
