@@ -3,12 +3,24 @@
 With `--benchmark-disable` each case runs once, small and untimed, which checks only that it works.
 """
 
+import statistics
 import time
 import tracemalloc
 
 import pytest
 
 ROWS = []
+TURN_SECONDS = 0.2
+
+
+def turn(work):
+    """The best time of the calls of `work` that start within one turn."""
+    times = []
+    while sum(times) < TURN_SECONDS:
+        start = time.perf_counter()
+        work()
+        times.append(time.perf_counter() - start)
+    return min(times)
 
 
 def peak_bytes(work):
@@ -29,27 +41,32 @@ class Race:
     def size(self, full, small):
         return full if self.timed else small
 
-    def seconds(self, work, rounds=5):
-        """The best time of `work`, which has been called before, so that nothing is left to compile."""
-        times = []
-        for _ in range(rounds if self.timed else 1):
-            start = time.perf_counter()
-            work()
-            times.append(time.perf_counter() - start)
-        return min(times)
+    def seconds(self, work):
+        """The time of one call."""
+        start = time.perf_counter()
+        work()
+        return time.perf_counter() - start
 
     def ours(self, work, rounds=15):
-        """Like `seconds`, for the one contender of a case that pytest-benchmark records."""
+        """Name our contender, and return its best time, which pytest-benchmark records."""
+        self.work = work
         self.benchmark.pedantic(work, rounds=rounds, warmup_rounds=1)
         if not self.timed:
             return self.seconds(work)
         self.report("fastest, ms", 1e3 * self.benchmark.stats.stats.min)
         return self.benchmark.stats.stats.min
 
+    def lead(self, other, turns=9):
+        """The time of `other` over ours. They take turns, so that a slow spell of the machine falls on both."""
+        if not self.timed:
+            return self.seconds(other) / self.seconds(self.work)
+        return statistics.median(turn(other) / turn(self.work) for _ in range(turns))
+
     def growth(self, job, larger):
         """Guard the time and the peak memory of a job ten times as large."""
         job()
-        self.report("time at 10 times the size", self.ours(larger, 5) / self.seconds(job), at_most=13)
+        self.ours(larger, 5)
+        self.report("time at 10 times the size", 1 / self.lead(job), at_most=13)
         self.report("memory at 10 times the size", peak_bytes(larger) / peak_bytes(job), at_most=11)
 
     def report(self, label, figure, *, at_least=None, at_most=None):

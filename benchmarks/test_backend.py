@@ -38,8 +38,8 @@ def test_dare_of_1000_systems_of_4_states(race):
         return [scipy.linalg.solve_discrete_are(*system, R) for system in zip(A, B, costs, strict=True)]
 
     assert_allclose(fe.dare(A, B, costs, R), with_scipy(), rtol=1e-8, atol=1e-9)
-    ours = race.ours(lambda: fe.dare(A, B, costs, R))
-    race.report("times a SciPy loop", race.seconds(with_scipy, 3) / ours, at_least=100)
+    race.ours(lambda: fe.dare(A, B, costs, R))
+    race.report("times a SciPy loop", race.lead(with_scipy, 3), at_least=100)
 
 
 @pytest.mark.parametrize("by_step", [False, True], ids=["constant", "per_step"])
@@ -58,7 +58,7 @@ def test_stream_updates_from_python(race, by_step):
     assert_allclose(streamed(), with_filterpy(y), rtol=1e-9)
     ours = race.ours(streamed)
     race.report("microseconds for an update", 1e6 * ours / len(y))
-    race.report("times filterpy", race.seconds(lambda: with_filterpy(y)) / ours, at_least=3)
+    race.report("times filterpy", race.lead(lambda: with_filterpy(y)), at_least=3)
 
 
 def test_steps_inside_a_compiled_loop(race):
@@ -75,7 +75,7 @@ def test_steps_inside_a_compiled_loop(race):
     assert_allclose(loop(y, F, Q, H, R), with_filterpy(y), rtol=1e-9)
     ours = race.ours(lambda: loop(y, F, Q, H, R))
     race.report("nanoseconds for a step", 1e9 * ours / len(y))
-    race.report("times filterpy", race.seconds(lambda: with_filterpy(y)) / ours)
+    race.report("times filterpy", race.lead(lambda: with_filterpy(y)))
 
 
 def test_fitting_the_nile(race):
@@ -93,5 +93,5 @@ def test_fitting_the_nile(race):
     result, expected = fitted(), peer.fit(start, disp=False)
     assert_allclose(result.params, expected.params, rtol=0.02)
     assert 0 <= result.loglik - expected.llf_obs.sum() < 1e-3
-    ours = race.ours(fitted)
-    race.report("times statsmodels", race.seconds(lambda: peer.fit(start, disp=False), 15) / ours, at_least=1)
+    race.ours(fitted)
+    race.report("times statsmodels", race.lead(lambda: peer.fit(start, disp=False)), at_least=1)

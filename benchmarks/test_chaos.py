@@ -57,9 +57,9 @@ def blas_search(y):
 def against_numpy(race, y, method, target):
     for peer in (numpy_search, blas_search):
         assert_allclose(MAP.estimate(y, method=method).sequence, peer(y), atol=1e-12)
-    ours = race.ours(lambda: MAP.estimate(y, method=method), rounds=100)
-    race.report("x NumPy, vectorised over trajectories", race.seconds(lambda: numpy_search(y)) / ours, at_least=target)
-    race.report("x NumPy, over itineraries too", race.seconds(lambda: blas_search(y)) / ours)
+    race.ours(lambda: MAP.estimate(y, method=method), rounds=100)
+    race.report("x NumPy, vectorised over trajectories", race.lead(lambda: numpy_search(y)), at_least=target)
+    race.report("x NumPy, over itineraries too", race.lead(lambda: blas_search(y)))
 
 
 def test_chaos_exhaustive(race):
@@ -74,8 +74,8 @@ def test_chaos_envelope_grows_linearly(race):
     y = observations(race.size(10**6, 1000))
     tenth = y[: len(y) // 10]
     assert_allclose(MAP.estimate(y).sequence[: len(tenth) // 10], MAP.estimate(tenth).sequence[: len(tenth) // 10])
-    ratio = race.ours(lambda: MAP.estimate(y)) / race.seconds(lambda: MAP.estimate(tenth), rounds=15)
-    race.report("time at ten times the length", ratio, at_most=13)
+    race.ours(lambda: MAP.estimate(y))
+    race.report("time at ten times the length", 1 / race.lead(lambda: MAP.estimate(tenth)), at_most=13)
     tracemalloc.start()
     MAP.estimate(y)
     race.report("peak memory, MB", tracemalloc.get_traced_memory()[1] / 1e6, at_most=500)

@@ -38,23 +38,19 @@ def test_batch(race, work, sizes):
 
     expected, dynamax = ours(), peers.dynamax(problem, smooth)
     assert_allclose(dynamax(), expected, atol=1e-6)  # dynamax adds 1e-9 to what it inverts
-    seconds = race.ours(ours)
-    race.report(
-        "times faster than dynamax", race.seconds(dynamax, 2 if own else 5) / seconds, at_least=TARGETS[work][case]
-    )
+    race.ours(ours)
+    race.report("times faster than dynamax", race.lead(dynamax, 3 if own else 9), at_least=TARGETS[work][case])
     if work == "filter":
         with ThreadPoolExecutor(threads := os.cpu_count()) as pool:
-            floor = race.seconds(lambda: memory_floor(problem.y, sizes[0], pool, threads), 15)
-        race.report("times the memory floor", seconds / floor, at_most=FLOOR[case])
+            floor = race.lead(lambda: memory_floor(problem.y, sizes[0], pool, threads))
+        race.report("times the memory floor", 1 / floor, at_most=FLOOR[case])
     for peer, count in SLOW_PEERS.items():
         if own and peer is peers.simdkalman:  # it takes one model for all
             continue
         part = peers.Problem(*(A if A.ndim == 2 else A[:count] for A in problem))
         theirs = peer(part, smooth)
         assert_allclose(theirs(), expected[:count], atol=1e-7)
-        race.report(
-            f"times faster than {peer.__name__}", race.seconds(theirs, 1) * len(expected) / len(part.y) / seconds
-        )
+        race.report(f"times faster than {peer.__name__}", race.lead(theirs, 3) * len(expected) / len(part.y))
 
 
 @pytest.mark.parametrize("axis", ["steps", "trajectories"])

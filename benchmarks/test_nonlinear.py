@@ -72,8 +72,8 @@ def test_filter_means(race, name, method, target):
     theirs, on_device = dynamax_filter(name, method), jax.numpy.asarray(y)
     # dynamax adds 1e-9 to the diagonal of each innovation covariance.
     assert_allclose(model.filter(y, cov=False).mean, theirs(on_device), atol=1e-5)
-    ours = race.ours(lambda: model.filter(y, cov=False))
-    race.report("x dynamax", race.seconds(lambda: theirs(on_device).block_until_ready()) / ours, at_least=target)
+    race.ours(lambda: model.filter(y, cov=False))
+    race.report("x dynamax", race.lead(lambda: theirs(on_device).block_until_ready()), at_least=target)
 
 
 def test_time_to_the_first_result(race, tmp_path):
@@ -85,8 +85,8 @@ def test_time_to_the_first_result(race, tmp_path):
         command = [sys.executable, "-c", script.format(**sizes)]
         return lambda: subprocess.run(command, check=True, cwd=Path(__file__).parents[1], env=os.environ | cache)
 
-    cold = race.seconds(process(OURS), rounds=1)
-    warm, theirs = race.ours(process(OURS), rounds=3), race.seconds(process(THEIRS), rounds=3)
+    cold, warm = race.seconds(process(OURS)), race.ours(process(OURS), rounds=3)
+    lead = race.lead(process(THEIRS), 3)
     race.report("fastest with an empty cache, ms", 1e3 * cold)
-    race.report("x dynamax, empty cache", theirs / cold)
-    race.report("x dynamax, warm cache", theirs / warm)
+    race.report("x dynamax, empty cache", lead * warm / cold)
+    race.report("x dynamax, warm cache", lead)

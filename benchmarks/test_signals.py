@@ -25,7 +25,8 @@ def test_signal_batch(race, method):
         return getattr(fe.StateSpace(np.diag([0.95, 0.5, 0.1]), [1, 1, 1], 0.1, 0.9, P0=1), method)(y)
 
     state_space()
-    race.report("times a StateSpace of three states", race.ours(ours) / race.seconds(state_space, 15), at_most=1.5)
+    race.ours(ours)
+    race.report("times a StateSpace of three states", 1 / race.lead(state_space), at_most=1.5)
 
 
 def uneven(count):
@@ -44,8 +45,8 @@ def test_uneven_likelihood(race):
         return celerite2.GaussianProcess(kernel, t=times, diag=0.3).log_likelihood(y)
 
     assert_allclose(two_exponentials(times, y), theirs(), rtol=1e-10)
-    seconds = race.ours(lambda: two_exponentials(times, y))
-    race.report("times faster than celerite2", race.seconds(theirs, 15) / seconds, at_least=1)
+    race.ours(lambda: two_exponentials(times, y))
+    race.report("times faster than celerite2", race.lead(theirs), at_least=1)
 
 
 def test_signal_growth(race):
@@ -68,7 +69,8 @@ def test_complex_batch(race, method):
         return getattr(fe.StateSpace(*real, P0=1.0), method)(y).mean
 
     assert_allclose(ours().view(float), twice_the_size(), atol=1e-10)
-    race.report("times the real model", race.ours(ours) / race.seconds(twice_the_size, 15), at_most=1.25)
+    race.ours(ours)
+    race.report("times the real model", 1 / race.lead(twice_the_size), at_most=1.25)
 
 
 def long_memory(steps):
@@ -96,9 +98,9 @@ def test_levinson(race):
 
     assert_allclose(ours(), numpy_levinson(autocov, y), atol=1e-10)
     assert_allclose(ours(), y @ weights.T, atol=1e-10)
-    seconds = race.ours(ours)
-    race.report("times faster than a NumPy recursion", race.seconds(lambda: numpy_levinson(autocov, y), 2) / seconds)
-    race.report("times faster than one BLAS product", race.seconds(lambda: y @ weights.T, 15) / seconds, at_least=1)
+    race.ours(ours)
+    race.report("times faster than a NumPy recursion", race.lead(lambda: numpy_levinson(autocov, y), 3))
+    race.report("times faster than one BLAS product", race.lead(lambda: y @ weights.T), at_least=1)
 
 
 def test_levinson_growth(race):
@@ -106,5 +108,5 @@ def test_levinson_growth(race):
         autocov, y = long_memory(steps), RNG.normal(size=(64, steps))
         return lambda: fe.Stationary(autocov).predict(y)
 
-    short = race.seconds(job(race.size(2000, 10)))
-    race.report("time at 4 times the steps", race.ours(job(race.size(8000, 40)), 5) / short, at_most=1.3 * 16)
+    race.ours(job(race.size(8000, 40)), 5)
+    race.report("time at 4 times the steps", 1 / race.lead(job(race.size(2000, 10))), at_most=1.3 * 16)

@@ -36,7 +36,7 @@ fe.StateSpace(np.eye(4) + np.eye(4, k=2), np.eye(2, 4), 0.1, 1.0, P0=1.0).smooth
 )
 def test_one_series(race, n, m, steps, method, target):
     F, H, Q, R, (y,) = peers.problem(n, m, 1, race.size(steps, 40), missing=0.05)
-    peer, rounds = peers.statsmodels_model(F, H, Q, R, y), 2000 if steps == 100 else 15
+    peer = peers.statsmodels_model(F, H, Q, R, y)
     theirs = {
         "loglik": peer.loglike,
         "filter": lambda: peer.filter().filtered_state.T,
@@ -48,8 +48,8 @@ def test_one_series(race, n, m, steps, method, target):
         return getattr(result, "mean", None) if method != "loglik" else result
 
     assert_allclose(ours(), theirs(), rtol=1e-8, atol=1e-7)
-    seconds = race.ours(ours, rounds)
-    race.report("times faster than statsmodels", race.seconds(theirs, rounds) / seconds, at_least=target)
+    race.ours(ours, 2000 if steps == 100 else 15)
+    race.report("times faster than statsmodels", race.lead(theirs), at_least=target)
 
 
 def test_first_result(race, tmp_path):
@@ -61,9 +61,8 @@ def test_first_result(race, tmp_path):
 
     process(FIRST_BATCH, tmp_path)
     process(BASELINE, tmp_path)
-    baseline = race.seconds(lambda: process(BASELINE, tmp_path))
-    race.report(
-        "warm cache, times a bare Numba", race.ours(lambda: process(FIRST_BATCH, tmp_path), 5) / baseline, at_most=1.5
-    )
-    cold = race.seconds(lambda: process(FIRST_BATCH, tempfile.mkdtemp(dir=tmp_path)), 3)
+    race.ours(lambda: process(FIRST_BATCH, tmp_path), 5)
+    baseline = race.lead(lambda: process(BASELINE, tmp_path), 5)
+    cold = race.lead(lambda: process(FIRST_BATCH, tempfile.mkdtemp(dir=tmp_path)), 3)
+    race.report("warm cache, times a bare Numba", 1 / baseline, at_most=1.5)
     race.report("empty cache, times a bare Numba", cold / baseline, at_most=8)

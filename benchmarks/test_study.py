@@ -71,9 +71,9 @@ def test_whole_study(race):
     score = ours(trajectories)
     for mse in [score.mse] + [peer() for peer, _ in peers.values()]:  # each has its own draws
         np.testing.assert_allclose(mse, score.predicted, rtol=5 * np.sqrt(2 / trajectories))
-    seconds = race.ours(lambda: ours(trajectories))
+    race.ours(lambda: ours(trajectories))
     for name, (peer, target) in peers.items():
-        race.report(f"times {name}", race.seconds(peer, rounds=3) / seconds, at_least=target)
+        race.report(f"times {name}", race.lead(peer), at_least=target)
 
 
 @pytest.fixture
@@ -85,12 +85,14 @@ def set_threads():
 
 def test_two_threads(race, set_threads):
     trajectories = race.size(500_000, 500)
-    set_threads(1)
-    expected = ours(trajectories).mse
-    one = race.seconds(lambda: ours(trajectories), rounds=15)
-    set_threads(2)
-    np.testing.assert_array_equal(ours(trajectories).mse, expected)
-    race.report("times one thread", one / race.ours(lambda: ours(trajectories)), at_least=1.7)
+
+    def on(count):
+        set_threads(count)
+        return ours(trajectories).mse
+
+    np.testing.assert_array_equal(on(2), on(1))
+    race.ours(lambda: on(2))
+    race.report("times one thread", race.lead(lambda: on(1)), at_least=1.7)
 
 
 def peak_memory(trajectories):
@@ -126,8 +128,8 @@ def test_dask(race, set_threads, client):
     sample = race.size(1_000_000, 500)
     np.testing.assert_array_equal(ours(sample, executor=client).mse, ours(sample).mse)
     trajectories = race.size(int(20 * sample / race.ours(lambda: ours(sample), rounds=2)), sample)
-    local = race.seconds(lambda: ours(trajectories), rounds=1)
-    remote = race.seconds(lambda: ours(trajectories, executor=client), rounds=1)
+    local = race.seconds(lambda: ours(trajectories))
+    remote = race.seconds(lambda: ours(trajectories, executor=client))
     race.report("two threads, s", local)
     race.report("time of two Dask workers over two threads'", remote / local, at_most=1.5)
 
