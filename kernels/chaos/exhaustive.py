@@ -13,7 +13,7 @@ import numpy as np
 from fastest.kernels.base import matrix
 from fastest.kernels.base.algebra import algebra
 from fastest.kernels.base.jit import jit
-from fastest.kernels.base.lanes import WIDTH, select
+from fastest.kernels.base.lanes import WIDTH, call, select
 from fastest.kernels.base.matrix import Matrix, filled, small, where
 from fastest.kernels.base.path import Path, unpack
 from fastest.kernels.base.table import Table, groups
@@ -23,6 +23,7 @@ from fastest.kernels.chaos.tree import next_node, root
 
 Node: TypeAlias = tuple[float, float, float, float]  # s0, h, p and q - p, for a domain of [0, 1]
 BLOCK = 64 * WIDTH  # trajectories whose last levels stay in the first cache
+_smaller = call("minnum", np.fmin)
 
 
 def _column(*entries: Any) -> Matrix:
@@ -65,7 +66,9 @@ def _finish(cost: Matrix, w: float, sample: Matrix, node: Node, rank: float, bes
     s = g * (-0.5 / w)
     s = select(s > 0.0, s, 0.0)  # also where a flat cost gave NaN
     least = parabola.at.py_func(leaf, select(s < 1.0, s, 1.0))
-    return where(least < best[0, 0], _column(least, rank), best)
+    # A `where` would become a masked store, which doubles the time of the search on a Zen 3.
+    lowest, place = best.flat
+    return _column(_smaller(lowest, least), place + (least < lowest) * (rank - place))
 
 
 @jit
