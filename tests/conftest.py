@@ -17,7 +17,7 @@ settings.load_profile("seeded")
 
 
 @pytest.fixture
-def blas_path(monkeypatch):
+def large_path(monkeypatch):
     """Send models of every size down the path that is compiled once, so that a test can try many sizes."""
     monkeypatch.setattr("fastest.linear.system.UNROLLED_PLAN", 0)
     monkeypatch.setattr("fastest.linear.system.UNROLLED_APPLY", 0)

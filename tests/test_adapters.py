@@ -20,7 +20,7 @@ from statsmodels.tsa.statespace.initialization import Initialization
 
 import fastest as fe
 
-pytestmark = pytest.mark.usefixtures("blas_path")
+pytestmark = pytest.mark.usefixtures("large_path")
 
 NILE = pd.Series(sm.datasets.nile.load().data["volume"].to_numpy(), pd.period_range("1871", periods=100, freq="Y"))
 CO2 = sm.datasets.co2.load().data["co2"].resample("MS").mean()[:150]  # with gaps of its own

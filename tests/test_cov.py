@@ -65,7 +65,7 @@ CASES = {
 
 
 @pytest.mark.parametrize("case", CASES)
-def test_the_dense_matrix_is_the_formula_and_the_covariance_of_simulation(blas_path, case):
+def test_the_dense_matrix_is_the_formula_and_the_covariance_of_simulation(large_path, case):
     cov, function, times = CASES[case]
     expected = channel.covariance(function, times)
     assert_allclose(cov.dense(times), expected, atol=1e-12)
@@ -73,7 +73,7 @@ def test_the_dense_matrix_is_the_formula_and_the_covariance_of_simulation(blas_p
     assert_moments(z, z, expected)
 
 
-def test_a_smooth_signal_is_simulated_at_times_much_closer_than_its_scale(blas_path):
+def test_a_smooth_signal_is_simulated_at_times_much_closer_than_its_scale(large_path):
     times = np.arange(2001) / 1000
     z = fe.SignalModel(fe.cov.matern(2.5, 2, 3), 0.0, times=times).simulate(2001, 400, seed=0).signal[:, ::1000]
     assert_moments(z, z, channel.covariance(matern(2.5), times[::1000]))

@@ -34,7 +34,7 @@ def test_kalman_estimators_on_the_lanes_meet_the_oracle():
     dense.assert_projects(model, joints, dense.with_gaps(rng, y, "own"))
 
 
-def test_a_channel_with_every_effect_is_projected_by_blas(blas_path):
+def test_a_channel_with_every_effect_is_projected_on_the_large_path(large_path):
     rng = np.random.default_rng(0)
     model, joint = random_channel(rng, EFFECTS, 2, 1, 4 + dense.EXTRA, is_complex=True)
     assert_channel_projects(rng, model, joint, 4, 9, "few", widely=True)

@@ -13,7 +13,7 @@ from test_statespace_precision import trend_and_season
 
 import fastest as fe
 
-pytestmark = pytest.mark.usefixtures("blas_path")
+pytestmark = pytest.mark.usefixtures("large_path")
 NILE = sm.datasets.nile.load().data["volume"].to_numpy()
 POSITIVE = [(0, None)] * 2
 

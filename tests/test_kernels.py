@@ -37,7 +37,7 @@ def kernel():
 
 
 @pytest.mark.parametrize("n", [1, 2, 7, 11])
-def test_one_source_gives_the_same_bits_at_both_widths_and_the_same_values_by_blas(kernel, n):
+def test_one_source_gives_the_same_bits_at_both_widths_and_the_same_values_when_large(kernel, n):
     rng = np.random.default_rng(n)
     A, x = rng.normal(size=(2, n, n + 2)), rng.normal(size=(11, 3, n, 1))
     S = A @ A.mT  # two steps, so the third repeats the second

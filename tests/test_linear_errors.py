@@ -93,7 +93,7 @@ WORDS = ["step", "overflows", "must", "needs?", "too large", "no inputs", "covar
 
 
 @pytest.mark.parametrize(("call", "good"), CALLS.values(), ids=CALLS)
-def test_each_odd_value_in_each_place_gives_a_finite_answer_or_a_clear_error(blas_path, call, good):
+def test_each_odd_value_in_each_place_gives_a_finite_answer_or_a_clear_error(large_path, call, good):
     call(**good)
     cases = [(name, value) for name in good for value in ODD + WRAPPED]
     assert [
@@ -103,6 +103,6 @@ def test_each_odd_value_in_each_place_gives_a_finite_answer_or_a_clear_error(bla
 
 @pytest.mark.parametrize(("call", "good"), CALLS.values(), ids=CALLS)
 @given(data=st.data())
-def test_random_shapes_types_and_values_give_a_finite_answer_or_a_clear_error(blas_path, call, good, data):
+def test_random_shapes_types_and_values_give_a_finite_answer_or_a_clear_error(large_path, call, good, data):
     changes = data.draw(st.dictionaries(st.sampled_from(list(good)), JUNK, min_size=1, max_size=2))
     assert outcome_is_finite_or_a_clear_error(call, good | changes, [*changes, *WORDS])

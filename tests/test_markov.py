@@ -29,7 +29,7 @@ def of_lag(cov, pseudo=False):
 @pytest.mark.parametrize(
     ("noise_pseudo", "expected"), [(0.25, [0.0399453184, 0.0306209988]), (0.8, [0.0279395265, 0.0228439969])]
 )
-def test_markov_signal_figures(blas_path, noise_pseudo, expected):
+def test_markov_signal_figures(large_path, noise_pseudo, expected):
     signal, y = fe.cov.markov(r, np.arange(1, 101), pseudo=pseudo), np.zeros(100)
     assert signal.order == 1
     assert_allclose(np.asarray(signal.forward.F)[[0, 49]], [1.4963026553, 1.0087647625], atol=5e-11, rtol=0)
@@ -56,7 +56,7 @@ WIDE_AR2 = fe.cov.arma([0.5j], [], 1.0, ar_conj=[0.1, 0.3], noise_pseudo=0.4)
 
 
 @pytest.mark.parametrize("case", ["real", "complex", "real as complex", "bridge", "sinusoid"])
-def test_both_models_have_the_covariance_that_they_came_from(blas_path, case):
+def test_both_models_have_the_covariance_that_they_came_from(large_path, case):
     function, other, order = {
         "real": (of_lag(AR3), None, 3),
         "complex": (of_lag(WIDE_AR2), of_lag(WIDE_AR2, True), 2),

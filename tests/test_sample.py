@@ -10,7 +10,7 @@ from test_statespace_oracle import GAPS, random_problem
 
 import fastest as fe
 
-pytestmark = pytest.mark.usefixtures("blas_path")
+pytestmark = pytest.mark.usefixtures("large_path")
 LEVEL = fe.StateSpace(F=1.0, H=1.0, Q=0.5, R=2.0, P0=3.0)
 
 

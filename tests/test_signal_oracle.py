@@ -20,7 +20,7 @@ def name(effects):
 
 
 @pytest.mark.parametrize("effects", combinations(), ids=name)
-def test_every_combination_of_effects_gives_the_projection(blas_path, effects):
+def test_every_combination_of_effects_gives_the_projection(large_path, effects):
     rng = np.random.default_rng(combinations().index(effects))
     for n, m, by_step, gaps in ((1, 1, False, "none"), (2, 3, True, "own")):
         model, joint = random_channel(rng, effects, n, m, STEPS, by_step=by_step)
@@ -28,7 +28,7 @@ def test_every_combination_of_effects_gives_the_projection(blas_path, effects):
 
 
 @pytest.mark.parametrize("by_step", [False, True])
-def test_each_trajectory_can_have_its_own_channel(blas_path, by_step):
+def test_each_trajectory_can_have_its_own_channel(large_path, by_step):
     rng = np.random.default_rng(0)
     model, joints = random_channel(rng, EVERYTHING, 2, 2, STEPS, count=3, by_step=by_step)
     assert_channel_projects(rng, model, joints, T, 3, "own")
@@ -42,7 +42,7 @@ def test_a_channel_runs_on_the_lanes(count):
 
 
 @pytest.mark.parametrize("effects", [*combinations()[::7], EVERYTHING], ids=name)
-def test_complex_channels_give_the_widely_and_the_strictly_linear_projection(blas_path, effects):
+def test_complex_channels_give_the_widely_and_the_strictly_linear_projection(large_path, effects):
     for widely in (True, False):
         rng = np.random.default_rng(len(effects))
         model, joint = random_channel(rng, effects, 2, 1, STEPS, is_complex=True, widely=widely)
@@ -54,7 +54,7 @@ def test_complex_channels_give_the_widely_and_the_strictly_linear_projection(bla
 @pytest.mark.parametrize(
     "effects", [(), ("gain", "coloured", "presence"), ("cov_zv",), ("delay",), EVERYTHING], ids=name
 )
-def test_simulation_has_the_moments_of_the_definition(blas_path, effects, is_complex):
+def test_simulation_has_the_moments_of_the_definition(large_path, effects, is_complex):
     rng = np.random.default_rng(2)
     model, joint = random_channel(rng, effects, 2, 1, 4, by_step="again" not in effects, is_complex=is_complex)
     z, y = model.simulate(4, 20_000, seed=3)
@@ -73,7 +73,7 @@ def test_the_simulated_channel_really_loses_and_delays():
     assert_array_equal(model.simulate(3000, seed=0, first=17).observations, y[17])
 
 
-def test_each_trajectory_is_simulated_with_its_own_channel(blas_path):
+def test_each_trajectory_is_simulated_with_its_own_channel(large_path):
     presence, noise = np.repeat([0.2, 0.9], 4000), np.repeat([0.5, 2.0], 4000)
     model = fe.SignalModel(fe.cov.wiener(1.0), fe.per_trajectory(noise), presence=fe.per_trajectory(presence))
     y = model.simulate(3, seed=0).observations[:, 2]
@@ -82,7 +82,7 @@ def test_each_trajectory_is_simulated_with_its_own_channel(blas_path):
 
 
 @pytest.mark.parametrize(("noise", "delay"), [(0.0, 0.0), (0.5, 1.0), (0.0, 1.0)])
-def test_a_singular_innovation_covariance_is_no_error(blas_path, noise, delay):
+def test_a_singular_innovation_covariance_is_no_error(large_path, noise, delay):
     signal, k = fe.cov.arma([0.6, 0.2], [0.4], 1.0), np.arange(STEPS)
     model = fe.SignalModel(signal, noise * np.ones((2, 2)), gain=[[1.0], [1.0]], delay=delay)
     Kvv, ones = np.kron(np.eye(STEPS), model.noise), np.ones(STEPS)
@@ -94,7 +94,7 @@ def test_a_singular_innovation_covariance_is_no_error(blas_path, noise, delay):
 
 
 @pytest.mark.parametrize("is_complex", [False, True])
-def test_a_stream_equals_the_filter_across_its_windows(blas_path, monkeypatch, is_complex):
+def test_a_stream_equals_the_filter_across_its_windows(large_path, monkeypatch, is_complex):
     monkeypatch.setattr("fastest.linear.stream.WINDOW", 3)
     rng = np.random.default_rng(4)
     model, _ = random_channel(rng, EVERYTHING, 1, 2, 12, is_complex=is_complex)

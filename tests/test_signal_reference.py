@@ -159,13 +159,13 @@ def test_simulate_refuses_probabilities_that_it_has_no_law_for():
 
 
 @pytest.mark.parametrize("method", ["filter", "loglik", "smooth"])
-def test_a_cross_covariance_that_is_too_large_is_reported_with_its_step(blas_path, method):
+def test_a_cross_covariance_that_is_too_large_is_reported_with_its_step(large_path, method):
     cross = fe.cov.factorized(lambda t: 5.0 * (t >= 3), lambda s: 1.0 * (s >= 3))
     with pytest.raises(fe.EstimationError, match="error variance at step 3 is negative"):
         getattr(fe.SignalModel(fe.cov.exponential(1, 1), 1.0, cov_zv=cross), method)(np.zeros(6))
 
 
-def test_swapped_factors_belong_to_no_process(blas_path):
+def test_swapped_factors_belong_to_no_process(large_path):
     with pytest.raises(fe.EstimationError, match=r"at step 1 is negative.*no process"):
         fe.SignalModel(fe.cov.factorized(math.exp, lambda s: math.exp(-s)), 0.1).filter(np.zeros(6))
     with pytest.raises(fe.EstimationError, match="variance of signal is not positive semidefinite at step 2"):

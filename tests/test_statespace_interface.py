@@ -136,7 +136,7 @@ def test_one_series_can_be_run_under_many_models():
 
 
 @pytest.mark.parametrize("Q", [[[1, 0.5], [0.5 + 1e-15, 1]], [[1, 1], [1, 1 - 1e-15]], [[1, 1e-17], [1e-17, -1e-18]]])
-def test_a_covariance_may_be_off_by_rounding(blas_path, Q):
+def test_a_covariance_may_be_off_by_rounding(large_path, Q):
     model = fe.StateSpace(np.eye(2), [1, 0], Q, 1, P0=Q)
     assert_allclose(model.filter([1.0]).cov[0, 0, 0], 0.5)
     assert np.isfinite(model.simulate(3).signal).all()

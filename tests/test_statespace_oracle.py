@@ -48,7 +48,7 @@ def random_problem(rng, n, m, T, count, *, by_step=False, by_trajectory=False, i
     gaps=st.sampled_from(GAPS),
     options=st.fixed_dictionaries({name: st.booleans() for name in ("by_step", "by_trajectory", "inputs")}),
 )
-def test_estimators_of_any_size_are_projections(blas_path, seed, sizes, gaps, options):
+def test_estimators_of_any_size_are_projections(large_path, seed, sizes, gaps, options):
     rng = np.random.default_rng(seed)
     model, joints, y, inputs = random_problem(rng, *sizes, **options)
     dense.assert_projects(model, joints, dense.with_gaps(rng, y, gaps), **inputs)
@@ -83,7 +83,7 @@ def test_large_models_are_projections(n, m):
 
 
 @given(seed=st.integers(0, 2**32), rank=st.integers(0, 3), gaps=st.sampled_from(GAPS))
-def test_singular_noise_gives_the_projection(blas_path, seed, rank, gaps):
+def test_singular_noise_gives_the_projection(large_path, seed, rank, gaps):
     rng = np.random.default_rng(seed)
     model, joints, y, _ = random_problem(rng, 2, 3, 4, 2, rank=rank)
     dense.assert_projects(model, joints, dense.with_gaps(rng, y, gaps), loglik=False, tolerance=1e-6)
@@ -106,7 +106,7 @@ def test_gains_that_have_settled_give_the_same_estimates_as_gains_planned_for_ev
 
 @pytest.mark.parametrize("gaps", ["shared", "own"])
 @pytest.mark.parametrize("P0", [1.0, "diffuse"])
-def test_a_plan_too_long_to_keep_gives_the_same_means_in_segments(blas_path, monkeypatch, gaps, P0):
+def test_a_plan_too_long_to_keep_gives_the_same_means_in_segments(large_path, monkeypatch, gaps, P0):
     rng = np.random.default_rng(3)
     model = random_problem(rng, 3, 2, 200, 1, by_step=True)[0].replace(P0=P0)
     y = dense.with_gaps(rng, rng.normal(size=(5, 200, 2)), gaps)

@@ -42,20 +42,20 @@ def assert_precise(F, H, Q, R, P0, y, tolerance, count=1):
 
 
 @pytest.mark.parametrize(("vague", "tolerance"), [(1e6, 1e-8), (1e8, 1e-6), (1e10, 1e-4), (np.inf, 1e-10)])
-def test_a_trend_with_a_season_keeps_its_digits_under_a_vague_prior(blas_path, vague, tolerance):
+def test_a_trend_with_a_season_keeps_its_digits_under_a_vague_prior(large_path, vague, tolerance):
     y = np.random.default_rng(0).normal(size=(14, 1))
     assert_precise(*trend_and_season(7), np.diag([vague] * 8), y, tolerance)
 
 
 @pytest.mark.parametrize("vague", [1e14, 1e18, np.inf])
-def test_two_noisy_sensors_both_count_however_vague_the_prior(blas_path, vague):
+def test_two_noisy_sensors_both_count_however_vague_the_prior(large_path, vague):
     y = np.array([[1.0, 3.0], [np.nan, np.nan], [2.0, 2.5], [np.nan, 1.0]])
     H, R = np.array([[1.0], [0.7]]), np.array([[0.3, 0.1], [0.1, 1.7]])
     assert_precise(np.eye(1), H, np.eye(1), R, np.array([[vague]]), y, 1e-8)
 
 
 @pytest.mark.parametrize("prior", [1.0, 1e6, np.inf])
-def test_an_arima_model_without_noise_is_smoothed_accurately(blas_path, prior):
+def test_an_arima_model_without_noise_is_smoothed_accurately(large_path, prior):
     """Its predicted covariance tends to a singular one, where the backward chain alone amplifies rounding."""
     F, H = np.array([[1.0, 1.0, 0.0], [0.0, 0.5, 1.0], [0.0, 0.0, 0.0]]), np.array([[1.0, 1.0, 0.0]])
     Q = np.outer([0, 1, 0.3], [0, 1, 0.3])
@@ -64,7 +64,7 @@ def test_an_arima_model_without_noise_is_smoothed_accurately(blas_path, prior):
 
 
 @pytest.mark.parametrize("seed", range(12))
-def test_the_diffuse_start_is_the_limit_of_a_vague_one(blas_path, seed):
+def test_the_diffuse_start_is_the_limit_of_a_vague_one(large_path, seed):
     rng = np.random.default_rng(seed)
     n, m = rng.integers(1, 5), rng.integers(1, 4)
     F, H = np.eye(n) + 0.4 * rng.normal(size=(n, n)) * (rng.random((n, n)) < 0.5), rng.normal(size=(m, n))
@@ -75,7 +75,7 @@ def test_the_diffuse_start_is_the_limit_of_a_vague_one(blas_path, seed):
     assert_precise(F, H, dense.random_covariance(rng, n), R, P0, y, 1e-7)
 
 
-def test_a_state_that_is_never_observed_stays_diffuse(blas_path):
+def test_a_state_that_is_never_observed_stays_diffuse(large_path):
     y = np.random.default_rng(2).normal(size=(12, 1))
     F = np.diag([1.0, 1.0, 0.5, 0.0])
     assert_precise(F, np.array([[1.0, 2.0, 1.0, 0.0]]), np.eye(4), np.eye(1), np.diag([np.inf] * 4), y, 1e-10)
@@ -88,7 +88,7 @@ def test_the_diffuse_start_runs_on_the_lanes(count):
 
 
 @pytest.mark.parametrize("vague", [1e6, 1e8])
-def test_early_observations_that_nearly_repeat_each_other_are_smoothed_accurately(blas_path, vague):
+def test_early_observations_that_nearly_repeat_each_other_are_smoothed_accurately(large_path, vague):
     """Their gains are large, so the smoother's sums hold terms far above their results."""
     F = np.array([[[1.0, dt], [0.0, 1.0]] for dt in (1.0, 0.003, 1.0, 1.0, 1.0, 1.0)])
     H, y = np.array([[1.0, 0.7]]), np.array([np.nan, 1.0, 2.0, np.nan, 1.0, 3.0])

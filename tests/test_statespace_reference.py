@@ -57,7 +57,7 @@ def test_weekly_co2_with_its_real_gaps_agrees_with_statsmodels():
 
 @pytest.mark.parametrize("exact", [False, True])
 @pytest.mark.parametrize("units", [(1e-12,) * 4, (1e12,) * 4, (1, 1, 1e9, 1), (1e-9, 1, 1, 1e-9)])
-def test_units_change_nothing(blas_path, units, exact):
+def test_units_change_nothing(large_path, units, exact):
     rng, (a, b) = np.random.default_rng(0), np.reshape(units, (2, 2, 1))
     F, H = np.array([[0.9, 0.3], [-0.2, 0.7]]), rng.normal(size=(2, 2))
     Q, R = np.array([[1, 0.5], [0.5, 1]]), np.array([[1, 1], [1, 1 if exact else 2]])
@@ -70,7 +70,7 @@ def test_units_change_nothing(blas_path, units, exact):
     assert_allclose(scaled.smooth(y * b.T).cov / a / a.T, model.smooth(y).cov, atol=1e-11)
 
 
-def test_a_sensor_listed_twice_without_noise_counts_once(blas_path):
+def test_a_sensor_listed_twice_without_noise_counts_once(large_path):
     once = fe.StateSpace(TREND, [0.3, 0.1], 0.1, 0, P0=1)
     twice = once.replace(H=[[0.3, 0.1]] * 2)
     y = twice.simulate(30, seed=0).observations
@@ -79,7 +79,7 @@ def test_a_sensor_listed_twice_without_noise_counts_once(blas_path):
     assert_allclose(twice.loglik(y), once.loglik(y[:, 0]))
 
 
-def test_without_any_noise_the_state_is_known_for_good(blas_path):
+def test_without_any_noise_the_state_is_known_for_good(large_path):
     turn = [[np.cos(0.3), np.sin(0.3)], [-np.sin(0.3), np.cos(0.3)]]
     model = fe.StateSpace(turn, [1.0, 0.4], 0, 0, P0=1)
     x, y = model.simulate(500, seed=0)
@@ -97,7 +97,7 @@ def test_an_unstable_model_that_is_observed_stays_sound_for_a_million_steps():
     assert (np.linalg.eigvalsh(estimate.cov) > 0).all()
 
 
-def test_an_unstable_state_that_is_not_observed_is_reported_with_its_step(blas_path):
+def test_an_unstable_state_that_is_not_observed_is_reported_with_its_step(large_path):
     model = fe.StateSpace(np.diag([0.5, 2.0]), [1, 0], 1, 1, P0=1)
     with pytest.raises(fe.EstimationError, match="covariance overflows at step 512"):
         model.filter(np.zeros(600))

@@ -130,7 +130,7 @@ ODD = [None, "a", [], [[]], 0, 1, -1.0, 0.5, 1e300, 1e-300, np.inf, 1j, [1, 2], 
 
 
 @given(st.lists(st.tuples(*[st.sampled_from(ODD[4:] * 3 + ODD)] * 4), min_size=10, max_size=10))
-def test_dare_of_odd_arguments_is_finite_or_a_clear_error(blas_path, systems):
+def test_dare_of_odd_arguments_is_finite_or_a_clear_error(large_path, systems):
     for system in systems:
         try:
             X = fe.dare(*system)
@@ -151,7 +151,7 @@ def assert_is_limit(model, steps=400):
 
 
 @given(seed=st.integers(0, 2**32), n=st.integers(1, 5), m=st.integers(1, 3))
-def test_the_steady_state_solves_the_riccati_equation(blas_path, seed, n, m):
+def test_the_steady_state_solves_the_riccati_equation(large_path, seed, n, m):
     F, H, Q, R, S = regulator(np.random.default_rng(seed), n, m)
     P, F, H = scipy_dare(F, H, Q, R, S), F.T, H.T
     gain = P @ H.T @ np.linalg.inv(H @ P @ H.T + R)
@@ -177,18 +177,18 @@ LIMITS = {
 
 
 @pytest.mark.parametrize("name", LIMITS)
-def test_the_steady_state_is_where_the_filter_ends(blas_path, name):
+def test_the_steady_state_is_where_the_filter_ends(large_path, name):
     assert_is_limit(fe.StateSpace(**{"P0": 1.0} | LIMITS[name]))
 
 
 @pytest.mark.parametrize("P0", [1.0, 1e12, "diffuse"])
 @pytest.mark.parametrize("n", [1, 2, 3])
-def test_a_constant_or_a_polynomial_is_known_in_the_end(blas_path, n, P0):
+def test_a_constant_or_a_polynomial_is_known_in_the_end(large_path, n, P0):
     model = fe.StateSpace(np.eye(n) + np.eye(n, k=1), np.eye(n)[0], 0.0, 1.0, P0=P0)
     assert not any(part.any() for part in model.steady_state())
 
 
-def test_a_fixed_slope_or_season_leaves_the_steady_state_of_the_level(blas_path):
+def test_a_fixed_slope_or_season_leaves_the_steady_state_of_the_level(large_path):
     season = np.eye(3, k=-1) - np.eye(3)[:, :1]
     F = scipy.linalg.block_diag(TREND, season)
     model = fe.StateSpace(F, [1, 0, 1, 0, 0], np.diag([1.0, 0, 0, 0, 0]), 2.0, P0="diffuse")
@@ -196,7 +196,7 @@ def test_a_fixed_slope_or_season_leaves_the_steady_state_of_the_level(blas_path)
 
 
 @pytest.mark.parametrize("F", [1 + 1e-7, 1.001])
-def test_a_barely_unstable_state_without_noise_keeps_an_error(blas_path, F):
+def test_a_barely_unstable_state_without_noise_keeps_an_error(large_path, F):
     assert_allclose(fe.StateSpace(F, 1.0, 0.0, 1.0, P0=1.0).steady_state().predicted_cov, F * F - 1, rtol=1e-6)
 
 
@@ -211,7 +211,7 @@ def test_a_barely_unstable_state_without_noise_keeps_an_error(blas_path, F):
         {"F": [[0, 1], [-1, 0]], "H": [0, 0], "Q": 0.0, "P0": np.diag([1, 2])},
     ],
 )
-def test_a_covariance_without_a_limit_raises(blas_path, arguments):
+def test_a_covariance_without_a_limit_raises(large_path, arguments):
     with pytest.raises(fe.EstimationError, match="no limit"):
         fe.StateSpace(**arguments, R=1.0).steady_state()
 

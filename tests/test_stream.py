@@ -57,7 +57,7 @@ def assert_streams(model, y, count=None, u=None, ahead=2):
     options=st.fixed_dictionaries({name: st.booleans() for name in ("by_step", "by_trajectory", "inputs")}),
     diffuse=st.booleans(),
 )
-def test_a_stream_of_any_model_equals_its_filter(blas_path, monkeypatch, seed, sizes, gaps, options, diffuse):
+def test_a_stream_of_any_model_equals_its_filter(large_path, monkeypatch, seed, sizes, gaps, options, diffuse):
     monkeypatch.setattr("fastest.linear.stream.WINDOW", 4)
     rng = np.random.default_rng(seed)
     model, _, y, inputs = random_problem(rng, *sizes, **options)
@@ -96,13 +96,13 @@ def test_a_scalar_model_streams_plain_numbers():
     ],
     ids=["complex scalar", "complex", "exact sensor listed twice", "suddenly vague"],
 )
-def test_complex_singular_and_vague_models_stream(blas_path, model, count):
+def test_complex_singular_and_vague_models_stream(large_path, model, count):
     y = model.simulate(8, count, seed=3).observations
     y[(slice(1),) * (count is not None) + (5,)] = np.nan
     assert_streams(model, y, count)
 
 
-def test_a_per_step_model_streams_to_its_last_step_and_no_further(blas_path):
+def test_a_per_step_model_streams_to_its_last_step_and_no_further(large_path):
     model = LEVEL.replace(R=fe.per_step(np.arange(1.0, 701)), F=fe.per_step(np.linspace(0.5, 1, 703)))
     y, stream = np.sin(np.arange(700)), model.stream()
     assert_allclose([stream.update(value).mean for value in y], model.filter(y).mean, atol=1e-13)
@@ -162,7 +162,7 @@ def test_a_bad_observation_raises_and_leaves_the_stream_as_it_was(events):
     assert stream.step == undisturbed.step
 
 
-def test_a_covariance_that_overflows_names_the_step(blas_path):
+def test_a_covariance_that_overflows_names_the_step(large_path):
     stream = LEVEL.replace(F=1e60).stream()
     stream.update(np.nan), stream.update(np.nan)
     with pytest.raises(fe.EstimationError, match="overflows at step 3"):

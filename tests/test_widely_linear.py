@@ -48,7 +48,7 @@ def without_conjugates(joint):
 
 @given(seed=st.integers(0, 2**32), n=st.integers(1, 3), m=st.integers(1, 2), conj=st.booleans(), by_step=st.booleans())
 def test_state_space_estimators_are_the_widely_and_the_strictly_linear_projections(
-    blas_path, seed, n, m, conj, by_step
+    large_path, seed, n, m, conj, by_step
 ):
     rng = np.random.default_rng(seed)
     model, joint, u = complex_problem(rng, n, m, conj, by_step)
@@ -70,7 +70,7 @@ def test_a_complex_model_runs_on_the_lanes_and_simulates_its_moments():
         assert_moments(a, b, expected)
 
 
-def test_complex_gains_act_on_the_innovation_and_its_conjugate(blas_path):
+def test_complex_gains_act_on_the_innovation_and_its_conjugate(large_path):
     model = fe.StateSpace(0.9j, 1.0, 1.0, 1.0, P0=1.0, F_conj=0.2, R_pseudo=0.5j)
     y = normal(np.random.default_rng(0), 6, True)
     for estimator, shape in ((model, (6, 2)), (model.strictly_linear(), (6,))):
@@ -82,7 +82,7 @@ def test_complex_gains_act_on_the_innovation_and_its_conjugate(blas_path):
         assert_allclose([stream.update(value).mean for value in y], estimator.filter(y).mean)
 
 
-def test_for_a_proper_signal_the_conjugate_adds_nothing(blas_path):
+def test_for_a_proper_signal_the_conjugate_adds_nothing(large_path):
     y = normal(np.random.default_rng(0), 20, True)
     models = [fe.StateSpace(0.9j, 2 - 1j, 1.0, 1.0, P0="stationary")]
     models += [fe.SignalModel(fe.cov.arma([0.9j], [], 1.0), 1.0, gain=2 - 1j)]
@@ -94,7 +94,7 @@ def test_for_a_proper_signal_the_conjugate_adds_nothing(blas_path):
 
 
 @pytest.mark.parametrize("P0", ["stationary", "diffuse", 2.0])
-def test_a_real_state_in_a_complex_channel_is_a_real_model_with_two_sensors(blas_path, P0):
+def test_a_real_state_in_a_complex_channel_is_a_real_model_with_two_sensors(large_path, P0):
     y = normal(np.random.default_rng(0), 20, True)
     model = fe.StateSpace(0.9, 2 - 1j, 1.0, 1.0, P0=P0, Q_pseudo=1.0, P0_pseudo=P0)
     expected = fe.StateSpace(0.9, [[2.0], [-1.0]], 1.0, 0.5, P0=P0).smooth(np.stack([y.real, y.imag], axis=1))
@@ -117,7 +117,7 @@ def test_a_real_covariance_can_be_declared_proper_or_real():
     ("tau", "expected"),
     [(1, [0.1747948365, 0.0995407521]), (1.5, [0.1674136423, 0.0955680453]), (1.9, [0.1512357853, 0.0869964896])],
 )
-def test_rotated_signal_figures(blas_path, tau, expected):
+def test_rotated_signal_figures(large_path, tau, expected):
     def square(t):
         return np.exp(-0.5) * t**2 / 25
 
@@ -133,7 +133,7 @@ def test_rotated_signal_figures(blas_path, tau, expected):
     assert_allclose([e.var[19] for e in estimates], [*expected, 0.1011648099], atol=5e-11, rtol=0)
 
 
-def test_a_widely_linear_arma_is_predicted_exactly_without_noise(blas_path):
+def test_a_widely_linear_arma_is_predicted_exactly_without_noise(large_path):
     ar, ar_conj, ma, ma_conj = [0.4 + 0.2j, -0.2], [0.3j], [0.5], [0.1, -0.3j]
     cov = fe.cov.arma(ar, ma, 2.0, ar_conj=ar_conj, ma_conj=ma_conj, noise_pseudo=1.0j)
     # z as a map of the augmented shocks, by running the definition from long ago
@@ -158,7 +158,7 @@ def test_a_widely_linear_arma_is_predicted_exactly_without_noise(blas_path):
 
 @pytest.mark.parametrize("is_complex", [False, True])
 @pytest.mark.parametrize("steps", [1, 2, STEPS])
-def test_a_reversed_model_has_the_same_states_in_the_other_order(blas_path, is_complex, steps):
+def test_a_reversed_model_has_the_same_states_in_the_other_order(large_path, is_complex, steps):
     rng = np.random.default_rng(steps)
     model = complex_problem(rng, 2, 1, by_step=True)[0].replace(S=None, S_pseudo=None, B=None)
     if not is_complex:
@@ -173,7 +173,7 @@ def test_a_reversed_model_has_the_same_states_in_the_other_order(blas_path, is_c
     assert_allclose(model.reversed(steps).loglik(y[::-1]), model.loglik(y))
 
 
-def test_a_model_for_each_trajectory_can_be_reversed(blas_path):
+def test_a_model_for_each_trajectory_can_be_reversed(large_path):
     model, y = fe.StateSpace(fe.per_trajectory([0.5, 1.1]), 1, 1, 1, P0=2, x0=3), np.sin(np.arange(6))
     assert_allclose(model.reversed(6).smooth(y[::-1]).mean[:, ::-1], model.smooth(y).mean)
 

@@ -24,6 +24,17 @@ def call(context: Any, builder: Any, function: Any, kinds: list[Any], args: list
     return value
 
 
+def _wanted_whole(steps: dict[Large, tuple[Any, ...]], results: list[Any]) -> set[Large]:
+    """The nodes of which more is read than the lower triangle."""
+    whole = set(results)
+    for node, (function, *operands) in reversed(steps.items()):
+        if function in (dense.symmetric, dense.diagonal):
+            continue
+        terms = 0 if node in whole else {dense.add: 2, dense.subtract: 2, dense.add_product: 1}.get(function, 0)
+        whole.update(a for a in operands[terms:] if isinstance(a, Large))
+    return whole
+
+
 def _schedule(results: list[Any]) -> dict[Large, tuple[Any, ...]]:
     """The function and the arguments of each node. A product that is only added to something joins that sum."""
     steps = {node: (node.op, *node.args) for node in lanes.needed(results) if isinstance(node, Large)}
@@ -31,11 +42,16 @@ def _schedule(results: list[Any]) -> dict[Large, tuple[Any, ...]]:
     for node in [node for node in steps if node.op in (dense.add, dense.subtract)]:
         for other, term in [node.args] if node.op is dense.subtract else [node.args, node.args[::-1]]:
             if term.op is dense.product and uses[term] == 1:
-                sign, spare = 1.0 if node.op is dense.add else -1.0, uses[other] == 1 and other.op != "input"
-                steps[node] = (dense.add_product, other, spare, sign, *term.args)
+                sign = 1.0 if node.op is dense.add else -1.0
+                steps[node] = (dense.add_product, other, other.op != "input", sign, *term.args)
                 del steps[term]
                 break
-    return {node: step for node, step in steps.items() if node.op != "input"}
+    whole = _wanted_whole(steps, results)
+    return {
+        node: (*step, node not in whole) if step[0] in (dense.product, dense.add_product) else step
+        for node, step in steps.items()
+        if node.op != "input"
+    }
 
 
 def emit(context: Any, builder: Any, results: list[Any], values: dict[int, Any]) -> list[Any]:

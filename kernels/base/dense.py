@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 from numba.extending import overload, register_jitable
 
-from fastest.kernels.base.blas import gemm
+from fastest.kernels.base import products
 from fastest.kernels.base.jit import jit
 from fastest.kernels.base.lanes import select, surely_not
 
@@ -35,10 +35,10 @@ def _spread(A: Array, rows: int, columns: int) -> Array:
     if A.shape == (rows, columns):
         return A
     out = np.empty((rows, columns))
-    down, across = A.shape[0] > 1, A.shape[1] > 1
     for i in range(rows):
+        row = i if len(A) > 1 else 0
         for j in range(columns):
-            out[i, j] = A[i * down, j * across]
+            out[i, j] = A[row, j] if A.shape[1] > 1 else A[row, 0]
     return out
 
 
@@ -102,23 +102,20 @@ def transpose(A: Array) -> Array:
 
 
 @jit
-def product(A: Array, B: Array, flip: bool) -> Array:
-    """A B, or Aᵀ B, by BLAS."""
-    out = np.empty((A.shape[1] if flip else A.shape[0], B.shape[1]))
-    gemm(1.0, A, B, flip, 0.0, out)
-    return out
+def product(A: Array, B: Array, flip: bool, lower: bool) -> Array:
+    """A B, or Aᵀ B. With `lower`, only the lower triangle of a square result is wanted."""
+    return products.product(1.0, A, B, flip, 0.0, A, lower)
 
 
 @jit
-def add_product(X: Array, spare: bool, sign: float, A: Array, B: Array, flip: bool) -> Array:
-    """X + sign A B in one pass, and in the memory of X if that is `spare`."""
+def add_product(X: Array, temporary: bool, sign: float, A: Array, B: Array, flip: bool, lower: bool) -> Array:
+    """X + sign A B in one pass. A `temporary` X is no view of a table, so it can serve as the result."""
     rows, columns = A.shape[1] if flip else A.shape[0], B.shape[1]
     if X.shape[0] > rows or X.shape[1] > columns:  # the product is broadcast
-        return add(X, multiply(product(A, B, flip), constant(sign)))
-    out = _spread(X, rows, columns) if spare or X.shape != (rows, columns) else X.copy()
-    if any_set(B):  # noises are mostly uncorrelated
-        gemm(sign, A, B, flip, 1.0, out)
-    return out
+        return add(X, products.product(sign, A, B, flip, 0.0, A, lower))
+    if not any_set(B):  # noises are mostly uncorrelated
+        return _spread(X if temporary else X.copy(), rows, columns)
+    return products.product(sign, A, B, flip, 1.0, _spread(X, rows, columns), lower)
 
 
 @jit

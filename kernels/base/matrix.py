@@ -1,7 +1,7 @@
 """The matrix helpers that `@algebra` functions are written in.
 
 A `Small` matrix is a NumPy array of lanes, so its algebra unrolls. A `Large` one stands for an array whose
-size is known only at run time, and its algebra becomes calls to BLAS and to the loops in `dense`. Both
+size is known only at run time, and its algebra becomes calls to the loops and products in `dense`. Both
 have `@`, `.T`, and elementwise `+ - * / < > <= >= & | ~ abs` that broadcast. A vector is one column.
 """
 
@@ -23,8 +23,8 @@ def _elementwise(on_lanes: Callable[..., Any], on_arrays: Any) -> Any:
     def apply(*args: Any) -> Any:
         if any(isinstance(a, Static) for a in args):
             return NotImplemented
-        if any(isinstance(a, Large) for a in args):
-            return Large(on_arrays, *[a if isinstance(a, Large) else Large(dense.constant, a) for a in args])
+        if (large := next((a for a in args if isinstance(a, Large)), None)) is not None:
+            return Large(on_arrays, *map(large.operand, args))
         return small(np.frompyfunc(on_lanes, len(args), 1)(*args))
 
     return apply
@@ -79,7 +79,11 @@ class Large(_Masks, lanes.Node):
         return known[key]
 
     def __init__(self, op: Any, *args: Any) -> None:
-        self._results: dict[Any, Large]  # of the operations whose first operand this is
+        self._results: dict[Any, Large]  # the operations whose first operand this is, and the numbers it has met
+
+    def operand(self, other: Any) -> "Large":
+        """`other` as an array. A number keeps its node, so that repeated operations with it are found."""
+        return other if isinstance(other, Large) else self._results.setdefault(other, Large(dense.constant, other))
 
     __add__ = __radd__ = _elementwise(operator.add, dense.add)
     __mul__ = __rmul__ = _elementwise(operator.mul, dense.multiply)
@@ -95,8 +99,7 @@ class Large(_Masks, lanes.Node):
     def __matmul__(self, other: Matrix) -> Matrix:
         if not isinstance(other, Large):
             return NotImplemented
-        # OpenBLAS's kernels for small matrices transpose the left factor for free, but not the right one.
-        flip = self.op is dense.transpose
+        flip = self.op is dense.transpose  # a product transposes its left factor for free, but not its right one
         return Large(dense.product, self.args[0] if flip else self, other, flip)
 
     @property

@@ -7,7 +7,15 @@ from fastest.kernels.base.jit import jit
 from fastest.kernels.base.matrix import observed
 from fastest.kernels.base.table import Table, groups
 from fastest.kernels.base.threads import halted
-from fastest.kernels.linear.riccati import density, filtered_cov, hindsight, moved, negative_error, overflowed
+from fastest.kernels.linear.riccati import (
+    density,
+    filter_moments,
+    filtered_cov,
+    hindsight,
+    moved,
+    negative_error,
+    overflowed,
+)
 
 SETTLED, MOVING, BAD_PIVOT, BAD_ERROR, OVERFLOW = range(5)
 
@@ -36,10 +44,12 @@ def plan_steps(rule: Any, form: Any, y: Table, states: Any, plan: Any, halt: Any
             plan.gains[g, k] = step.gains
             if plan.density.w:
                 plan.density[g, k] = density(step)
-            if plan.hindsight.N:
-                plan.hindsight[g, k] = hindsight(now, state.P, step)
-            if plan.filtered:
-                plan.filtered[g, k] = filtered_cov(now, state.P, step.gains.M)
+            if plan.hindsight.N or plan.filtered:
+                moments = filter_moments(now, state.P, step)
+                if plan.hindsight.N:
+                    plan.hindsight[g, k] = hindsight(now, moments, step)
+                if plan.filtered:
+                    plan.filtered[g, k] = filtered_cov(now, moments)
             if k == len(y) - 1 and anywhere(moved(state, step.next)):
                 status = MOVING
             states[g, k + 1] = state = step.next

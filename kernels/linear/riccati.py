@@ -41,6 +41,7 @@ NEGATIVE = 1e-8  # a variance further below zero, on the same scale, is more tha
 class Step(NamedTuple):
     gains: Gains
     K: Matrix  # Cᵀ Π⁺
+    PCt: Matrix  # P Cᵀ
     factor: Factor  # of Π
     counted: Factor  # its pivots and mask, with those of the diffuse part of Π
     next: Uncertainty
@@ -68,14 +69,26 @@ def prediction_error(now: Form, G: Matrix) -> Error:
     return Error(now.F, G, now.C, now.W)
 
 
-def joseph(P: Matrix, D: Matrix, left: Error, right: Error, own: Matrix) -> Matrix:
-    """The covariance of two errors. It holds for any gains, so their rounding errors hardly matter.
+class Moments(NamedTuple):
+    """An error's gain, and its covariances with x̃ and with the innovation. The last is zero for the exact gain."""
 
-    `a` is applied term by term, since it has huge entries when P is nearly singular, as for collinear regressors.
-    """
-    with_state = left.base @ P - left.gain @ (P @ left.C.T).T
-    with_innovation = with_state @ left.C.T + (left.shared - left.gain @ D)  # zero for the exact gain
-    return with_state @ right.base.T + own - left.gain @ right.shared.T - with_innovation @ right.gain.T
+    gain: Matrix
+    with_state: Matrix
+    with_innovation: Matrix
+
+    def covariance(self, other: Error, own: Matrix) -> Matrix:
+        return self.with_state @ other.base.T + own - self.gain @ other.shared.T - self.with_innovation @ other.gain.T
+
+
+def _moments(P: Matrix, PCt: Matrix, D: Matrix, error: Error) -> Moments:
+    """`a` is applied term by term, since it has huge entries when P is nearly singular, as for collinear regressors."""
+    with_state = error.base @ P - error.gain @ PCt.T
+    return Moments(error.gain, with_state, with_state @ error.C.T + (error.shared - error.gain @ D))
+
+
+def joseph(P: Matrix, D: Matrix, left: Error, right: Error, own: Matrix) -> Matrix:
+    """The covariance of two errors. It holds for any gains, so their rounding errors hardly matter."""
+    return _moments(P, P @ left.C.T, D, left).covariance(right, own)
 
 
 def _solve(now: Form, P: Matrix, usable: Matrix, floor: Matrix) -> tuple[Factor, Matrix, Matrix, Matrix]:
@@ -102,7 +115,7 @@ def quick(now: Form, state: Uncertainty, seen: Matrix) -> Step:
     Pi, G, M, K = _solve(now, state.P, seen, 0.0)
     terms = abs(diagonal(now.C @ (state.P @ now.C.T))) + abs(diagonal(now.D))
     fault = seen & ~(Pi.pivots > COMFORTABLE * terms)
-    return Step(Gains(seen, G, M), K, Pi, Pi, _advance(now, state, G), fault)
+    return Step(Gains(seen, G, M), K, state.P @ now.C.T, Pi, Pi, _advance(now, state, G), fault)
 
 
 def _in_basis(now: Form, T: Matrix) -> Form:
@@ -132,7 +145,7 @@ def _careful(now: Form, state: Uncertainty, usable: Matrix, start: Matrix | None
         floor = where(noisy, 10 * floor, floor)
     Pi, G, M, K = _solve(_in_basis(now, T), P, usable, floor)
     fault = usable & (~finite(scale) | (~Pi.used & (noisy | ~(Pi.pivots >= -NEGATIVE * scale))))
-    return Step(Gains(usable, G @ T, M @ T), K @ T, Pi.after(T), Pi, state, fault)
+    return Step(Gains(usable, G @ T, M @ T), K @ T, P @ C.T, Pi.after(T), Pi, state, fault)
 
 
 @algebra
@@ -175,16 +188,20 @@ def density(step: Step) -> Density:
 
 
 @algebra
-def filtered_cov(now: Form, P: Matrix, M: Matrix) -> Matrix:
-    error = filter_error(now, M)
-    return covariance(joseph(P, now.D, error, error, now.Z))
+def filter_moments(now: Form, P: Matrix, step: Step) -> Moments:
+    return _moments(P, step.PCt, now.D, filter_error(now, step.gains.M))
 
 
 @algebra
-def hindsight(now: Form, P: Matrix, step: Step) -> Hindsight:
+def filtered_cov(now: Form, filtered: Moments) -> Matrix:
+    return covariance(filtered.covariance(filter_error(now, filtered.gain), now.Z))
+
+
+@algebra
+def hindsight(now: Form, filtered: Moments, step: Step) -> Hindsight:
     """N is the covariance of the filter's error with that of the next predicted state."""
     following = prediction_error(now, step.gains.G)
-    return Hindsight(joseph(P, now.D, filter_error(now, step.gains.M), following, now.U.T), following.a.T, step.K)
+    return Hindsight(filtered.covariance(following, now.U.T), following.a.T, step.K)
 
 
 @algebra

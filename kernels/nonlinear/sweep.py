@@ -58,6 +58,10 @@ class Update(NamedTuple):
     form: Form
     step: riccati.Step
 
+    @property
+    def moments(self) -> riccati.Moments:
+        return riccati.filter_moments(self.form, self.P, self.step)
+
 
 @algebra
 def update(rule: Any, now: Any, belief: Belief, y: Matrix) -> Update:
@@ -76,7 +80,7 @@ def update(rule: Any, now: Any, belief: Belief, y: Matrix) -> Update:
 def filtered_cov(new: Update) -> Matrix:
     if new.form.F is IDENTITY:
         return new.belief.shown(covariance(new.belief.P))
-    return new.belief.shown(riccati.filtered_cov(new.form, new.P, new.step.gains.M))
+    return new.belief.shown(riccati.filtered_cov(new.form, new.moments))
 
 
 @algebra
@@ -87,7 +91,7 @@ def with_loglik(so_far: Matrix, new: Update) -> Matrix:
 @algebra
 def hindsight(new: Update, after: Belief, F: Matrix) -> Hindsight:
     """That of the update, followed by the transition F. A failure must not reach the rows that do not use it."""
-    N, B, K = riccati.hindsight(new.form, new.P, new.step)
+    N, B, K = riccati.hindsight(new.form, new.moments, new.step)
     return Hindsight(where(after.fate, 0.0, N @ F.T), where(after.fate, 0.0, B @ F.T), new.belief.shown(K))
 
 
