@@ -7,6 +7,7 @@ import numpy as np
 
 from fastest import memory
 from fastest.arguments import is_pandas, numbers, position
+from fastest.kernels.base import threads
 
 
 def as_table(array: np.ndarray) -> np.ndarray:
@@ -30,6 +31,12 @@ class Data(NamedTuple):
             raise ValueError(f"{position('y', bad)} is infinite; mark a missing value with NaN")
 
 
+def _has_gaps(table: np.ndarray) -> bool:
+    """A maximum is NaN if any entry is, and needs no mask."""
+    shares = threads.shares(len(table), 1, nanoseconds := table.size / 2)
+    return any(threads.each(lambda rows: math.isnan(table[rows].max(initial=0.0)), shares, nanoseconds))
+
+
 def observations(y: Any, m: int, is_complex: bool = False) -> Data:
     """Check `y` against a model with `m` sensors. An array that kernels can read as it is, is not copied."""
     if y is None:
@@ -50,9 +57,10 @@ def observations(y: Any, m: int, is_complex: bool = False) -> Data:
     if values.dtype != dtype or not values.flags.aligned or (m > 1 and values.strides[-1] != values.itemsize):
         memory.require(values.size * np.dtype(dtype).itemsize, "a copy of y")
         values = np.array(values, dtype, order="C")
-    if is_complex and (gaps := np.isnan(values)).any():  # a NaN in either part hides both
-        values = np.where(gaps, complex(np.nan, np.nan), values)
-    return Data(as_table(values.reshape(math.prod(lead), *values.shape[-2:])), lead, given, labels)
+    values = values.reshape(math.prod(lead), *values.shape[-2:])
+    if is_complex and _has_gaps(as_table(values)):  # a NaN in either part hides both
+        values = np.where(np.isnan(values), complex(np.nan, np.nan), values)
+    return Data(as_table(values), lead, given, labels)
 
 
 def output(out: Any, shape: tuple[int, ...], is_complex: bool, data: Data) -> np.ndarray:

@@ -128,6 +128,8 @@ class Parameters:
         A number fills a column, or the diagonal of a square matrix. `also` is another shape to accept.
         `why` finishes the sentence that refuses a wrong shape.
         """
+        if isinstance(value, float) and shape[0] == shape[-1] == 1:  # a fit reads thousands of these
+            return finite(name, value).reshape(1, 1, 1)
         core, rows, columns = core_shape(value), shape[0], shape[1] if len(shape) > 1 else 1
         lead = self._lead(name, value, constant) if isinstance(value, Varying) else (1,)
         array = finite(name, value.values if isinstance(value, Varying) else value)

@@ -46,7 +46,7 @@ def draw(source: Source, request: Request, signal: np.ndarray, y: np.ndarray, pu
     (count, steps, sensors, _), (states, normals) = y.shape, source.roots.w.shape[-2:]
     large = max(states, sensors) > system.UNROLLED_APPLY
     shared = all(table.ndim == 3 for table in system.tables((*source.dynamics[:3], *source.roots, source.prior)))
-    # BLAS rounds differently for each shape, so a large model draws one trajectory as it draws many.
+    # Large products may round differently for each shape, so a large model draws one trajectory as it draws many.
     path = Path(shared if large else count > FEW, large)
     width = WIDTH if path.wide else 1
 

@@ -10,7 +10,7 @@ from fastest.kernels.linear.apply import Dynamics
 from fastest.kernels.linear.form import Form, Uncertainty
 
 # Unrolled code grows as the cube of the size in a planner and as the square elsewhere, and so does the time
-# to compile it. Beyond these sizes BLAS is about as fast.
+# to compile it. Beyond these sizes the general loops are about as fast.
 UNROLLED_PLAN = 12
 UNROLLED_APPLY = 20
 

@@ -9,6 +9,7 @@ from fastest import complexes
 from fastest.arguments import finite, number
 from fastest.errors import refusing_overflow
 from fastest.immutable import copied
+from fastest.kernels.base import threads
 from fastest.kernels.base.matrix import ZERO
 from fastest.kernels.base.path import step_count, window
 from fastest.kernels.linear.form import Uncertainty
@@ -58,6 +59,18 @@ def _variance(name: str, value: Any, pseudo: Any, pseudo_name: str) -> tuple[np.
     return table, Shape(n, n, not shape, read.is_complex)
 
 
+def _exponential(rate: np.ndarray) -> np.ndarray:
+    """On all threads: over uneven times it costs as much as the filter."""
+    out, nanoseconds = np.empty_like(rate), 5.0 * len(rate)
+
+    def work(steps: slice) -> None:
+        with np.errstate(under="ignore"):
+            np.exp(rate[steps], out=out[steps])
+
+    threads.each(work, threads.shares(len(rate), 64, nanoseconds), nanoseconds)
+    return out
+
+
 class _Matern(_Markovian):
     def __init__(self, name: str, order: float, variance: Any, scale: Any, pseudo: Any) -> None:
         self._variance, shape = _variance("variance", variance, pseudo, "pseudo")
@@ -73,7 +86,7 @@ class _Matern(_Markovian):
         with np.errstate(over="ignore", under="ignore"):
             np.subtract(now[:-1], now[1:], out=rate[1:, 0, 0])
             rate = np.divide(rate, self._scale, out=rate)[clock.times is None :]
-            F = np.exp(rate)
+        F = _exponential(rate)
         if (size := len(V)) > 1:
             # The drift is the companion matrix of (s + 1)^size: -I plus a nilpotent part, whose series ends.
             nilpotent = np.eye(size, k=1) + np.eye(size)

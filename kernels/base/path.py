@@ -31,7 +31,7 @@ def _aligned(shape: tuple[int, ...]) -> np.ndarray:
 
 
 class Path(NamedTuple):
-    """`wide`: eight trajectories at a time, else one. `large`: BLAS for any size, else unrolled for this one."""
+    """`wide`: eight trajectories at a time, else one. `large`: loops for any size, else unrolled for this one."""
 
     wide: bool
     large: bool = False
