@@ -24,30 +24,37 @@ def _pointer(builder: Any, start: Any, offset: int, length: int) -> Any:
     return builder.bitcast(builder.gep(start, [INDEX(offset)]), ir.VectorType(DOUBLE, length).as_pointer())
 
 
+def _transposed(builder: Any, parts: list[Any]) -> list[Any]:
+    """Transpose each of the squares that lie side by side in these vectors.
+
+    Each round swaps the off-diagonal blocks of one size. None splits a block, so it is cheap at any register width.
+    """
+    for size in (1 << level for level in range(len(parts).bit_length() - 1)):
+        upper = [WIDTH + lane - size if lane & size else lane for lane in range(WIDTH)]
+        lower = [pick + size for pick in upper]
+        parts = [
+            shuffle(builder, parts[i & ~size], parts[i | size], lower if i & size else upper) for i in range(len(parts))
+        ]
+    return parts
+
+
 def gather(builder: Any, starts: list[Any], count: int) -> list[Any]:
     """`count` vectors; lane i of vector j is `starts[i][j]`."""
     entries = []
     for offset, length in _runs(count):
         parts = [builder.load(_pointer(builder, start, offset, length), align=8) for start in starts]
-        while len(parts) > length:  # join neighbours into whole vectors
+        while len(parts) > length:  # vector i is to hold the runs of trajectories i, i + length, ...
             both = range(2 * parts[0].type.count)
-            parts = [shuffle(builder, a, b, both) for a, b in zip(parts[::2], parts[1::2], strict=True)]
-        for _ in range(length.bit_length() - 1):  # each round takes the even places, then the odd ones
-            pairs = list(zip(parts[::2], parts[1::2], strict=True))
-            parts = [shuffle(builder, a, b, range(odd, 2 * WIDTH, 2)) for odd in (0, 1) for a, b in pairs]
-        entries += parts
+            parts = [shuffle(builder, a, parts[i | length], both) for i, a in enumerate(parts) if not i & length]
+        entries += _transposed(builder, parts)
     return entries
 
 
 def scatter(builder: Any, starts: list[Any], entries: list[Any]) -> None:
     """The inverse of `gather`."""
-    zipped = [lane + side for lane in range(WIDTH) for side in (0, WIDTH)]
     for offset, length in _runs(len(entries)):
-        parts = entries[offset : offset + length]
-        for _ in range(length.bit_length() - 1):
-            pairs = zip(parts[: length // 2], parts[length // 2 :], strict=True)
-            parts = [shuffle(builder, a, b, half) for a, b in pairs for half in (zipped[:WIDTH], zipped[WIDTH:])]
+        parts = _transposed(builder, entries[offset : offset + length])
         for lane, start in enumerate(starts):
-            part, first = divmod(lane * length, WIDTH)
-            run = shuffle(builder, parts[part], parts[part], range(first, first + length))
+            square, row = divmod(lane, length)
+            run = shuffle(builder, parts[row], parts[row], range(square * length, (square + 1) * length))
             builder.store(run, _pointer(builder, start, offset, length), align=8)

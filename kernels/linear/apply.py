@@ -109,17 +109,16 @@ def forward(
             # The last row of the plan serves long runs of steps, in which nothing of the model needs finding.
             row, stop = min(k, rows - 1), k + 1 if k < rows else min(k + RUN, len(y))
             while k < stop:
-                now = dynamics[g, row]
-                nu = innovation(now, x, y[g, k], gains.seen[g, row])
-                # All that uses the model comes before any store, so that its entries go from memory to their use.
-                following, z = next_state(now, x, gains.G[g, row], nu), times(now.L, x)
+                # Each matrix is read next to its use: one that is held across a store is spilled entry by entry.
                 out.state[g, k] = x
-                out.innovation[g, k] = nu
-                if out.mean:
-                    out.mean[g, k] = affine(gains.M[g, row], nu, z) if gains.M else z
+                out.innovation[g, k] = nu = innovation(dynamics[g, row], x, y[g, k], gains.seen[g, row])
                 if out.loglik:
                     out.loglik[g, 0] = add_loglik(out.loglik[g, 0], density[g, row], nu)
-                x, k = following, k + 1
+                if out.mean and gains.M:
+                    out.mean[g, k] = affine(gains.M[g, row], nu, times(dynamics.L[g, row], x))
+                elif out.mean:
+                    out.mean[g, k] = times(dynamics.L[g, row], x)
+                x, k = next_state(dynamics[g, row], x, gains.G[g, row], nu), k + 1
             if (k > rows or k % RUN == 0) and (halted(halt) or not anywhere(is_finite(x))):
                 break
         states[g, 0] = x
