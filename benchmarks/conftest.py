@@ -14,13 +14,13 @@ TURN_SECONDS = 0.2
 
 
 def turn(work):
-    """The best time of the calls of `work` that start within one turn."""
+    """The median time of the calls that start within one turn. A minimum would favour the job with more calls."""
     times = []
     while sum(times) < TURN_SECONDS:
         start = time.perf_counter()
         work()
         times.append(time.perf_counter() - start)
-    return min(times)
+    return statistics.median(times)
 
 
 def peak_bytes(work):
