@@ -352,6 +352,13 @@ def test_every_kind_of_array_is_read_as_float64_and_left_unchanged():
     assert_array_equal(P1.estimate([0, 1, 1]).sequence, P1.estimate([0.0, 1.0, 1.0]).sequence)
 
 
+@pytest.mark.parametrize("missing", [0, 0.2])
+def test_an_exhaustive_search_over_several_blocks_and_a_ragged_last_one(missing):
+    rng = np.random.default_rng(19)
+    y = noisy(M1.orbit(rng.uniform(*M1.edges[[0, -1]], 2603), 7), rng, 0.1, missing=missing)
+    assert_allclose(M1.estimate(y, method="exhaustive").cost, M1.estimate(y).cost, rtol=1e-10, atol=1e-12)
+
+
 def test_results_do_not_depend_on_the_threads_nor_on_who_else_is_calling():
     y = np.random.default_rng(18).random((1500, 9))
 

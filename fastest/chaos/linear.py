@@ -11,6 +11,7 @@ from fastest.chaos import checks, work
 from fastest.chaos.checks import parameter
 from fastest.chaos.map import Job, Map
 from fastest.errors import EstimationError
+from fastest.kernels.base import threads
 from fastest.kernels.base.matrix import EPSILON
 from fastest.kernels.chaos import envelope, exhaustive, parabola
 
@@ -59,8 +60,8 @@ class PiecewiseLinear(Map):
             work.in_blocks(functools.partial(self._sweep, job), count, 50 * len(self._branches) * steps)
             return
         nodes = self._tree_size(steps - 1, "an exhaustive search", 'method="envelope" finds the same minimum')
-        each = nodes * (0.3 + 20 / min(count, exhaustive.BLOCK))
-        work.in_blocks(functools.partial(self._try_all, job), count, each, exhaustive.BLOCK)
+        cost = count * nodes * (0.3 + 20 / min(count, exhaustive.BLOCK))
+        threads.each(functools.partial(self._try_all, job), threads.shares(count, exhaustive.BLOCK, cost), cost)
 
     def _try_all(self, job: Job, block: slice) -> None:
         part = Job(*(array[block] for array in job))

@@ -72,27 +72,37 @@ def _finish(cost: Matrix, w: float, sample: Matrix, node: Node, rank: float, bes
 
 
 @jit
-def _search(branches: np.ndarray, y: Table, samples: Table, costs: Table, best: Table, halt: Any) -> None:
+def _walk(branches: np.ndarray, count: int, samples: Table, costs: Table, best: Table, first: int, halt: Any) -> None:
+    """Try every itinerary on a block of `count` groups, whose results are in `best` from `first` on."""
     low, unit = branches[0].low, 1.0 / (branches[0].high - branches[0].low)
-    for g in range(groups(y)):
-        for k in range(len(y)):
-            samples[g, k] = _sample(y[g, k], low, unit, samples[g, k])
-        costs[g, 0], best[g, 0] = _start(samples[g, 0])
-    path, weights = root(branches, len(y) - 1), np.ones(len(y))  # weights[k] is w where there are no gaps
+    last = len(samples) - 1
+    path, weights = root(branches, last), np.ones(last + 1)  # weights[k] is w where there are no gaps
     rank = 0.0
     k = next_node(branches, None, path, 0)
     while k and not halted(halt):
         here, w = path[k], weights[k - 1]
         node = s0, h, p, span = here.s0, here.h, (here.p - low) * unit, (here.q - here.p) * unit
-        if k < len(y) - 1:
+        if k < last:
             weights[k] = parabola.observed(parabola.restricted((0.0, 0.0, w), s0, h), p, span, 0.0, 1.0)[2]
-            for g in range(groups(y)):
+            for g in range(count):
                 costs[g, k] = _descend(costs[g, k - 1], w, samples[g, k], node)
         else:
-            for g in range(groups(y)):
-                best[g, 0] = _finish(costs[g, k - 1], w, samples[g, k], node, rank, best[g, 0])
+            for g in range(count):
+                best[first + g, 0] = _finish(costs[g, k - 1], w, samples[g, k], node, rank, best[first + g, 0])
             rank += 1.0
         k = next_node(branches, None, path, k)
+
+
+@jit
+def _search(branches: np.ndarray, y: Table, samples: Table, costs: Table, best: Table, halt: Any) -> None:
+    low, unit = branches[0].low, 1.0 / (branches[0].high - branches[0].low)
+    for first in range(0, groups(y), groups(costs)):
+        count = min(groups(costs), groups(y) - first)
+        for g in range(count):
+            for k in range(len(y)):
+                samples[g, k] = _sample(y[first + g, k], low, unit, samples[g, k])
+            costs[g, 0], best[first + g, 0] = _start(samples[g, 0])
+        _walk(branches, count, samples, costs, best, first, halt)
 
 
 def _levels(count: int, steps: int, rows: int) -> np.ndarray:
@@ -103,7 +113,7 @@ def _levels(count: int, steps: int, rows: int) -> np.ndarray:
 def best_ranks(branches: np.ndarray, y: np.ndarray) -> np.ndarray:
     """For each row of `y`, the place of its best itinerary in lexical order."""
     count, steps = y.shape
-    gaps = int(np.isnan(y).any())
-    samples, costs, best = _levels(count, steps, 1 + gaps), _levels(count, steps, 2 + gaps), _levels(count, 1, 2)
+    gaps, block = int(np.isnan(y).any()), min(count, BLOCK)
+    samples, costs, best = _levels(block, steps, 1 + gaps), _levels(block, steps, 2 + gaps), _levels(count, 1, 2)
     Path(wide=True).run(_search, branches, y[:, :, None, None], samples, costs, best)
     return unpack(best, count)[:, 0, 1, 0].astype(np.intp)
