@@ -1,6 +1,7 @@
-"""Draw the README's chart: python benchmarks/chart.py RESULTS.json docs/images/speed.png"""
+"""Draw the README's chart from the medians of some runs: python benchmarks/chart.py IMAGE RESULTS.json ..."""
 
 import json
+import statistics
 import sys
 from pathlib import Path
 
@@ -20,9 +21,13 @@ BARS = [  # the label, the case, and its figure
 ]
 
 
-def draw(results, image):
-    cases = {case["name"]: case["extra_info"] for case in json.loads(Path(results).read_text())["benchmarks"]}
-    ratios = [cases[f"test_{case}"][figure] for _, case, figure in BARS]
+def figures(results):
+    return {case["name"]: case["extra_info"] for case in json.loads(Path(results).read_text())["benchmarks"]}
+
+
+def draw(image, *results):
+    runs = [figures(path) for path in results]
+    ratios = [statistics.median(run[f"test_{case}"][figure] for run in runs) for _, case, figure in BARS]
     figure = Figure(figsize=(8, 3.4), layout="constrained")
     ax = figure.subplots()
     bars = ax.barh([label for label, *_ in BARS], [ratio - 1 for ratio in ratios], left=1, height=0.6)
