@@ -17,7 +17,7 @@ BARS = [  # the label, the case, and its figure
     ("a whole study, against NumPy", "whole_study", "times NumPy"),
     ("one long likelihood, against statsmodels", "one_series[4-2-100000-loglik-8]", "times faster than statsmodels"),
     ("uneven times, against celerite2", "uneven_likelihood", "times faster than celerite2"),
-    ("60 states, against statsmodels", "one_series[60-10-2000-loglik-1]", "times faster than statsmodels"),
+    ("filter, 60 states, against statsmodels", "one_series[60-10-2000-filter-1]", "times faster than statsmodels"),
 ]
 
 
@@ -31,7 +31,7 @@ def draw(image, *results):
     figure = Figure(figsize=(8, 3.4), layout="constrained")
     ax = figure.subplots()
     bars = ax.barh([label for label, *_ in BARS], [ratio - 1 for ratio in ratios], left=1, height=0.6)
-    ax.bar_label(bars, [f"{ratio:.1f}×" if ratio < 10 else f"{ratio:.0f}×" for ratio in ratios], padding=3)
+    ax.bar_label(bars, [f"{ratio:.2g}×" if ratio < 10 else f"{ratio:.0f}×" for ratio in ratios], padding=3)
     ax.axvline(1, color="black", linewidth=0.8)
     ax.set(xscale="log", xlim=(0.4, 2 * max(ratios)), xlabel="times faster, on two cores")
     ax.set_xticks([1, 3, 10, 30, 100], ["1×", "3×", "10×", "30×", "100×"])
