@@ -361,9 +361,12 @@ def test_an_exhaustive_search_over_several_blocks_and_a_ragged_last_one(missing)
 
 def test_results_do_not_depend_on_the_threads_nor_on_who_else_is_calling():
     y = np.random.default_rng(18).random((1500, 9))
+    tied = np.random.default_rng(18).choice([0, 0.5, 1], (1500, 11))
+    tied[0, 3] = np.nan  # a gap in one thread's share must not change how the others break ties
 
     def run(_=None):
         fits = [M1.estimate(y), P1.estimate(y, method="exhaustive"), chaos.logistic(4).estimate(y[:300])]
+        fits.append(chaos.tent(1.7).estimate(tied, method="exhaustive").sequence[:, :9])
         return np.concatenate([*fits, *chaos.NoisyOrbit(M1, noise=1).simulate(9, 1500, seed=1)])
 
     before = threads.count()

@@ -61,11 +61,12 @@ class PiecewiseLinear(Map):
             return
         nodes = self._tree_size(steps - 1, "an exhaustive search", 'method="envelope" finds the same minimum')
         cost = count * nodes * (0.3 + 20 / min(count, exhaustive.BLOCK))
-        threads.each(functools.partial(self._try_all, job), threads.shares(count, exhaustive.BLOCK, cost), cost)
+        gaps = bool(np.isnan(job.y).any())  # it changes the rounding, and so the ties: all threads must agree on it
+        threads.each(functools.partial(self._try_all, job, gaps), threads.shares(count, exhaustive.BLOCK, cost), cost)
 
-    def _try_all(self, job: Job, block: slice) -> None:
+    def _try_all(self, job: Job, gaps: bool, block: slice) -> None:
         part = Job(*(array[block] for array in job))
-        self._spell(exhaustive.best_ranks(self._branches, part.y), part.itineraries)
+        self._spell(exhaustive.best_ranks(self._branches, part.y, gaps), part.itineraries)
         self._fit(part)
 
     def _sweep(self, job: Job, block: slice) -> None:

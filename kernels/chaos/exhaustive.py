@@ -110,10 +110,10 @@ def _levels(count: int, steps: int, rows: int) -> np.ndarray:
     return Path(wide=True).scratch(steps * WIDTH, -(-count // WIDTH), rows).swapaxes(0, 1)
 
 
-def best_ranks(branches: np.ndarray, y: np.ndarray) -> np.ndarray:
-    """For each row of `y`, the place of its best itinerary in lexical order."""
+def best_ranks(branches: np.ndarray, y: np.ndarray, gaps: bool) -> np.ndarray:
+    """For each row of `y`, the place of its best itinerary in lexical order. Only with `gaps` may `y` hold NaN."""
     count, steps = y.shape
-    gaps, block = int(np.isnan(y).any()), min(count, BLOCK)
+    block = min(count, BLOCK)
     samples, costs, best = _levels(block, steps, 1 + gaps), _levels(block, steps, 2 + gaps), _levels(count, 1, 2)
     Path(wide=True).run(_search, branches, y[:, :, None, None], samples, costs, best)
     return unpack(best, count)[:, 0, 1, 0].astype(np.intp)
