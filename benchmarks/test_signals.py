@@ -7,7 +7,7 @@ from numpy.testing import assert_allclose
 from scipy.linalg import cholesky, solve_triangular, toeplitz
 
 import fastest as fe
-from fastest.complexes import lower_cov, lower_map
+from fastest.core.complexes import lower_cov, lower_map
 
 RNG = np.random.default_rng(0)
 

@@ -5,11 +5,15 @@ from fastest.adapters.filterpy import from_filterpy
 from fastest.adapters.pykalman import from_pykalman
 from fastest.adapters.simdkalman import from_simdkalman
 from fastest.adapters.statsmodels import from_statsmodels
-from fastest.errors import EstimationError
-from fastest.estimate import Estimate
+from fastest.core import released as _released
+from fastest.core.errors import EstimationError
+from fastest.core.estimate import Estimate
+from fastest.core.pickles import _restore as _restore
+from fastest.core.settings import set_threads
+from fastest.core.varying import per_step, per_trajectory
+from fastest.core.version import __version__ as __version__
 from fastest.fitting.fit import fit
 from fastest.nonlinear.model import ContinuousDiscrete, Nonlinear
-from fastest.settings import set_threads
 from fastest.signals.model import SignalModel
 from fastest.signals.regression import widely_linear_regression
 from fastest.signals.stationary import Stationary
@@ -18,8 +22,6 @@ from fastest.statespace.discretize import discretize
 from fastest.statespace.model import StateSpace
 from fastest.study.result import Study
 from fastest.study.run import monte_carlo
-from fastest.varying import per_step, per_trajectory
-from fastest.version import __version__ as __version__
 
 __all__ = [
     "ContinuousDiscrete",
@@ -46,3 +48,5 @@ __all__ = [
     "set_threads",
     "widely_linear_regression",
 ]
+
+_released.serve()

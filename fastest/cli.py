@@ -10,10 +10,10 @@ from collections.abc import Callable, Sequence
 from pathlib import Path
 from typing import Any
 
-from fastest import axes, extras, files
-from fastest.studies import Named, catalogue
+from fastest.core import axes, extras, files
+from fastest.core.version import __version__
+from fastest.recipes import Named, catalogue
 from fastest.study.result import Study
-from fastest.version import __version__
 
 
 def _whole(least: int) -> Callable[[str], int]:

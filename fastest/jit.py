@@ -4,6 +4,7 @@
 identity. A call that raises leaves `x` and `P` as they were.
 """
 
+from collections.abc import Callable
 from typing import Any
 
 import numpy as np
@@ -11,8 +12,8 @@ from numba import types
 from numba.core.errors import TypingError
 from numba.extending import overload, register_jitable
 
-from fastest.arguments import numbers, real
-from fastest.errors import EstimationError
+from fastest.core.arguments import Numbers, numbers, real
+from fastest.core.errors import EstimationError
 from fastest.kernels.linear import inplace
 
 __all__ = ["predict", "update"]
@@ -27,13 +28,13 @@ class _ShapeError(ValueError):
         return f"{name} must have shape {(rows, columns)} to match x{' and y' * (name in 'HR')}; got {got}"
 
 
-def _shape(A: Any) -> tuple[int, ...]:
+def _shape(A: Numbers) -> tuple[int, ...]:
     """The two axes of a matrix, with -1 for those that it lacks."""
     return (-1, -1, *np.shape(A))[-2:]
 
 
 @overload(_shape, strict=False)
-def _compiled_shape(A: Any) -> Any:
+def _compiled_shape(A: Numbers) -> Callable[..., object]:
     ndim = getattr(A, "ndim", 0)
     return (lambda A: (-1, -1), lambda A: (-1, len(A)), lambda A: A.shape)[ndim]
 
@@ -53,7 +54,7 @@ def _raise_for(status: int) -> None:
         raise EstimationError("an innovation variance is negative: P and R must be positive semidefinite")
 
 
-def _predict(x: Any, P: Any, F: Any, Q: Any) -> None:
+def _predict(x: Numbers, P: Numbers, F: Numbers, Q: Numbers) -> None:
     n = len(x)
     _require("P", P.shape, n, n)
     _require("F", _shape(F), n, n)
@@ -61,7 +62,7 @@ def _predict(x: Any, P: Any, F: Any, Q: Any) -> None:
     _raise_for(inplace.predict(x, P, F, Q))
 
 
-def _update(x: Any, P: Any, y: Any, H: Any, R: Any) -> float:
+def _update(x: Numbers, P: Numbers, y: Numbers, H: Numbers, R: Numbers) -> float:
     n, m = len(x), abs(_shape(y)[1])
     _require("P", P.shape, n, n)
     _require("H", _shape(H), m, n)
@@ -71,15 +72,15 @@ def _update(x: Any, P: Any, y: Any, H: Any, R: Any) -> float:
     return loglik
 
 
-def _unfit_state(name: str, ndim: int, got: Any) -> str:
+def _unfit_state(name: str, ndim: int, got: object) -> str:
     return f"{name} must be a writeable {ndim}-D float64 array, since it is changed in place; got {got}"
 
 
-def _unfit_matrix(name: str, got: Any) -> str:
+def _unfit_matrix(name: str, got: object) -> str:
     return f"{name} must be a real number or a real {'vector' if name == 'y' else 'matrix'}; got {got}"
 
 
-def _from_python(x: Any, P: Any, **matrices: Any) -> list[Any]:
+def _from_python(x: Numbers, P: Numbers, **matrices: Numbers) -> list[Any]:
     for ndim, (name, a) in enumerate({"x": x, "P": P}.items(), 1):
         if type(a) is not np.ndarray:
             raise TypeError(_unfit_state(name, ndim, type(a).__name__))
@@ -96,7 +97,7 @@ def _from_python(x: Any, P: Any, **matrices: Any) -> list[Any]:
     return arguments
 
 
-def _check_types(x: Any, P: Any, **matrices: Any) -> None:
+def _check_types(x: Numbers, P: Numbers, **matrices: Numbers) -> None:
     for ndim, (name, a) in enumerate({"x": x, "P": P}.items(), 1):
         if not (isinstance(a, types.Array) and a.dtype == types.float64 and a.ndim == ndim and a.mutable):
             raise TypingError(_unfit_state(name, ndim, a))
@@ -106,7 +107,7 @@ def _check_types(x: Any, P: Any, **matrices: Any) -> None:
             raise TypingError(_unfit_matrix(name, a))
 
 
-def predict(x: np.ndarray, P: np.ndarray, F: Any, Q: Any) -> None:
+def predict(x: np.ndarray, P: np.ndarray, F: Numbers, Q: Numbers) -> None:
     """x ← F x and P ← F P Fᵀ + Q, with `F` and `Q` (n, n).
 
     >>> x, P = np.array([1.0]), np.array([[1.0]])
@@ -117,7 +118,7 @@ def predict(x: np.ndarray, P: np.ndarray, F: Any, Q: Any) -> None:
     _predict(*_from_python(x, P, F=F, Q=Q))
 
 
-def update(x: np.ndarray, P: np.ndarray, y: Any, H: Any, R: Any) -> float:
+def update(x: np.ndarray, P: np.ndarray, y: Numbers, H: Numbers, R: Numbers) -> float:
     """Take in y = H x + v, with `y` (m,), `H` (m, n) and `R` = Cov(v) (m, m). Returns its log-likelihood.
 
     NaN in `y` is a gap. With one sensor, `y` may be a number and `H` one row.
@@ -130,12 +131,12 @@ def update(x: np.ndarray, P: np.ndarray, y: Any, H: Any, R: Any) -> float:
 
 
 @overload(predict, strict=False)
-def _compiled_predict(x: Any, P: Any, F: Any, Q: Any) -> Any:
+def _compiled_predict(x: Numbers, P: Numbers, F: Numbers, Q: Numbers) -> Callable[..., object]:
     _check_types(x, P, F=F, Q=Q)
     return _predict
 
 
 @overload(update, strict=False)
-def _compiled_update(x: Any, P: Any, y: Any, H: Any, R: Any) -> Any:
+def _compiled_update(x: Numbers, P: Numbers, y: Numbers, H: Numbers, R: Numbers) -> Callable[..., object]:
     _check_types(x, P, y=y, H=H, R=R)
     return _update

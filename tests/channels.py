@@ -87,8 +87,8 @@ def combinations():
 
 
 def assert_channel_projects(rng, model, joints, T, count, gaps, **options):
-    shape = (count, T, model._sizes.m)
-    y = dense.with_gaps(rng, normal(rng, shape, model._sizes.is_complex), gaps)
+    shape = (count, T, model._engine.sizes.m)
+    y = dense.with_gaps(rng, normal(rng, shape, model._engine.sizes.is_complex), gaps)
     dense.assert_projects(model, joints, y, backward=True, **options)
 
 

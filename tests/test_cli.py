@@ -10,16 +10,16 @@ import pytest
 from study_models import assert_same_bits
 
 import fastest as fe
-from fastest import studies
+from fastest import recipes
 from fastest.cli import main
 
-NAMES = list(studies.catalogue())
+NAMES = list(recipes.catalogue())
 
 
 @pytest.fixture
 def forbidden(monkeypatch):
     """Running a study fails the test."""
-    monkeypatch.setattr(studies.Named, "run", lambda *_: pytest.fail("the study ran"))
+    monkeypatch.setattr(recipes.Named, "run", lambda *_: pytest.fail("the study ran"))
 
 
 def test_list_gives_a_line_on_each_study():
@@ -44,12 +44,12 @@ def test_every_named_study_prints_saves_and_plots(name, tmp_path, capsys):
 
 
 def test_tracking_measures_what_theory_predicts():
-    study = studies.catalogue()["tracking"].run(20_000)
+    study = recipes.catalogue()["tracking"].run(20_000)
     for score in study.values():
         assert score.mse.shape == (100, 4)
         assert np.abs((score.mse - score.predicted) / score.stderr).max() < 5
     assert study["predictor"].mse.mean() > study["filter"].mse.mean() > study["smoother"].mse.mean()
-    assert_same_bits(study, studies.catalogue()["tracking"].run(20_000))
+    assert_same_bits(study, recipes.catalogue()["tracking"].run(20_000))
 
 
 @pytest.mark.parametrize(
@@ -101,6 +101,6 @@ def test_ctrl_c_ends_the_command_quietly(monkeypatch, capsys):
     def interrupted(*_):
         raise KeyboardInterrupt
 
-    monkeypatch.setattr(studies.Named, "run", interrupted)
+    monkeypatch.setattr(recipes.Named, "run", interrupted)
     assert main(["study", "tracking"]) == 130
     assert capsys.readouterr().err == "fastest: interrupted\n"

@@ -10,8 +10,8 @@ from matplotlib.figure import Figure
 from numpy.testing import assert_allclose
 from oracles import chaos, dense
 from scipy.linalg import solve_discrete_are
+from statespace.test_oracle import random_problem
 from study_models import assert_same_bits
-from test_statespace_oracle import random_problem
 
 import fastest as fe
 

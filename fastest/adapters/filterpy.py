@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 
 from fastest.adapters.recognise import require_filter
-from fastest.arguments import finite
+from fastest.core.arguments import finite
 from fastest.statespace.model import StateSpace
 
 

@@ -5,9 +5,9 @@ from typing import Any
 import numpy as np
 
 from fastest.adapters.recognise import require_filter
-from fastest.arguments import finite
+from fastest.core.arguments import finite
+from fastest.core.varying import per_step
 from fastest.statespace.model import StateSpace
-from fastest.varying import per_step
 
 
 def from_pykalman(kf: Any) -> StateSpace:

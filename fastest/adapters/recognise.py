@@ -2,8 +2,10 @@
 
 from typing import Any
 
+from fastest.core.arguments import Numbers
 
-def is_a(value: Any, library: str, name: str) -> bool:
+
+def is_a(value: Numbers, library: str, name: str) -> bool:
     return any(cls.__name__ == name and cls.__module__.partition(".")[0] == library for cls in type(value).__mro__)
 
 

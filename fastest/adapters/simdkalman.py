@@ -5,16 +5,16 @@ from typing import Any
 import numpy as np
 
 from fastest.adapters.recognise import require_filter
-from fastest.arguments import numbers
+from fastest.core.arguments import Numbers, numbers
+from fastest.core.varying import per_trajectory
 from fastest.statespace.model import StateSpace
-from fastest.varying import per_trajectory
 
 
 def _parameter(array: np.ndarray, batched: bool) -> Any:
     return array if not batched else array[0] if len(array) == 1 else per_trajectory(array)
 
 
-def from_simdkalman(kf: Any, x0: Any, P0: Any) -> StateSpace:
+def from_simdkalman(kf: Any, x0: Numbers, P0: Numbers) -> StateSpace:
     """The `StateSpace` of a `simdkalman.KalmanFilter`. `x0` and `P0` are its `initial_value` and `initial_covariance`.
 
     >>> import simdkalman

@@ -5,8 +5,8 @@ from typing import Any
 import numpy as np
 
 from fastest.adapters.recognise import is_a
+from fastest.core.varying import per_step
 from fastest.statespace.model import StateSpace
-from fastest.varying import per_step
 
 
 def _filtered(m: Any) -> Any:

@@ -1,12 +1,13 @@
 """Checks on the arguments of maps and of their methods, and the layout in which kernels get them."""
 
 import math
-from typing import Any
 
 import numpy as np
+from numpy.typing import DTypeLike
 
-from fastest import memory
-from fastest.arguments import finite, increasing, number, numbers, position, real
+from fastest.core import memory
+from fastest.core.arguments import Numbers, finite, increasing, number, numbers, position, real
+from fastest.core.data import refuse_infinity
 from fastest.kernels.base.matrix import EPSILON
 from fastest.kernels.chaos.branches import BRANCH
 
@@ -15,7 +16,7 @@ _FARTHEST = 1e50  # widths of the domain; with _WIDTHS, no sum of squares can ov
 _WIDTHS = 1e-100, 1e90
 
 
-def empty(shape: tuple[int, ...], dtype: Any = float) -> np.ndarray:
+def empty(shape: tuple[int, ...], dtype: DTypeLike = float) -> np.ndarray:
     # NumPy refuses huge axes even beside an empty one.
     memory.require(math.prod(max(size, 1) for size in shape) * np.dtype(dtype).itemsize, advice=ADVICE)
     return np.empty(shape, dtype)
@@ -34,7 +35,7 @@ def in_row(name: str, row: int, lead: tuple[int, ...]) -> str:
     return f"{name}[{', '.join(map(str, np.unravel_index(row, lead)))}]" if lead else name
 
 
-def parameter(name: str, value: Any, low: float, high: float, *, closed: bool) -> float:
+def parameter(name: str, value: Numbers, low: float, high: float, *, closed: bool) -> float:
     """A number above `low` and below `high`, or equal to `high` if `closed`."""
     result = number(name, value)
     if not (low < result < high or (closed and result == high)):
@@ -42,14 +43,14 @@ def parameter(name: str, value: Any, low: float, high: float, *, closed: bool) -
     return result
 
 
-def noise_variance(value: Any) -> float:
+def noise_variance(value: Numbers) -> float:
     noise = number("noise", value)
     if noise < 0:
         raise ValueError(f"noise is a variance, so it must be at least 0; got {noise}")
     return noise
 
 
-def blank_branches(value: Any) -> tuple[np.ndarray, np.ndarray]:
+def blank_branches(value: Numbers) -> tuple[np.ndarray, np.ndarray]:
     """The checked edges, and records of the branches between them, with all that the edges alone settle."""
     edges = increasing("edges", reals("edges", value))
     if len(edges) < 2:
@@ -67,7 +68,9 @@ def blank_branches(value: Any) -> tuple[np.ndarray, np.ndarray]:
     return edges, branches
 
 
-def stays_inside(branches: np.ndarray, index: np.ndarray, x: np.ndarray, fx: np.ndarray, rounding: Any = 0.0) -> None:
+def stays_inside(
+    branches: np.ndarray, index: np.ndarray, x: np.ndarray, fx: np.ndarray, rounding: Numbers = 0.0
+) -> None:
     """Refuse a map whose branches `index` send the points x out of the domain. The three have one shape."""
     low, high, margin = branches["low"][0], branches["high"][0], branches["tolerance"][0] + rounding
     if (bad := ~((low - margin <= fx) & (fx <= high + margin) & np.isfinite(fx))).any():
@@ -75,7 +78,7 @@ def stays_inside(branches: np.ndarray, index: np.ndarray, x: np.ndarray, fx: np.
         raise ValueError(f"the map must stay in its domain, {low} to {high}; {fault}")
 
 
-def reals(name: str, value: Any) -> np.ndarray:
+def reals(name: str, value: Numbers) -> np.ndarray:
     """Real numbers, few enough to work on. A memory map or a broadcast view may hold far more."""
     if value is None:
         raise TypeError(f"{name} must hold numbers; got None")
@@ -84,7 +87,7 @@ def reals(name: str, value: Any) -> np.ndarray:
     return real(name, numbers(name, value))
 
 
-def points(name: str, value: Any, branches: np.ndarray) -> np.ndarray:
+def points(name: str, value: Numbers, branches: np.ndarray) -> np.ndarray:
     """Points of the domain. Those that rounding has left just outside are moved in."""
     x = finite(name, reals(name, value))
     low, high, margin = branches["low"][0], branches["high"][0], branches["tolerance"][0]
@@ -99,18 +102,17 @@ def with_steps(name: str, array: np.ndarray) -> np.ndarray:
     return array
 
 
-def observations(value: Any, branches: np.ndarray) -> np.ndarray:
+def observations(value: Numbers, branches: np.ndarray) -> np.ndarray:
     y = with_steps("y", reals("y", value))
     limit = _FARTHEST * (branches["high"].item(0) - branches["low"].item(0))
     if y.size and (np.fmax.reduce(y, None) > limit or np.fmin.reduce(y, None) < -limit):
-        if (bad := np.isinf(y)).any():
-            raise ValueError(f"{position('y', bad)} is infinite; mark a missing value with NaN")
+        refuse_infinity(y)
         bad = abs(y) > limit
         raise ValueError(f"y must be within {_FARTHEST} widths of the domain; {position('y', bad)} is {y[bad][0]}")
     return y
 
 
-def symbols(value: Any, branches: np.ndarray) -> np.ndarray:
+def symbols(value: Numbers, branches: np.ndarray) -> np.ndarray:
     """An itinerary, (..., length), as integers."""
     given = finite("itinerary", reals("itinerary", value))
     if not given.ndim:

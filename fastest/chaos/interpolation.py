@@ -6,9 +6,10 @@ from typing import Any
 import numpy as np
 from numpy.polynomial.polynomial import polyvander
 
-from fastest.arguments import numbers, real
 from fastest.chaos.checks import stays_inside
+from fastest.core.arguments import numbers, real
 from fastest.kernels.base.matrix import EPSILON
+from fastest.kernels.chaos.branches import Branch
 from fastest.kernels.chaos.spline import DEGREE
 
 _MOST_CELLS = 2**14  # of one branch
@@ -36,7 +37,7 @@ def evaluate(function: Callable[..., Any], x: np.ndarray) -> np.ndarray:
     return fx
 
 
-def _own_ends(function: Callable[..., Any], branch: Any) -> np.ndarray:
+def _own_ends(function: Callable[..., Any], branch: Branch) -> np.ndarray:
     """Where to read the values at a branch's ends: on an edge, or just inside a jump that is within rounding of it."""
     ends = np.array([[branch["left"]], [branch["right"]]])
     x = ends + np.array([[1], [-1]]) * branch["rounding"] * np.append(0, 2.0 ** np.arange(-8, 2))
@@ -48,7 +49,7 @@ def _own_ends(function: Callable[..., Any], branch: Any) -> np.ndarray:
     return x[[0, 1], own.argmax(axis=1)]
 
 
-def _refuse_turns_and_jumps(index: int, branch: Any, x: np.ndarray, fx: np.ndarray) -> None:
+def _refuse_turns_and_jumps(index: int, branch: Branch, x: np.ndarray, fx: np.ndarray) -> None:
     width, rise = branch["high"] - branch["low"], np.diff(fx)
     turns = (branch["sign"] * rise if branch["sign"] else -abs(rise)) < -branch["tolerance"]
     jumps = (abs(rise) > 1e-3 * width) & (np.diff(x) < branch["tolerance"])

@@ -1,16 +1,16 @@
 """Piecewise-linear maps."""
 
 import functools
-from typing import Any
 
 import numpy as np
 
-from fastest import memory
-from fastest.arguments import finite, frozen, real
 from fastest.chaos import checks, work
 from fastest.chaos.checks import parameter
-from fastest.chaos.map import Job, Map
-from fastest.errors import EstimationError
+from fastest.chaos.map import Map, Sequences
+from fastest.core import memory
+from fastest.core.arguments import Numbers, finite, frozen, real
+from fastest.core.errors import EstimationError
+from fastest.core.pickles import stored
 from fastest.kernels.base import threads
 from fastest.kernels.base.matrix import EPSILON
 from fastest.kernels.chaos import envelope, exhaustive, parabola
@@ -19,6 +19,7 @@ _BUDGET = 2**25, 1024  # pieces that the envelope may keep over one sequence: th
 _MOST_HISTORY = 2**31 - 1  # its rows are numbered in 32 bits
 
 
+@stored("piecewise-linear map")
 class PiecewiseLinear(Map):
     """The map `slopes[i] * x + intercepts[i]` from `edges[i]` to `edges[i + 1]`.
 
@@ -31,7 +32,7 @@ class PiecewiseLinear(Map):
     _methods = ("envelope", "exhaustive")
     _step_time = 5.0
 
-    def __init__(self, edges: Any, slopes: Any, intercepts: Any) -> None:
+    def __init__(self, edges: Numbers, slopes: Numbers, intercepts: Numbers) -> None:
         edges, branches = checks.blank_branches(edges)
         given = {"slopes": slopes, "intercepts": intercepts}
         lines = {name: frozen(real(name, finite(name, values))) for name, values in given.items()}
@@ -51,10 +52,10 @@ class PiecewiseLinear(Map):
         branch = self._locate(x)
         return self.slopes[branch] * x + self.intercepts[branch]
 
-    def _fit(self, job: Job) -> tuple[int, int] | None:
+    def _fit(self, job: Sequences) -> tuple[int, int] | None:
         return work.over_rows(parabola.fit, (self._branches,), job, 10 * job.y.shape[1])
 
-    def _search(self, job: Job, method: str) -> None:
+    def _search(self, job: Sequences, method: str) -> None:
         count, steps = job.y.shape
         if method == "envelope":
             work.in_blocks(functools.partial(self._sweep, job), count, 50 * len(self._branches) * steps)
@@ -62,14 +63,14 @@ class PiecewiseLinear(Map):
         nodes = self._tree_size(steps - 1, "an exhaustive search", 'method="envelope" finds the same minimum')
         cost = count * nodes * (0.3 + 20 / min(count, exhaustive.BLOCK))
         gaps = bool(np.isnan(job.y).any())  # it changes the rounding, and so the ties: all threads must agree on it
-        threads.each(functools.partial(self._try_all, job, gaps), threads.shares(count, exhaustive.BLOCK, cost), cost)
+        threads.spread(functools.partial(self._try_all, job, gaps), count, cost, width=exhaustive.BLOCK)
 
-    def _try_all(self, job: Job, gaps: bool, block: slice) -> None:
-        part = Job(*(array[block] for array in job))
+    def _try_all(self, job: Sequences, gaps: bool, block: slice) -> None:
+        part = Sequences(*(array[block] for array in job))
         self._spell(exhaustive.best_ranks(self._branches, part.y, gaps), part.itineraries)
         self._fit(part)
 
-    def _sweep(self, job: Job, block: slice) -> None:
+    def _sweep(self, job: Sequences, block: slice) -> None:
         """The envelope search of some rows. A row that runs out of room starts again with more."""
         start, pieces, history = block.start, 64 * len(self._branches), 64 + 8 * job.y.shape[1]
         while True:
@@ -77,7 +78,7 @@ class PiecewiseLinear(Map):
             memory.require(2 * pieces * envelope.PIECE.itemsize + 8 * history, "the envelope", checks.ADVICE)
             room = np.empty(pieces, envelope.PIECE), np.empty(pieces, envelope.PIECE), np.empty((history, 2), np.int32)
             rest = slice(start, block.stop)
-            done, status = work.call(
+            done, status = threads.call(
                 envelope.search, self._branches, job.y[rest], job.itineraries[rest], *room, _BUDGET
             )
             del room
@@ -93,10 +94,10 @@ class PiecewiseLinear(Map):
                     f"the envelope of {job.y.shape[1]:,} samples keeps too many pieces: this map does not stretch "
                     "enough for early branches to be forgotten; give the itinerary, or estimate shorter sequences"
                 )
-        work.call(parabola.fit, self._branches, *(array[block] for array in job))
+        threads.call(parabola.fit, self._branches, *(array[block] for array in job))
 
 
-def _peak(value: Any, low: int) -> float:
+def _peak(value: Numbers, low: int) -> float:
     peak = parameter("peak", value, low, 1, closed=False)
     if min(peak - low, 1 - peak) < 1e-12:
         raise ValueError(f"peak must be at least 1e-12 from {low} and from 1, or a branch is a point; got {peak}")

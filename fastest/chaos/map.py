@@ -6,12 +6,15 @@ from dataclasses import dataclass
 from typing import Any, NamedTuple
 
 import numpy as np
+from numpy.typing import DTypeLike
 
-from fastest import memory
-from fastest.arguments import integer
 from fastest.chaos import checks, work
 from fastest.chaos.checks import empty, in_row, rows
-from fastest.immutable import Immutable
+from fastest.core import memory
+from fastest.core.arguments import Numbers, Values, integer
+from fastest.core.immutable import Immutable
+from fastest.core.pickles import stored
+from fastest.kernels.base import threads
 from fastest.kernels.chaos import orbits, tree
 
 LONGEST = 4096  # branches in an itinerary that is counted, listed or searched for exhaustively
@@ -19,19 +22,20 @@ MOST_NODES = 2**27  # itineraries of all lengths, in the tree of an exhaustive s
 _QUICK = 256  # counting this far takes no time
 
 
+@stored("orbit estimate")
 @dataclass(frozen=True, eq=False)
 class OrbitEstimate:
     """`sequence` (..., T), its `itinerary` (..., T-1), and `cost` (...), the sum of squared residuals."""
 
     sequence: np.ndarray
     itinerary: np.ndarray
-    cost: Any
+    cost: Values
 
-    def __array__(self, dtype: Any = None, copy: bool | None = None) -> np.ndarray:
+    def __array__(self, dtype: DTypeLike | None = None, copy: bool | None = None) -> np.ndarray:
         return np.array(self.sequence, dtype=dtype, copy=copy)
 
 
-class Job(NamedTuple):
+class Sequences(NamedTuple):
     """The arrays of one call of `estimate`, with a row for each trajectory."""
 
     y: np.ndarray
@@ -59,11 +63,11 @@ class Map(Immutable):
         """The values of points of the domain, before clipping."""
         raise NotImplementedError
 
-    def _search(self, job: Job, method: str) -> None:
+    def _search(self, job: Sequences, method: str) -> None:
         """Write the best itinerary of each row, and its orbit."""
         raise NotImplementedError
 
-    def _fit(self, job: Job) -> tuple[int, int] | None:
+    def _fit(self, job: Sequences) -> tuple[int, int] | None:
         """Write the best orbit of each row's itinerary. Returns the first row and step that no orbit follows."""
         raise NotImplementedError
 
@@ -74,7 +78,7 @@ class Map(Immutable):
     def _locate(self, x: np.ndarray) -> np.ndarray:
         return np.searchsorted(self.edges[1:-1], x, side="right")
 
-    def __call__(self, x: Any) -> Any:
+    def __call__(self, x: Numbers) -> Any:
         """The map's value, elementwise; NaN outside the domain.
 
         >>> fe.chaos.tent(2)([0.25, 0.875, 1.5])
@@ -88,7 +92,7 @@ class Map(Immutable):
         out[inside] = np.clip(self._formula(x[inside]), low, high)
         return out[()]
 
-    def orbit(self, x: Any, steps: int, *, at: int = 0, itinerary: Any = None) -> np.ndarray:
+    def orbit(self, x: Numbers, steps: int, *, at: int = 0, itinerary: Numbers = None) -> np.ndarray:
         """The `steps` samples whose sample `at` is `x`, (..., steps). `itinerary` gives the `at` branches before it.
 
         >>> fe.chaos.tent(2).orbit(0.25, 4, at=2, itinerary=[0, 1])
@@ -119,7 +123,7 @@ class Map(Immutable):
             rows(out)[:, at:] = after
         return out
 
-    def itinerary(self, sequence: Any) -> np.ndarray:
+    def itinerary(self, sequence: Numbers) -> np.ndarray:
         """The branches of all samples but the last: (..., T-1) from (..., T).
 
         >>> fe.chaos.tent(2).itinerary([0.3, 0.6, 0.8, 0.4])
@@ -128,7 +132,7 @@ class Map(Immutable):
         sequence = checks.with_steps("sequence", checks.points("sequence", sequence, self._branches))
         return self._locate(sequence[..., :-1])
 
-    def region(self, itinerary: Any, at: int = 0) -> tuple[float, float] | None:
+    def region(self, itinerary: Numbers, at: int = 0) -> tuple[float, float] | None:
         """(low, high) of sample `at` over the orbits that follow one itinerary; None if there is none.
 
         >>> fe.chaos.tent(2).region([0, 1])
@@ -140,8 +144,8 @@ class Map(Immutable):
         if (at := integer("at", at)) > len(symbols):
             raise ValueError(f"at must be at most {len(symbols)}, the length of the itinerary; got {at}")
         ends = empty((len(symbols) + 1, 2))
-        failed = work.interruptibly(
-            6 * self._step_time * len(ends), tree.regions, *self._kernel_map, symbols, 0.0, ends
+        failed = threads.alone(
+            6 * self._step_time * len(ends), threads.call, tree.regions, *self._kernel_map, symbols, 0.0, ends
         )
         return None if failed >= 0 else (float(ends[at].min()), float(ends[at].max()))
 
@@ -172,7 +176,7 @@ class Map(Immutable):
     def _spell(self, ranks: np.ndarray, out: np.ndarray) -> None:
         """Write the itineraries that have these places in lexical order."""
         nanoseconds = 4 * self._step_time * sum(self._counted(out.shape[1])) + out.size
-        work.interruptibly(nanoseconds, tree.spell, *self._kernel_map, ranks, np.argsort(ranks), out)
+        threads.alone(nanoseconds, threads.call, tree.spell, *self._kernel_map, ranks, np.argsort(ranks), out)
 
     def count_itineraries(self, length: int) -> int:
         """How many itineraries of `length` branches have a region of positive length. None of them is listed.
@@ -196,7 +200,7 @@ class Map(Immutable):
         self._spell(np.arange(count), out)
         return out
 
-    def estimate(self, y: Any, *, itinerary: Any = None, method: str | None = None) -> OrbitEstimate:
+    def estimate(self, y: Numbers, *, itinerary: Numbers = None, method: str | None = None) -> OrbitEstimate:
         """The orbit nearest to `y`, (..., T): the maximum-likelihood estimate under white Gaussian noise.
 
         NaN in `y` means missing. With `itinerary`, (T-1,) or (..., T-1), only orbits that follow it count. Otherwise
@@ -220,7 +224,7 @@ class Map(Immutable):
         sequence, cost = empty((*lead, steps)), np.zeros(lead)
         if sequence.size:
             data = rows(y if y.shape == sequence.shape else np.broadcast_to(y, sequence.shape))
-            job = Job(data, rows(symbols), rows(sequence), cost.reshape(-1))
+            job = Sequences(data, rows(symbols), rows(sequence), cost.reshape(-1))
             if itinerary is None and length:
                 self._search(job, method or self._methods[0])
             elif failed := self._fit(job):
@@ -231,7 +235,7 @@ class Map(Immutable):
                 )
         return OrbitEstimate(sequence, symbols, cost[()])
 
-    def crlb(self, sequence: Any, noise: float) -> np.ndarray:
+    def crlb(self, sequence: Numbers, noise: float) -> np.ndarray:
         """The Cramér–Rao bound on the error variance of each sample of an orbit, (..., T), for variance `noise`.
 
         >>> fe.chaos.tent(2).crlb([0.3, 0.6, 0.8], noise=21)

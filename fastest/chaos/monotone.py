@@ -5,10 +5,11 @@ from typing import Any
 
 import numpy as np
 
-from fastest.arguments import frozen
 from fastest.chaos import checks, work
 from fastest.chaos.interpolation import evaluate, interpolate
-from fastest.chaos.map import Job, Map
+from fastest.chaos.map import Map, Sequences
+from fastest.core.arguments import Numbers, frozen
+from fastest.core.pickles import stored
 from fastest.kernels.chaos import curved, orbits
 from fastest.kernels.chaos.branches import LOGISTIC, SINE, SPLINE
 
@@ -21,17 +22,18 @@ class Curved(Map):
         # A compiled sine or spline differs from NumPy's in the last place, and an orbit would soon show it.
         orbits.forwards_in_python(self._formula, self.edges[0], self.edges[-1], x)
 
-    def _fit(self, job: Job) -> tuple[int, int] | None:
+    def _fit(self, job: Sequences) -> tuple[int, int] | None:
         nanoseconds = 100 * self._step_time * job.y.shape[1]
         return work.over_rows(curved.fit, self._kernel_map, job, nanoseconds)
 
-    def _search(self, job: Job, method: str) -> None:
+    def _search(self, job: Sequences, method: str) -> None:
         advice = 'give the itinerary, or use a piecewise-linear map, for which method="envelope" has no such limit'
         nodes = self._tree_size(job.y.shape[1] - 1, "an exhaustive search", advice)
         nanoseconds = (100 + nodes) * self._step_time * job.y.shape[1]  # if little can be cut
         work.over_rows(curved.search, self._kernel_map, job, nanoseconds)
 
 
+@stored("piecewise-monotone map")
 class PiecewiseMonotone(Curved):
     """The map `function`, which must be continuous and monotone between neighbouring `edges`.
 
@@ -43,7 +45,7 @@ class PiecewiseMonotone(Curved):
     81
     """
 
-    def __init__(self, function: Callable[..., Any], edges: Any) -> None:
+    def __init__(self, function: Callable[..., Any], edges: Numbers) -> None:
         if not callable(function):
             raise TypeError(f"function must be callable; got {function!r:.40}")
         edges, branches = checks.blank_branches(edges)
@@ -69,6 +71,7 @@ class Hump(Curved):
         self._lower(branches, np.empty((0, 0)))
 
 
+@stored("logistic map")
 class Logistic(Hump):
     _iterate = Map._iterate  # the compiled formula has NumPy's bits
 
@@ -80,6 +83,7 @@ class Logistic(Hump):
         return self.rate * x * (1 - x)
 
 
+@stored("sine map")
 class Sine(Hump):
     def __init__(self, height: float) -> None:
         self._keep(height=checks.parameter("height", height, 0, 1, closed=True))

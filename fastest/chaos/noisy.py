@@ -7,18 +7,20 @@ from typing import Any
 
 import numpy as np
 
-from fastest import memory
-from fastest.arguments import integer, number
 from fastest.chaos import checks, work
 from fastest.chaos.map import Map
-from fastest.immutable import Immutable
+from fastest.core import memory
+from fastest.core.arguments import integer, number
+from fastest.core.immutable import Immutable
+from fastest.core.pickles import stored
+from fastest.core.simulation import Simulation, draws
 from fastest.kernels.chaos import orbits
-from fastest.simulation import Simulation, request
 
 _BLOCK = 128  # trajectories whose draws stay in cache
 _POWER_SAMPLE = 512, 2048  # orbits and steps, which give the mean square to about 0.1%
 
 
+@stored("noisy orbit")
 class NoisyOrbit(Immutable):
     """y[k] = x[k] + noise, where x is an orbit of `map`.
 
@@ -85,7 +87,7 @@ class NoisyOrbit(Immutable):
         >>> fe.chaos.NoisyOrbit(fe.chaos.tent(2), noise=0.01, x0=0.125).simulate(3, seed=1).signal
         array([0.125, 0.25 , 0.5  ])
         """
-        asked = request(steps, trajectories, seed, first)
+        asked = draws(steps, trajectories, seed, first)
         memory.require(16 * asked.steps * asked.count, advice=f"{checks.ADVICE}, or fastest.monte_carlo")
         result = Simulation(checks.empty((*asked.lead, asked.steps)), checks.empty((*asked.lead, asked.steps)))
         if not result.signal.size:

@@ -7,7 +7,8 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from fastest.arguments import finite, numbers, position, real
+from fastest.core.arguments import finite, numbers, position, real
+from fastest.core.pickles import stored
 from fastest.fitting.curvature import LEFT_TO_GAIN, Verdict
 from fastest.fitting.search import search
 from fastest.fitting.surface import NO_MODEL, Surface
@@ -15,6 +16,7 @@ from fastest.fitting.surface import NO_MODEL, Surface
 NEARLY_ZERO = 1e-9
 
 
+@stored("fit")
 class Fit(NamedTuple):
     """`stderr` is `inf` for a parameter that the data do not determine, and NaN at a bound or without convergence."""
 

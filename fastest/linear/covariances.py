@@ -8,10 +8,11 @@ from typing import Any
 
 import numpy as np
 
-from fastest.errors import EstimationError
+from fastest.core.errors import EstimationError
 from fastest.kernels.base.matrix import IDENTITY, ZERO
 from fastest.kernels.base.path import step_count, unpack, window
 from fastest.kernels.linear import smoothed
+from fastest.kernels.linear.chain import Link
 from fastest.kernels.linear.factor import CANCELLED
 from fastest.kernels.linear.form import Uncertainty
 from fastest.kernels.linear.project import move_cov, move_factor, project, read_cov
@@ -106,7 +107,7 @@ def _smoothing(planner: Planner, first: int, has_cov: bool, run: Callable[[Plann
 
 
 def lagged(planner: Planner, out: Out, lag: int) -> Planned:
-    def run(planned: Planned, chain: Any) -> int:
+    def run(planned: Planned, chain: Link) -> int:
         if out is None or not planner.steps:
             return smoothed.ACCURATE
         form, plan = planner.system.form, planned.plan
@@ -125,7 +126,7 @@ def fixed_point(planner: Planner, out: Out, at: int, earlier: Out = None) -> tup
     gains, X = planner.table(rows, n, planner.system.sensors), planner.table(1, n, planner.system.states)
     cov = np.empty((0, n, n) if planner.count is None else (planner.count, 0, n, n)) if out is None else out
 
-    def run(planned: Planned, chain: Any) -> int:
+    def run(planned: Planned, chain: Link) -> int:
         X[...] = window(planned.plan.hindsight.N, at, at + 1) if earlier is None else earlier
         Z = form.Z if earlier is None else ZERO  # a later segment does not know the errors, so it cannot check them
         tables = window((form.C, Z, planned.plan.hindsight, planned.plan.filtered, chain), at)

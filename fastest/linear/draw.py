@@ -4,6 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from fastest.core.simulation import Draws
 from fastest.kernels.base import threads
 from fastest.kernels.base.lanes import WIDTH
 from fastest.kernels.base.matrix import EPSILON
@@ -13,7 +14,6 @@ from fastest.kernels.linear.simulate import Roots, simulate
 from fastest.kernels.random import Streams
 from fastest.linear import system
 from fastest.linear.covariances import require_finite
-from fastest.simulation import Request
 
 STEPS = 64  # whose normals are drawn at a time; even, so that the stream does not depend on it
 
@@ -41,14 +41,13 @@ class Source(NamedTuple):
     x0: np.ndarray
 
 
-def draw(source: Source, request: Request, signal: np.ndarray, y: np.ndarray, purpose: int = 0) -> None:
+def draw(source: Source, request: Draws, signal: np.ndarray, y: np.ndarray, purpose: int = 0) -> None:
     """Fill the tables `signal` and `y`."""
     (count, steps, sensors, _), (states, normals) = y.shape, source.roots.w.shape[-2:]
     large = max(states, sensors) > system.UNROLLED_APPLY
     shared = all(table.ndim == 3 for table in system.tables((*source.dynamics[:3], *source.roots, source.prior)))
     # Large products may round differently for each shape, so a large model draws one trajectory as it draws many.
     path = Path(shared if large else count > FEW, large)
-    width = WIDTH if path.wide else 1
 
     def work(rows: slice) -> None:
         part = select(source, rows)
@@ -68,4 +67,4 @@ def draw(source: Source, request: Request, signal: np.ndarray, y: np.ndarray, pu
                 require_finite(table[rows], 0, "the simulation")
 
     cost = max(count, WIDTH) * steps * (normals + (states + sensors) ** 2 / 8)
-    threads.each(work, threads.shares(count, width, cost), cost)
+    threads.spread(work, count, cost, width=path.width)

@@ -4,26 +4,24 @@ The batch is taken to have the gaps of one typical trajectory, and is not scanne
 others are run again, planning on the lanes.
 """
 
-from collections.abc import Callable
+import contextlib
 from math import isfinite
 from typing import Any
 
 import numpy as np
 
-from fastest import memory
-from fastest.data import Data
-from fastest.errors import EstimationError
+from fastest.core import memory
+from fastest.core.engine import Batch, Outcome
+from fastest.core.errors import EstimationError, Status
+from fastest.core.requests import Filter, Likelihood, Request
 from fastest.kernels.base import threads
-from fastest.kernels.base.lanes import WIDTH
 from fastest.kernels.base.matrix import ZERO
-from fastest.kernels.base.path import Path, mapped, select, window
+from fastest.kernels.base.path import mapped, select, window
 from fastest.kernels.linear import riccati
 from fastest.kernels.linear.likelihood import series_loglik
-from fastest.linear.estimators import filtering
+from fastest.linear.estimators import estimate, overflow
 from fastest.linear.job import Job
 from fastest.linear.system import System
-
-Estimator = Callable[[Job], None]
 
 OWN_PLAN_BYTES = 16 << 20  # for the plans of one block of trajectories
 KEPT_PLANS = 8
@@ -57,38 +55,44 @@ def _prior_states(system: System, count: int) -> np.ndarray:
     return x
 
 
-def _unsound(x: np.ndarray) -> np.ndarray | None:
+def _unsound(x: np.ndarray) -> np.ndarray:
     sound = np.isfinite(x)
-    return None if sound.all() else np.flatnonzero(~sound.all(axis=(1, 2, 3)))
+    return np.empty(0, int) if sound.all() else np.flatnonzero(~sound.all(axis=(1, 2, 3)))
 
 
-def _apart(system: System, estimator: Estimator, y: np.ndarray, mean: np.ndarray, cov: Any) -> np.ndarray:
-    """Plan for each trajectory, and return the final states. The blocks do not depend on the threads."""
+def _apart(request: Request, system: System, y: np.ndarray, mean: np.ndarray, cov: np.ndarray | None) -> Status:
+    """Plan for each trajectory. A block that fails is halved, until the trajectories at fault stand alone."""
     count, steps = len(y), max(y.shape[1], 1)
-    path, x = system.planning_path(count), _prior_states(system, count)
-    width = WIDTH if path.wide else 1
-    group_cost = steps * system.planning_cost
-    fitting = OWN_PLAN_BYTES // (16 * width * steps * system.states * (system.sensors + 1))
-    groups = min(fitting, max(count // (4 * width), int(1e6 / group_cost)))
+    path, status = system.planning_path(count), Status()
 
     def work(rows: slice) -> None:
-        part = select(system, rows)
+        part, x = select(system, rows), _prior_states(select(system, rows), rows.stop - rows.start)
         part = part._replace(form=mapped(path.pack, part.form), start=mapped(path.pack, part.start))
-        estimator(Job(part, y[rows], x[rows], mean[rows], select(cov, rows), None, path))
+        try:
+            estimate(request, Job(part, y[rows], x, mean[rows], select(cov, rows), None, path))
+        except EstimationError as error:
+            if len(x) == 1:
+                status[rows.start] = str(error)
+                return
+            work(slice(rows.start, middle := rows.start + len(x) // 2))
+            work(slice(middle, rows.stop))
+        else:
+            for i in (rows.start + _unsound(x)).tolist():
+                status[i] = _overflow(select(system, slice(i, i + 1)), y[i : i + 1])
 
-    cost = group_cost * (count / width + mean.shape[1] / steps)
-    threads.each(work, threads.blocks(count, max(groups, 1) * width), cost)
-    return x
+    cost = steps * system.planning_cost * (count / path.width + mean.shape[1] / steps)
+    most = OWN_PLAN_BYTES // (16 * steps * system.states * (system.sensors + 1))
+    threads.spread(work, count, cost, width=path.width, most=most, fixed=True)
+    return status
 
 
-def _overflow(system: System, y: np.ndarray, trajectory: int) -> EstimationError:
-    rows, mean = slice(trajectory, trajectory + 1), np.full((1, y.shape[1], system.targets, 1), np.nan)
-    _apart(select(system, rows), filtering, y[rows], mean, None)
-    step = np.argmin(np.append(np.isfinite(mean).all(axis=(0, 2, 3)), False))
-    return EstimationError(
-        f"the estimate of trajectory {trajectory} overflows at step {step}: an unstable part of the model is "
-        "not observed, or the data are too large"
-    )
+def _overflow(system: System, y: np.ndarray) -> str:
+    """Why the state of one trajectory is not finite."""
+    mean, step = np.full((1, y.shape[1], system.targets, 1), np.nan), 0
+    with contextlib.suppress(EstimationError):
+        estimate(Filter(), Job(system, y, _prior_states(system, 1), mean, None, None, system.planning_path(1)))
+        step = int(np.argmin(np.append(np.isfinite(mean).all(axis=(0, 2, 3)), False)))
+    return overflow(step)
 
 
 def lone_loglik(system: System, y: np.ndarray, total: np.ndarray) -> bool:
@@ -98,38 +102,48 @@ def lone_loglik(system: System, y: np.ndarray, total: np.ndarray) -> bool:
     rules = None if start.R is ZERO else riccati.diffuse, riccati.quick if start.X is ZERO else riccati.careful
     arguments = *rules, (system.form, (system.c, system.d), (system.x0, start)), y, system.constant_from, total
 
-    def work(path: Path) -> bool:
-        return path.run(series_loglik, *arguments)
-
-    return threads.each(work, [system.planning_path(1)], y.shape[1] * system.planning_cost)[0] and isfinite(
-        total.item()
-    )
+    cost = y.shape[1] * system.planning_cost
+    return threads.alone(cost, system.planning_path(1).run, series_loglik, *arguments) and isfinite(total.item())
 
 
-def solve(system: System, estimator: Estimator, data: Data, mean: np.ndarray, has_cov: bool, memo: Memo) -> Any:
-    """Write the means to their table. Returns the covariances, shared or by trajectory, or None."""
-    y, shape = data.table, (mean.shape[1], mean.shape[2], mean.shape[2])
-    shared, stray = None, None
+def _together(request: Request, system: System, batch: Batch, memo: Memo) -> tuple[Outcome, np.ndarray]:
+    """Through the plan for the typical gaps. Also returns the trajectories that need plans of their own."""
+    y, mean, has_cov = batch
+    pattern, x = _typical(y), _prior_states(system, len(y))
+    blank = np.broadcast_to(0.0, (mean.shape[1], mean.shape[2], mean.shape[2])) if has_cov else None
+    job = Job(system, y, x, mean, blank, pattern, system.applying_path(len(y)), memo.plans(pattern))
+    try:
+        estimate(request, job)
+    except EstimationError as error:
+        if not len(y):
+            raise
+        typical = (np.isnan(y) == np.isnan(pattern)).all(axis=(1, 2, 3)) & job.failed_to_plan
+        return Outcome(blank, dict.fromkeys(np.flatnonzero(typical).tolist(), str(error))), np.flatnonzero(~typical)
+    return Outcome(job.cov, {}), _unsound(x)
+
+
+def solve(request: Request, system: System, batch: Batch, memo: Memo) -> Outcome:
+    """The means of the trajectories that fail are NaN."""
+    y, mean, has_cov = batch
+    (cov, status), stray = Outcome(None, {}), np.arange(len(y) * (not system.shares_plan))
     if system.shares_plan:
-        pattern, x = _typical(y), _prior_states(system, len(y))
-        blank = np.broadcast_to(0.0, shape) if has_cov else None
-        job = Job(system, y, x, mean, blank, pattern, system.applying_path(len(y)), memo.plans(pattern))
-        estimator(job)
-        shared, stray = job.cov, _unsound(x)
-        if stray is None:
-            return shared
-    cov = memory.empty((len(y), *shape), what="a covariance for each trajectory") if has_cov else None
-    system = window(system, 0, y.shape[1] + mean.shape[1] + 1)
-    if stray is None or 2 * len(stray) > len(y):
-        stray = _unsound(_apart(system, estimator, y, mean, cov))
-    else:
-        own_mean, own_cov = np.empty((len(stray), *mean.shape[1:])), np.empty((len(stray), *shape)) if has_cov else None
-        failed = _unsound(_apart(select(system, stray), estimator, y[stray], own_mean, own_cov))
-        mean[stray] = own_mean
-        if cov is not None:
-            cov[...], cov[stray] = shared, own_cov
-        stray = None if failed is None else stray[failed]
-    if stray is not None:
-        data.refuse_infinity()
-        raise _overflow(system, y, int(stray[0]))
-    return cov
+        (cov, status), stray = _together(request, system, batch, memo)
+    if len(stray) or not system.shares_plan:
+        shared, shape = cov, (mean.shape[1], mean.shape[2], mean.shape[2])
+        cov = memory.empty((len(y), *shape), what="a covariance for each trajectory") if has_cov else None
+        system = window(system, 0, y.shape[1] + mean.shape[1] + 1)
+        if 2 * len(stray) >= len(y) and not status:
+            status = _apart(request, system, y, mean, cov)
+        else:
+            own = np.empty((len(stray), *mean.shape[1:])), np.empty((len(stray), *shape)) if has_cov else None
+            failed = _apart(request, select(system, stray), y[stray], *own)
+            status |= {int(stray[i]): cause for i, cause in failed.items()}
+            mean[stray] = own[0]
+            if cov is not None:
+                cov[...], cov[stray] = shared, own[1]
+    if type(request) is Likelihood:
+        too_large = "the log-likelihood overflows: y is too large for the model's variances"
+        status = dict.fromkeys(_unsound(mean).tolist(), too_large) | status
+    if status:
+        mean[list(status)] = np.nan
+    return Outcome(cov, status)

@@ -4,6 +4,7 @@ from collections.abc import Callable
 
 import numpy as np
 
+from fastest.core.requests import Filter, FixedPoint, Forecast, Innovations, Likelihood, Predict, Request, Smooth
 from fastest.kernels.base.path import select, unpack, window
 from fastest.kernels.linear.apply import accumulate, affine
 from fastest.kernels.linear.project import project
@@ -27,10 +28,6 @@ def _filter(job: Job) -> Planned:
     return planned
 
 
-def filtering(job: Job) -> None:
-    _in_segments(job, Wants(M=True), _filter)
-
-
 def _plan_density(planner: Planner, _: None) -> Planned:
     return planner.plan(Wants(density=True))
 
@@ -48,12 +45,6 @@ def _add_loglik(job: Job) -> Planned:
     return planned
 
 
-def likelihood(job: Job) -> None:
-    """The mean is one number for each trajectory."""
-    job.mean[...] = 0.0
-    _in_segments(job, Wants(density=True), _add_loglik)
-
-
 def project_mean(job: Job, first: int, predicted: np.ndarray, ahead: int, observations: bool) -> None:
     """Predict from the states `predicted`, whose row 0 is step `first`."""
     F, C, L, c, d = window(job.system.dynamics, first)
@@ -63,7 +54,7 @@ def project_mean(job: Job, first: int, predicted: np.ndarray, ahead: int, observ
     covariances.require_finite(job.mean if sound.all() else job.mean[sound], first, "the prediction")
 
 
-def predicting(job: Job, ahead: int, observations: bool) -> None:
+def _predict(job: Job, ahead: int, observations: bool) -> None:
     plan = job.prepare(covariances.predicted, ahead, observations, passes=ahead).plan
 
     def work(part: Job, _: slice) -> None:
@@ -77,13 +68,7 @@ def predicting(job: Job, ahead: int, observations: bool) -> None:
     job.each(work, ahead, BLOCK_BYTES)
 
 
-def innovating(job: Job) -> None:
-    predicting(job, 1, True)
-    with np.errstate(invalid="ignore"):  # an infinity in y is reported later
-        np.subtract(job.y, job.mean, out=job.mean)
-
-
-def forecasting(job: Job, observations: bool) -> None:
+def _forecast(job: Job, observations: bool) -> None:
     plan = job.prepare(covariances.forecast, observations, passes=job.mean.shape[1] + 1).plan
 
     def work(part: Job, _: slice) -> None:
@@ -120,7 +105,7 @@ def _smooth(job: Job, lag: int, carried: np.ndarray) -> None:
     job.each(work, passes)
 
 
-def smoothing(job: Job, lag: int) -> None:
+def _smooth_in_segments(job: Job, lag: int) -> None:
     """A `lag` of the number of steps gives the fixed-interval smoother."""
     length, lam = job.segment_length(Wants(M=True, hindsight=True)), np.zeros(job.x.shape)
     if length >= job.steps:
@@ -146,7 +131,7 @@ def _fix(job: Job, at: int, earlier: np.ndarray | None = None) -> np.ndarray:
     return X
 
 
-def fixing(job: Job, at: int) -> None:
+def _fix_in_segments(job: Job, at: int) -> None:
     length, earlier = job.segment_length(Wants(M=True, hindsight=True, filtered=True)), None
     if length >= job.steps:
         _fix(job, at)
@@ -155,3 +140,31 @@ def fixing(job: Job, at: int) -> None:
         if (stop := segment.first + segment.steps) > at:
             segment.mean = job.mean[:, max(segment.first - at, 0) : stop - at]
             earlier = _fix(segment, max(at - segment.first, 0), earlier)
+
+
+def estimate(request: Request, job: Job) -> None:
+    match request:
+        case Filter():
+            _in_segments(job, Wants(M=True), _filter)
+        case Likelihood():
+            job.mean[...] = 0.0
+            _in_segments(job, Wants(density=True), _add_loglik)
+        case Predict(ahead, observations):
+            _predict(job, ahead, observations)
+        case Innovations():
+            _predict(job, 1, True)
+            with np.errstate(invalid="ignore"):  # an infinity in y is reported later
+                np.subtract(job.y, job.mean, out=job.mean)
+        case Forecast(_, observations):
+            _forecast(job, observations)
+        case Smooth(lag):
+            _smooth_in_segments(job, job.steps if lag is None else lag)
+        case FixedPoint(at):
+            _fix_in_segments(job, at)
+
+
+def overflow(step: int) -> str:
+    return (
+        f"the estimate of {{trajectory}} overflows at step {step}: an unstable part of the model is not observed, "
+        "or the data are too large"
+    )

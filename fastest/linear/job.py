@@ -6,7 +6,8 @@ from typing import Any
 
 import numpy as np
 
-from fastest import memory
+from fastest.core import memory
+from fastest.core.arguments import Numbers
 from fastest.kernels.base import threads
 from fastest.kernels.base.lanes import WIDTH
 from fastest.kernels.base.path import Path, select, step_count, window
@@ -30,6 +31,7 @@ class Job:
     path: Path
     memo: dict[Any, Any] | None = None  # earlier plans for this model, length and pattern
     first: int = 0
+    failed_to_plan: bool = False  # the shared plan, so that no trajectory with its gaps can be estimated
 
     @property
     def steps(self) -> int:
@@ -47,7 +49,9 @@ class Job:
         if found is None:
             cov = None if self.cov is None else memory.empty(self.cov.shape, what="the covariance")
             planner = Planner(self.system, self.pattern, None, self.system.planning_path(1), self.first)
+            self.failed_to_plan = True
             found = planner.run(lambda _: function(planner, cov, *args), 1 if cov is None else passes), cov
+            self.failed_to_plan = False
             if self.memo is not None:
                 self.memo[key] = found
         result, self.cov = found
@@ -58,12 +62,11 @@ class Job:
         count = len(self.y)
         if self.pattern is None or count == 1:
             cost = 0 if self.pattern is None else self.steps * self.system.applying_cost * passes * WIDTH
-            threads.each(lambda rows: work(self, rows), [slice(None)], cost)
+            threads.alone(cost, work, self, slice(None))
             return
-        width = WIDTH if self.path.wide else 1
         cost = max(count, WIDTH) * self.steps * self.system.applying_cost * passes
         most = block_bytes // (8 * max(self.steps, 1) * (self.system.sensors + self.system.targets))
-        threads.each(lambda rows: work(self._part(rows), rows), threads.shares(count, width, cost, most), cost)
+        threads.spread(lambda rows: work(self._part(rows), rows), count, cost, width=self.path.width, most=most)
 
     def _part(self, rows: slice) -> "Job":
         system = self.system
@@ -85,7 +88,7 @@ class Job:
         smoother: Any = None,
         *,
         state: Any = None,
-        mean: Any = None,
+        mean: Numbers = None,
         nu: Any = None,
         loglik: Any = None,
     ) -> None:

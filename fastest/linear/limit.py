@@ -1,13 +1,12 @@
 """Driving the doubling kernel over a batch of Riccati recursions, until each has settled."""
 
 from collections.abc import Iterable
-from typing import Any
 
 import numpy as np
 
 from fastest.kernels.base import threads
 from fastest.kernels.base.path import FEW, Path, mapped, select
-from fastest.kernels.linear.doubling import Verdict, double_steps
+from fastest.kernels.linear.doubling import Settling, double_steps
 from fastest.kernels.linear.form import Form
 from fastest.linear import system
 
@@ -21,14 +20,14 @@ def _round(form: Form, doublings: int, P: np.ndarray, path: Path, cost: float) -
     masks = np.empty((2, len(P), 1, 1, 1))
 
     def work(rows: slice) -> None:
-        path.run(double_steps, select(form, rows), doublings, P[rows], Verdict(*masks[:, rows]))
+        path.run(double_steps, select(form, rows), doublings, P[rows], Settling(*masks[:, rows]))
 
-    threads.each(work, threads.blocks(len(P), BLOCK if path.wide else 1), len(P) * cost)
+    threads.spread(work, len(P), len(P) * cost, width=path.width, most=BLOCK)
     return masks.reshape(2, -1) != 0
 
 
-def limit(form: Form, start: np.ndarray, rounds: Iterable[int] = ROUNDS) -> tuple[np.ndarray, Any, Any]:
-    """Where a constant recursion leads from each `start`, (count, 1, n, n), with the masks of a `Verdict`."""
+def limit(form: Form, start: np.ndarray, rounds: Iterable[int] = ROUNDS) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """Where a constant recursion leads from each `start`, (count, 1, n, n), with the masks of a `Settling`."""
     P, count, size = start.copy(), len(start), max(form.C.shape[-2:])
     form = mapped(lambda a: np.ascontiguousarray(np.broadcast_to(a, (count, 1, *a.shape[-2:]))), form)
     unrolled = count > FEW and 2 * size <= system.UNROLLED_PLAN  # a doubling is several steps' worth of code

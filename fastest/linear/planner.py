@@ -1,13 +1,15 @@
 """Driving the planning kernel: which rule, how far, and what its faults mean."""
 
+import dataclasses
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import numpy as np
 
-from fastest import memory
-from fastest.errors import EstimationError
+from fastest.core import memory
+from fastest.core.errors import EstimationError
 from fastest.kernels.base import threads
+from fastest.kernels.base.aliases import Rule
 from fastest.kernels.base.matrix import ZERO
 from fastest.kernels.base.path import Path, mapped, step_count, window
 from fastest.kernels.linear import plan as kernel
@@ -19,7 +21,8 @@ from fastest.linear.system import System, tables
 FIRST_RUN = 100  # steps after the last gap before the first look at whether the gains have settled
 
 
-class Wants(NamedTuple):
+@dataclasses.dataclass(frozen=True, kw_only=True)
+class Wants:
     """The parts of a plan to store, beside the gain G."""
 
     M: bool = False
@@ -32,7 +35,7 @@ class Wants(NamedTuple):
         """How many numbers one step of the plan holds."""
         N, m, n = system.states, system.sensors, system.targets
         sizes = (n * m, m * m + m + 1, N * (n + N + m), n * n, N * N)
-        return N * m + m + sum(size for size, wanted in zip(sizes, self, strict=True) if wanted)
+        return N * m + m + sum(size for size, wanted in zip(sizes, vars(self).values(), strict=True) if wanted)
 
 
 class Planned(NamedTuple):
@@ -84,7 +87,7 @@ class Planner:
 
     def run(self, work: Callable[["Planner"], Any], passes: int = 1) -> Any:
         """`work(self)`, in a way that Ctrl-C can end."""
-        return threads.each(work, [self], self.steps * (self.count or 1) * self.system.planning_cost * passes)[0]
+        return threads.alone(self.steps * (self.count or 1) * self.system.planning_cost * passes, work, self)
 
     def table(self, steps: int, rows: int, columns: int = 1) -> np.ndarray:
         return self.path.scratch(self.count, steps, rows, columns)
@@ -135,7 +138,7 @@ class Planner:
         return max(constant, (gaps.size - int(np.argmax(gaps[::-1])) - 1) // self.system.sensors + 1)
 
     def _run(
-        self, rule: Any, state: Uncertainty, start: int, stop: int, wants: Wants, filtered: Any
+        self, rule: Rule, state: Uncertainty, start: int, stop: int, wants: Wants, filtered: Any
     ) -> tuple[Any, ...]:
         N, m, n, steps = self.system.states, self.system.sensors, self.system.targets, stop - start
 

@@ -9,23 +9,28 @@ from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 
-from fastest import memory
-from fastest.errors import EstimationError
+from fastest.core import memory
+from fastest.core.arguments import Numbers
+from fastest.core.data import refuse_infinity
+from fastest.core.engine import Batch
+from fastest.core.errors import first_failure
+from fastest.core.inputs import step_input
+from fastest.core.requests import Forecast, Horizon
+from fastest.core.stream import Memory, Stream
 from fastest.kernels.base import threads
 from fastest.kernels.base.matrix import ZERO
 from fastest.kernels.base.path import FEW, Path, mapped, step_count, unpack, window
 from fastest.kernels.linear import riccati
 from fastest.kernels.linear.apply import Outputs
-from fastest.kernels.linear.form import Plan
+from fastest.kernels.linear.form import Plan, Uncertainty
 from fastest.kernels.linear.online import DONE, Prediction, filter_step
 from fastest.kernels.linear.plan import BAD_PIVOT
 from fastest.linear import covariances, estimators
 from fastest.linear.job import Job
-from fastest.linear.system import Horizon, System
-from fastest.stream import Stream
+from fastest.linear.system import System
 
 if TYPE_CHECKING:
-    from fastest.linear.model import LinearModel
+    from fastest.linear.engine import LinearEngine
 
 WINDOW = 512  # the steps of the model that are fetched at a time
 WINDOW_NUMBERS = 1 << 20  # fewer are, if each of their tables would hold more than this
@@ -35,7 +40,6 @@ class _Window(NamedTuple):
     start: int
     stop: int
     system: System
-    carried: tuple[Any, Any]  # by the model, into this window and out of it
 
 
 class _Bound(NamedTuple):
@@ -51,29 +55,23 @@ def _at(table: np.ndarray, k: int) -> np.ndarray:
     return table if step_count(table) == 1 else window(table, k, k + 1)
 
 
-def _resumed(model: "LinearModel", trajectories: Any, step: int, place: tuple[int, Any], state: Any) -> "LinearStream":
-    stream = LinearStream(model, trajectories)
-    stream._step, stream._window = step, stream._window._replace(start=place[0], stop=place[0], carried=place[1:] * 2)
-    stream._hold(state)
-    return stream
-
-
 class LinearStream(Stream):
     """Trajectories share their covariances for as long as they have had the same parameters and gaps."""
 
-    def __init__(self, model: "LinearModel", trajectories: Any) -> None:
-        super().__init__(model._sizes, trajectories, model._trajectories)
-        self._model, self._is_careful = model, False
-        system, _ = model._window(0, 1, None)
-        self._window, self._length = _Window(0, 0, system, (None, None)), WINDOW
+    _engine: "LinearEngine"
+
+    def __init__(self, model: object, engine: "LinearEngine", trajectories: int | None) -> None:
+        super().__init__(model, engine, trajectories)
+        system, self._is_careful = engine.stretch(Horizon(1, 1)), False
+        self._window, self._length = _Window(0, 0, system), WINDOW
         if not system.shares_plan:
             numbers = max(self._count, 1) * (system.states + system.sensors) ** 2
             self._length = min(max(WINDOW_NUMBERS // numbers, 1), WINDOW)
         self._offsets = [  # c and d of this step, where an input adds to them
-            None if matrix is None else np.empty((self._count, 1, matrix.shape[-2], 1)) for matrix in model._input_maps
+            None if matrix is None else np.empty((self._count, 1, matrix.shape[-2], 1))
+            for matrix in (engine.B, engine.D)
         ]
-        columns = max(0 if matrix is None else matrix.shape[-1] for matrix in model._input_maps)
-        self._inputs = columns // (1 + self._sizes.is_complex)
+        self._has_inputs = bool(engine.inputs)
         state = Prediction(np.empty((self._count, 1, system.states, 1)), system.start)
         state.x[...] = system.x0
         self._hold(state if system.shares_plan else self._apart(state))
@@ -83,9 +81,17 @@ class LinearStream(Stream):
         self._states = [mapped(np.copy, state), mapped(np.copy, state)]
         self._bound: _Bound | None = None
 
-    def __reduce__(self) -> tuple[Any, ...]:
-        place = self._window.start, self._window.carried[0]
-        return _resumed, (self._model, *(self._lead or [None]), self._step, place, self._states[self._step % 2])
+    def _memory(self) -> Memory:
+        x, uncertainty = self._states[self._step % 2]
+        return {"x": x} | {
+            name: None if a is ZERO else unpack(a, self._count) for name, a in uncertainty._asdict().items()
+        }
+
+    def _resume(self, numbers: Memory) -> None:
+        self._window = self._window._replace(start=self._step, stop=self._step)
+        tables = (numbers[name] for name in Uncertainty._fields)
+        state = Prediction(numbers["x"], Uncertainty(*(ZERO if a is None else unpack(a, self._count) for a in tables)))
+        self._hold(state if state.uncertainty.P.ndim == 3 else self._apart(state))
 
     def _apart(self, state: Prediction) -> Prediction:
         """The state with an uncertainty for each trajectory."""
@@ -98,33 +104,34 @@ class LinearStream(Stream):
     def _fetch(self) -> None:
         """Move the window on to this step. It shrinks where the model ends, and only a step beyond that fails."""
         while self._step >= (start := self._window.stop):
-            carried = self._window.carried[1]
             try:
-                system, following = self._model._window(start, start + self._length, carried)
+                system = self._engine.stretch(Horizon(start + self._length, start + self._length, first=start))
             except Exception:
                 if self._length == 1:
                     raise
                 self._length //= 2
             else:
-                self._bound, self._window = None, _Window(start, start + self._length, system, (carried, following))
+                self._bound, self._window = None, _Window(start, start + self._length, system)
 
-    def _drive(self, u: Any) -> None:
-        if u is None or not self._inputs:
-            self._model._driven(self._window.system, u, Horizon(1, 1), self._lead)  # it raises
-        table, (start, _, system, _) = self._input(u, self._inputs), self._window
-        for matrix, offset, out in zip(self._model._input_maps, (system.c, system.d), self._offsets, strict=True):
-            if out is not None:
+    def _drive(self, u: Numbers) -> None:
+        if u is None:
+            self._engine.require_inputs()
+        table, (start, _, system) = step_input(self._engine, u, self._lead, self._inputs), self._window
+        for matrix, offset, out in zip(
+            (self._engine.B, self._engine.D), (system.c, system.d), self._offsets, strict=True
+        ):
+            if matrix is not None:
                 np.add(_at(matrix, self._step) @ table, _at(offset, self._step - start), out=out)
 
     def _driven(self) -> System:
         system, (c, d) = self._window.system, self._offsets
         return system._replace(c=system.c if c is None else c, d=system.d if d is None else d)
 
-    def _advance(self, u: Any) -> tuple[np.ndarray, np.ndarray]:
+    def _advance(self, u: Numbers) -> tuple[np.ndarray, np.ndarray]:
         step = self._step
         if step >= self._window.stop:
             self._fetch()
-        if self._inputs or u is not None:
+        if self._has_inputs or u is not None:
             self._drive(u)
         if (bound := self._bound) is not None:
             status = bound.entry(step - self._window.start, *bound.arguments[step % 2])
@@ -143,7 +150,7 @@ class LinearStream(Stream):
         return Job(system, y, state.x.copy(), mean, cov, pattern, path, None, self._step)
 
     def _general_step(self) -> tuple[np.ndarray, np.ndarray]:
-        self._refuse_infinity()
+        refuse_infinity(self._given)
         state, gaps, k = self._states[self._step % 2], np.isnan(self._y), self._step - self._window.start
         if state.uncertainty.P.ndim == 3 and (gaps != gaps[:1]).any():
             state = self._apart(state)
@@ -152,10 +159,7 @@ class LinearStream(Stream):
         planned = job.prepare(covariances.filtered)
         job.forward(planned.plan, mean=mean)
         if not (sound := np.isfinite(job.x).all(axis=(1, 2, 3))).all():
-            raise EstimationError(
-                f"the estimate of trajectory {np.argmin(sound)} overflows at step {self._step}: an unstable part of "
-                "the model is not observed, or the data are too large"
-            )
+            raise first_failure({int(np.argmin(sound)): estimators.overflow(self._step)})
         following = Prediction(job.x, planned.end)
         self._bound, self._states[1 - self._step % 2] = None, following
         if not planned.is_diffuse:  # else the next step has other tables
@@ -174,15 +178,10 @@ class LinearStream(Stream):
         halt = np.zeros_like(threads.halt_flag())
         return _Bound(job.path.bind(filter_step, 0, *even), [(*even, halt), (*odd, halt)], mean, plan.filtered)
 
-    def _look_ahead(self, mean: np.ndarray, observations: bool, u: Any, has_cov: bool) -> np.ndarray | None:
-        steps, start, stop = mean.shape[1], self._window.start, self._step + mean.shape[1]
-        sensed = stop if observations else self._step
-        system, _ = self._model._window(start, max(stop, start + 1), self._window.carried[0], sensed)
-        horizon = Horizon(steps, steps, first=self._step)
-        system, lead = self._model._driven(window(system, self._step - start), u, horizon, self._lead)
-        if lead != self._lead:
-            raise ValueError(f"the leading axes of u must be those of the stream, {self._lead}, or none; got {lead}")
-        job = self._job(system, self._states[self._step % 2], self._y[:, :0], mean, has_cov)
-        cost = steps * self._count * system.planning_cost if job.pattern is None else 0
-        threads.each(lambda _: estimators.forecasting(job, observations), [None], cost)
+    def _look_ahead(self, request: Forecast, u: np.ndarray | None, batch: Batch) -> np.ndarray | None:
+        horizon = request.horizon(self._step)._replace(first=self._step)
+        system = self._engine.system(horizon, u)
+        job = self._job(system, self._states[self._step % 2], *batch)
+        cost = request.steps * self._count * system.planning_cost if job.pattern is None else 0
+        threads.alone(cost, estimators.estimate, request, job)
         return job.cov

@@ -19,15 +19,6 @@ def tables(bundle: Any) -> list[np.ndarray]:
     return [member for member in bundle if isinstance(member, np.ndarray)]
 
 
-class Horizon(NamedTuple):
-    """How far a call needs the model."""
-
-    steps: int
-    sensed: int  # the steps whose sensors matter
-    backward: bool = False
-    first: int = 0  # the step that the system and the inputs start from
-
-
 class System(NamedTuple):
     """The general form of `kernels.linear.form`, with its prior. Each table is shared or by trajectory."""
 

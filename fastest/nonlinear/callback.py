@@ -1,13 +1,12 @@
 """The slow path: the kernels call a function in Python, and its Jacobian is taken by differences."""
 
 import ctypes
-from typing import Any
 
 import numpy as np
 
 from fastest.kernels.base.matrix import EPSILON
 from fastest.kernels.nonlinear.program import CALLBACK
-from fastest.nonlinear.function import UserFunction
+from fastest.tracing.function import UserFunction
 
 
 def _memory(address: int, rows: int, columns: int = 1) -> np.ndarray:
@@ -44,7 +43,7 @@ class Callback:
         except BaseException as error:
             self.error = error
 
-    def _value(self, x: np.ndarray, when: Any, is_trial: bool = False) -> Any:
+    def _value(self, x: np.ndarray, when: tuple[float, np.ndarray], is_trial: bool = False) -> np.ndarray:
         """An overflow is divergence. A point that only a difference needs may lie outside the domain."""
         try:
             return self.user.value(x, *when)
@@ -53,7 +52,7 @@ class Callback:
                 return np.full(self.user.rows, np.nan)
             raise
 
-    def _difference(self, x: np.ndarray, when: Any, middle: np.ndarray, j: int) -> np.ndarray:
+    def _difference(self, x: np.ndarray, when: tuple[float, np.ndarray], middle: np.ndarray, j: int) -> np.ndarray:
         """Central differences, with a step that shrinks until two of them agree or rounding takes over."""
         step, before = 1e-4 * max(abs(x[j]), self.typical[j]), np.full(len(middle), np.nan)
         best, settled = before, np.zeros(len(middle), bool)

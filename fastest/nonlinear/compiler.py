@@ -2,16 +2,16 @@
 
 import functools
 from collections.abc import Sequence
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
-from fastest.kernels.nonlinear.program import Function, Opaque
+from fastest.core.errors import warn
+from fastest.kernels.nonlinear.program import Function, Opaque, Program
 from fastest.nonlinear.callback import Callback
-from fastest.nonlinear.function import Point, UserFunction
-from fastest.nonlinear.notices import warn
-from fastest.nonlinear.tracing.tape import Untraceable
-from fastest.nonlinear.tracing.trace import Trace, trace
+from fastest.tracing.function import Point, UserFunction
+from fastest.tracing.tape import Untraceable
+from fastest.tracing.trace import Trace, trace
 
 UNROLLED_INSTRUCTIONS = 12_000  # more would take too long to compile
 
@@ -68,7 +68,7 @@ class Compiler:
         large = large or sum(size * count for size, count in zip(sizes, copies, strict=True)) > UNROLLED_INSTRUCTIONS
         functions, callbacks = [], []
         for user, found in zip(self._users, traces, strict=True):
-            code: Any
+            code: Opaque | Program
             if found is None:
                 callbacks.append(Callback(user, len(u), self._typical))
                 code, constants = Opaque(user.rows), np.array([callbacks[-1].address], np.uint64).view(float)

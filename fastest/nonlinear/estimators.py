@@ -1,54 +1,54 @@
-"""Each estimator, as what it does with a job. The smoothers are the linear ones, on the filter's linearisations."""
+"""Each estimator, as what it does with a block. The smoothers are the linear ones, on the filter's linearisations."""
 
 import numpy as np
 
+from fastest.core.requests import Filter, FixedPoint, Forecast, Innovations, Likelihood, Predict, Request, Smooth
 from fastest.kernels.base.path import window
 from fastest.kernels.linear.apply import accumulate, backward
 from fastest.linear import covariances
-from fastest.nonlinear.job import Job, Linearizer
+from fastest.nonlinear.block import Block, Linearizer
 
 
-def filtering(job: Job) -> None:
-    job.sweep(mean=job.mean, cov=job.cov)
-
-
-def likelihood(job: Job) -> None:
-    job.mean[...] = 0.0
-    job.sweep(loglik=job.mean)
-
-
-def predicting(job: Job, ahead: int, observations: bool) -> None:
+def _predict(block: Block, ahead: int, observations: bool) -> None:
     if ahead == 1 and not observations:
-        job.sweep(predicts=True, mean=job.mean, cov=job.cov)
+        block.sweep(predicts=True, mean=block.mean, cov=block.cov)
         return
-    predicted = job.beliefs(job.steps)
-    job.sweep(predicted=predicted)
-    if job.steps:
-        job.look_ahead(0, predicted, ahead, 0, observations)
+    predicted = block.beliefs(block.steps)
+    block.sweep(predicted=predicted)
+    if block.steps:
+        block.look_ahead(0, predicted, ahead, 0, observations)
 
 
-def innovating(job: Job) -> None:
-    predicting(job, 1, True)
-    with np.errstate(over="ignore", invalid="ignore"):
-        np.subtract(job.y, job.mean, out=job.mean)
+def _smooth(block: Block, lag: int) -> None:
+    planner = Linearizer(block, block.mean)
+    hindsight = covariances.lagged(planner, block.cov, lag).plan.hindsight
+    block.path.run(backward, hindsight, planner.record.nu, lag, np.zeros(block.end.x.shape), block.mean)
 
 
-def forecasting(job: Job, observations: bool) -> None:
-    job.sweep()
-    behind = job.system.setting.behind(job.steps)
-    job.look_ahead(job.steps - behind, job.end, job.mean.shape[1] + 1, behind, observations)
+def _fix(block: Block, at: int) -> None:
+    planner = Linearizer(block, block.table(block.steps, block.mean.shape[2]))
+    _, gains, _ = covariances.fixed_point(planner, block.cov, at)
+    block.path.run(accumulate, gains, *window((planner.record.nu, planner.filtered), at), block.mean)
 
 
-def smoothing(job: Job, lag: int) -> None:
-    if not lag:
-        filtering(job)
-        return
-    planner = Linearizer(job, job.mean)
-    hindsight = covariances.lagged(planner, job.cov, lag).plan.hindsight
-    job.path.run(backward, hindsight, planner.record.nu, lag, np.zeros(job.end.x.shape), job.mean)
-
-
-def fixing(job: Job, at: int) -> None:
-    planner = Linearizer(job, job.table(job.steps, job.mean.shape[2]))
-    _, gains, _ = covariances.fixed_point(planner, job.cov, at)
-    job.path.run(accumulate, gains, *window((planner.record.nu, planner.filtered), at), job.mean)
+def estimate(request: Request, block: Block) -> None:
+    match request:
+        case Filter() | Smooth(0):
+            block.sweep(mean=block.mean, cov=block.cov)
+        case Likelihood():
+            block.mean[...] = 0.0
+            block.sweep(loglik=block.mean)
+        case Predict(ahead, observations):
+            _predict(block, ahead, observations)
+        case Innovations():
+            _predict(block, 1, True)
+            with np.errstate(over="ignore", invalid="ignore"):
+                np.subtract(block.y, block.mean, out=block.mean)
+        case Forecast(steps, observations):
+            block.sweep()
+            behind = block.system.setting.behind(block.steps)
+            block.look_ahead(block.steps - behind, block.end, steps + 1, behind, observations)
+        case Smooth(lag) if block.steps:
+            _smooth(block, block.steps if lag is None else lag)
+        case FixedPoint(at):
+            _fix(block, at)

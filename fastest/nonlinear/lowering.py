@@ -1,47 +1,34 @@
-"""From the arguments of a nonlinear model to real tables."""
-
-from typing import Any, NamedTuple
+"""The engine of a model that is given by its functions: its arguments as real tables."""
 
 import numpy as np
 
-from fastest.arguments import increasing, number
+from fastest.core import memory
+from fastest.core.arguments import Arguments, Numbers, increasing, number, require_function
+from fastest.core.parameters import Parameters, core_shape, first_of, says_complex
+from fastest.core.requests import Horizon
+from fastest.core.sizes import Sizes
+from fastest.core.varying import Varying, per_step
+from fastest.kernels.base.aliases import Table
 from fastest.kernels.base.matrix import ZERO
-from fastest.kernels.nonlinear.setting import TANGENT, UNSCENTED, Setting
+from fastest.kernels.base.path import window
+from fastest.kernels.nonlinear.setting import POINT, TANGENT, UNSCENTED, Setting
+from fastest.linear import system as linear
 from fastest.nonlinear.compiler import Compiler
-from fastest.nonlinear.function import Point, UserFunction, require_function
-from fastest.nonlinear.system import System, prior
-from fastest.parameters import Parameters, core_shape, is_complex
-from fastest.sizes import Sizes
-from fastest.varying import Varying, per_step
+from fastest.nonlinear.engine import NonlinearEngine
+from fastest.nonlinear.system import NonlinearSystem, prior
+from fastest.tracing.function import Point, UserFunction
 
 METHODS = {"extended": TANGENT, "linearized": TANGENT, "unscented": UNSCENTED}
+UNROLLED_FLOW = 8  # states; an integration step holds seven evaluations of the covariance's equation
 NUMERIC = ("Q", "R", "x0", "P0", "times", "nominal", "Q_pseudo", "R_pseudo", "P0_pseudo")
 
 
-class Lowered(NamedTuple):
-    system: System  # without its functions, times and inputs
-    sizes: Sizes
-    parameters: Parameters
-    times: np.ndarray | None
-    compiler: Compiler
-
-
-def first_of(table: np.ndarray) -> np.ndarray:
-    """The matrix of step 0 of trajectory 0, if there is one."""
-    return table[(0,) * (table.ndim - 2)] if table.size else np.zeros(table.shape[-2:])
-
-
-def _says_complex(a: dict[str, Any]) -> bool:
-    named = [name for name in NUMERIC if a[name] is not None and (is_complex(a[name]) or name.endswith("_pseudo"))]
-    if named and set(named) <= {"R", "R_pseudo"}:
-        raise ValueError(
-            f"{named[0]} makes the observations complex, but nothing says whether the state is: give Q_pseudo=0 "
-            "for a proper complex state, or Q_pseudo=Q and P0_pseudo=P0 for a real one"
-        )
+def _says_complex(a: Arguments) -> bool:
+    named = says_complex({name: a[name] for name in NUMERIC}, set(NUMERIC) - {"R", "R_pseudo"})
     for name in ("f_jacobian", "h_jacobian"):
         if named and a[name] is not None:
             raise ValueError(f"{name} is only for real models; that of a complex one is found automatically")
-    return bool(named)
+    return named
 
 
 def sensor_count(h: UserFunction, x: np.ndarray, t: float, most_inputs: int = 64) -> int:
@@ -60,10 +47,10 @@ def sensor_count(h: UserFunction, x: np.ndarray, t: float, most_inputs: int = 64
     raise first
 
 
-def _check_kinds(a: dict[str, Any]) -> None:
+def _check_kinds(a: Arguments) -> None:
     for name in ("f", "h", "f_jacobian", "h_jacobian"):
         if len(name) == 1 or a[name] is not None:
-            require_function(name, a[name])
+            require_function(name, a[name], "of (x, t, u)")
     for name in ("Q", "R", "x0", "P0"):
         if a[name] is None:
             raise TypeError(f"{name} must be a number or an array; got None")
@@ -76,7 +63,7 @@ def _check_kinds(a: dict[str, Any]) -> None:
         raise ValueError(f"x0 must be a number or a 1-D array of states; got shape {shape}{hint}")
 
 
-def _nominal(read: Parameters, given: Any, n: int) -> Any:
+def _nominal(read: Parameters, given: Numbers, n: int) -> Table:
     """Its first axis, after any of trajectories, is steps whether or not it is wrapped."""
     if given is None:
         return ZERO
@@ -87,13 +74,13 @@ def _nominal(read: Parameters, given: Any, n: int) -> Any:
     return read.vector("nominal", Varying(values, True, True) if by_trajectory else per_step(values), n, "to match x0")
 
 
-def _tolerance(given: Any) -> np.ndarray:
+def _tolerance(given: Numbers) -> np.ndarray:
     if not 1e-13 <= (rtol := number("rtol", given)) <= 1e-2:
         raise ValueError(f"rtol must be between 1e-13 and 0.01; got {rtol}")
     return np.full((1, 1, 1), rtol)
 
 
-def lower(a: dict[str, Any]) -> Lowered:
+def _lower(a: Arguments) -> tuple[NonlinearSystem, Sizes, Parameters, np.ndarray | None, Compiler]:
     _check_kinds(a)
     times = None if a["times"] is None else increasing("times", a["times"])
     read, shape = Parameters(_says_complex(a)), core_shape(a["x0"])
@@ -109,8 +96,56 @@ def lower(a: dict[str, Any]) -> Lowered:
     sizes = sizes._replace(m=max(noise[-1], 1) if noise else sensor_count(h, x, t))
     R = read.covariance("R", a["R"], a["R_pseudo"], sizes.m, "to match h")
     nominal, rtol = _nominal(read, a["nominal"], n), _tolerance(a["rtol"]) if "rtol" in a else ZERO
-    none: Any = None
+    none: Table = None
     setting = Setting(METHODS[a["method"]], none, none, Q, R, none, ZERO, nominal, rtol=rtol)
     start = prior(x0, P0, "R" in read.singular, anchored=a["method"] == "linearized" and nominal is ZERO)
     compiler = Compiler((f, h._replace(sizes=sizes)), x, np.sqrt(np.diagonal(first_of(P0) + first_of(Q))))
-    return Lowered(System(setting, start, R.shape[-1], len(x)), sizes, read, times, compiler)
+    return NonlinearSystem(setting, start, R.shape[-1], len(x)), sizes, read, times, compiler
+
+
+class FunctionEngine(NonlinearEngine):
+    inputs, ends_filtered = None, True
+
+    def __init__(self, arguments: Arguments) -> None:
+        self._bare, self.sizes, self._parameters, self._times, self._compiler = _lower(arguments)
+        self.trajectories = self._parameters.trajectories
+
+    def system(self, horizon: Horizon, u: np.ndarray | None = None) -> NonlinearSystem:
+        return self._bound(self._timed(horizon), ZERO if u is None else u)
+
+    def simulator(self, horizon: Horizon, u: np.ndarray | None) -> NonlinearSystem:
+        """The system that follows one point."""
+        system = self._timed(horizon)
+        setting = system.setting._replace(method=POINT if system.setting.span is ZERO else TANGENT, nominal=ZERO)
+        system = system._replace(setting=setting, start=system.start._replace(X=ZERO, anchor=ZERO))
+        return self._bound(system, ZERO if u is None else u)
+
+    def _timed(self, horizon: Horizon) -> NonlinearSystem:
+        """The steps from `horizon.first` to `horizon.steps`."""
+        system, parameters, times = self._bare, self._parameters, self._times
+        first, stop, is_flow = horizon.first, horizon.steps, system.setting.rtol is not ZERO
+        visited = max(stop - 1, horizon.sensed)
+        for name in parameters.steps:
+            parameters.require_steps(name, {"Q": stop - 1, "R": horizon.sensed, "n": visited}[name[0]])
+        if times is None:
+            memory.require(8 * (stop - first))
+            t = np.arange(first, max(stop, first + 1), dtype=float)
+        elif len(times) < (needed := stop if is_flow else visited):
+            raise ValueError(f"times must have at least {needed} entries for this call; it has {len(times)}")
+        else:
+            t = times[first : max(stop, first + 1)] if len(times) > first else np.zeros(1)
+        span = np.diff(t, append=t[-1]).reshape(-1, 1, 1) if is_flow else ZERO
+        setting = window(system.setting, first, max(stop, first + 1))
+        return system._replace(setting=setting._replace(t=np.array(t).reshape(-1, 1, 1), span=span))
+
+    def _bound(self, system: NonlinearSystem, u: Table) -> NonlinearSystem:
+        """The system with its functions, for this table of inputs."""
+        setting, n = system.setting, system.states
+        is_flow, points = setting.span is not ZERO, n if setting.method is UNSCENTED else 1
+        large = max(n, system.sensors) > linear.UNROLLED_PLAN or (is_flow and n > UNROLLED_FLOW)
+        like = np.empty(0) if u is ZERO else first_of(u)[:, 0]
+        copies = points * (7 if is_flow else 1), points
+        (f, h), large, callbacks = self._compiler.compile(setting.t[:, 0, 0], like, copies, large)
+        if u is not ZERO and not u.shape[-3]:
+            u = np.zeros((1, *u.shape[-2:]))
+        return system._replace(setting=setting._replace(f=f, h=h, u=u), large=large, callbacks=callbacks)

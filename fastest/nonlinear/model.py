@@ -3,113 +3,49 @@
 from collections.abc import Callable
 from typing import Any
 
-import numpy as np
-
-from fastest import memory, simulation
-from fastest.data import Data
-from fastest.immutable import copied
-from fastest.inputs import input_table
-from fastest.kernels.base.matrix import ZERO
-from fastest.kernels.base.path import window
-from fastest.kernels.nonlinear.setting import POINT, TANGENT, UNSCENTED
-from fastest.linear import system as linear
-from fastest.linear.system import Horizon
-from fastest.model import Model
-from fastest.nonlinear import driver, estimators
-from fastest.nonlinear.lowering import NUMERIC, first_of, lower
-from fastest.nonlinear.stream import NonlinearStream
-from fastest.nonlinear.system import System
-from fastest.simulation import Simulation
-from fastest.stream import Stream
+from fastest.core import simulation
+from fastest.core.arguments import Arguments, Numbers
+from fastest.core.immutable import copied
+from fastest.core.model import Model
+from fastest.core.pickles import stored
+from fastest.core.requests import Horizon
+from fastest.core.simulation import Simulation
+from fastest.nonlinear.draw import draw
+from fastest.nonlinear.lowering import NUMERIC, FunctionEngine
 
 Function = Callable[..., Any]
-UNROLLED_FLOW = 8  # states; an integration step holds seven evaluations of the covariance's equation
 
 
 class FunctionModel(Model):
     """What `Nonlinear` and `ContinuousDiscrete` share."""
 
-    _estimators, _ends_filtered = estimators, True
+    _engine: FunctionEngine
 
     def _define(self, **given: Any) -> None:
         for name in ("P0", "P0_pseudo"):
             if isinstance(given[name], str):
                 raise ValueError(f"{name} of a nonlinear model must be a finite covariance; got {given[name]!r:.40}")
         self._keep(**given | {name: copied(name, given[name]) for name in NUMERIC})
-        self._lowered = lower(self._arguments)
-        self._sizes, self._trajectories = self._lowered.sizes, self._lowered.parameters.trajectories
-
-    def _system(self, horizon: Horizon) -> System:
-        """The steps from `horizon.first` to `horizon.steps`."""
-        system, _, parameters, times, _ = self._lowered
-        first, stop, is_flow = horizon.first, horizon.steps, system.setting.rtol is not ZERO
-        visited = max(stop - 1, horizon.sensed)
-        for name in parameters.steps:
-            parameters.require_steps(name, {"Q": stop - 1, "R": horizon.sensed, "n": visited}[name[0]])
-        if times is None:
-            memory.require(8 * (stop - first))
-            t = np.arange(first, max(stop, first + 1), dtype=float)
-        elif len(times) < (needed := stop if is_flow else visited):
-            raise ValueError(f"times must have at least {needed} entries for this call; it has {len(times)}")
-        else:
-            t = times[first : max(stop, first + 1)] if len(times) > first else np.zeros(1)
-        span = np.diff(t, append=t[-1]).reshape(-1, 1, 1) if is_flow else ZERO
-        setting = window(system.setting, first, max(stop, first + 1))
-        return system._replace(setting=setting._replace(t=np.array(t).reshape(-1, 1, 1), span=span))
-
-    def _bound(self, system: System, u: Any) -> System:
-        """The system with its functions, for this table of inputs."""
-        setting, n = system.setting, system.states
-        is_flow, points = setting.span is not ZERO, n if setting.method is UNSCENTED else 1
-        large = max(n, system.sensors) > linear.UNROLLED_PLAN or (is_flow and n > UNROLLED_FLOW)
-        like = np.empty(0) if u is ZERO else first_of(u)[:, 0]
-        copies = points * (7 if is_flow else 1), points
-        (f, h), large, callbacks = self._lowered.compiler.compile(setting.t[:, 0, 0], like, copies, large)
-        if u is not ZERO and not u.shape[-3]:
-            u = np.zeros((1, *u.shape[-2:]))
-        return system._replace(setting=setting._replace(f=f, h=h, u=u), large=large, callbacks=callbacks)
-
-    def _stretch(self, horizon: Horizon, u: Any) -> System:
-        return self._bound(self._system(horizon), u)
-
-    def _driven(self, system: System, u: Any, horizon: Horizon, lead: tuple[int, ...]) -> tuple[System, Any]:
-        table = ZERO
-        if u is not None:
-            table, lead = input_table(u, horizon.steps, None, lead, self._sizes.is_complex)
-            if not table.shape[-2]:
-                raise ValueError(f"u must have at least one column; got shape {np.shape(u)}")
-            if self._trajectories is not None and lead != (self._trajectories,):
-                raise ValueError(f"u must have one leading axis of {self._trajectories} trajectories, or none")
-        return self._bound(system, table), lead
-
-    def _solve(
-        self, system: Any, estimator: Any, data: Data, mean: np.ndarray, has_cov: bool, backward: bool = False
-    ) -> Any:
-        return driver.solve(system, estimator, data, mean, has_cov)
+        self._engine = FunctionEngine(self._arguments)
 
     def simulate(
-        self, steps: int, trajectories: int | None = None, seed: int | None = None, *, first: int = 0, u: Any = None
+        self, steps: int, trajectories: int | None = None, seed: int | None = None, *, first: int = 0, u: Numbers = None
     ) -> Simulation:
         """The states and observations of trajectories `first`, `first` + 1, ...
 
         Trajectory i depends on (seed, i) alone. Without `trajectories` there is one, with no leading axis.
         """
-        request = simulation.matching(simulation.request(steps, trajectories, seed, first), self._trajectories)
-        horizon = Horizon(request.steps, request.steps)
-        system = self._system(horizon)
-        setting = system.setting._replace(method=POINT if system.setting.span is ZERO else TANGENT, nominal=ZERO)
-        system = system._replace(setting=setting, start=system.start._replace(X=ZERO, anchor=ZERO))
-        system, lead = self._driven(system, u, horizon, request.lead)
-        request = simulation.driven(request, lead)
-        result, signal, y = simulation.blank(request, *self._sizes)
-        driver.draw(system, request, signal, y)
+        engine = self._engine
+        asked, table = simulation.driven(
+            engine, simulation.draws(steps, trajectories, seed, first, engine.trajectories), u
+        )
+        system = engine.simulator(Horizon(asked.steps, asked.steps), table)
+        result, signal, y = simulation.blank(asked, engine.sizes)
+        draw(system, asked, signal, y)
         return result
 
-    def stream(self, trajectories: int | None = None) -> Stream:
-        """An online filter: `update(y_k)` returns that step's `Estimate`, and `forecast(steps)` looks ahead."""
-        return NonlinearStream(self, trajectories)
 
-
+@stored("nonlinear")
 class Nonlinear(FunctionModel):
     """A nonlinear model, real or complex, with n states and m sensors.
 
@@ -130,23 +66,24 @@ class Nonlinear(FunctionModel):
         self,
         f: Function,
         h: Function,
-        Q: Any,
-        R: Any,
+        Q: Numbers,
+        R: Numbers,
         *,
-        x0: Any,
-        P0: Any,
+        x0: Numbers,
+        P0: Numbers,
         method: str = "extended",
-        times: Any = None,
-        nominal: Any = None,
+        times: Numbers = None,
+        nominal: Numbers = None,
         f_jacobian: Function | None = None,
         h_jacobian: Function | None = None,
-        Q_pseudo: Any = None,
-        R_pseudo: Any = None,
-        P0_pseudo: Any = None,
+        Q_pseudo: Numbers = None,
+        R_pseudo: Numbers = None,
+        P0_pseudo: Numbers = None,
     ) -> None:
         self._define(**_given(locals()))
 
 
+@stored("continuous-discrete")
 class ContinuousDiscrete(FunctionModel):
     """A differential equation that is read at `times`.
 
@@ -165,19 +102,19 @@ class ContinuousDiscrete(FunctionModel):
         self,
         f: Function,
         h: Function,
-        Q: Any,
-        R: Any,
+        Q: Numbers,
+        R: Numbers,
         *,
-        times: Any,
-        x0: Any,
-        P0: Any,
+        times: Numbers,
+        x0: Numbers,
+        P0: Numbers,
         method: str = "extended",
-        nominal: Any = None,
+        nominal: Numbers = None,
         f_jacobian: Function | None = None,
         h_jacobian: Function | None = None,
-        Q_pseudo: Any = None,
-        R_pseudo: Any = None,
-        P0_pseudo: Any = None,
+        Q_pseudo: Numbers = None,
+        R_pseudo: Numbers = None,
+        P0_pseudo: Numbers = None,
         rtol: float = 1e-9,
     ) -> None:
         if times is None:
@@ -185,5 +122,5 @@ class ContinuousDiscrete(FunctionModel):
         self._define(**_given(locals()))
 
 
-def _given(arguments: dict[str, Any]) -> dict[str, Any]:
+def _given(arguments: Arguments) -> Arguments:
     return {name: value for name, value in arguments.items() if name != "self"}

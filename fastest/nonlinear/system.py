@@ -1,12 +1,13 @@
 """A nonlinear model lowered to real tables, and how its trajectories are shared among the threads."""
 
+import contextlib
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
 from fastest.kernels.base import threads
-from fastest.kernels.base.lanes import WIDTH
+from fastest.kernels.base.aliases import Table
 from fastest.kernels.base.matrix import ZERO
 from fastest.kernels.base.path import FEW, Path, mapped, select
 from fastest.kernels.nonlinear.belief import Belief
@@ -21,10 +22,10 @@ def prior(x: np.ndarray, P: np.ndarray, exact: bool, anchored: bool = False) -> 
     return Belief(x, P, np.zeros((1, *P.shape[-2:])) if exact else ZERO, x if anchored else ZERO, zero, zero)
 
 
-class System(NamedTuple):
+class NonlinearSystem(NamedTuple):
     """Each table is shared or by trajectory."""
 
-    setting: Any
+    setting: Table  # a `Setting` of tables, or what answers like one
     start: Belief
     sensors: int
     targets: int  # the size of what is estimated
@@ -38,7 +39,7 @@ class System(NamedTuple):
     def path(self, count: int) -> Path:
         return Path(count > FEW and not (self.large or self.callbacks), self.large)
 
-    def part(self, rows: slice | np.ndarray) -> "System":
+    def part(self, rows: slice | np.ndarray) -> "NonlinearSystem":
         return self._replace(setting=select(self.setting, rows), start=select(self.start, rows))
 
     def beliefs(self, count: int) -> Belief:
@@ -56,21 +57,19 @@ class System(NamedTuple):
 
         If it `stores` something for each step, the blocks are small enough for the cache.
         """
-        width, size, steps = WIDTH if self.path(count).wide else 1, self.states + self.sensors, max(steps, 1)
+        width, size, steps = self.path(count).width, self.states + self.sensors, max(steps, 1)
         cost = steps * passes * (1e6 if self.callbacks else 1e4 + size**3 / 4 if self.large else 40 + size**3 / 2)
-        fitting = BLOCK_BYTES // (8 * width * steps * (size + 2 * self.states**2))
-        groups = max(min(count // (4 * width), int(2e7 / cost)), int(1e6 / cost))  # of 1 to 20 milliseconds
-        blocks = threads.blocks(count, width * max(min(groups, fitting) if stores else groups, 1))
-        cost *= -(-count // width) * self.setting.effort
+        cost *= -(-count // width)
+        most = BLOCK_BYTES // (8 * steps * (size + 2 * self.states**2)) if stores else None
 
-        def in_turn(_: None) -> None:  # Python functions gain nothing from threads, and may not be safe in them
-            for rows in blocks:
-                work(rows)
-                for callback in self.callbacks:
-                    if callback.error is not None:
-                        raise callback.error
+        def checked(rows: slice) -> None:
+            work(rows)
+            for callback in self.callbacks:
+                if callback.error is not None:
+                    raise callback.error
 
-        if self.callbacks:
-            threads.each(in_turn, [None], cost)
-        else:
-            threads.each(work, blocks, cost)
+        def in_blocks() -> None:  # Python functions gain nothing from threads, and may not be safe in them
+            with threads.serial() if self.callbacks else contextlib.nullcontext():
+                threads.spread(checked, count, cost, width=width, most=most, fixed=True, effort=self.setting.effort)
+
+        threads.alone(cost * self.setting.effort * bool(self.callbacks), in_blocks)

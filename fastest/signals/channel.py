@@ -1,25 +1,28 @@
 """The checked arguments of a `SignalModel`, and the generators that they make."""
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
-from fastest.arguments import position
-from fastest.errors import EstimationError, refusing_overflow
+from fastest.core.arguments import Arguments, Numbers, position
+from fastest.core.errors import EstimationError, refusing_overflow
+from fastest.core.parameters import Parameters, aligned, core_shape, is_complex, judge
+from fastest.core.requests import Horizon
+from fastest.core.sizes import Sizes
 from fastest.kernels.base.matrix import EPSILON
 from fastest.kernels.base.path import window
 from fastest.kernels.linear import definite
 from fastest.kernels.linear.form import Form
-from fastest.parameters import Parameters, aligned, core_shape, is_complex, judge
+from fastest.linear.engine import LinearEngine
+from fastest.linear.system import System
 from fastest.signals import generators
 from fastest.signals.covariance import Clock, Covariance
 from fastest.signals.generators import Factors
-from fastest.sizes import Sizes
 
 COVARIANCES = ("signal", "coloured", "cov_zv", "cov_vz")
 
 
-class Tables(NamedTuple):
+class Effects(NamedTuple):
     gain: np.ndarray
     noise: np.ndarray
     presence: np.ndarray
@@ -27,7 +30,7 @@ class Tables(NamedTuple):
     delay: np.ndarray
 
 
-def _probability(read: Parameters, name: str, value: Any) -> np.ndarray:
+def _probability(read: Parameters, name: str, value: Numbers) -> np.ndarray:
     if is_complex(value):
         raise TypeError(f"{name} must be a probability; got complex values")
     if shape := core_shape(value):
@@ -38,7 +41,7 @@ def _probability(read: Parameters, name: str, value: Any) -> np.ndarray:
     return table
 
 
-def _again(read: Parameters, value: Any, presence: np.ndarray) -> np.ndarray | None:
+def _again(read: Parameters, value: Numbers, presence: np.ndarray) -> np.ndarray | None:
     if value is None:
         return None
     again = _probability(read, "presence_again", value)
@@ -49,7 +52,7 @@ def _again(read: Parameters, value: Any, presence: np.ndarray) -> np.ndarray | N
     return None if (a == p).all() else again
 
 
-def _sample_times(a: dict[str, Any]) -> np.ndarray | None:
+def _sample_times(a: Arguments) -> np.ndarray | None:
     times = a["times"]
     for name in COVARIANCES:
         if a[name] is not None and (bound := a[name]._times) is not None:
@@ -61,9 +64,11 @@ def _sample_times(a: dict[str, Any]) -> np.ndarray | None:
     return times
 
 
-class Channel:
+class Channel(LinearEngine):
+    """The engine of a `SignalModel` without `observe`."""
+
     @refusing_overflow
-    def __init__(self, a: dict[str, Any]) -> None:
+    def __init__(self, a: Arguments) -> None:
         self.covariances: dict[str, Covariance] = {name: a[name] for name in COVARIANCES if a[name] is not None}
         for name, value in {"signal": a["signal"], **self.covariances}.items():
             if not isinstance(value, Covariance):
@@ -87,18 +92,35 @@ class Channel:
         self.sizes, self.parameters = Sizes(n, m, scalar, complex_model), Parameters(complex_model)
         read = self.parameters
         presence = _probability(read, "presence", a["presence"])
-        self.tables = Tables(
+        self.effects = Effects(
             read.pair(("gain", ""), (a["gain"], None), (m, n), "to match the signal", also=(n,) if m == 1 else None),
             read.covariance("noise", a["noise"], a["noise_pseudo"], m, "to match the gain"),
             presence,
             _again(read, a["presence_again"], presence),
             _probability(read, "delay", a["delay"]),
         )
-        self.delays = bool(self.tables.delay.any())
+        self.trajectories = read.trajectories
+        self._systems: dict[Horizon, System] = {}
+        self.delays = bool(self.effects.delay.any())
         correlated = not self.covariances.keys().isdisjoint({"cov_zv", "cov_vz"})
-        self.exact = "noise" in read.singular or correlated or bool((self.tables.delay == 1).any())
+        self.exact = "noise" in read.singular or correlated or bool((self.effects.delay == 1).any())
         self.loses = bool((presence != 1).any())
-        self.scales = m != n or bool((self.tables.gain != np.eye(self.tables.noise.shape[-1])).any())
+        self.scales = m != n or bool((self.effects.gain != np.eye(self.effects.noise.shape[-1])).any())
+
+    def tables(self, horizon: Horizon) -> System:
+        system = self._systems.get(horizon)
+        if system is None:
+            form = self.generators(self.clock(0, horizon.steps, horizon.sensed))
+            form = generators.reversed_in_time(form, horizon.steps) if horizon.backward else form
+            system = generators.as_system(form, self.exact)
+            kept = {known: other for known, other in self._systems.items() if known.sensed == horizon.sensed}
+            self._systems = (kept if len(kept) < 4 else {}) | {horizon: system}
+        return system
+
+    def stretch(self, horizon: Horizon) -> System:
+        first = max(horizon.first - 2, 0)  # the generators of a step depend on the two before it
+        form = self.generators(self.clock(first, horizon.steps, horizon.sensed))
+        return generators.as_system(window(form, horizon.first - first), self.exact)
 
     def clock(self, start: int, stop: int, sensed: int) -> Clock:
         """The clock of these steps, if the model reaches so far. The channel's own arguments must reach `sensed`."""
@@ -127,7 +149,7 @@ class Channel:
     @refusing_overflow
     def generators(self, clock: Clock) -> Form:
         """Those of the signal and the observations. Where the clock starts after 0, its first two steps are not."""
-        gain, noise, presence, again, delay = window(self.tables, clock.start, clock.stop)
+        gain, noise, presence, again, delay = window(self.effects, clock.start, clock.stop)
         g = generators.seen_directly(self.factors("signal", clock))
         if self.scales:
             g = generators.with_gain(g, gain)

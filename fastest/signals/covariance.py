@@ -1,13 +1,15 @@
 """A covariance function: a sum of independent terms, each of which can give its factors at any sample times."""
 
 import dataclasses
-from typing import Any, NamedTuple
+from collections.abc import Callable
+from typing import NamedTuple
 
 import numpy as np
 
-from fastest import complexes, memory
-from fastest.arguments import flag, increasing, number
-from fastest.errors import EstimationError, refusing_overflow
+from fastest.core import complexes, memory
+from fastest.core.arguments import Numbers, flag, increasing, number
+from fastest.core.errors import EstimationError, refusing_overflow
+from fastest.core.pickles import Contents, stored
 from fastest.kernels.base import threads
 from fastest.kernels.base.path import Path, mapped
 from fastest.kernels.linear.expand import expand_factors
@@ -28,7 +30,8 @@ class Clock(NamedTuple):
         return self.times[self.start : self.stop]
 
 
-class Shape(NamedTuple):
+@stored("shape of a term")
+class TermShape(NamedTuple):
     rows: int
     columns: int
     scalar: bool
@@ -41,7 +44,15 @@ class Term:
     times: np.ndarray | None = None  # the only times at which it is defined, if it is so bound
     is_complex: bool  # as far as is known without the times
 
-    def shape(self, clock: Clock) -> Shape:
+    def _stored(self) -> Contents:
+        return vars(self)
+
+    @classmethod
+    def _restored(cls, version: int, contents: Contents) -> "Term":
+        vars(term := cls.__new__(cls)).update(contents)
+        return term
+
+    def shape(self, clock: Clock) -> TermShape:
         raise NotImplementedError
 
     def factors(self, clock: Clock) -> Factors:
@@ -53,6 +64,7 @@ class Term:
         return None
 
 
+@stored("part of a covariance")
 class Part(NamedTuple):
     """A term in a sum. A real term in a complex sum is the covariance of a proper signal, unless `real`."""
 
@@ -63,7 +75,7 @@ class Part(NamedTuple):
     def __repr__(self) -> str:
         return f"{self.weight} * " * (self.weight != 1) + repr(self.term) + ".as_real()" * self.real
 
-    def lifts(self, clock: Clock, is_complex: bool) -> tuple[Any, Any]:
+    def lifts(self, clock: Clock, is_complex: bool) -> tuple[Callable[..., np.ndarray], Callable[..., np.ndarray]]:
         """Functions that take the term's maps of the state, and its maps into z, to the sum's real form."""
         if not is_complex or self.term.shape(clock).is_complex:
             return np.asarray, np.asarray
@@ -80,6 +92,7 @@ class Part(NamedTuple):
         return Factors(inner(F), outer(C), outer(W.mT).mT, Z)
 
 
+@stored("covariance")
 @dataclasses.dataclass(frozen=True, eq=False)
 class Covariance:
     """Cov(z(t), z(s)) of a signal of mean zero. `a + b` adds independent signals, and `2 * a` scales.
@@ -132,20 +145,20 @@ class Covariance:
             raise ValueError("Markov covariances in one sum must have the same times")
         return bound[0] if bound else None
 
-    def _shape(self, name: str, clock: Clock) -> Shape:
+    def _shape(self, name: str, clock: Clock) -> TermShape:
         shapes = [part.term.shape(clock) for part in self._parts]
         if len(sizes := {shape[:2] for shape in shapes}) > 1:
             raise ValueError(f"the terms of {name} must have one size; got {' and '.join(map(str, sorted(sizes)))}")
         if any(part.real and shape.is_complex for part, shape in zip(self._parts, shapes, strict=True)):
             raise ValueError(f"as_real is for a real covariance; {name} has complex values")
         is_complex = self._declared_complex or any(shape.is_complex for shape in shapes)
-        return Shape(*shapes[0][:2], all(shape.scalar for shape in shapes), is_complex)
+        return TermShape(*shapes[0][:2], all(shape.scalar for shape in shapes), is_complex)
 
     def _factors(self, clock: Clock, is_complex: bool) -> Factors:
         return summed([part.factors(clock, is_complex) for part in self._parts])
 
     @refusing_overflow
-    def dense(self, times: Any, pseudo: bool = False) -> np.ndarray:
+    def dense(self, times: Numbers, pseudo: bool = False) -> np.ndarray:
         """The matrix of E[z(t) z(s)ᴴ], or of E[z(t) z(s)ᵀ], over increasing `times`, in blocks by time."""
         times, pseudo, bound = increasing("times", times), flag("pseudo", pseudo), self._times
         if not len(times):
@@ -161,7 +174,7 @@ class Covariance:
         memory.require(8 * (1 + is_complex) * (len(grid) * size) ** 2, "the matrix", "use fewer times")
         factors = mapped(np.ascontiguousarray, self._factors(clock, is_complex))
         K = np.empty((len(grid) * size,) * 2)
-        threads.each(lambda out: Path(False, True).run(expand_factors, factors, out), [K], 100 * K.size)
+        threads.alone(100 * K.size, Path(False, True).run, expand_factors, factors, K)
         if len(grid) > len(times):
             chosen = np.isin(grid, times).repeat(size)
             K = K[np.ix_(chosen, chosen)]

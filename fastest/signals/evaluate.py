@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from fastest.arguments import numbers
+from fastest.core.arguments import numbers
 
 PROBES = 7
 

@@ -1,16 +1,17 @@
 """Covariances given as a product A(t) B(s)ᴴ."""
 
-from typing import Any
-
 import numpy as np
 
-from fastest import complexes
-from fastest.errors import EstimationError
+from fastest.core import complexes
+from fastest.core.arguments import Arguments, Numbers
+from fastest.core.errors import EstimationError
+from fastest.core.parameters import require_steps
+from fastest.core.pickles import stored
+from fastest.core.varying import Varying
 from fastest.kernels.base.matrix import EPSILON
-from fastest.signals.covariance import Clock, Covariance, Part, Shape, Term
+from fastest.signals.covariance import Clock, Covariance, Part, Term, TermShape
 from fastest.signals.evaluate import evaluate
 from fastest.signals.generators import Factors, previous
-from fastest.varying import Varying
 
 TINY = np.finfo(float).tiny
 
@@ -23,12 +24,11 @@ def _out_of_range(name: str, what: str, bad: np.ndarray, clock: Clock) -> Estima
     )
 
 
-def _values(name: str, factor: Any, clock: Clock) -> np.ndarray:
+def _values(name: str, factor: Numbers, clock: Clock) -> np.ndarray:
     if not isinstance(factor, Varying):
         values = evaluate(name, factor, clock.now)
-    elif len(factor.values) < clock.stop:
-        raise ValueError(f"{name} must have at least {clock.stop} steps for this call; it has {len(factor.values)}")
     else:
+        require_steps(name, len(factor.values), clock.stop)
         values = factor.values[clock.start : clock.stop]
     if values.ndim > 3 or not values.size:
         raise ValueError(f"each value of {name} must be a number, a row or a matrix; got {values.shape[1:]}")
@@ -48,8 +48,9 @@ def _balance(A: np.ndarray, Bs: list[np.ndarray], clock: Clock) -> np.ndarray:
     return np.ldexp(1.0, np.where((a > 0) & (b > 0), power // 2, power).clip(-1020, 1020))
 
 
+@stored("factorized")
 class _Factorized(Term):
-    def __init__(self, factors: dict[str, Any]) -> None:
+    def __init__(self, factors: Arguments) -> None:
         self._given = factors
         arrays = [factor.values for factor in factors.values() if isinstance(factor, Varying)]
         self.is_complex = "B_pseudo" in factors or any(map(np.iscomplexobj, arrays))
@@ -68,10 +69,10 @@ class _Factorized(Term):
             raise ValueError(f"B_pseudo must have the shape of B, {B.shape[1:]}; got {last.shape[1:]}")
         return tables, all(v.ndim < 3 for v in values)
 
-    def shape(self, clock: Clock) -> Shape:
+    def shape(self, clock: Clock) -> TermShape:
         tables, scalar = self._tables(Clock(0, 1, clock.times))
         is_complex = self.is_complex or any(map(np.iscomplexobj, tables))
-        return Shape(tables[0].shape[1], tables[1].shape[1], scalar, is_complex)
+        return TermShape(tables[0].shape[1], tables[1].shape[1], scalar, is_complex)
 
     def factors(self, clock: Clock) -> Factors:
         ((A, *Bs), _), is_complex = self._tables(clock), self.shape(clock).is_complex
@@ -90,7 +91,7 @@ class _Factorized(Term):
         return Factors(complexes.lower_map(F), complexes.lower_map(C), complexes.lower_cov(*W), complexes.lower_cov(*Z))
 
 
-def factorized(A: Any, B: Any, B_pseudo: Any = None) -> Covariance:
+def factorized(A: Numbers, B: Numbers, B_pseudo: Numbers = None) -> Covariance:
     """Cov(z(t), z(s)) = A(t) B(s)ᴴ for s <= t, and E[z(t) z(s)ᵀ] = A(t) B_pseudo(s)ᵀ.
 
     Each factor is a function of one time, or a `per_step` array. A value is a number, a row of M terms

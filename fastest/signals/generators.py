@@ -14,12 +14,12 @@ from typing import NamedTuple
 
 import numpy as np
 
-from fastest import complexes
+from fastest.core import complexes
+from fastest.core.parameters import block, diagonal_blocks, extended, fitted, product, total
 from fastest.kernels.base.matrix import ZERO
 from fastest.kernels.base.path import mapped, step_count
 from fastest.kernels.linear.form import Form, Uncertainty
 from fastest.linear.system import System
-from fastest.parameters import block, diagonal_blocks, extended, fitted, product, total
 
 Table = np.ndarray
 

@@ -6,9 +6,11 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from fastest import complexes
-from fastest.arguments import frozen, increasing, integer
-from fastest.errors import refusing_overflow
+from fastest.core import complexes
+from fastest.core.arguments import Arguments, Numbers, frozen, increasing, integer, require_function
+from fastest.core.errors import refusing_overflow
+from fastest.core.pickles import stored
+from fastest.core.sizes import Sizes
 from fastest.kernels.linear.factor import ZERO_PIVOT
 from fastest.kernels.linear.form import Form, Uncertainty
 from fastest.kernels.linear.riccati import NEGATIVE
@@ -17,7 +19,6 @@ from fastest.signals.covariance import Covariance, Part
 from fastest.signals.evaluate import evaluate
 from fastest.signals.processes import Output
 from fastest.signals.regression import projection
-from fastest.sizes import Sizes
 from fastest.statespace import raising
 from fastest.statespace.model import StateSpace
 
@@ -26,6 +27,7 @@ HIGHEST_CHECKED = 64
 ALL_PAIRS = 1024  # with more times than this, the property is tested at the short lags and a spread of long ones
 
 
+@stored("markov")
 @dataclasses.dataclass(frozen=True, eq=False, repr=False, kw_only=True)
 class Markov(Covariance):
     """A covariance with its `order`, and noise-free `forward` and `backward` models whose y is the signal."""
@@ -41,7 +43,7 @@ class _Lagged(NamedTuple):
     lags: np.ndarray
     table: np.ndarray
 
-    def __call__(self, back: int, lag: Any) -> np.ndarray:
+    def __call__(self, back: int, lag: Numbers) -> np.ndarray:
         """Cov(z[k - back], z[k - back - lag]) for every k."""
         chosen = np.roll(self.table[:, np.searchsorted(self.lags, lag)], back, axis=0)
         chosen[:back] = 0.0
@@ -54,7 +56,7 @@ class _Lagged(NamedTuple):
         return _Lagged(self.lags, table * (later < steps)[..., None, None])
 
 
-def _measured(functions: dict[str, Any], times: np.ndarray, lags: np.ndarray) -> tuple[_Lagged, bool]:
+def _measured(functions: Arguments, times: np.ndarray, lags: np.ndarray) -> tuple[_Lagged, bool]:
     k, j = np.nonzero(np.arange(len(times))[:, None] >= lags)
     values = [evaluate(name, function, times[k], times[k - lags[j]]) for name, function in functions.items()]
     for name, value in zip(functions, values, strict=True):
@@ -109,7 +111,7 @@ def _model(K: _Lagged, order: int, is_complex: bool) -> StateSpace:
 
 
 @refusing_overflow
-def markov(r: Callable[..., Any], times: Any, *, pseudo: Any = None, order: int | None = None) -> Markov:
+def markov(r: Callable[..., Any], times: Numbers, *, pseudo: Numbers = None, order: int | None = None) -> Markov:
     """A scalar signal with covariance r(t, s), and pseudo-covariance pseudo(t, s), that is Markov at `times`.
 
     The functions are called with s <= t. The smallest order up to 8 is found, or the given one checked; a
@@ -120,8 +122,7 @@ def markov(r: Callable[..., Any], times: Any, *, pseudo: Any = None, order: int 
     """
     functions = {"r": r} if pseudo is None else {"r": r, "pseudo": pseudo}
     for name, function in functions.items():
-        if not callable(function):
-            raise TypeError(f"{name} must be a function of two times; got {function!r:.60}")
+        require_function(name, function, "of two times")
     times = frozen(increasing("times", times))
     if not len(times):
         raise ValueError("times must hold at least one time")

@@ -5,22 +5,24 @@ from typing import Any
 
 import numpy as np
 
-from fastest import complexes
-from fastest.arguments import finite, number
-from fastest.errors import refusing_overflow
-from fastest.immutable import copied
+from fastest.core import complexes
+from fastest.core.arguments import Numbers, finite, number
+from fastest.core.errors import refusing_overflow
+from fastest.core.immutable import copied
+from fastest.core.model import engine_of
+from fastest.core.parameters import Parameters, core_shape, is_complex, product
+from fastest.core.pickles import stored
+from fastest.core.requests import Horizon
+from fastest.core.varying import Varying
 from fastest.kernels.base import threads
 from fastest.kernels.base.matrix import ZERO
 from fastest.kernels.base.path import step_count, window
 from fastest.kernels.linear.form import Uncertainty
 from fastest.linear.planner import Planner, Wants
-from fastest.linear.system import Horizon
-from fastest.parameters import Parameters, core_shape, is_complex, product
-from fastest.signals.covariance import Clock, Covariance, Part, Shape, Term
+from fastest.signals.covariance import Clock, Covariance, Part, Term, TermShape
 from fastest.signals.generators import Factors, previous
 from fastest.statespace.model import StateSpace
 from fastest.statespace.prior import stationary_cov
-from fastest.varying import Varying
 
 State = tuple[np.ndarray, np.ndarray, np.ndarray]
 
@@ -29,13 +31,13 @@ _MATERN = {0.5: np.eye(1), 1.5: np.eye(2), 2.5: np.array([[3, 0, -1], [0, 1, 0],
 
 
 class _Markovian(Term):
-    def __init__(self, name: str, shape: Shape) -> None:
+    def __init__(self, name: str, shape: TermShape) -> None:
         self._name, self._shape, self.is_complex = name, shape, shape.is_complex
 
     def __repr__(self) -> str:
         return f"{self._name}(...)"
 
-    def shape(self, clock: Clock) -> Shape:
+    def shape(self, clock: Clock) -> TermShape:
         return self._shape
 
     def state(self, clock: Clock) -> State:
@@ -48,7 +50,7 @@ class _Markovian(Term):
 
 
 @refusing_overflow
-def _variance(name: str, value: Any, pseudo: Any, pseudo_name: str) -> tuple[np.ndarray, Shape]:
+def _variance(name: str, value: Numbers, pseudo: Numbers, pseudo_name: str) -> tuple[np.ndarray, TermShape]:
     """A constant covariance, in real form."""
     value, pseudo = copied(name, value), copied(pseudo_name, pseudo)
     if isinstance(value, Varying) or isinstance(pseudo, Varying):
@@ -56,23 +58,24 @@ def _variance(name: str, value: Any, pseudo: Any, pseudo_name: str) -> tuple[np.
     shape, read = core_shape(value), Parameters(is_complex(value) or pseudo is not None)
     n = max(shape[0], 1) if shape else 1
     table = read.covariance(name, value, pseudo, n, "to be a covariance", pseudo_name=pseudo_name)
-    return table, Shape(n, n, not shape, read.is_complex)
+    return table, TermShape(n, n, not shape, read.is_complex)
 
 
 def _exponential(rate: np.ndarray) -> np.ndarray:
     """On all threads: over uneven times it costs as much as the filter."""
-    out, nanoseconds = np.empty_like(rate), 5.0 * len(rate)
+    out = np.empty_like(rate)
 
     def work(steps: slice) -> None:
         with np.errstate(under="ignore"):
             np.exp(rate[steps], out=out[steps])
 
-    threads.each(work, threads.shares(len(rate), 64, nanoseconds), nanoseconds)
+    threads.spread(work, len(rate), 5.0 * len(rate), width=64)
     return out
 
 
+@stored("matern")
 class _Matern(_Markovian):
-    def __init__(self, name: str, order: float, variance: Any, scale: Any, pseudo: Any) -> None:
+    def __init__(self, name: str, order: float, variance: Numbers, scale: Any, pseudo: Numbers) -> None:
         self._variance, shape = _variance("variance", variance, pseudo, "pseudo")
         super().__init__(name, shape)
         if (scale := number("scale", scale)) <= 0:
@@ -98,8 +101,9 @@ class _Matern(_Markovian):
         return F, np.eye(len(identity), F.shape[-1])[None], np.kron(V, self._variance)
 
 
+@stored("wiener")
 class _Wiener(_Markovian):
-    def __init__(self, variance: Any, pseudo: Any) -> None:
+    def __init__(self, variance: Numbers, pseudo: Numbers) -> None:
         self._variance, shape = _variance("variance", variance, pseudo, "pseudo")
         super().__init__("wiener", shape)
 
@@ -110,8 +114,9 @@ class _Wiener(_Markovian):
         return identity, identity, clock.now[:, None, None] * self._variance
 
 
-class _Stationary(_Markovian):
-    def __init__(self, name: str, state: State, shape: Shape) -> None:
+@stored("stationary term")
+class _Unchanging(_Markovian):
+    def __init__(self, name: str, state: State, shape: TermShape) -> None:
         super().__init__(name, shape)
         self._state = state
 
@@ -119,15 +124,17 @@ class _Stationary(_Markovian):
         return self._state
 
 
+@stored("output term")
 class Output(_Markovian):
     """The output of a state-space model without observation noise."""
 
     def __init__(self, name: str, model: StateSpace, scalar: bool, times: np.ndarray | None = None) -> None:
-        super().__init__(name, Shape(model._sizes.m, model._sizes.m, scalar, model._sizes.is_complex))
+        _, m, _, is_complex = engine_of(model).sizes
+        super().__init__(name, TermShape(m, m, scalar, is_complex))
         self._model, self.times = model, times
 
     def state(self, clock: Clock) -> State:
-        system = self._model._system(Horizon(clock.stop, clock.stop))
+        system = engine_of(self._model).system(Horizon(clock.stop, clock.stop))
         form, skipped = system.form, 0 if system.constant_from else clock.start
         V, F, Q = system.start.P, form.F, form.Q
         with np.errstate(all="ignore"):  # the planner reports an overflow
@@ -140,7 +147,7 @@ class Output(_Markovian):
         return F, H, window(V, clock.start - skipped)
 
 
-def exponential(variance: Any, scale: float, pseudo: Any = None) -> Covariance:
+def exponential(variance: Numbers, scale: float, pseudo: Numbers = None) -> Covariance:
     """variance · exp(-(t - s) / scale): the Ornstein–Uhlenbeck process. `pseudo` is its pseudo-variance.
 
     Here and in the other named covariances, a matrix `variance` gives a vector signal.
@@ -148,19 +155,19 @@ def exponential(variance: Any, scale: float, pseudo: Any = None) -> Covariance:
     return Covariance((Part(_Matern("exponential", 0.5, variance, scale, pseudo)),))
 
 
-def matern(order: float, variance: Any, scale: float) -> Covariance:
+def matern(order: float, variance: Numbers, scale: float) -> Covariance:
     """The Matérn covariance of order 0.5, 1.5 or 2.5, a function of √(2 order) (t - s) / scale."""
     if (order := number("order", order)) not in _MATERN:
         raise ValueError(f"order must be 0.5, 1.5 or 2.5; got {order}")
     return Covariance((Part(_Matern("matern", order, variance, scale, None)),))
 
 
-def wiener(variance: Any, pseudo: Any = None) -> Covariance:
+def wiener(variance: Numbers, pseudo: Numbers = None) -> Covariance:
     """variance · s for s <= t: Brownian motion from time 0."""
     return Covariance((Part(_Wiener(variance, pseudo)),))
 
 
-def _lags(name: str, value: Any, n: int) -> np.ndarray:
+def _lags(name: str, value: Numbers, n: int) -> np.ndarray:
     lags = finite(name, [] if value is None else value)
     if lags.size and lags.shape[1:] != (n, n) and not (lags.ndim == 1 and n == 1):
         expected = "a sequence of numbers" if n == 1 else f"of shape (lags, {n}, {n})"
@@ -170,7 +177,13 @@ def _lags(name: str, value: Any, n: int) -> np.ndarray:
 
 @refusing_overflow
 def arma(
-    ar: Any, ma: Any, noise: Any, *, ar_conj: Any = None, ma_conj: Any = None, noise_pseudo: Any = None
+    ar: Numbers,
+    ma: Numbers,
+    noise: Numbers,
+    *,
+    ar_conj: Numbers = None,
+    ma_conj: Numbers = None,
+    noise_pseudo: Numbers = None,
 ) -> Covariance:
     """The stationary z[k] = Σ ar[j] z[k-1-j] + e[k] + Σ ma[j] e[k-1-j], with Var(e) = `noise`. It counts steps.
 
@@ -197,22 +210,23 @@ def arma(
         H, noise_pseudo = complexes.lower_map(H), 0.0 if noise_pseudo is None else noise_pseudo
     Q = G @ _variance("noise", noise, noise_pseudo, "noise_pseudo")[0] @ G.T
     V = stationary_cov(F[None], Q, "ar must be stationary, with its poles inside the unit circle")
-    return Covariance((Part(_Stationary("arma", (F[None], H[None], V), Shape(n, n, scalar, complex_model))),))
+    return Covariance((Part(_Unchanging("arma", (F[None], H[None], V), TermShape(n, n, scalar, complex_model))),))
 
 
-def state_space(F: Any, H: Any, Q: Any, P0: Any = "stationary") -> Covariance:
+def state_space(F: Numbers, H: Numbers, Q: Numbers, P0: Numbers = "stationary") -> Covariance:
     """The covariance of z = H x, with x[k+1] = F x[k] + w, Cov(w) = Q and Cov(x[0]) = P0. It counts steps.
 
     The signal is scalar if `H` has one row. A complex state is proper.
     """
     H = copied("H", H)
     model = StateSpace(F, H, Q, 0.0, P0=P0, Q_pseudo=0.0 if is_complex(H) else None)
-    system, (_, m, _, complex_model) = model._lowered.system, model._sizes
-    if model._trajectories is not None:
+    engine = engine_of(model)
+    system, (_, m, _, complex_model) = engine.system(Horizon(0, 0)), engine.sizes
+    if engine.trajectories is not None:
         raise TypeError("a covariance cannot be per_trajectory; only the channel's arguments can")
     if system.start.R is not ZERO:
         raise ValueError("P0 must be finite: a diffuse signal has no covariance")
     if isinstance(P0, str) and step_count(system.form.C) == 1:
         state = system.form.F, system.form.C, system.start.P
-        return Covariance((Part(_Stationary("state_space", state, Shape(m, m, m == 1, complex_model))),))
+        return Covariance((Part(_Unchanging("state_space", state, TermShape(m, m, m == 1, complex_model))),))
     return Covariance((Part(Output("state_space", model, m == 1)),))

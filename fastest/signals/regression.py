@@ -1,20 +1,22 @@
 """Widely linear regression from second moments."""
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
-from fastest import complexes
-from fastest.arguments import finite
-from fastest.errors import refusing_overflow
+from fastest.core import complexes
+from fastest.core.arguments import Numbers, Values, finite
+from fastest.core.errors import refusing_overflow
+from fastest.core.parameters import Parameters
+from fastest.core.pickles import stored
 from fastest.kernels.linear.factor import ZERO_PIVOT
 from fastest.kernels.linear.riccati import NEGATIVE
-from fastest.parameters import Parameters
 
 
+@stored("regression")
 class Regression(NamedTuple):
-    u: Any
-    v: Any
+    u: Values
+    v: Values
     error: float
     strictly_linear_error: float
 
@@ -28,7 +30,7 @@ def projection(cross: np.ndarray, V: np.ndarray, sizes: np.ndarray) -> np.ndarra
 
 
 @refusing_overflow
-def widely_linear_regression(R: Any, C: Any, r: Any, s: Any, target_var: float) -> Regression:
+def widely_linear_regression(R: Numbers, C: Numbers, r: Numbers, s: Numbers, target_var: float) -> Regression:
     """The best estimate uᴴ y + vᴴ conj(y) of a scalar x, its error, and that of the best estimate without conj(y).
 
     R = E[y yᴴ] and C = E[y yᵀ] are (m, m), r = E[conj(x) y] and s = E[x y] are (m,); or all are numbers.

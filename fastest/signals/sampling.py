@@ -1,10 +1,12 @@
 """Simulating a `SignalModel`: the Gaussian signal and noises first, then the channel."""
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
-from fastest.errors import refusing_overflow
+from fastest.core.errors import refusing_overflow
+from fastest.core.parameters import block, diagonal_blocks, fitted, product, total
+from fastest.core.simulation import Draws
 from fastest.kernels.base import threads
 from fastest.kernels.base.lanes import WIDTH
 from fastest.kernels.base.path import FEW, Path, mapped, select, step_count, window
@@ -14,12 +16,10 @@ from fastest.kernels.linear.simulate import Roots
 from fastest.kernels.random import Streams
 from fastest.linear import draw, system
 from fastest.linear.planner import Planner, Wants
-from fastest.parameters import block, diagonal_blocks, fitted, product, total
 from fastest.signals import generators
 from fastest.signals.channel import Channel
 from fastest.signals.covariance import Clock, Part
 from fastest.signals.generators import Factors
-from fastest.simulation import Request
 
 LOTS = 1 << 17  # drawn at a time, so that they are used from the cache
 STEPS = 2048  # at a time at most
@@ -69,8 +69,8 @@ def _correlated(channel: Channel, clock: Clock, noise: np.ndarray, into_z: np.nd
 @refusing_overflow
 def source(channel: Channel, clock: Clock) -> draw.Source:
     """A source whose signal is z, and whose observations are the sum of the noises."""
-    noise, is_complex = window(channel.tables.noise, 0, clock.stop), channel.sizes.is_complex
-    m, n = channel.tables.gain.shape[-2:]
+    noise, is_complex = window(channel.effects.noise, 0, clock.stop), channel.sizes.is_complex
+    m, n = channel.effects.gain.shape[-2:]
     into_z, into_v = np.eye(n + m, n)[None], np.eye(n + m, m, -n)[None]
 
     def parts(name: str, into: np.ndarray) -> list[tuple[np.ndarray, Driven]]:
@@ -93,7 +93,7 @@ def source(channel: Channel, clock: Clock) -> draw.Source:
 
 
 def law(channel: Channel, steps: int) -> Law:
-    gain, _, p, again, delay = window(channel.tables, 0, max(steps, 1))
+    gain, _, p, again, delay = window(channel.effects, 0, max(steps, 1))
     uncertain = np.ones((1, 1, 1))
     if again is not None:
         first, a = p[..., :1, :, :], again[..., :1, :, :]
@@ -109,7 +109,7 @@ def law(channel: Channel, steps: int) -> Law:
     return Law(gain, uncertain, p, generators.after_step_0(delay))
 
 
-def send(law: Law, request: Request, signal: np.ndarray, y: np.ndarray) -> None:
+def send(law: Law, request: Draws, signal: np.ndarray, y: np.ndarray) -> None:
     """Put `signal` through the channel, adding it to the noise in `y`."""
     count, steps, m, _ = y.shape
     large = max(m, signal.shape[2]) > system.UNROLLED_APPLY
@@ -120,11 +120,10 @@ def send(law: Law, request: Request, signal: np.ndarray, y: np.ndarray) -> None:
         streams = Streams(path, request.seed, request.first + rows.start, size, purpose=1)
         whole, latest = streams.uniform(1, 1), path.scratch(size, 1, m)
         latest.fill(0.0)
-        tables: Any = (mapped(path.pack, select(law, rows)), signal[rows], y[rows])
+        tables = (mapped(path.pack, select(law, rows)), signal[rows], y[rows])
         for start in range(0, steps, STEPS):
             lots = streams.uniform(min(STEPS, steps - start), 2)
             now, z, out = window(tables, start, start + STEPS)
             path.run(transmit, now, Lots(whole, lots[:, :, :1], lots[:, :, 1:]), z, out, latest)
 
-    groups = max(LOTS // (2 * WIDTH * min(max(steps, 1), STEPS)), 1)
-    threads.each(work, threads.blocks(count, groups * WIDTH), count * steps * (2.0 + m))
+    threads.spread(work, count, count * steps * (2.0 + m), width=WIDTH, most=LOTS // (2 * min(max(steps, 1), STEPS)))

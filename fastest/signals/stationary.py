@@ -1,26 +1,27 @@
 """Estimation from a stationary autocovariance with no further structure."""
 
 import math
-from typing import Any
 
 import numpy as np
 
-from fastest import complexes, memory
-from fastest.arguments import finite, flag, integer, position
-from fastest.data import Data, as_table, delivered, observations, output
-from fastest.errors import EstimationError, refusing_overflow
-from fastest.estimate import Estimate
-from fastest.immutable import Immutable, copied
+from fastest.core import complexes, memory
+from fastest.core.arguments import Arguments, Numbers, finite, flag, integer, position
+from fastest.core.data import Data, as_table, delivered, observations, output, refuse_infinity
+from fastest.core.errors import EstimationError, refusing_overflow
+from fastest.core.estimate import Estimate
+from fastest.core.immutable import Immutable, copied
+from fastest.core.model import Out
+from fastest.core.parameters import Parameters, is_complex
+from fastest.core.pickles import stored
+from fastest.core.sizes import present
+from fastest.core.varying import Varying
 from fastest.kernels.base import threads
 from fastest.kernels.linear import levinson
-from fastest.parameters import Parameters, is_complex
-from fastest.sizes import present
-from fastest.varying import Varying
 
 ROWS = 128  # of weights at a time: enough for BLAS to run at full speed, and they stay in the cache
 
 
-def _lags(a: dict[str, Any], name: str, pseudo_name: str, m: int | None, complex_model: bool) -> np.ndarray:
+def _lags(a: Arguments, name: str, pseudo_name: str, m: int | None, complex_model: bool) -> np.ndarray:
     """A real table by lag. `m` is the number of columns, or None for a square table."""
     given = finite(name, a[name])
     table = given.reshape(len(given), 1, -1) if given.ndim in (1, 2) and given.size else given
@@ -35,6 +36,7 @@ def _lags(a: dict[str, Any], name: str, pseudo_name: str, m: int | None, complex
     return complexes.lower_cov(table, np.broadcast_to(other, given.shape).reshape(table.shape))
 
 
+@stored("stationary")
 class Stationary(Immutable):
     """Least-squares estimates of a target x, or of y itself, from a stationary y of mean zero, without gaps.
 
@@ -50,7 +52,13 @@ class Stationary(Immutable):
 
     @refusing_overflow
     def __init__(
-        self, autocov: Any, *, pseudo: Any = None, cross: Any = None, cross_pseudo: Any = None, target_var: Any = None
+        self,
+        autocov: Numbers,
+        *,
+        pseudo: Numbers = None,
+        cross: Numbers = None,
+        cross_pseudo: Numbers = None,
+        target_var: Numbers = None,
     ) -> None:
         given = {"autocov": autocov, "pseudo": pseudo, "cross": cross, "cross_pseudo": cross_pseudo}
         a = {name: copied(name, value) for name, value in {**given, "target_var": target_var}.items()}
@@ -74,15 +82,15 @@ class Stationary(Immutable):
             self._variance = read.covariance("target_var", a["target_var"], None, n, "to match cross")[0]
         self._axis = (n,) if np.ndim(a["autocov" if cross is None else "cross"]) == 3 else ()
 
-    def _data(self, y: Any) -> Data:
+    def _data(self, y: Numbers) -> Data:
         data = observations(y, self._m, self._is_complex)
         if not np.isfinite(np.vdot(data.given, data.given)):  # one fast pass
-            data.refuse_infinity()
+            refuse_infinity(data.given)
             if (gaps := np.isnan(data.given)).any():
                 raise ValueError(f"Stationary cannot take gaps, and {position('y', gaps)} is missing: use SignalModel")
         return data
 
-    def _begin(self, order: int, leads: range) -> tuple[levinson.Moments, levinson.Recursion]:
+    def _begin(self, order: int, leads: range) -> tuple[levinson.Lags, levinson.Recursion]:
         """The recursion to `order` for the targets that come `leads` steps after the last sample."""
         for table, needed in ((self._cross, order + leads[-1]), (self._R, order)):
             if len(table) < needed:
@@ -98,23 +106,28 @@ class Stationary(Immutable):
             sizes = sizes.reshape(-1, 2).sum(axis=1).repeat(2)
         lagged, cross = R.reshape(-1, m).T.copy(), cross.transpose(1, 0, 2).reshape(len(sizes), -1).copy()
         weights = np.zeros((len(sizes), order * m)), np.zeros((m, order * m))
-        moments = levinson.Moments(lagged, cross, np.sqrt(sizes), 1 + self._is_complex)
+        moments = levinson.Lags(lagged, cross, np.sqrt(sizes), 1 + self._is_complex)
         return moments, levinson.Recursion(*weights, V, V.copy(), errors)
 
-    def _advance(self, recursion: Any, first: int, stop: int, weights: np.ndarray, errors: np.ndarray) -> None:
-        def work(_: None) -> tuple[int, int]:
-            result = levinson.levinson(*recursion, first, stop, weights, errors, threads.halt_flag())
-            threads.check_halt()
-            return result
-
-        status, k = threads.each(work, [None], (stop - first) * recursion[1].ahead.size * len(recursion[1].behind))[0]
+    def _advance(
+        self,
+        recursion: tuple[levinson.Lags, levinson.Recursion],
+        first: int,
+        stop: int,
+        weights: np.ndarray,
+        errors: np.ndarray,
+    ) -> None:
+        cost = (stop - first) * recursion[1].ahead.size * len(recursion[1].behind)
+        status, k = threads.alone(cost, threads.call, levinson.levinson, *recursion, first, stop, weights, errors)
         if status == levinson.BAD_TARGET and self.cross is not None:
             raise EstimationError(f"the error variance is negative at step {k}: cross is too large for target_var")
         if status != levinson.DONE:
             both = ", with pseudo," * (self.pseudo is not None)
             raise EstimationError(f"autocov{both} is not positive semidefinite: no process has it (found at step {k})")
 
-    def _result(self, data: Data, mean: Any, errors: np.ndarray, steps: np.ndarray, cov: Any, out: Any) -> Estimate:
+    def _result(
+        self, data: Data, mean: Numbers, errors: np.ndarray, steps: np.ndarray, cov: bool, out: Out
+    ) -> Estimate:
         K, pseudo = None, None
         if flag("cov", cov) and not np.isnan(self._variance).any():
             errors = (errors + errors.mT) / 2
@@ -127,19 +140,19 @@ class Stationary(Immutable):
             delivered(mean, out), K, steps, not self._axis, pseudo if self._knows_pseudo else None, data.labels
         )
 
-    def _arrays(self, data: Data, rows: int, out: Any) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    def _arrays(self, data: Data, rows: int, out: np.ndarray | None) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         """The mean, and it and the data as real matrices with a row for each trajectory."""
         count = len(data.table)
         mean = output(out, (*data.lead, rows, *self._axis), self._is_complex, data)
         flat = as_table(mean.reshape(count, rows * math.prod(self._axis)))[..., 0]
         return mean, flat, np.ascontiguousarray(data.table).reshape(count, data.steps * self._R.shape[1])
 
-    def filter(self, y: Any, *, cov: bool = True, out: Any = None) -> Estimate:
+    def filter(self, y: Numbers, *, cov: bool = True, out: np.ndarray | None = None) -> Estimate:
         """Row k is x[k] from y[0..k]."""
         return self.predict(y, 0, cov=cov, out=out)
 
     @refusing_overflow
-    def predict(self, y: Any, ahead: int = 1, *, cov: bool = True, out: Any = None) -> Estimate:
+    def predict(self, y: Numbers, ahead: int = 1, *, cov: bool = True, out: np.ndarray | None = None) -> Estimate:
         """Row k is x[k] from y[0..k-ahead], or zero where k < ahead."""
         data, (_, n, m) = self._data(y), self._cross.shape
         ahead = min(integer("ahead", ahead), data.steps)
@@ -149,13 +162,14 @@ class Stationary(Immutable):
         flat[:, : ahead * n] = 0.0
         for rows in threads.blocks(order, max(ROWS // n, 1)):
             weights = np.zeros((rows.stop - rows.start, n, rows.stop * m))
+            assert recursion is not None
             self._advance(recursion, rows.start, rows.stop, weights, errors[ahead:])
             part = flat[:, (ahead + rows.start) * n : (ahead + rows.stop) * n]
             np.matmul(series[:, : rows.stop * m], weights.reshape(-1, rows.stop * m).T, out=part)
         return self._result(data, mean, errors, np.arange(data.steps), cov, out)
 
     @refusing_overflow
-    def forecast(self, y: Any, steps: int, *, cov: bool = True, out: Any = None) -> Estimate:
+    def forecast(self, y: Numbers, steps: int, *, cov: bool = True, out: np.ndarray | None = None) -> Estimate:
         """Row k is x[T+k] from all of y."""
         data, steps, (_, n, m) = self._data(y), integer("steps", steps), self._cross.shape
         recursion = self._begin(data.steps, range(1, steps + 1)) if data.steps and steps else None
@@ -175,5 +189,6 @@ class Stationary(Immutable):
         return _StrictStationary(self.autocov, pseudo=0.0, cross=self.cross, target_var=self.target_var)
 
 
+@stored("strict stationary")
 class _StrictStationary(Stationary):
     _knows_pseudo = False

@@ -2,13 +2,12 @@
 
 import math
 import warnings
-from typing import Any
 
 import numpy as np
 
-from fastest import complexes, memory
-from fastest.arguments import finite
-from fastest.errors import EstimationError
+from fastest.core import complexes, memory
+from fastest.core.arguments import Numbers, finite
+from fastest.core.errors import EstimationError
 from fastest.kernels.base.path import mapped, select
 from fastest.kernels.linear.definite import ROUNDING
 from fastest.kernels.linear.form import Form
@@ -69,7 +68,7 @@ def _from_schur(form: Form) -> np.ndarray | None:
     return X[0] if settled & stable else None
 
 
-def dare(A: Any, B: Any, Q: Any, R: Any, S: Any = None) -> np.ndarray:
+def dare(A: Numbers, B: Numbers, Q: Numbers, R: Numbers, S: Numbers = None) -> np.ndarray:
     """The stabilising solution of X = Aᴴ X A - (Aᴴ X B + S) (R + Bᴴ X B)⁻¹ (Aᴴ X B + S)ᴴ + Q.
 
     `A` and `Q` are (..., n, n), `B` and `S` (..., n, p), `R` (..., p, p), and the leading axes broadcast.

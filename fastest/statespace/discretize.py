@@ -4,17 +4,19 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from fastest.arguments import finite, real
-from fastest.errors import EstimationError
-from fastest.immutable import copied
-from fastest.parameters import Parameters, block, core_shape, is_complex
-from fastest.varying import Varying, per_step
+from fastest.core.arguments import Numbers, Values, finite, real
+from fastest.core.errors import EstimationError
+from fastest.core.immutable import copied
+from fastest.core.parameters import Parameters, block, core_shape, is_complex
+from fastest.core.pickles import stored
+from fastest.core.varying import Varying, per_step
 
 
+@stored("discretized")
 class Discretized(NamedTuple):
-    F: Any
-    Q: Any
-    B: Any
+    F: Values
+    Q: Values
+    B: Values
 
 
 def integrals(A: np.ndarray, Q: np.ndarray, B: np.ndarray, dt: np.ndarray) -> tuple[np.ndarray, ...]:
@@ -42,7 +44,7 @@ def integrals(A: np.ndarray, Q: np.ndarray, B: np.ndarray, dt: np.ndarray) -> tu
     return scale * F / scale.T, scale * (Q + Q.conj().mT) / 2 * scale.T, scale * held / scale.T @ B
 
 
-def discretize(A: Any, Q: Any, dt: Any, B: Any = None) -> Discretized:
+def discretize(A: Numbers, Q: Numbers, dt: Numbers, B: Numbers = None) -> Discretized:
     """The exact `(F, Q, B)` of dx/dt = A x + B u + w over a time `dt`, with the input held over the step.
 
     `Q` is the spectral density of w. An array `dt` gives `per_step` values, and a number `A` gives numbers.

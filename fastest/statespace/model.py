@@ -1,27 +1,23 @@
 """The linear state-space model."""
 
-import functools
-from typing import Any
-
 import numpy as np
 
-from fastest import memory, simulation
-from fastest.arguments import integer
-from fastest.immutable import copied
+from fastest.core import memory, simulation
+from fastest.core.arguments import Numbers, Values, integer
+from fastest.core.immutable import copied
+from fastest.core.pickles import stored
+from fastest.core.requests import Horizon
+from fastest.core.simulation import Simulation
 from fastest.kernels.base.matrix import ZERO
-from fastest.kernels.base.path import step_count
-from fastest.kernels.linear.simulate import Roots
-from fastest.linear.draw import Source, draw, root
+from fastest.linear.draw import Source, draw
 from fastest.linear.model import LinearModel
-from fastest.linear.system import Horizon, System
-from fastest.parameters import block, fitted
-from fastest.simulation import Simulation
 from fastest.statespace import posterior, raising, steady
-from fastest.statespace.lowering import OF_TRANSITIONS, lower
+from fastest.statespace.engine import StateSpaceEngine
 from fastest.statespace.reach import reaches_all
 from fastest.statespace.strict import StrictStateSpace
 
 
+@stored("state space")
 class StateSpace(LinearModel):
     """A linear model, real or complex, with n states and m sensors.
 
@@ -38,26 +34,28 @@ class StateSpace(LinearModel):
     (1000, 200)
     """
 
+    _engine: StateSpaceEngine
+
     def __init__(
         self,
-        F: Any,
-        H: Any,
-        Q: Any,
-        R: Any,
+        F: Numbers,
+        H: Numbers,
+        Q: Numbers,
+        R: Numbers,
         *,
-        P0: Any,
-        x0: Any = None,
-        S: Any = None,
-        B: Any = None,
-        D: Any = None,
-        state_offset: Any = None,
-        obs_offset: Any = None,
-        F_conj: Any = None,
-        H_conj: Any = None,
-        Q_pseudo: Any = None,
-        R_pseudo: Any = None,
-        S_pseudo: Any = None,
-        P0_pseudo: Any = None,
+        P0: Numbers,
+        x0: Numbers = None,
+        S: Numbers = None,
+        B: Numbers = None,
+        D: Numbers = None,
+        state_offset: Numbers = None,
+        obs_offset: Numbers = None,
+        F_conj: Numbers = None,
+        H_conj: Numbers = None,
+        Q_pseudo: Numbers = None,
+        R_pseudo: Numbers = None,
+        S_pseudo: Numbers = None,
+        P0_pseudo: Numbers = None,
     ) -> None:
         given = {"F": F, "H": H, "Q": Q, "R": R, "P0": P0, "x0": x0, "S": S, "B": B, "D": D}
         given |= {"state_offset": state_offset, "obs_offset": obs_offset, "F_conj": F_conj, "H_conj": H_conj}
@@ -66,45 +64,24 @@ class StateSpace(LinearModel):
             if value is not None and not (isinstance(value, str) and name.startswith("P0")):
                 given[name] = copied(name, value)
         self._keep(**given)
-        self._lowered = lower(given)
-        self._sizes, self._trajectories = self._lowered.sizes, self._lowered.parameters.trajectories
-        self._input_maps = self._lowered.B, self._lowered.D
-
-    def _system(self, horizon: Horizon) -> System:
-        parameters = self._lowered.parameters
-        for name in parameters.steps:
-            parameters.require_steps(name, horizon.steps - 1 if name in OF_TRANSITIONS else horizon.sensed)
-        return self._lowered.system
-
-    @functools.cached_property
-    def _roots(self) -> tuple[Roots, np.ndarray]:
-        """The factors of the noises and of the prior. w is drawn given v, so the last step needs no Q or S."""
-        form, start = self._lowered.system.form, self._lowered.system.start
-        steps = max(map(step_count, (form.Q, form.W, form.D)))
-        Q, S, v = fitted(form.Q, steps), fitted(form.W, steps), fitted(root(form.D), steps)
-        shared = np.zeros(S.shape[-2:])[None]
-        if S.any():  # S = shared vᵀ
-            size = np.linalg.norm(v, axis=-1, keepdims=True)
-            size[size == 0] = 1.0
-            shared = (S / size.mT) @ np.linalg.pinv(v / size, rtol=1e-9).mT
-        w = block([[shared, root(Q - shared @ shared.mT, like=Q)]])
-        return Roots(w, block([[v, np.zeros((1, v.shape[-1], Q.shape[-1]))]]), ZERO), root(start.P)
+        self._engine = StateSpaceEngine(given)
 
     def simulate(
-        self, steps: int, trajectories: int | None = None, seed: int | None = None, *, first: int = 0, u: Any = None
+        self, steps: int, trajectories: int | None = None, seed: int | None = None, *, first: int = 0, u: Numbers = None
     ) -> Simulation:
         """The states and observations of trajectories `first`, `first` + 1, ...
 
         Trajectory i depends on (seed, i) alone. Without `trajectories` there is one, with no leading axis.
         """
-        if self._lowered.system.start.R is not ZERO:
+        if self._engine.whole.start.R is not ZERO:
             raise ValueError("a diffuse P0 cannot be simulated: give a finite one with replace(P0=...)")
-        request = simulation.matching(simulation.request(steps, trajectories, seed, first), self._trajectories)
-        horizon = Horizon(request.steps, request.steps)
-        system, lead = self._driven(self._system(horizon), u, horizon, request.lead)
-        request = simulation.driven(request, lead)
-        result, signal, y = simulation.blank(request, *self._sizes)
-        draw(Source(system.dynamics, *self._roots, system.x0), request, signal, y)
+        engine = self._engine
+        asked, table = simulation.driven(
+            engine, simulation.draws(steps, trajectories, seed, first, engine.trajectories), u
+        )
+        system = engine.system(Horizon(asked.steps, asked.steps), table)
+        result, signal, y = simulation.blank(asked, engine.sizes)
+        draw(Source(system.dynamics, *engine.roots, system.x0), asked, signal, y)
         return result
 
     def reversed(self, steps: int) -> "StateSpace":
@@ -113,29 +90,29 @@ class StateSpace(LinearModel):
         Its filter on `y` reversed in time estimates each state from future data only.
         """
         steps = integer("steps", steps, least=1)
-        system = self._system(Horizon(steps, steps))
-        memory.require(64 * steps * (self._trajectories or 1) * system.states**2, "the model", "use fewer steps")
+        system = self._engine.tables(Horizon(steps, steps))
+        memory.require(64 * steps * (self._engine.trajectories or 1) * system.states**2, "the model", "use fewer steps")
         if system.form.W.any() or self.B is not None or self.D is not None:
             raise ValueError("a model with S, or with inputs through B or D, cannot be reversed")
         if system.start.R is not ZERO:
             raise ValueError("a model with a diffuse P0 cannot be reversed: its states have no covariance")
-        return StateSpace(**raising.arguments(raising.reversed_system(system, steps), self._sizes))
+        return StateSpace(**raising.arguments(raising.reversed_system(system, steps), self._engine.sizes))
 
     def strictly_linear(self) -> LinearModel:
         """The best estimators that do not use conj(y). Those of a real model are its own."""
-        return StrictStateSpace(self) if self._sizes.is_complex else self
+        return StrictStateSpace(self) if self._engine.sizes.is_complex else self
 
-    def sample(self, y: Any, draws: int, seed: int | None = None, *, u: Any = None) -> np.ndarray:
+    def sample(self, y: Numbers, draws: int, seed: int | None = None, *, u: Numbers = None) -> np.ndarray:
         """Draws of the whole path given y, (draws, ..., T, n). More draws from one seed extend fewer.
 
         >>> model = fe.StateSpace(F=1.0, H=1.0, Q=1.0, R=0.0, P0="diffuse")
         >>> model.sample([2.0, np.nan, 4.0], draws=1000, seed=1).mean(axis=0).round(1)
         array([2., 3., 4.])
         """
-        return posterior.sample(self, y, draws, seed, u)
+        return posterior.sample(self._engine, y, draws, seed, u)
 
     def _require_constant(self, method: str, names: str) -> None:
-        for name, steps in self._lowered.parameters.steps.items():
+        for name, steps in self._engine.parameters.steps.items():
             if name.partition("_")[0] in names.split() and steps != 1:
                 raise ValueError(f"{method} needs a constant {name}; got one that is per_step")
 
@@ -147,25 +124,25 @@ class StateSpace(LinearModel):
         0.500 2.000 1.000
         """
         self._require_constant("steady_state", "F H Q R S")
-        return steady.steady_state(self._lowered.system, self._sizes, self._trajectories)
+        return steady.steady_state(self._engine.whole, self._engine.sizes, self._engine.trajectories)
 
-    def is_observable(self) -> Any:
+    def is_observable(self) -> Values:
         """Whether noise-free observations would determine the state. `per_trajectory` parameters give an array.
 
         >>> fe.StateSpace(F=[[1, 1], [0, 1]], H=[0, 1], Q=1.0, R=1.0, P0=1.0).is_observable()
         False
         """
         self._require_constant("is_observable", "F H")
-        form = self._lowered.system.form
-        return reaches_all(form.F.mT, form.C.mT, self._trajectories)
+        form = self._engine.whole.form
+        return reaches_all(form.F.mT, form.C.mT, self._engine.trajectories)
 
-    def is_controllable(self) -> Any:
+    def is_controllable(self) -> Values:
         """Whether the inputs can steer the state anywhere. `per_trajectory` parameters give an array.
 
         >>> fe.StateSpace(F=[[1, 1], [0, 1]], B=[0, 1], H=1.0, Q=1.0, R=1.0, P0=1.0).is_controllable()
         True
         """
         self._require_constant("is_controllable", "F B")
-        if self._lowered.B is None:
+        if self._engine.B is None:
             raise ValueError("is_controllable needs a model with an input matrix B; this one has none")
-        return reaches_all(self._lowered.system.form.F, self._lowered.B, self._trajectories)
+        return reaches_all(self._engine.whole.form.F, self._engine.B, self._engine.trajectories)

@@ -4,11 +4,12 @@ from typing import Any
 
 import numpy as np
 
+from fastest.core.arguments import Arguments, Numbers
+from fastest.core.parameters import Parameters, core_shape
+from fastest.core.varying import Varying
 from fastest.kernels.base.matrix import EPSILON, ZERO
 from fastest.kernels.base.path import step_count
 from fastest.kernels.linear.form import Uncertainty
-from fastest.parameters import Parameters, core_shape
-from fastest.varying import Varying
 
 UNIT_ROOT = 1 - 1e-12  # an eigenvalue this near the unit circle is on it, but for rounding
 
@@ -47,7 +48,7 @@ def stationary_cov(F: np.ndarray, Q: np.ndarray, refusal: str) -> np.ndarray:
     return (V + V.mT) / 2
 
 
-def _split_infinite(value: Any, n: int) -> tuple[Any, Any]:
+def _split_infinite(value: Numbers, n: int) -> tuple[Any, Any]:
     """A prior covariance as its finite part and the mask of its infinite diagonal, or None if it has none."""
     if isinstance(value, str):
         return 0.0, np.ones((1, n), bool)
@@ -66,7 +67,7 @@ def _split_infinite(value: Any, n: int) -> tuple[Any, Any]:
     return finite, mask[None]
 
 
-def _diffuse(parameters: Parameters, P0: Any, pseudo: Any, n: int) -> Uncertainty:
+def _diffuse(parameters: Parameters, P0: Numbers, pseudo: Numbers, n: int) -> Uncertainty:
     (P0, mask), (pseudo, real_mask) = _split_infinite(P0, n), _split_infinite(pseudo, n)
     P = parameters.covariance("P0", P0, pseudo, n, "to match F", constant=True)
     if real_mask is not None and (mask is None or (real_mask & ~mask).any()):
@@ -82,7 +83,7 @@ def _diffuse(parameters: Parameters, P0: Any, pseudo: Any, n: int) -> Uncertaint
 
 
 def prior(
-    parameters: Parameters, arguments: dict[str, Any], n: int, F: np.ndarray, Q: np.ndarray, c: np.ndarray
+    parameters: Parameters, arguments: Arguments, n: int, F: np.ndarray, Q: np.ndarray, c: np.ndarray
 ) -> tuple[np.ndarray, Uncertainty]:
     """The mean and the uncertainty of step 0."""
     P0, pseudo = arguments["P0"], arguments["P0_pseudo"]

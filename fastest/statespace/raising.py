@@ -4,8 +4,11 @@ from typing import Any
 
 import numpy as np
 
-from fastest import complexes
-from fastest.errors import EstimationError
+from fastest.core import complexes
+from fastest.core.arguments import Arguments
+from fastest.core.errors import EstimationError
+from fastest.core.parameters import fitted, wrapped
+from fastest.core.sizes import Sizes
 from fastest.kernels.base.matrix import ZERO
 from fastest.kernels.base.path import step_count, window
 from fastest.kernels.linear.apply import affine
@@ -14,14 +17,12 @@ from fastest.kernels.linear.project import project
 from fastest.linear.draw import root
 from fastest.linear.planner import Planner, Wants
 from fastest.linear.system import System
-from fastest.parameters import fitted, wrapped
-from fastest.sizes import Sizes
 
 
-def arguments(system: System, sizes: Sizes) -> dict[str, Any]:
+def arguments(system: System, sizes: Sizes) -> Arguments:
     """The arguments that lower to a system without S, whose F and Q are given by step."""
     form, scalar, one = system.form, sizes.scalar, sizes.scalar and sizes.m == 1
-    found: dict[str, Any] = {}
+    found: Arguments = {}
     matrices = {"F": (form.F, scalar), "H": (form.C, one), "Q": (form.Q, scalar), "R": (form.D, one)}
     for name, (table, number) in {**matrices, "P0": (system.start.P, scalar)}.items():
         by_step, is_map = name in "FQ" or step_count(table) > 1, name in "FH"

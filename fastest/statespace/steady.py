@@ -1,27 +1,31 @@
 """The limits of a constant model's filter."""
 
-from typing import Any, NamedTuple
+from collections.abc import Iterable
+from typing import NamedTuple
 
 import numpy as np
 
-from fastest.errors import EstimationError
+from fastest.core.arguments import Values
+from fastest.core.errors import EstimationError
+from fastest.core.pickles import stored
+from fastest.core.sizes import Sizes, present
 from fastest.kernels.base.matrix import ZERO
 from fastest.kernels.base.path import select
 from fastest.kernels.linear.form import Uncertainty
-from fastest.linear.limit import DOUBLINGS, limit
+from fastest.linear.limit import DOUBLINGS, ROUNDS, limit
 from fastest.linear.planner import Planned, Planner, Wants
 from fastest.linear.system import System
-from fastest.sizes import Sizes, present
 
 # A variance that falls like 1/k cancels in one long round. Rounds that grow slowly each lose little of it.
 GRADUAL = (*range(1, DOUBLINGS), DOUBLINGS)
 SAME = 1e-6
 
 
+@stored("steady state")
 class SteadyState(NamedTuple):
-    gain: Any
-    predicted_cov: Any
-    filtered_cov: Any
+    gain: Values
+    predicted_cov: Values
+    filtered_cov: Values
 
 
 class _Limit(NamedTuple):
@@ -38,14 +42,14 @@ def _plan(system: System, start: Uncertainty, used: np.ndarray, steps: int, want
     return planner.run(lambda planner: planner.plan(wants))
 
 
-def _settle(system: System, start: Uncertainty, count: int, **options: Any) -> _Limit:
+def _settle(system: System, start: Uncertainty, count: int, rounds: Iterable[int] = ROUNDS) -> _Limit:
     """Follow the recursion from `start`. After a step for each state, no more sensors or diffuse states drop out."""
     used = np.ones((count, 1, system.sensors, 1), bool)
     planned = _plan(system, start, used, system.states + 1, Wants(density=True))
     used, form = planned.plan.density.w[:, -1:] > 0, system.form
     D = np.where(used & used.mT, form.D, np.eye(system.sensors))
     form = form._replace(C=form.C * used, D=D, W=form.W * used.mT)
-    P, settled, stable = limit(form, planned.end.P, **options)
+    P, settled, stable = limit(form, planned.end.P, rounds)
     if planned.end.R is not ZERO:
         P[planned.end.R.any(axis=(1, 2, 3))] = np.nan
     size = np.sqrt(abs(np.diagonal(planned.end.P, axis1=-2, axis2=-1)))[..., None]

@@ -2,14 +2,17 @@
 
 import numpy as np
 
-from fastest.complexes import proper_part, raise_map, rotation
+from fastest.core.complexes import proper_part, raise_map, rotation
+from fastest.core.model import engine_of
+from fastest.core.parameters import block, diagonal_blocks
+from fastest.core.pickles import stored
 from fastest.kernels.base.matrix import ZERO
 from fastest.kernels.base.path import mapped
 from fastest.kernels.linear.form import Form, Uncertainty
 from fastest.linear.model import LinearModel
-from fastest.linear.strict import StrictlyLinear
+from fastest.linear.strict import ProperEngine, StrictlyLinear
 from fastest.linear.system import System
-from fastest.parameters import block, diagonal_blocks
+from fastest.statespace.engine import StateSpaceEngine
 
 
 def _twice(column: np.ndarray) -> np.ndarray:
@@ -46,14 +49,13 @@ def _doubled(system: System) -> System:
     return System(form, _twice(system.c), system.d, _twice(system.x0), start)
 
 
+@stored("strict state space")
 class StrictStateSpace(StrictlyLinear):
     def __init__(self, model: LinearModel) -> None:
         super().__init__(model)
-        form = model._lowered.system.form
-        self._doubles = bool(raise_map(form.F)[1].any() or raise_map(form.C)[1].any())
-        if self._doubles:
-            self._sizes = self._sizes._replace(n=2 * self._sizes.n, scalar=False)
-            self._input_maps = mapped(_twice, model._input_maps[0]), model._input_maps[1]
-
-    def _proper(self, system: System) -> System:
-        return _doubled(system) if self._doubles else _without_pseudo(system)
+        widely = engine_of(model)
+        assert isinstance(widely, StateSpaceEngine)
+        doubles = raise_map(widely.whole.form.F)[1].any() or raise_map(widely.whole.form.C)[1].any()
+        self._engine = engine = ProperEngine(widely, _doubled if doubles else _without_pseudo)
+        if doubles:
+            engine.sizes, engine.B = widely.sizes._replace(n=2 * widely.sizes.n, scalar=False), mapped(_twice, widely.B)

@@ -5,13 +5,13 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from fastest import files
+from fastest.core import files
+from fastest.core.simulation import Simulation
 from fastest.kernels import moments
-from fastest.simulation import Simulation
 from fastest.study import storage
 from fastest.study.result import Study
 from fastest.study.score import Score
-from fastest.study.tally import FIRST_BLOCK, Moments, Sums, Tally
+from fastest.study.tally import FIRST_BLOCK, ErrorMoments, Sums, Tally
 from fastest.study.trial import Trial
 
 FIRST_SECONDS, LATER_SECONDS = 1.0, 3.0  # between writes
@@ -121,7 +121,7 @@ class Checkpoint:
         for index, name in enumerate(self._names):
             tables = saved.array(f"checkpoint/moments/{index}", "f", (len(parts), *head.moments[name].table.shape))
             for part, scored, table in zip(parts, entry["scored"][index], tables, strict=True):
-                part.moments[name] = Moments(int(scored), table)
+                part.moments[name] = ErrorMoments(int(scored), table)
         return Tally(tuple(parts[:-1]), parts[-1]) if entry["tail"] else Tally(tuple(parts))
 
 

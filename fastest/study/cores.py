@@ -12,16 +12,16 @@ from typing import Any
 _M_TRIM_THRESHOLD, _M_MMAP_THRESHOLD = -1, -3  # from malloc.h
 
 
-class _Limit:
+class _BlasSetting:
     """BLAS has one setting for the whole process: the first task to come lowers it, and the last restores it."""
 
     def __init__(self) -> None:
         self.lock, self.users, self.restore = threading.Lock(), 0, contextlib.ExitStack()
 
 
-_limit = _Limit()
+_limit = _BlasSetting()
 if hasattr(os, "register_at_fork"):
-    os.register_at_fork(after_in_child=lambda: _Limit.__init__(_limit))
+    os.register_at_fork(after_in_child=lambda: _BlasSetting.__init__(_limit))
 
 
 @functools.lru_cache(maxsize=1)

@@ -6,8 +6,8 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from fastest.arguments import flag, integer
-from fastest.axes import BAND, checked_axes, is_fixed_point, positions
+from fastest.core.arguments import flag, integer
+from fastest.core.axes import BAND, checked_axes, is_fixed_point, positions
 
 if TYPE_CHECKING:
     from fastest.study.result import Panel, Report, Study

@@ -6,12 +6,14 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from fastest import extras, files
-from fastest.study import plot, storage, table
+from fastest.core import extras, files
+from fastest.core.pickles import stored
+from fastest.core.version import __version__
+from fastest.study import storage
 from fastest.study.score import ARRAYS, Score
-from fastest.version import __version__
 
 
+@stored("report")
 class Report(NamedTuple):
     """How a named study presents itself."""
 
@@ -29,6 +31,7 @@ class Panel(NamedTuple):
     references: dict[str, np.ndarray]  # curves to compare with, each shaped like the first score's arrays
 
 
+@stored("study")
 @dataclasses.dataclass(frozen=True, eq=False, repr=False)
 class Study(Mapping[Any, Score]):
     """The scores of a study, by estimator: `study[name].mse`. `print(study)` is a table of them.
@@ -63,9 +66,13 @@ class Study(Mapping[Any, Score]):
         return len(self._scores)
 
     def __repr__(self) -> str:
+        from fastest.study import table
+
         return table.text(self)
 
     def _repr_html_(self) -> str:
+        from fastest.study import table
+
         return table.html(self)
 
     def _panels(self) -> dict[str, Panel]:
@@ -99,6 +106,8 @@ class Study(Mapping[Any, Score]):
         `db` draws in decibels. `component` picks one of a vector's components, which are otherwise averaged.
         It draws on the Matplotlib axes `ax`, or on new ones, and returns them: an array, if there are several cases.
         """
+        from fastest.study import plot
+
         return plot.draw(self, ax, db, component)
 
     def save(self, path: Any) -> None:

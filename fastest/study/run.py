@@ -8,8 +8,9 @@ from typing import Any
 
 import numpy as np
 
-from fastest.arguments import finite, flag, frozen, integer
-from fastest.simulation import checked_seed
+from fastest.core.arguments import finite, flag, frozen, integer
+from fastest.core.model import Model, engine_of
+from fastest.core.simulation import checked_seed
 from fastest.study.checkpoint import Checkpoint, State
 from fastest.study.cores import one_core
 from fastest.study.result import Study
@@ -22,7 +23,7 @@ from fastest.study.workers import check_executor, employ
 def _check_model(model: Any) -> None:
     if isinstance(model, type) or not callable(getattr(model, "simulate", None)):
         raise TypeError(f"model must be an object with simulate(steps, trajectories, seed, first=); got {model!r:.60}")
-    if getattr(model, "_trajectories", None) is not None:
+    if isinstance(model, Model) and engine_of(model).trajectories is not None:
         raise ValueError("model must have no per_trajectory parameters; run a study for each value")
 
 

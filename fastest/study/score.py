@@ -5,11 +5,12 @@ from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 
+from fastest.core.pickles import stored
 from fastest.kernels import moments
 
 if TYPE_CHECKING:
-    from fastest.study.tally import Moments
-    from fastest.study.trial import Form
+    from fastest.study.tally import ErrorMoments
+    from fastest.study.trial import Layout
 
 ARRAYS = ("mse", "stderr", "predicted", "bias", "variance")
 
@@ -24,6 +25,7 @@ class Figures(NamedTuple):
     variance: float
 
 
+@stored("score")
 @dataclasses.dataclass(frozen=True, eq=False, repr=False)
 class Score:
     """The errors e = estimate − truth of one estimator. Each array is shaped like one trajectory's estimate.
@@ -43,7 +45,7 @@ class Score:
     _average_stderr: float  # of mse.mean()
 
     @classmethod
-    def _of(cls, sums: "Moments", form: "Form", trajectories: int) -> "Score":
+    def _of(cls, sums: "ErrorMoments", form: "Layout", trajectories: int) -> "Score":
         table, scored = sums.table, sums.scored
         with np.errstate(all="ignore"):
             # The errors were finite, so a spread that is NaN has overflowed.

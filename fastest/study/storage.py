@@ -9,7 +9,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from fastest import files
+from fastest.core import files
 
 FORMAT, FORMAT_VERSION = "fastest study", 1
 

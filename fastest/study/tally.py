@@ -28,24 +28,24 @@ def block_at(first: int, largest: int) -> int:
     return min(largest, max(FIRST_BLOCK, power_of_two(first // 2)))
 
 
-class Moments(NamedTuple):
+class ErrorMoments(NamedTuple):
     """Of one estimator's errors."""
 
     scored: int  # how many trajectories were finite
     table: np.ndarray  # see kernels.moments
 
-    def merge(self, other: "Moments") -> "Moments":
+    def merge(self, other: "ErrorMoments") -> "ErrorMoments":
         if not (self.scored and other.scored):
             return self if self.scored else other
         scored = self.scored + other.scored
-        return Moments(scored, moments.merge(self.table, other.table, other.scored / scored))
+        return ErrorMoments(scored, moments.merge(self.table, other.table, other.scored / scored))
 
 
 class Sums(NamedTuple):
     """Of consecutive trajectories."""
 
     trajectories: int
-    moments: dict[str, Moments]  # by estimator
+    moments: dict[str, ErrorMoments]  # by estimator
 
     def merge(self, later: "Sums") -> "Sums":
         merged = {name: part.merge(later.moments[name]) for name, part in self.moments.items()}

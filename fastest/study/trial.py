@@ -8,14 +8,14 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from fastest.arguments import numbers
-from fastest.errors import EstimationError, failures_are_counted
-from fastest.estimate import Estimate, compact
-from fastest.immutable import Immutable
+from fastest.core.arguments import numbers
+from fastest.core.errors import EstimationError, failures_are_counted
+from fastest.core.estimate import Estimate, compact
+from fastest.core.model import recognise
+from fastest.core.simulation import Simulation
 from fastest.kernels import moments
 from fastest.kernels.base import threads
-from fastest.simulation import Simulation
-from fastest.study.tally import FIRST_BLOCK, Moments, Sums, Tally, block_at, power_of_two
+from fastest.study.tally import FIRST_BLOCK, ErrorMoments, Sums, Tally, block_at, power_of_two
 
 BLOCK_BYTES = 1 << 22  # of signal and observations: near the cache, yet long beside the calls that hold the GIL
 
@@ -37,7 +37,7 @@ class Answer(NamedTuple):
     steps: np.ndarray
 
 
-class Form(NamedTuple):
+class Layout(NamedTuple):
     """What an estimator returns for each trajectory. It is the same in every block."""
 
     shape: tuple[int, ...]
@@ -55,7 +55,7 @@ class Trial:
     estimators: dict[str, Callable[..., Any]]
     seed: int
     u: np.ndarray | None
-    forms: dict[str, Form] = dataclasses.field(default_factory=dict)
+    forms: dict[str, Layout] = dataclasses.field(default_factory=dict)
     beyond: int = 0  # how many steps past the data are forecast
     largest_block: int = FIRST_BLOCK
     block_bytes: int = 0  # of the draws of the largest block
@@ -66,7 +66,7 @@ class Trial:
         draws = self._draw(0, count, self.steps)
         answers = {name: self._ask(name, draws, 0) for name in self.estimators}
         forms = {
-            name: Form(mean.shape[1:], steps, "c" in (mean.dtype.kind, draws.signal.dtype.kind), var is not None)
+            name: Layout(mean.shape[1:], steps, "c" in (mean.dtype.kind, draws.signal.dtype.kind), var is not None)
             for name, (mean, var, steps) in answers.items()
         }
         furthest = max(forms, key=lambda name: forms[name].steps.max())
@@ -125,7 +125,7 @@ class Trial:
         estimator, y = self.estimators[name], draws.observations[:, : self.steps]
         if self.beyond and y.shape[1:] == (1,):
             y = y[..., None]  # as `simulate` gives one step: a last axis of length 1 is that of the sensors
-        if not isinstance(getattr(estimator, "__self__", None), Immutable):
+        if recognise(estimator) is None:
             y = y.copy()  # it may work in place, and the next estimator needs the same draws
         try:
             result = estimator(y, **self._inputs(first, len(y)))
@@ -149,7 +149,7 @@ class Trial:
             raise ValueError(f"estimator {name!r} must return shape {expected}, like the signal; got {mean.shape}")
         return Answer(mean, var, steps)
 
-    def _score(self, name: str, answer: Answer, draws: Simulation) -> Moments:
+    def _score(self, name: str, answer: Answer, draws: Simulation) -> ErrorMoments:
         form, (mean, var, steps) = self.forms[name], answer
         if (
             (mean.shape[1:], var is not None) != (form.shape, form.has_var)
@@ -173,4 +173,4 @@ class Trial:
             with np.errstate(over="ignore"):
                 predicted = var[0] if shared else (var if len(kept) == count else var[kept]).mean(axis=0)
             table[moments.PREDICTED, :-1] = predicted.ravel()
-        return Moments(len(kept), table)
+        return ErrorMoments(len(kept), table)

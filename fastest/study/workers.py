@@ -11,7 +11,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from fastest import memory
+from fastest.core import memory
 from fastest.kernels.base import threads
 from fastest.study.cores import one_core
 from fastest.study.tally import Sums

@@ -1,0 +1,93 @@
+"""Observations: from whatever the user passes to the one layout that kernels read, and back."""
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+
+from fastest.core import memory
+from fastest.core.arguments import Numbers, Shape, is_pandas, numbers, position
+from fastest.core.labels import Labels
+from fastest.kernels.base import threads
+
+
+def as_table(array: np.ndarray) -> np.ndarray:
+    """(..., n) as (..., rows, 1) real numbers, sharing its memory. A complex entry takes two rows."""
+    return (array.view(np.float64) if array.dtype.kind == "c" else array)[..., None]
+
+
+def refuse_complex(y: np.ndarray) -> None:
+    if y.dtype.kind == "c":
+        raise TypeError("y is complex but the model is real; give the model a complex or _pseudo argument")
+
+
+def refuse_infinity(y: np.ndarray) -> None:
+    """Kernels notice an infinity as they go. This finds it, so it costs a pass over the data."""
+    if (bad := np.isinf(y)).any():
+        raise ValueError(f"{position('y', bad)} is infinite; mark a missing value with NaN")
+
+
+class Data(NamedTuple):
+    table: np.ndarray  # (trajectories, T, rows, 1), float64
+    lead: Shape  # the axes of trajectories, as the user gave them
+    given: np.ndarray  # in the user's shape, to report positions
+    labels: Labels = None  # the index of a pandas input
+
+    @property
+    def steps(self) -> int:
+        return self.table.shape[1]
+
+
+def _has_gaps(table: np.ndarray) -> bool:
+    """A maximum is NaN if any entry is, and needs no mask."""
+    return any(threads.spread(lambda rows: math.isnan(table[rows].max(initial=0.0)), len(table), table.size / 2))
+
+
+def observations(y: Numbers, m: int, is_complex: bool = False) -> Data:
+    """Check `y` against a model with `m` sensors. An array that kernels can read as it is, is not copied."""
+    if y is None:
+        raise TypeError("y must be an array of observations; got None")
+    labels = y.index if is_pandas(y) else None
+    given = values = numbers("y", y)
+    if not is_complex:
+        refuse_complex(values)
+    if labels is not None and values.ndim == 2 and values.shape[1] != m:
+        raise ValueError(f"y must have one column for each of the {m} sensors; got {values.shape[1]} columns")
+    if m == 1 and (values.ndim == 1 or (values.ndim > 1 and values.shape[-1] != 1)):
+        values = values[..., None]
+    if values.ndim < 2 or values.shape[-1] != m:
+        expected = "(..., T) or (..., T, 1)" if m == 1 else f"(..., T, {m})"
+        raise ValueError(f"y must have shape {expected} to match the model's sensors; got {given.shape}")
+    lead = values.shape[:-2]
+    dtype = complex if is_complex else float
+    if values.dtype != dtype or not values.flags.aligned or (m > 1 and values.strides[-1] != values.itemsize):
+        memory.require(values.size * np.dtype(dtype).itemsize, "a copy of y")
+        values = np.array(values, dtype, order="C")
+    values = values.reshape(math.prod(lead), *values.shape[-2:])
+    if is_complex and _has_gaps(as_table(values)):  # a NaN in either part hides both
+        values = np.where(np.isnan(values), complex(np.nan, np.nan), values)
+    return Data(as_table(values), lead, given, labels)
+
+
+def output(out: np.ndarray | None, shape: Shape, is_complex: bool, data: Data) -> np.ndarray:
+    """The array that a result's mean is computed in: `out` if kernels can write there, else a new one."""
+    dtype = np.dtype(complex if is_complex else float)
+    if out is None:
+        return memory.empty(shape, dtype)
+    if not isinstance(out, np.ndarray) or out.dtype != dtype:
+        raise TypeError(f"out must be a {dtype} array; got {getattr(out, 'dtype', type(out).__name__)}")
+    if out.shape != shape:
+        raise ValueError(f"out must have the shape of the mean, {shape}; got {out.shape}")
+    if not out.flags.writeable:
+        raise ValueError("out must be writeable; got a read-only array")
+    direct = out.flags.c_contiguous and out.flags.aligned and not np.may_share_memory(out, data.table)
+    return np.asarray(out) if direct else memory.empty(shape, dtype)
+
+
+def delivered(mean: np.ndarray, out: np.ndarray | None) -> np.ndarray:
+    """The finished mean from `output`, in `out` if that was given."""
+    if out is None:
+        return mean
+    if not np.may_share_memory(mean, out):
+        out[...] = mean
+    return out

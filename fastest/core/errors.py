@@ -1,0 +1,57 @@
+"""The library's own error, its warnings, and the status of a batch."""
+
+import collections
+import inspect
+import warnings
+from contextvars import ContextVar
+from typing import TypeAlias
+
+import numpy as np
+
+# The cause of each failure, by trajectory. A trajectory that is not in it is sound.
+Status: TypeAlias = dict[int, str]
+
+
+class EstimationError(ValueError):
+    """A model turned out to be impossible while running. The message gives the trajectory, the step and the cause."""
+
+    __module__ = "fastest"  # in tracebacks and pickles
+
+
+# Whether a study is running. It counts the trajectories that diverge, so no block need warn of its own.
+failures_are_counted = ContextVar("failures_are_counted", default=False)
+
+
+def warn(message: str) -> None:
+    """A `RuntimeWarning` that points at the caller of the library."""
+    frame, level = inspect.currentframe(), 1
+    while frame is not None and str(frame.f_globals.get("__name__")).startswith("fastest."):
+        frame, level = frame.f_back, level + 1
+    warnings.warn(message, RuntimeWarning, stacklevel=level)
+
+
+def first_failure(status: Status, is_batch: bool = True) -> EstimationError:
+    """A cause may name its `{trajectory}` itself."""
+    cause = status[first := min(status)]
+    if "{trajectory}" in cause:
+        return EstimationError(cause.replace("{trajectory}", f"trajectory {first}"))
+    others = f" and {len(status) - 1:,} more" * (len(status) > 1)
+    return EstimationError(f"in trajectory {first}{others}, " * is_batch + cause)
+
+
+def warn_of_failures(status: Status, count: int) -> None:
+    if status and not failures_are_counted.get():
+        tally = collections.Counter(status.values())
+        causes = "; ".join(f"in {n:,}, " * (n < len(status)) + cause for cause, n in tally.most_common(4))
+        warn(
+            f"{len(status):,} of {count:,} trajectories diverged and are NaN from there on, first among them "
+            f"number {min(status)}: {causes}"
+        )
+
+
+def _overflow(*_: object) -> None:
+    raise EstimationError("a product of the arguments overflows float64: use other units")
+
+
+# A decorator for NumPy code on users' numbers, which would otherwise warn and go on with infinities.
+refusing_overflow = np.errstate(over="call", under="ignore", call=_overflow)

@@ -1,0 +1,37 @@
+"""Allocation that refuses at once what the machine cannot hold."""
+
+import functools
+import math
+import os
+from pathlib import Path
+
+import numpy as np
+from numpy.typing import DTypeLike
+
+from fastest.core.arguments import Shape
+
+ADVICE = "use fewer trajectories at a time, cov=False, or fastest.monte_carlo, which keeps only sums"
+
+
+@functools.cache
+def capacity() -> int:
+    """The bytes of physical memory, or the container's limit if that is lower."""
+    try:
+        limit = os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES")
+    except (AttributeError, ValueError):  # Windows, which refuses an impossible allocation by itself
+        return 2**60
+    try:
+        return min(limit, int(Path("/sys/fs/cgroup/memory.max").read_text()))
+    except (OSError, ValueError):
+        return limit
+
+
+def require(size: int, what: str = "the result", advice: str = ADVICE) -> None:
+    """Linux grants more memory than it has, and kills the process that then uses it."""
+    if size > capacity():
+        raise MemoryError(f"{what} needs {size / 1e9:,.1f} GB, and there are {capacity() / 1e9:,.1f} GB: {advice}")
+
+
+def empty(shape: Shape, dtype: DTypeLike = float, what: str = "the result") -> np.ndarray:
+    require(math.prod(shape) * np.dtype(dtype).itemsize, what)
+    return np.empty(shape, dtype)

@@ -1,0 +1,197 @@
+"""The estimators that every model offers: from their arguments to a request, and from its outcome to an `Estimate`."""
+
+import functools
+import math
+from collections.abc import Callable
+from typing import NamedTuple
+
+import numpy as np
+
+from fastest.core import memory
+from fastest.core.arguments import Numbers, Values, flag
+from fastest.core.data import Data, as_table, delivered, observations, output, refuse_infinity
+from fastest.core.engine import Batch, Engine, Tabled
+from fastest.core.errors import first_failure, warn_of_failures
+from fastest.core.estimate import Estimate
+from fastest.core.immutable import Immutable
+from fastest.core.inputs import input_table
+from fastest.core.requests import (
+    Filter,
+    FixedPoint,
+    Forecast,
+    Horizon,
+    Innovations,
+    Likelihood,
+    Predict,
+    Request,
+    Smooth,
+)
+from fastest.core.sizes import present
+from fastest.core.stream import Stream
+
+Out = np.ndarray | None
+
+
+def read(engine: Engine, y: Numbers) -> Data:
+    return observations(y, engine.sizes.m, engine.sizes.is_complex)
+
+
+def prepare(engine: Engine[Tabled], data: Data, u: Numbers, horizon: Horizon) -> tuple[Tabled, Data]:
+    """The system, and the data with the axes of trajectories that they, the parameters and the inputs make."""
+    lead, count = data.lead, engine.trajectories
+    if count is not None:
+        if lead not in ((), (count,)):
+            raise ValueError(
+                f"y must have one leading axis of {count} trajectories, or none, to match the per_trajectory "
+                f"parameters; got shape {data.given.shape}"
+            )
+        lead = (count,)
+    table, lead = input_table(engine, u, horizon.steps, lead)
+    if lead != data.lead:
+        core = data.table.shape[1:]
+        y = np.broadcast_to(data.table.reshape(*data.lead, *core), (*lead, *core))
+        data = data._replace(table=y.reshape(math.prod(lead), *core), lead=lead)
+    return engine.system(horizon, table), data._replace(table=data.table[:, ::-1]) if horizon.backward else data
+
+
+def solve(engine: Engine[Tabled], request: Request, system: Tabled, data: Data, mean: np.ndarray, cov: bool) -> Out:
+    """Run a request as a public call does, which tells of any failure. Returns the table of covariances."""
+    outcome = engine.run(request, system, Batch(data.table, mean, cov))
+    if outcome.status:
+        refuse_infinity(data.given)
+        if not engine.diverges:
+            raise first_failure(outcome.status, bool(data.lead))
+        warn_of_failures(outcome.status, len(mean))
+    return outcome.cov
+
+
+class Model(Immutable):
+    """Data `y` are (..., T, m), with NaN for a gap. Every estimator returns an `Estimate`, and takes:
+
+    `u`, the inputs of a model that has them; `cov=False`, to leave the covariances out; and `out`, an array
+    for the mean.
+    """
+
+    _engine: Engine
+
+    def _estimate(self, request: Request, y: Numbers, u: Numbers, cov: bool, out: Out) -> Estimate:
+        engine, data = self._engine, read(self._engine, y)
+        request, sizes = request.checked(data.steps), engine.sizes
+        rows, axis = request.rows(data.steps), sizes.axis(request.observations)
+        memory.require(8 * len(rows) * (1 + max(len(data.table), 1) * sizes.n) * isinstance(request, Forecast))
+        system, data = prepare(engine, data, u, request.horizon(data.steps))
+        mean = output(out, (*data.lead, len(rows), *axis), sizes.is_complex, data)
+        table = as_table(mean.reshape(len(data.table), len(rows), *(axis or (1,))))
+        order = slice(None, None, -1 if request.backward else 1)
+        errors = solve(engine, request, system, data, table[:, order], flag("cov", cov))
+        K, pseudo = present(None if errors is None else errors[..., order, :, :], data.lead, axis, sizes.is_complex)
+        steps = np.arange(rows.start, rows.stop) if isinstance(rows, range) else rows
+        return Estimate(delivered(mean, out), K, steps, not axis, pseudo, data.labels)
+
+    def filter(self, y: Numbers, *, u: Numbers = None, cov: bool = True, out: Out = None) -> Estimate:
+        """Row k is step k from y[0..k].
+
+        >>> fe.StateSpace(F=1.0, H=1.0, Q=0.0, R=1.0, P0=1.0).filter([2.0, 4.0]).mean
+        array([1., 2.])
+        """
+        return self._estimate(Filter(), y, u, cov, out)
+
+    def predict(
+        self,
+        y: Numbers,
+        ahead: int = 1,
+        *,
+        observations: bool = False,
+        u: Numbers = None,
+        cov: bool = True,
+        out: Out = None,
+    ) -> Estimate:
+        """Row k is step k from y[0..k-ahead], or the prior where k < ahead. `observations` predicts y itself."""
+        return self._estimate(Predict(ahead, observations), y, u, cov, out)
+
+    def forecast(
+        self,
+        y: Numbers,
+        steps: int,
+        *,
+        observations: bool = False,
+        u: Numbers = None,
+        cov: bool = True,
+        out: Out = None,
+    ) -> Estimate:
+        """Row k is step T+k from all of y. Inputs `u` need T + `steps` rows."""
+        return self._estimate(Forecast(steps, observations), y, u, cov, out)
+
+    def smooth(
+        self, y: Numbers, lag: int | None = None, *, u: Numbers = None, cov: bool = True, out: Out = None
+    ) -> Estimate:
+        """Row k is step k from all of y, or from y[0..k+lag]. The time grows with `lag`.
+
+        >>> fe.StateSpace(F=1.0, H=1.0, Q=0.0, R=1.0, P0=1.0).smooth([2.0, 4.0]).mean
+        array([2., 2.])
+        """
+        return self._estimate(Smooth(lag), y, u, cov, out)
+
+    def fixed_point(self, y: Numbers, at: int, *, u: Numbers = None, cov: bool = True, out: Out = None) -> Estimate:
+        """Row k is step `at` from y[0..at+k], so there are T - at rows."""
+        return self._estimate(FixedPoint(at), y, u, cov, out)
+
+    def innovations(self, y: Numbers, *, u: Numbers = None, cov: bool = True, out: Out = None) -> Estimate:
+        """Row k is y[k] minus its one-step prediction, with its covariance. The mean is NaN at a gap."""
+        return self._estimate(Innovations(), y, u, cov, out)
+
+    def loglik(self, y: Numbers, *, u: Numbers = None) -> Values:
+        """The Gaussian log-likelihood of the observed entries, constants included, for each trajectory."""
+        data = read(self._engine, y)
+        system, data = prepare(self._engine, data, u, Horizon(data.steps, data.steps))
+        total = np.empty((len(data.table), 1, 1, 1))
+        solve(self._engine, _LIKELIHOOD, system, data, total, False)
+        return total.reshape(data.lead)[()]
+
+    def stream(self, trajectories: int | None = None) -> Stream:
+        """An online filter: `update(y_k)` returns that step's `Estimate`, and `forecast(steps)` looks ahead.
+
+        >>> stream = fe.StateSpace(F=1.0, H=1.0, Q=0.0, R=1.0, P0=1.0).stream(trajectories=2)
+        >>> stream.update([2.0, np.nan]).mean
+        array([1., 0.])
+        """
+        return self._engine.stream(self, trajectories)
+
+
+_LIKELIHOOD = Likelihood()
+_REQUESTS: dict[str, Callable[..., Request]] = {
+    "filter": Filter,
+    "predict": Predict,
+    "forecast": Forecast,
+    "smooth": Smooth,
+    "fixed_point": FixedPoint,
+    "innovations": Innovations,
+}
+
+
+def engine_of(model: Model) -> Engine:
+    return model._engine
+
+
+class Call(NamedTuple):
+    """What an estimator of ours will do with the data. The request is not yet `checked`."""
+
+    model: Model
+    request: Request
+    has_cov: bool
+
+
+def recognise(estimator: object) -> Call | None:
+    """The call that a model's method makes, also under `functools.partial`. None for any other callable."""
+    options = {}
+    if isinstance(estimator, functools.partial) and not estimator.args:
+        options, estimator = dict(estimator.keywords), estimator.func
+    model, name = getattr(estimator, "__self__", None), getattr(estimator, "__name__", "")
+    if not (isinstance(model, Model) and name in _REQUESTS and type(model).__module__.startswith("fastest.")):
+        return None
+    has_cov = options.pop("cov", True)
+    try:
+        request = _REQUESTS[name](**options)
+    except TypeError:
+        return None
+    return Call(model, request, has_cov)

@@ -1,0 +1,120 @@
+"""Products of large matrices: in register tiles while they fit in the cache, and by BLAS beyond.
+
+On matrices that are already in the cache, BLAS spends a quarter of its time copying them into its own layout.
+The tiles read them in place, add a third matrix on the way out, and can skip the upper triangle.
+"""
+
+from collections.abc import Sequence
+
+import numpy as np
+from llvmlite import ir
+from numba import types
+from numba.core import cgutils
+from numba.extending import intrinsic
+
+from fastest.kernels.base.aliases import Builder, Context, Intrinsic, Kind, Operand, Signature
+from fastest.kernels.base.blas import gemm
+from fastest.kernels.base.jit import jit
+from fastest.kernels.base.lanes import DOUBLE, INDEX, shuffle
+
+Array = np.ndarray
+TILED = 100**3  # the most multiplications for which tiles beat BLAS
+_ROWS = 6  # of two registers each: enough independent sums to keep the multipliers busy
+_INT = cgutils.intp_t
+
+
+def _widths(context: Context) -> tuple[int, ...]:
+    return (1, 2, 4, 8, 16) if "+avx512f" in context.codegen().magic_tuple()[2] else (1, 2, 4, 8)
+
+
+@intrinsic
+def _widest(_: Context) -> Intrinsic:
+    return types.intp(), lambda context, *_: _INT(_widths(context)[-1])
+
+
+def _keep_rolled(module: ir.Module, back_edge: ir.Instruction) -> None:
+    """Unrolling a tile's loop gains nothing, and setting up its addresses would cost as much as a short loop."""
+    hint = module.add_metadata([ir.MetaDataString(module, "llvm.loop.unroll.disable")])
+    loop = ir.MDValue(module, [], str(len(module.metadata)))
+    loop.operands = loop, hint  # LLVM knows a loop's metadata by its reference to itself
+    back_edge.set_metadata("llvm.loop", loop)
+
+
+def _write_tile(
+    builder: Builder,
+    width: int,
+    arrays: list[Operand],
+    alpha: Operand,
+    flip: Operand,
+    beta: Operand,
+    i: Operand,
+    j: Operand,
+) -> None:
+    (X, A, B, out), vector = arrays, ir.VectorType(DOUBLE, width)
+    (rows, columns), inner = cgutils.unpack_tuple(builder, out.shape), builder.extract_value(B.shape, 0)
+    down, across = builder.select(flip, _INT(1), inner), builder.select(flip, rows, _INT(1))
+    fma = cgutils.get_or_insert_function(
+        builder.module, ir.FunctionType(vector, [vector] * 3), f"llvm.fmuladd.v{width}f64"
+    )
+
+    def spread(number: Operand) -> Operand:
+        first = builder.insert_element(vector(ir.Undefined), number, INDEX(0))
+        return shuffle(builder, first, first, [0] * width)
+
+    def run(array: Operand, row: Operand) -> Operand:
+        return builder.bitcast(
+            builder.gep(array.data, [builder.add(builder.mul(row, columns), j)]), vector.as_pointer()
+        )
+
+    last, below = builder.sub(rows, _INT(1)), [builder.add(i, _INT(r)) for r in range(_ROWS)]
+    tile = [builder.select(builder.icmp_signed("<", row, last), row, last) for row in below]
+    sums = [cgutils.alloca_once_value(builder, vector(None)) for _ in tile]
+    with cgutils.for_range(builder, inner) as loop:
+        b, column = builder.load(run(B, loop.index), align=8), builder.gep(A.data, [builder.mul(loop.index, across)])
+        for row, total in zip(tile, sums, strict=True):
+            a = builder.load(builder.gep(column, [builder.mul(row, down)]))
+            builder.store(builder.call(fma, [spread(a), b, builder.load(total)]), total)
+        latch = builder.block
+    _keep_rolled(builder.module, latch.terminator)
+    for row, total in zip(tile, sums, strict=True):
+        builder.store(builder.fmul(spread(alpha), builder.load(total)), total)
+        with builder.if_then(builder.fcmp_ordered("!=", beta, DOUBLE(0))):
+            terms = [spread(beta), builder.load(run(X, row), align=8), builder.load(total)]
+            builder.store(builder.call(fma, terms), total)
+        builder.store(builder.load(total), run(out, row), align=8)
+
+
+@intrinsic
+def _tile(
+    _: Context, X: Kind, A: Kind, B: Kind, out: Kind, alpha: Kind, flip: Kind, beta: Kind, i: Kind, j: Kind, width: Kind
+) -> Intrinsic:
+    """`width` columns from j, and `_ROWS` rows from i, of the result. Rows past the last one repeat it."""
+
+    def build(context: Context, builder: Builder, signature: Signature, args: Sequence[Operand]) -> None:
+        arrays = [context.make_array(signature.args[k])(context, builder, args[k]) for k in range(4)]
+        for size in _widths(context):
+            with builder.if_then(builder.icmp_signed("==", args[-1], _INT(size))):
+                _write_tile(builder, size, arrays, *args[4:-1])
+
+    return types.none(X, A, B, out, types.float64, types.boolean, types.float64, *[types.intp] * 3), build
+
+
+@jit
+def product(alpha: float, A: Array, B: Array, flip: bool, beta: float, X: Array, lower: bool) -> Array:
+    """alpha A B + beta X, or with Aᵀ. X is not read if beta is 0. `lower` leaves a square's upper triangle unset."""
+    rows, columns = A.shape[1] if flip else A.shape[0], B.shape[1]
+    if rows * B.size > TILED:
+        out = X.copy() if beta else np.empty((rows, columns))
+        gemm(alpha, A, B, flip, beta, out)
+        return out
+    out = np.empty((rows, columns))
+    for i in range(0, rows, _ROWS):
+        done, width = 0, _widest()
+        wanted = min(i + _ROWS, columns) if lower and rows == columns else columns
+        while done < wanted:
+            while width > columns or width >= 2 * (wanted - done):
+                width //= 2
+            j = min(done, columns - width)  # the last tile may overlap the one before
+            _tile(X, A, B, out, alpha, flip, beta, i, j, width)
+            done = j + width
+    return out

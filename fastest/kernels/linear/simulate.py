@@ -1,0 +1,58 @@
+"""Drawing from a linear model, given standard normals e."""
+
+from typing import NamedTuple
+
+from fastest.kernels.base.algebra import algebra
+from fastest.kernels.base.aliases import Flag, Table, Tables
+from fastest.kernels.base.jit import jit
+from fastest.kernels.base.matrix import Matrix
+from fastest.kernels.base.table import groups
+from fastest.kernels.base.threads import halted
+from fastest.kernels.linear.apply import Dynamics, affine
+from fastest.kernels.random import normal_pair
+
+
+class Roots(NamedTuple):
+    """The noises of the general form as multiples of one standard normal vector."""
+
+    w: Matrix
+    v: Matrix
+    e: Matrix
+
+
+@algebra
+def _step(now: Dynamics, roots: Roots, x: Matrix, normal: Matrix) -> tuple[Matrix, Matrix, Matrix]:
+    z = now.L @ x + roots.e @ normal
+    y = now.C @ x + (roots.v @ normal + now.d)
+    return z, y, now.F @ x + (roots.w @ normal + now.c)
+
+
+@jit
+def simulate(
+    dynamics: Tables[Dynamics],
+    roots: Tables[Roots],
+    prior: Table,
+    generators: Table,
+    normals: Table,
+    out: Table,
+    halt: Flag,
+) -> None:
+    """Write the signal and the observations to `out`.
+
+    `generators` are each trajectory's random state, and room for one group's pairs of normals. `normals` sees that
+    room as the first state's draw and as those of an even number of steps, of which it also gives the size.
+    """
+    (root, x0), (states, pairs), (first, draws, first_size, size), (signal, y) = prior, generators, normals, out
+    for g in range(groups(states)):
+        state = states[g, 0]
+        for i in range((first_size + 1) // 2):
+            state, pairs[0, i] = normal_pair(state)
+        x = affine(root[g, 0], first[0, 0], x0[g, 0])
+        for start in range(0, len(y), len(draws)):
+            steps = min(len(draws), len(y) - start)
+            for i in range((steps * size + 1) // 2):
+                state, pairs[0, i] = normal_pair(state)
+            for k in range(start, start + steps):
+                signal[g, k], y[g, k], x = _step(dynamics[g, k], roots[g, k], x, draws[0, k - start])
+            if halted(halt):
+                return

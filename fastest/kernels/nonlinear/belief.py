@@ -1,0 +1,51 @@
+"""What a nonlinear filter carries from step to step, and the linear model that it makes of a function."""
+
+import math
+from typing import NamedTuple
+
+from fastest.kernels.base.matrix import ZERO, Large, Matrix, column_sums, finite, where
+
+# A trajectory's fate. DOUBTFUL means that the rule of the Riccati step could not handle it.
+ALIVE, DIVERGED, DOUBTFUL, STIFF, EXPLODED = 0.0, 1.0, 2.0, 3.0, 4.0
+
+
+class Belief(NamedTuple):
+    x: Matrix
+    P: Matrix
+    X: Matrix  # as in `Uncertainty`
+    anchor: Matrix  # the noise-free path, where the model is linearised about it
+    pace: Matrix  # the integrator's next step
+    fate: Matrix
+
+    def meeting(self, mask: Matrix, fate: Matrix) -> "Belief":
+        """With this fate in the lanes of `mask` that are still alive."""
+        return self._replace(fate=where(self.fate, self.fate, where(mask, fate, ALIVE)))
+
+    def checked(self, *others: Matrix) -> "Belief":
+        """Diverged, unless x, P and these columns are finite."""
+        return self.meeting(~finite(sum(map(total, others), total(self.x) + total(self.P))), DIVERGED)
+
+    def shown(self, A: Matrix) -> Matrix:
+        return where(self.fate, math.nan, A)
+
+    def holding(self, x: Matrix, P: Matrix, **others: Matrix) -> "Belief":
+        """A function of constants is the same in all lanes, but a kernel's variable must keep its width."""
+        parts = {"x": x, "P": P, **others}
+        kept = {name: A if isinstance(A, Large) or A is ZERO else where(self.fate, A, A) for name, A in parts.items()}
+        return self._replace(**kept)
+
+
+class Line(NamedTuple):
+    """A function of the state as `value` + A (state - estimate) + an error of covariance `noise`."""
+
+    value: Matrix
+    A: Matrix
+    noise: Matrix
+
+
+def row_sums(A: Matrix) -> Matrix:
+    return column_sums(A.T).T
+
+
+def total(A: Matrix) -> Matrix:
+    return column_sums(row_sums(A))

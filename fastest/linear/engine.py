@@ -1,0 +1,73 @@
+"""The engine of the models whose gains do not depend on the data."""
+
+import functools
+
+import numpy as np
+
+from fastest.core.engine import Batch, Outcome
+from fastest.core.parameters import fitted
+from fastest.core.requests import Horizon, Likelihood, Request
+from fastest.core.sizes import Sizes
+from fastest.core.stream import Stream
+from fastest.kernels.base.path import window
+from fastest.linear.covariances import require_finite
+from fastest.linear.driver import Memo, lone_loglik, solve
+from fastest.linear.stream import LinearStream
+from fastest.linear.system import System
+
+
+class LinearEngine:
+    """A kind of linear model gives its `tables`, and then has every estimator."""
+
+    sizes: Sizes
+    trajectories: int | None
+    diverges = False
+    B: np.ndarray | None = None  # the tables by which u adds to the state, and to y
+    D: np.ndarray | None = None
+
+    def tables(self, horizon: Horizon) -> System:
+        """The model from step 0, without inputs."""
+        raise NotImplementedError
+
+    def stretch(self, horizon: Horizon) -> System:
+        """The same from step `horizon.first`. A model whose tables grow with the steps makes only these."""
+        return window(self.tables(horizon._replace(first=0)), horizon.first, max(horizon.steps, horizon.first + 1))
+
+    @property
+    def inputs(self) -> int:
+        either = self.D if self.B is None else self.B
+        return 0 if either is None else either.shape[-1] // (1 + self.sizes.is_complex)
+
+    def require_inputs(self) -> None:
+        raise TypeError(f"u is needed: the model has inputs, through {'D' if self.B is None else 'B'}")
+
+    def system(self, horizon: Horizon, u: np.ndarray | None = None) -> System:
+        system = self.stretch(horizon) if horizon.first else self.tables(horizon)
+        if u is None:
+            if self.inputs:
+                self.require_inputs()
+            return system
+        steps = horizon.steps - horizon.first
+
+        def offset(matrix: np.ndarray | None, given: np.ndarray) -> np.ndarray:
+            if matrix is None or not steps:
+                return given
+            matrix = fitted(window(matrix, horizon.first), steps)
+            driven = np.einsum("...ij,...jk->...ik", matrix, u, order="C") + fitted(given, steps)
+            require_finite(driven, horizon.first, "the effect of u", "use other units")
+            return driven
+
+        return system._replace(c=offset(self.B, system.c), d=offset(self.D, system.d))
+
+    @functools.cached_property
+    def _memos(self) -> tuple[Memo, Memo]:
+        """Forwards and backwards."""
+        return Memo(), Memo()
+
+    def run(self, request: Request, system: System, batch: Batch) -> Outcome:
+        if type(request) is Likelihood and len(batch.y) == 1 and lone_loglik(system, batch.y, batch.mean):
+            return Outcome(None, {})
+        return solve(request, system, batch, self._memos[request.backward])
+
+    def stream(self, model: object, trajectories: int | None) -> Stream:
+        return LinearStream(model, self, trajectories)
