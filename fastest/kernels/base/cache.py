@@ -5,52 +5,81 @@ Here each specialisation is one checksummed file, renamed into place and named b
 """
 
 import contextlib
+import functools
 import hashlib
 import os
 import pickle
+import re
 import sys
 import uuid
-from collections.abc import Callable
+from collections.abc import Callable, Iterator, Sequence
 from pathlib import Path
 from typing import Any
 
 import llvmlite
 import numba
 import numpy as np
+from numba import types
 from numba.core import caching, compiler, serialize
 from numba.core.runtime import rtsys
 
-from fastest.kernels.base.aliases import Context, Signature
+from fastest.kernels.base.aliases import Context, Kind, Signature
+from fastest.kernels.base.static import StaticType
 
 _CHECKSUM_BYTES = hashlib.sha256().digest_size
 
 
-def _build_name() -> str:
-    """A digest of the kernels' source and of the tools that compile it."""
-    tools = (sys.version, numba.__version__, llvmlite.__version__, np.__version__)
-    digest = hashlib.sha256(repr(tools).encode())
-    for source in sorted(Path(__file__).parents[1].rglob("*.py")):
-        digest.update(source.read_bytes())
-    return digest.hexdigest()[:16]
+_ROOT = Path(__file__).parents[1]
+# Read now, while the files are those being imported.
+_SOURCES = {
+    ".".join(("fastest.kernels", *file.relative_to(_ROOT).with_suffix("").parts)): file.read_text("utf-8")
+    for file in _ROOT.rglob("*.py")
+}
+_IMPORT = re.compile(r"^ *from (fastest\.kernels[\w.]*) import (\([^)]*|.*)", re.MULTILINE)
 
 
-_BUILD = _build_name()  # now, while the files are those being imported
+@functools.cache
+def _imports(module: str) -> list[str]:
+    found = _IMPORT.findall(_SOURCES[module])
+    return [name for package, names in found for name in (package, *(f"{package}.{n}" for n in names.split(", ")))]
+
+
+def _modules(kind: Kind) -> Iterator[str]:
+    """Where the code lives that an argument of this type brings with it."""
+    if isinstance(kind, types.BaseTuple):
+        yield getattr(kind, "instance_class", tuple).__module__
+        for member in kind:
+            yield from _modules(member)
+    elif isinstance(kind, StaticType):
+        yield from (type(kind.value).__module__, kind.name.rpartition(".")[0])
+
+
+def _sources(modules: list[str]) -> list[str]:
+    """The text of these modules, and of all that they import."""
+    found = {}
+    while modules:
+        if (module := modules.pop()) in _SOURCES and module not in found:
+            found[module] = _SOURCES[module]
+            modules += _imports(module)
+    return [found[module] for module in sorted(found)]
 
 
 def _folder() -> Path:
     root = numba.config.CACHE_DIR or os.environ.get("XDG_CACHE_HOME") or os.path.expanduser("~/.cache")
-    return Path(root, "fastest", _BUILD)
+    tools = (sys.version, numba.__version__, llvmlite.__version__, np.__version__)
+    return Path(root, "fastest", hashlib.sha256(repr(tools).encode()).hexdigest()[:16])
 
 
 class DiskCache(caching.NullCache):
     """The cache of one function, as a Numba dispatcher expects it."""
 
     def __init__(self, function: Callable[..., Any]) -> None:
-        self._name = f"{function.__module__}.{function.__qualname__}"
+        self._module, self._name = function.__module__, function.__qualname__
 
-    def _file(self, arguments: Any, codegen: Any) -> Path:
+    def _file(self, arguments: Sequence[Kind], codegen: Any) -> Path:
         settings = (codegen.magic_tuple(), numba.config.BOUNDSCHECK, int(numba.config.OPT))
-        key = repr((self._name, [str(kind) for kind in arguments], settings))
+        sources = _sources([self._module, *(module for kind in arguments for module in _modules(kind))])
+        key = "".join([repr((self._module, self._name, [str(kind) for kind in arguments], settings)), *sources])
         return _folder() / hashlib.sha256(key.encode()).hexdigest()[:32]
 
     def load_overload(self, sig: Signature, target_context: Context) -> Any:
