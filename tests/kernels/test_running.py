@@ -9,12 +9,14 @@ import time
 from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 
+import numba
 import numpy as np
 import pytest
 from numpy.testing import assert_array_equal
 
 import fastest as fe
 from fastest.kernels.base import threads
+from fastest.kernels.base.jit import jit
 
 MODEL = fe.StateSpace(0.9, 1.0, 0.1, 0.5, P0=1.0)
 ROOT = Path(fe.__file__).parents[1]
@@ -133,6 +135,45 @@ def test_the_cache_survives_a_race_and_damage_and_is_used(tmp_path):
 def test_a_home_folder_that_cannot_be_written_is_no_obstacle(tmp_path):
     (home := tmp_path / "home").touch()  # a file in place of the folder stops root too
     assert printed(python(FILTER, HOME=str(home), XDG_CACHE_HOME="", NUMBA_CACHE_DIR="")) == "[1. 2.]"
+
+
+def test_a_numba_that_has_dropped_a_name_that_the_cache_uses_compiles_without_it(tmp_path, monkeypatch):
+    def compiled():
+        kernel = jit(lambda a: a + 1)
+        assert kernel(1) == 2
+        return not kernel.stats.cache_hits
+
+    monkeypatch.setattr(numba.config, "CACHE_DIR", str(tmp_path))
+    result, codegen = "numba.core.compiler.CompileResult", "numba.core.codegen.CPUCodegen"
+    for name in (f"{result}._reduce", f"{codegen}.magic_tuple"):
+        with monkeypatch.context() as patch:
+            patch.delattr(name)
+            assert compiled()
+    assert not list(tmp_path.iterdir())
+    assert compiled()
+    assert not compiled()
+    for name in (f"{result}._rebuild", "numba.core.runtime.rtsys"):
+        with monkeypatch.context() as patch:
+            patch.delattr(name)
+            assert compiled()
+
+
+def test_with_numba_switched_off_every_kind_of_model_says_so():
+    code = """
+import fastest as fe
+y = [0.1, 0.2]
+for call in (
+    lambda: fe.StateSpace(1, 1, 0, 1, P0=1).filter(y),
+    lambda: fe.Nonlinear(lambda x, t, u: x, lambda x, t, u: x * x, 1, 1, x0=1, P0=1).filter(y),
+    lambda: fe.SignalModel(fe.cov.wiener(1.0), noise=1.0, times=[1, 2]).filter(y),
+    lambda: fe.chaos.tent(2).estimate(y),
+):
+    try:
+        call()
+    except RuntimeError as error:
+        print(error)
+"""
+    assert printed(python(code, NUMBA_DISABLE_JIT="1")).count("cannot run with NUMBA_DISABLE_JIT set") == 4
 
 
 def test_import_compiles_nothing_and_loads_nothing_heavy(tmp_path):

@@ -2,6 +2,7 @@
 
 Numba's own cache misses an edit to a callee in another file, and two processes can race on its index.
 Here each specialisation is one checksummed file, renamed into place and named by all that it depends on.
+It needs private names of Numba's. Where one has gone or changed, kernels are compiled without it.
 """
 
 import contextlib
@@ -12,7 +13,7 @@ import pickle
 import re
 import sys
 import uuid
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Iterator, Sequence
 from pathlib import Path
 from typing import Any
 
@@ -20,15 +21,12 @@ import llvmlite
 import numba
 import numpy as np
 from numba import types
-from numba.core import caching, compiler, serialize
-from numba.core.runtime import rtsys
 
-from fastest.kernels.base.aliases import Context, Kind, Signature
+from fastest.kernels.base.aliases import Context, Kernel, Kind, Signature
 from fastest.kernels.base.static import StaticType
 
 _CHECKSUM_BYTES = hashlib.sha256().digest_size
-
-
+_UNAVAILABLE = OSError, ImportError, AttributeError, TypeError  # the folder, or a private name
 _ROOT = Path(__file__).parents[1]
 # Read now, while the files are those being imported.
 _SOURCES = {
@@ -70,11 +68,16 @@ def _folder() -> Path:
     return Path(root, "fastest", hashlib.sha256(repr(tools).encode()).hexdigest()[:16])
 
 
-class DiskCache(caching.NullCache):
+class DiskCache:
     """The cache of one function, as a Numba dispatcher expects it."""
 
-    def __init__(self, function: Callable[..., Any]) -> None:
-        self._module, self._name = function.__module__, function.__qualname__
+    def __init__(self, dispatcher: Kernel) -> None:
+        self._module, self._name = dispatcher.py_func.__module__, dispatcher.py_func.__qualname__
+        self._replaced = getattr(dispatcher, "_cache", None)
+
+    def __getattr__(self, name: str) -> object:
+        """All but loading and saving is left to Numba's own, which does nothing."""
+        return getattr(self._replaced, name)
 
     def _file(self, arguments: Sequence[Kind], codegen: Any) -> Path:
         settings = (codegen.magic_tuple(), numba.config.BOUNDSCHECK, int(numba.config.OPT))
@@ -82,27 +85,31 @@ class DiskCache(caching.NullCache):
         key = "".join([repr((self._module, self._name, [str(kind) for kind in arguments], settings)), *sources])
         return _folder() / hashlib.sha256(key.encode()).hexdigest()[:32]
 
-    def load_overload(self, sig: Signature, target_context: Context) -> Any:
-        try:
+    def load_overload(self, sig: Signature, target_context: Context) -> object:
+        with contextlib.suppress(*_UNAVAILABLE):
+            from numba.core.compiler import CompileResult
+            from numba.core.runtime import rtsys
+
             content = self._file(sig, target_context.codegen()).read_bytes()
-        except OSError:
-            return None
-        checksum, payload = content[:_CHECKSUM_BYTES], content[_CHECKSUM_BYTES:]
-        if hashlib.sha256(payload).digest() != checksum:
-            return None
-        rtsys.initialize(target_context)  # all that machine code needs; a full refresh would import half of SciPy
-        return compiler.CompileResult._rebuild(target_context, *pickle.loads(payload))
+            checksum, payload = content[:_CHECKSUM_BYTES], content[_CHECKSUM_BYTES:]
+            if hashlib.sha256(payload).digest() == checksum:
+                rtsys.initialize(target_context)  # all that machine code needs; a full refresh imports half of SciPy
+                return CompileResult._rebuild(target_context, *pickle.loads(payload))
+        return None
 
     def save_overload(self, sig: Signature, cres: Any) -> None:
-        if cres.library.has_dynamic_globals:  # it holds addresses of this process
-            return
-        payload = serialize.dumps(cres._reduce())
-        file = self._file(sig, cres.codegen)
-        draft = file.with_suffix(f".{uuid.uuid4().hex}")
-        try:
-            file.parent.mkdir(parents=True, exist_ok=True)
-            draft.write_bytes(hashlib.sha256(payload).digest() + payload)
-            draft.replace(file)
-        except OSError:
-            with contextlib.suppress(OSError):
-                draft.unlink()
+        with contextlib.suppress(*_UNAVAILABLE):
+            from numba.core.serialize import dumps
+
+            if not cres.library.has_dynamic_globals:  # those are addresses of this process
+                _write(self._file(sig, cres.codegen), dumps(cres._reduce()))
+
+
+def _write(file: Path, payload: bytes) -> None:
+    draft = file.with_suffix(f".{uuid.uuid4().hex}")
+    file.parent.mkdir(parents=True, exist_ok=True)
+    try:
+        draft.write_bytes(hashlib.sha256(payload).digest() + payload)
+        draft.replace(file)
+    finally:
+        draft.unlink(missing_ok=True)

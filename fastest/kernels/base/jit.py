@@ -1,12 +1,27 @@
 """The one decorator that compiles a kernel."""
 
 from collections.abc import Callable
-from typing import Any
+from typing import Any, NoReturn
 
 import numba
 
 from fastest.kernels.base.aliases import Kernel
 from fastest.kernels.base.cache import DiskCache
+
+
+class Uncompiled:
+    """A kernel while Numba is switched off. The library can still be imported, and models built."""
+
+    def __init__(self, function: Callable[..., Any]) -> None:
+        self.py_func = function
+
+    def compile(self, *args: object) -> NoReturn:
+        raise RuntimeError(
+            "fastest cannot run with NUMBA_DISABLE_JIT set: its kernels exist only as machine code. "
+            "Unset the variable, or set it to 0, before Python starts"
+        )
+
+    __call__ = compile
 
 
 def jit(function: Callable[..., Any]) -> Kernel:
@@ -16,6 +31,8 @@ def jit(function: Callable[..., Any]) -> Kernel:
     by itself. Matrix algebra asks for each fused multiply-add explicitly, so its bits do not depend on
     the vector width. A closure must be given a `__qualname__` that tells what it captured.
     """
+    if numba.config.DISABLE_JIT:
+        return Uncompiled(function)
     dispatcher = numba.njit(nogil=True, fastmath=False, error_model="numpy", no_cfunc_wrapper=True)(function)
-    dispatcher._cache = DiskCache(function)
+    dispatcher._cache = DiskCache(dispatcher)
     return dispatcher
