@@ -3,11 +3,11 @@
 import functools
 import math
 import os
-from pathlib import Path
 
 import numpy as np
 from numpy.typing import DTypeLike
 
+from fastest.core import quotas
 from fastest.core.arguments import Shape
 
 ADVICE = "use fewer trajectories at a time, cov=False, or fastest.monte_carlo, which keeps only sums"
@@ -15,15 +15,12 @@ ADVICE = "use fewer trajectories at a time, cov=False, or fastest.monte_carlo, w
 
 @functools.cache
 def capacity() -> int:
-    """The bytes of physical memory, or the container's limit if that is lower."""
+    """The bytes of physical memory, or the limit of the container or the job if that is lower."""
     try:
         limit = os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES")
     except (AttributeError, ValueError):  # Windows, which refuses an impossible allocation by itself
         return 2**60
-    try:
-        return min(limit, int(Path("/sys/fs/cgroup/memory.max").read_text()))
-    except (OSError, ValueError):
-        return limit
+    return min(limit, quotas.memory() or limit)
 
 
 def require(size: int, what: str = "the result", advice: str = ADVICE) -> None:
