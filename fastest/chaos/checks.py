@@ -8,6 +8,7 @@ from numpy.typing import DTypeLike
 from fastest.core import memory
 from fastest.core.arguments import Numbers, finite, increasing, number, numbers, position, real
 from fastest.core.data import refuse_infinity
+from fastest.core.labelled import scalar_series
 from fastest.kernels.base.matrix import EPSILON
 from fastest.kernels.chaos.branches import BRANCH
 
@@ -103,7 +104,7 @@ def with_steps(name: str, array: np.ndarray) -> np.ndarray:
 
 
 def observations(value: Numbers, branches: np.ndarray) -> np.ndarray:
-    y = with_steps("y", reals("y", value))
+    y = with_steps("y", reals("y", scalar_series("y", value)))
     limit = _FARTHEST * (branches["high"].item(0) - branches["low"].item(0))
     if y.size and (np.fmax.reduce(y, None) > limit or np.fmin.reduce(y, None) < -limit):
         refuse_infinity(y)

@@ -1,9 +1,11 @@
 """Checks on plain arguments. Each error names the argument, what was expected and what came."""
 
+import datetime
 import math
 import numbers as abstract
 import operator
 import sys
+from collections.abc import Hashable, Sequence
 from typing import Any, TypeAlias
 
 import numpy as np
@@ -13,18 +15,67 @@ Values: TypeAlias = Any  # what a user gets: an array, or a number where it woul
 Arguments: TypeAlias = dict[str, Any]  # of a model, by name
 Shape: TypeAlias = tuple[int, ...]
 
+_PADDING = {"y": ": pad the shorter series at the end with NaN", "u": ": pad the shorter series at the end with zeros"}
 
-def is_pandas(value: Numbers) -> bool:
-    pandas = sys.modules.get("pandas")
-    return pandas is not None and isinstance(value, pandas.Series | pandas.DataFrame)
+
+def is_from(value: Numbers, library: str, *classes: str) -> bool:
+    """Whether `value` is of one of these classes of a library, which need not be installed."""
+    module = sys.modules.get(library)
+    return module is not None and isinstance(value, tuple(getattr(module, name, ()) for name in classes))
+
+
+def column_names(value: Numbers) -> Sequence[Hashable] | None:
+    """Those of a table of Arrow, pandas, polars or their like. None for anything else."""
+    kind = type(value)  # a pandas Series has an attribute for each of its labels
+    if not hasattr(kind, "__array__"):
+        return None
+    return value.column_names if hasattr(kind, "column_names") else value.columns if hasattr(kind, "columns") else None
+
+
+def _ragged(name: str) -> ValueError:
+    return ValueError(f"{name} must be a rectangular array; its rows differ in length{_PADDING.get(name, '')}")
+
+
+def _not_in_units(name: str, are_dates: bool) -> TypeError:
+    got, spans = ("dates", f"({name} - {name}[0])") if are_dates else ("durations", name)
+    return TypeError(
+        f"{name} must hold numbers; got {got}: divide by a unit of time, as in {spans} / np.timedelta64(1, 'D')"
+    )
+
+
+def _stray_column(name: str, column: Hashable) -> TypeError:
+    return TypeError(f"{name} must hold numbers, and its column {column!r} does not: drop it, or make it the index")
+
+
+def _from_table(name: str, table: Numbers, columns: Sequence[Hashable]) -> np.ndarray:
+    if is_from(table, "polars", "DataFrame"):  # which would turn dates into numbers
+        for column, kind in table.schema.items():
+            if kind.is_temporal():
+                raise _stray_column(name, column)
+    try:
+        return numbers(name, np.asarray(table))
+    except TypeError:
+        for column in columns:
+            try:
+                numbers(name, np.asarray(table[column]))
+            except TypeError:
+                raise _stray_column(name, column) from None
+        raise
 
 
 def _from_objects(name: str, array: np.ndarray) -> np.ndarray:
     blanks = (None, np.ma.masked, getattr(sys.modules.get("pandas"), "NA", None))
     entries = [np.nan if any(entry is blank for blank in blanks) else entry for entry in array.flat]
     for entry in entries:
-        if not isinstance(entry, abstract.Number | np.bool_):
-            raise TypeError(f"{name} must hold numbers; got {type(entry).__name__} {entry!r:.40}")
+        if isinstance(entry, datetime.timedelta | np.timedelta64):
+            raise _not_in_units(name, are_dates=False)
+        if isinstance(entry, abstract.Number | np.bool_):
+            continue
+        if isinstance(entry, datetime.date | np.datetime64) or is_from(entry, "pandas", "Period"):
+            raise _not_in_units(name, are_dates=True)
+        if len({operator.length_hint(row) for row in array.flat if isinstance(row, list | tuple | np.ndarray)}) > 1:
+            raise _ragged(name)
+        raise TypeError(f"{name} must hold numbers; got {type(entry).__name__} {entry!r:.40}")
     is_complex = any(isinstance(entry, complex | np.complexfloating) for entry in entries)
     try:
         return np.array(entries, dtype=complex if is_complex else float).reshape(array.shape)
@@ -44,14 +95,18 @@ def numbers(name: str, value: Numbers) -> np.ndarray:
         return value
     if isinstance(value, np.ma.MaskedArray):
         return np.where(np.ma.getmaskarray(value), np.nan, numbers(name, value.data))
+    if (columns := column_names(value)) is not None:
+        return _from_table(name, value, columns)
     if _holds_masks(value):
         value = [numbers(name, part) for part in value]
     try:
         array = np.asarray(value)
     except ValueError:
-        raise ValueError(f"{name} must be a rectangular array; its rows differ in length") from None
+        raise _ragged(name) from None
     if array.dtype.kind == "O":
         return _from_objects(name, array)
+    if array.dtype.kind in "Mm":
+        raise _not_in_units(name, are_dates=array.dtype.kind == "M")
     if array.dtype.kind not in "biufc":
         kind = "strings" if array.dtype.kind in "SUT" else f"values of type {array.dtype}"
         raise TypeError(f"{name} must hold numbers; got {kind}")
@@ -106,21 +161,36 @@ def integer(name: str, value: Numbers, least: int = 0, most: int | None = 2**62)
     return result
 
 
+def indices(name: str, value: Numbers, size: int) -> np.ndarray:
+    """Positions along an axis of this size, from an integer, a sequence of them, a slice or a mask."""
+    try:
+        chosen = np.asarray(np.arange(size)[value if isinstance(value, slice) else np.asarray(value)])
+    except (IndexError, TypeError, ValueError, OverflowError):
+        chosen = np.arange(0)
+    if chosen.ndim > 1 or not chosen.size:
+        raise ValueError(f"{name} must be one or more integers from 0 to {size - 1}; got {value!r:.40}")
+    return chosen
+
+
 def flag(name: str, value: Numbers) -> bool:
     if not isinstance(value, bool | np.bool_):
         raise TypeError(f"{name} must be True or False; got {value!r:.40}")
     return bool(value)
 
 
-def increasing(name: str, value: Numbers) -> np.ndarray:
-    """Sample times."""
-    times = real(name, finite(name, value))
-    if times.ndim != 1:
-        raise ValueError(f"{name} must be one-dimensional; got shape {times.shape}")
-    if (stuck := times[1:] <= times[:-1]).any():
+def increasing(name: str, value: Numbers, *, strictly: bool = True) -> np.ndarray:
+    values = real(name, finite(name, value))
+    if values.ndim != 1:
+        raise ValueError(f"{name} must be one-dimensional; got shape {values.shape}")
+    if (stuck := (np.less_equal if strictly else np.less)(values[1:], values[:-1])).any():
         k = int(np.argmax(stuck))
-        raise ValueError(f"{name} must increase; {name}[{k + 1}] = {times[k + 1]} follows {times[k]}")
-    return times
+        raise ValueError(f"{name} must increase; {name}[{k + 1}] = {values[k + 1]} follows {values[k]}")
+    return values
+
+
+def sample_times(value: Numbers) -> np.ndarray:
+    """The argument `times`. Several observations may share one."""
+    return increasing("times", value, strictly=False)
 
 
 def frozen(array: np.ndarray) -> np.ndarray:

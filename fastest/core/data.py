@@ -6,7 +6,8 @@ from typing import NamedTuple
 import numpy as np
 
 from fastest.core import memory
-from fastest.core.arguments import Numbers, Shape, is_pandas, numbers, position
+from fastest.core.arguments import Numbers, Shape, position
+from fastest.core.labelled import Names, unlabelled
 from fastest.core.labels import Labels
 from fastest.kernels.base import threads
 
@@ -31,7 +32,8 @@ class Data(NamedTuple):
     table: np.ndarray  # (trajectories, T, rows, 1), float64
     lead: Shape  # the axes of trajectories, as the user gave them
     given: np.ndarray  # in the user's shape, to report positions
-    labels: Labels = None  # the index of a pandas input
+    labels: Labels = None  # the index of labelled data
+    names: Names = None
 
     @property
     def steps(self) -> int:
@@ -47,12 +49,11 @@ def observations(y: Numbers, m: int, is_complex: bool = False) -> Data:
     """Check `y` against a model with `m` sensors. An array that kernels can read as it is, is not copied."""
     if y is None:
         raise TypeError("y must be an array of observations; got None")
-    labels = y.index if is_pandas(y) else None
-    given = values = numbers("y", y)
+    values, given, has_time, labels, names = unlabelled("y", y, m)
     if not is_complex:
         refuse_complex(values)
-    if labels is not None and values.ndim == 2 and values.shape[1] != m:
-        raise ValueError(f"y must have one column for each of the {m} sensors; got {values.shape[1]} columns")
+    if has_time and values.shape[-1] != m:
+        raise ValueError(f"y must have one column for each of the {m} sensors; got {values.shape[-1]} columns")
     if m == 1 and (values.ndim == 1 or (values.ndim > 1 and values.shape[-1] != 1)):
         values = values[..., None]
     if values.ndim < 2 or values.shape[-1] != m:
@@ -60,13 +61,14 @@ def observations(y: Numbers, m: int, is_complex: bool = False) -> Data:
         raise ValueError(f"y must have shape {expected} to match the model's sensors; got {given.shape}")
     lead = values.shape[:-2]
     dtype = complex if is_complex else float
-    if values.dtype != dtype or not values.flags.aligned or (m > 1 and values.strides[-1] != values.itemsize):
+    scattered = values.strides[-1] != values.itemsize if m > 1 else has_time and not values.flags.c_contiguous
+    if values.dtype != dtype or not values.flags.aligned or scattered:
         memory.require(values.size * np.dtype(dtype).itemsize, "a copy of y")
         values = np.array(values, dtype, order="C")
     values = values.reshape(math.prod(lead), *values.shape[-2:])
     if is_complex and _has_gaps(as_table(values)):  # a NaN in either part hides both
         values = np.where(np.isnan(values), complex(np.nan, np.nan), values)
-    return Data(as_table(values), lead, given, labels)
+    return Data(as_table(values), lead, given, labels, names)
 
 
 def output(out: np.ndarray | None, shape: Shape, is_complex: bool, data: Data) -> np.ndarray:

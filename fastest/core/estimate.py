@@ -1,23 +1,26 @@
 """The result of every estimator."""
 
+import copy
 import math
 from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
 
-from fastest.core.arguments import Shape, Values
+from fastest.core.arguments import Numbers, Shape, Values, indices
 from fastest.core.pickles import Contents, stored
 
 if TYPE_CHECKING:
     from pandas import DataFrame
 
     from fastest.core.axes import Axes
+    from fastest.core.labelled import Names
     from fastest.core.labels import Labels
 
 
-def compact(array: np.ndarray) -> np.ndarray:
-    """A broadcast view with its repeated axes cut to length 1."""
-    return array[tuple(slice(None) if stride else slice(1) for stride in array.strides)] if array.ndim else array
+def compact(array: np.ndarray, keep: int = 0) -> np.ndarray:
+    """A broadcast view with its repeated axes cut to length 1, but for the last `keep`."""
+    strides = array.strides[: array.ndim - keep]
+    return array[tuple(slice(None) if stride else slice(1) for stride in strides)] if strides else array
 
 
 class Trajectory(NamedTuple):
@@ -42,10 +45,17 @@ class Estimate:
     of the error e, for complex models. `steps` holds the step that each row estimates.
     """
 
-    __slots__ = ("_labels", "_scalar", "cov", "mean", "pseudo_cov", "steps")
+    __slots__ = ("_labels", "_names", "_scalar", "cov", "mean", "pseudo_cov", "steps")
 
     def __init__(
-        self, mean: Values, cov: Values, steps: Values, scalar: bool, pseudo_cov: Values = None, labels: "Labels" = None
+        self,
+        mean: Values,
+        cov: Values,
+        steps: Values,
+        scalar: bool,
+        pseudo_cov: Values = None,
+        labels: "Labels" = None,
+        names: "Names" = None,
     ) -> None:
         self.mean = mean
         self.cov = cov
@@ -53,6 +63,11 @@ class Estimate:
         self.pseudo_cov = pseudo_cov
         self._scalar = scalar  # whether the n axes are left out
         self._labels = labels  # the pandas index of the data, by step
+        self._names = names  # of the series, if the data had a column for each
+
+    def __setstate__(self, state: tuple[None, Contents]) -> None:
+        """Release 0.1.0 pickled the slots that it had."""
+        Estimate.__init__(self, **{name.lstrip("_"): value for name, value in state[1].items()})
 
     def _stored(self) -> Contents:
         return {name.lstrip("_"): getattr(self, name) for name in Estimate.__slots__}
@@ -72,9 +87,35 @@ class Estimate:
         std = np.sqrt(compact(var))
         return std if std.shape == var.shape else np.broadcast_to(std, var.shape)
 
-    def to_frame(self) -> "DataFrame":
-        """One trajectory as a pandas table with the columns `mean` and `std`, and under each the components.
+    def take(self, components: Numbers) -> "Estimate":
+        """The estimate of some components, with their covariance. An integer gives a scalar one, with no n axes.
 
+        >>> model = fe.StateSpace(F=np.eye(3), H=[1, 0, 0], Q=0.0, R=1.0, P0=np.diag([1.0, 2.0, 3.0]))
+        >>> model.filter([4.0]).take([2, 0]).cov
+        array([[[3. , 0. ],
+                [0. , 0.5]]])
+        """
+        mean = np.asarray(self.mean)[..., None] if self._scalar else self.mean
+        chosen = indices("components", components, mean.shape[-1])
+
+        def block(cov: Values) -> Values:
+            cov = np.asarray(cov)[..., None, None] if self._scalar else cov
+            shape = (*cov.shape[:-2], *chosen.shape, *chosen.shape)
+            part = compact(cov, keep=2).take(chosen, axis=-1).take(chosen, axis=-1 - chosen.ndim)
+            return part if part.shape == shape else np.broadcast_to(part, shape)
+
+        taken = copy.copy(self)
+        taken.mean, taken._scalar = mean.take(chosen, axis=-1), not chosen.ndim
+        if self.cov is not None:
+            taken.cov = block(self.cov if chosen.ndim else self.cov.real)
+        if self.pseudo_cov is not None:
+            taken.pseudo_cov = block(self.pseudo_cov)
+        return taken
+
+    def to_frame(self) -> "DataFrame":
+        """A pandas table with the columns `mean` and `std`, and under each the series, then the components.
+
+        It is for one trajectory, or for the columns of a table, whose names it keeps.
         It has the index of the data, which a forecast continues if it is regular. Otherwise it has the steps.
 
         >>> model = fe.StateSpace(F=1.0, H=1.0, Q=0.0, R=2.0, P0=2.0)
@@ -83,7 +124,9 @@ class Estimate:
         """
         from fastest.core.frames import estimate_frame
 
-        return estimate_frame(self, self._one("to_frame"))
+        if self._names is not None and self._lead == (len(self._names),):
+            return estimate_frame(self, self._each, self._names)
+        return estimate_frame(self, self._one("to_frame"), None)
 
     def plot(self, ax: "Axes" = None, *, component: int | None = None) -> "Axes":
         """Draw one trajectory's mean with its 95% band: every component, or the one given.
@@ -95,12 +138,18 @@ class Estimate:
 
         return plot_estimate(self, self._one("plot"), ax, component)
 
+    @property
+    def _lead(self) -> Shape:
+        return np.shape(self.mean)[: np.ndim(self.mean) - np.ndim(self.steps) - (not self._scalar)]
+
+    @property
+    def _each(self) -> Trajectory:
+        return Trajectory(np.size(self.steps), 1 if self._scalar else self.mean.shape[-1], self._scalar, self._labels)
+
     def _one(self, method: str) -> Trajectory:
-        shape = np.shape(self.mean)
-        lead = shape[: len(shape) - np.ndim(self.steps) - (not self._scalar)]
-        if math.prod(lead) != 1:
-            raise ValueError(f"{method} needs one trajectory; got {math.prod(lead):,}. Estimate from y[i] alone")
-        return Trajectory(np.size(self.steps), 1 if self._scalar else shape[-1], self._scalar, self._labels)
+        if (count := math.prod(self._lead)) != 1:
+            raise ValueError(f"{method} needs one trajectory; got {count:,}. Estimate from y[i] alone")
+        return self._each
 
     def __repr__(self) -> str:
         cov = None if self.cov is None else f"<array of shape {np.shape(self.cov)}>"
@@ -114,4 +163,4 @@ def leading(whole: Estimate, axis: Shape) -> Estimate:
         first = slice(axis[0]) if axis else 0
         mean = mean[..., first]
         cov = None if cov is None else cov[..., first, first] if axis else cov[..., 0, 0].real
-    return Estimate(mean, cov, whole.steps, not axis, None, whole._labels)
+    return Estimate(mean, cov, whole.steps, not axis, None, whole._labels, whole._names)

@@ -6,18 +6,30 @@ import numpy as np
 
 from fastest.core import extras
 from fastest.core.estimate import Estimate, Trajectory
+from fastest.core.labelled import Names
 from fastest.core.labels import of_steps
 
 if TYPE_CHECKING:
     from pandas import DataFrame
 
 
-def estimate_frame(estimate: Estimate, one: Trajectory) -> "DataFrame":
+def estimate_frame(estimate: Estimate, each: Trajectory, names: Names) -> "DataFrame":
     pandas = extras.require("pandas", "to_frame")
+    index = of_steps(each.labels, np.atleast_1d(estimate.steps))
+    series = names if isinstance(names, pandas.Index) else pandas.Index(names or [0])
+    components = pandas.RangeIndex(each.size, name="component")
+    shape = len(series), each.rows, each.size
+
+    def by_series(tables: np.ndarray) -> "DataFrame":
+        """From (series, rows, components)."""
+        columns = series.repeat(each.size)
+        if not each.scalar:
+            levels = [] if names is None else [columns.get_level_values(i) for i in range(columns.nlevels)]
+            inner = components[np.tile(components, len(series))]
+            columns = pandas.MultiIndex.from_arrays([*levels, inner])
+        return pandas.DataFrame(tables.swapaxes(0, 1).reshape(each.rows, len(columns)), index, columns)
+
     arrays = {"mean": estimate.mean, "std": estimate.std}
-    tables = {name: one.table(array) for name, array in arrays.items() if array is not None}
-    index = of_steps(one.labels, np.atleast_1d(estimate.steps))
-    if one.scalar:
-        return pandas.DataFrame({name: table[:, 0] for name, table in tables.items()}, index)
-    columns = {(name, j): column for name, table in tables.items() for j, column in enumerate(table.T)}
-    return pandas.DataFrame(columns, index).rename_axis(columns=[None, "component"])
+    parts = {name: by_series(np.reshape(array, shape)) for name, array in arrays.items() if array is not None}
+    frame = pandas.concat(parts, axis=1)
+    return frame.droplevel(1, axis=1) if each.scalar and names is None else frame

@@ -7,6 +7,7 @@ import numpy as np
 from fastest.core.arguments import Numbers, Shape, finite
 from fastest.core.data import as_table
 from fastest.core.engine import Engine
+from fastest.core.labelled import unlabelled
 
 
 def _checked(engine: Engine, u: Numbers) -> np.ndarray:
@@ -26,8 +27,10 @@ def input_table(
     """The table of `steps` inputs, and its axes of trajectories broadcast with `lead`. `p` is their size, if known."""
     if u is None:
         return None, lead
-    given, p = _checked(engine, u), p or engine.inputs
-    values = given[:, None] if given.ndim == 1 else given
+    p = p or engine.inputs
+    read = unlabelled("u", u, (p or None) if lead else None)  # one series has no use for a column for each
+    given = _checked(engine, read.given)
+    values = (given[:, None] if given.ndim == 1 else read.values).astype(given.dtype, copy=False)
     if values.ndim < 2 or values.shape[-2] < steps or p not in (None, values.shape[-1]):
         raise ValueError(f"u must have shape (..., {steps}, {p or 'p'}), a row for each step; got {given.shape}")
     values = np.ascontiguousarray(values[..., :steps, :])

@@ -86,7 +86,7 @@ class Model(Immutable):
         errors = solve(engine, request, system, data, table[:, order], flag("cov", cov))
         K, pseudo = present(None if errors is None else errors[..., order, :, :], data.lead, axis, sizes.is_complex)
         steps = np.arange(rows.start, rows.stop) if isinstance(rows, range) else rows
-        return Estimate(delivered(mean, out), K, steps, not axis, pseudo, data.labels)
+        return Estimate(delivered(mean, out), K, steps, not axis, pseudo, data.labels, data.names)
 
     def filter(self, y: Numbers, *, u: Numbers = None, cov: bool = True, out: Out = None) -> Estimate:
         """Row k is step k from y[0..k].

@@ -137,7 +137,13 @@ class Stationary(Immutable):
             np.maximum(variances, 0.0, out=variances)
             K, pseudo = present(errors, data.lead, self._axis, self._is_complex)
         return Estimate(
-            delivered(mean, out), K, steps, not self._axis, pseudo if self._knows_pseudo else None, data.labels
+            delivered(mean, out),
+            K,
+            steps,
+            not self._axis,
+            pseudo if self._knows_pseudo else None,
+            data.labels,
+            data.names,
         )
 
     def _arrays(self, data: Data, rows: int, out: np.ndarray | None) -> tuple[np.ndarray, np.ndarray, np.ndarray]:

@@ -6,6 +6,8 @@ import matplotlib.pyplot as plt
 import numpy as np
 import pandas as pd
 import pytest
+from hypothesis import given
+from junk import JUNK, outcome_is_finite_or_a_clear_error
 
 import fastest as fe
 
@@ -135,3 +137,30 @@ def test_an_infinite_variance_leaves_a_gap():
 def test_a_fixed_point_estimate_is_drawn_against_the_last_step_observed():
     ax = scalar([2, 2, 2], pd.RangeIndex(1990, 1995, name="year")).plot()
     assert (ax.lines[0].get_xdata().tolist(), ax.get_xlabel()) == ([1992, 1993, 1994], "last year observed")
+
+
+@pytest.mark.parametrize("components", [[2, 0], [1], slice(1, None), [True, False, True], (-1, -1), 1, -1])
+def test_components_are_taken_with_their_covariances(components):
+    rng = np.random.default_rng(0)
+    mean, cov, pseudo = (rng.normal(size=(*shape, 2)) @ [1, 1j] for shape in [(2, 4, 3), (4, 3, 3), (2, 4, 3, 3)])
+    whole = fe.Estimate(mean, np.broadcast_to(cov @ cov.conj().mT, pseudo.shape), np.arange(4), False, pseudo)
+    S = np.eye(3)[list(components) if isinstance(components, tuple) else components]
+    taken = whole.take(components)
+    np.testing.assert_allclose(taken.mean, mean @ S.T)
+    np.testing.assert_allclose(taken.cov, S @ whole.cov @ S.T)
+    np.testing.assert_allclose(taken.pseudo_cov, S @ pseudo @ S.T)
+    np.testing.assert_allclose(taken.std, whole.std @ S.T)
+    assert taken.cov.strides[0] == 0
+
+
+def test_a_component_keeps_its_labels_and_a_scalar_estimate_has_one():
+    index = pd.Index([1990, 1991])
+    assert scalar([0, 1], index).take([0]).cov.shape == (2, 1, 1)
+    pd.testing.assert_frame_equal(scalar([0, 1], index).take([0]).take(0).to_frame(), scalar([0, 1], index).to_frame())
+    assert fe.Estimate(np.array([1.0, 2.0]), np.diag([4.0, 9.0]), 7, False).take(1).std == 3
+    assert fe.Estimate(np.ones((3, 2)), None, np.arange(3), False).take([1]).cov is None
+
+
+@given(JUNK)
+def test_any_components_give_an_estimate_or_a_clear_error(components):
+    assert outcome_is_finite_or_a_clear_error(lambda: [vector().take(components).cov], {}, ["components"])

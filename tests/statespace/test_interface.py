@@ -183,7 +183,7 @@ def with_infinity():
         (lambda: SCALAR.loglik(with_infinity()[13]), r"y\[57\] is infinite"),
         (lambda: SCALAR.innovations(with_infinity()), r"y\[13, 57\] is infinite"),
         (lambda: SCALAR.innovations([1, np.inf, np.inf]), r"y\[1\] is infinite"),
-        (lambda: SCALAR.filter(pd.DataFrame(Y)), "one column for each of the 1 sensors"),
+        (lambda: PLANE.filter(pd.DataFrame(np.ones((4, 3)))), "one column for each of the 2 sensors"),
         (lambda: PLANE.filter(Y.T), r"y must have shape \(..., T, 2\)"),
         (lambda: PLANE.filter([[1, 2], [3]]), "rectangular"),
         (lambda: PLANE.filter(Y, u=[1, 2, 3]), "has no inputs"),
