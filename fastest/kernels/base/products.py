@@ -32,7 +32,7 @@ def _widest(_: Context) -> Intrinsic:
     return types.intp(), lambda context, *_: _INT(_widths(context)[-1])
 
 
-def _keep_rolled(module: ir.Module, back_edge: ir.Instruction) -> None:
+def keep_rolled(module: ir.Module, back_edge: ir.Instruction) -> None:
     """Unrolling a tile's loop gains nothing, and setting up its addresses would cost as much as a short loop."""
     hint = module.add_metadata([ir.MetaDataString(module, "llvm.loop.unroll.disable")])
     loop = ir.MDValue(module, [], str(len(module.metadata)))
@@ -75,7 +75,7 @@ def _write_tile(
             a = builder.load(builder.gep(column, [builder.mul(row, down)]))
             builder.store(builder.call(fma, [spread(a), b, builder.load(total)]), total)
         latch = builder.block
-    _keep_rolled(builder.module, latch.terminator)
+    keep_rolled(builder.module, latch.terminator)
     for row, total in zip(tile, sums, strict=True):
         builder.store(builder.fmul(spread(alpha), builder.load(total)), total)
         with builder.if_then(builder.fcmp_ordered("!=", beta, DOUBLE(0))):

@@ -1,0 +1,129 @@
+"""Products and transposes of the grids of `vectors`.
+
+A sparse matrix is two grids: row i of one holds its entries that are not zero, and row i of the other, as whole
+numbers, their count and then their columns.
+"""
+
+from collections.abc import Callable
+
+from llvmlite import ir
+from numba import types
+from numba.core import cgutils
+from numba.extending import intrinsic
+
+from fastest.kernels.base.aliases import Builder, Context, Intrinsic, Kind, Operand
+from fastest.kernels.base.lanes import DOUBLE, VECTOR, WIDTH, shuffle, widen
+from fastest.kernels.base.products import keep_rolled
+from fastest.kernels.base.vectors import INT, address, named, number_at, writes
+
+_PANEL = 4  # chunks that are summed at a time: with AVX2 they take half the registers
+
+
+def _rolled(builder: Builder, start: Operand, stop: Operand, body: Callable[..., None], step: int = 1) -> None:
+    """`body(index)` in a loop that LLVM leaves as it is."""
+    with cgutils.for_range_slice(builder, start, stop, INT(step)) as (index, _):
+        body(index)
+        latch = builder.block
+    keep_rolled(builder.module, latch.terminator)
+
+
+@intrinsic
+def product(
+    _: Context, out: Kind, base: Kind, A: Kind, terms: Kind, B: Kind, rows: Kind, first: Kind, last: Kind
+) -> Intrinsic:
+    """out = base + A B, in so many `rows` and in the chunks from `first` to `last`. `base` may be None.
+
+    `terms` is the grid of a sparse A's columns, or the range (start, stop) of a dense one's.
+    """
+    is_dense, wide = isinstance(terms, types.BaseTuple), out.wide
+    has_base = base != types.none
+
+    @writes(types.none, out, base, A, types.UniTuple(types.intp, 2) if is_dense else terms, B, rows, first, last)
+    def write(builder: Builder, *args: Operand) -> None:
+        out, base, A, terms, B, rows, first, last = args
+
+        def row(i: Operand, v: Operand, size: int) -> None:
+            def places(grid: Operand, i: Operand) -> list[Operand]:
+                return [address(builder, grid, i, builder.add(v, INT(c)), WIDTH, VECTOR) for c in range(size)]
+
+            def term(e: Operand) -> None:
+                a = widen(builder, builder.load(number_at(builder, wide, A, i, e), align=8))
+                j = e if is_dense else builder.load(address(builder, terms, i, builder.add(e, INT(1)), 1, INT))
+                for total, b in zip(sums, places(B, j), strict=True):
+                    builder.store(named(builder, "fmuladd", a, builder.load(b, align=8), builder.load(total)), total)
+
+            starts = [builder.load(at, align=8) for at in places(base, i)] if has_base else [VECTOR(None)] * size
+            sums = [cgutils.alloca_once_value(builder, start) for start in starts]
+            if is_dense:
+                _rolled(builder, *cgutils.unpack_tuple(builder, terms, 2), term)
+            else:
+                _rolled(builder, INT(0), builder.load(address(builder, terms, i, INT(0), 1, INT)), term)
+            for total, at in zip(sums, places(out, i), strict=True):
+                builder.store(builder.load(total), at, align=8)
+
+        def panel(v: Operand) -> None:
+            for size in range(1, _PANEL + 1):
+                with builder.if_then(
+                    builder.icmp_signed("==" if size < _PANEL else ">=", builder.sub(last, v), INT(size))
+                ):
+                    _rolled(builder, INT(0), rows, lambda i, size=size: row(i, v, size))
+
+        _rolled(builder, first, last, panel, _PANEL)
+
+    return write
+
+
+@intrinsic
+def transpose(_: Context, out: Kind, A: Kind, n: Kind) -> Intrinsic:
+    """The first n columns of `out` become the transpose of those of A. Its other columns stay."""
+    wide = out.wide
+
+    @writes(types.none, out, A, n)
+    def write(builder: Builder, out: Operand, A: Operand, n: Operand) -> None:
+        def entry(i: Operand, j: Operand) -> None:
+            value = builder.load(number_at(builder, wide, A, j, i), align=8)
+            builder.store(value, number_at(builder, wide, out, i, j), align=8)
+
+        def square(*at: Operand) -> None:
+            """Four by four. The last may overlap the one before."""
+            last, four = builder.sub(n, INT(4)), ir.VectorType(DOUBLE, 4)
+            i, j = (builder.select(builder.icmp_signed("<", a, last), a, last) for a in at)
+            a, b, c, d = (
+                builder.load(address(builder, A, builder.add(j, INT(r)), i, 1, four), align=8) for r in range(4)
+            )
+            pairs = [
+                [shuffle(builder, *two, picks) for two in ((a, b), (c, d))] for picks in ([0, 4, 2, 6], [1, 5, 3, 7])
+            ]
+            rows = [shuffle(builder, *pair, picks) for picks in ([0, 1, 4, 5], [2, 3, 6, 7]) for pair in pairs]
+            for r, row in enumerate(rows):
+                builder.store(row, address(builder, out, builder.add(i, INT(r)), j, 1, four), align=8)
+
+        def over(body: Callable[..., None], step: int) -> None:
+            _rolled(builder, INT(0), n, lambda i: _rolled(builder, INT(0), n, lambda j: body(i, j), step), step)
+
+        if wide:
+            over(entry, 1)
+            return
+        with builder.if_else(builder.icmp_signed("<", n, INT(4))) as (small, large):
+            with small:
+                over(entry, 1)
+            with large:
+                over(square, 4)
+
+    return write
+
+
+@intrinsic
+def copy(_: Context, out: Kind, A: Kind, rows: Kind, span: Kind) -> Intrinsic:
+    """The first `span` chunks of so many rows. With None for A, they are cleared."""
+    clears = isinstance(A, types.NoneType)
+
+    @writes(types.none, out, A, rows, span)
+    def write(builder: Builder, out: Operand, A: Operand, rows: Operand, span: Operand) -> None:
+        def one(i: Operand, v: Operand) -> None:
+            value = VECTOR(None) if clears else builder.load(address(builder, A, i, v, WIDTH, VECTOR), align=8)
+            builder.store(value, address(builder, out, i, v, WIDTH, VECTOR), align=8)
+
+        _rolled(builder, INT(0), rows, lambda i: _rolled(builder, INT(0), span, lambda v: one(i, v)))
+
+    return write
