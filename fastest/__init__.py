@@ -22,6 +22,7 @@ from fastest.statespace.discretize import discretize
 from fastest.statespace.model import StateSpace
 from fastest.study.result import Study
 from fastest.study.run import monte_carlo
+from fastest.study.sweep import sweep
 
 __all__ = [
     "ContinuousDiscrete",
@@ -46,6 +47,7 @@ __all__ = [
     "per_step",
     "per_trajectory",
     "set_threads",
+    "sweep",
     "widely_linear_regression",
 ]
 

@@ -2,7 +2,10 @@
 
 import numpy as np
 
-FIELDS = ("mse", "bias", "variance", "stderr", "predicted", "steps")
+from fastest.study.score import details
+
+FIELDS = ("mse", "bias", "variance", "stderr", "predicted", "steps", "nees", "nees_band", "coverage")
+EVERYTHING = ("nees", "coverage", "quantiles", "differences")
 
 
 class Walk:
@@ -17,6 +20,17 @@ class Walk:
         moves = self.unit * draws[:, :, 0] + (0 if u is None else np.reshape(u, (-1, steps)))
         signal = moves.cumsum(axis=1)
         return signal, signal + self.noise * draws[:, :, 1]
+
+
+class Fixed:
+    """A model whose signal is zero and whose observations are the given errors."""
+
+    def __init__(self, errors):
+        self.errors = errors
+
+    def simulate(self, steps, trajectories, seed, *, first=0):
+        y = self.errors[first : first + trajectories]
+        return np.zeros(y.shape), y
 
 
 def raw(y):
@@ -37,11 +51,19 @@ def assert_scores(score, errors):
     assert score.mse.shape == score.bias.shape == score.variance.shape == score.stderr.shape == errors.shape[1:]
 
 
+def _assert_same_score(score, other):
+    assert score.failed == other.failed
+    for field in FIELDS:
+        np.testing.assert_array_equal(getattr(score, field), getattr(other, field), strict=True)
+    ours, theirs = details(score), details(other)
+    np.testing.assert_equal([ours.histogram, ours.differences], [theirs.histogram, theirs.differences])
+    for part in ours.parts.keys() | theirs.parts.keys():
+        _assert_same_score(score.of(part), other.of(part))
+
+
 def assert_same_bits(study, other):
     assert list(study) == list(other)
     assert (study.trajectories, study.steps, study.seed) == (other.trajectories, other.steps, other.seed)
     for name, score in study.items():
-        assert score.failed == other[name].failed
-        for field in FIELDS:
-            np.testing.assert_array_equal(getattr(score, field), getattr(other[name], field), strict=True)
+        _assert_same_score(score, other[name])
     assert str(study).splitlines()[:-1] == str(other).splitlines()[:-1]  # the last line holds the time

@@ -24,6 +24,12 @@ def positions(steps: np.ndarray) -> np.ndarray:
     return steps + np.arange(len(steps)) if is_fixed_point(steps) else steps
 
 
+def checked_label(label: object) -> str | None:
+    if not (label is None or isinstance(label, str)):
+        raise TypeError(f"label must be a string; got {label!r:.40}")
+    return label
+
+
 def checked_axes(ax: Axes, count: int = 1) -> list[Axes]:
     """`count` Matplotlib axes: those given, or else a grid of new ones."""
     if ax is None:
@@ -35,6 +41,6 @@ def checked_axes(ax: Axes, count: int = 1) -> list[Axes]:
     kind = extras.require("matplotlib.axes", "plotting").Axes
     given = list(np.array(ax, dtype=object).flat)
     if len(given) != count or not all(isinstance(axes, kind) for axes in given):
-        expected = "Matplotlib axes" if count == 1 else f"{count} Matplotlib axes, one for each case"
+        expected = "Matplotlib axes" if count == 1 else f"{count} Matplotlib axes, one for each case and part"
         raise TypeError(f"ax must be {expected}; got {ax!r:.60}")
     return given

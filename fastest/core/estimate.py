@@ -128,15 +128,24 @@ class Estimate:
             return estimate_frame(self, self._each, self._names)
         return estimate_frame(self, self._one("to_frame"), None)
 
-    def plot(self, ax: "Axes" = None, *, component: int | None = None) -> "Axes":
+    def plot(
+        self,
+        ax: "Axes" = None,
+        *,
+        component: int | None = None,
+        label: str | None = None,
+        truth: Numbers = None,
+        band: bool = True,
+    ) -> "Axes":
         """Draw one trajectory's mean with its 95% band: every component, or the one given.
 
+        `label` names it in the legend, `truth` is the true signal to draw too, and `band=False` leaves the band out.
         A complex estimate is drawn as its two parts. It draws on the Matplotlib axes `ax`, or on new ones, and
         returns them.
         """
         from fastest.core.plots import plot_estimate
 
-        return plot_estimate(self, self._one("plot"), ax, component)
+        return plot_estimate(self, self._one("plot"), ax, component, label, truth, band)
 
     @property
     def _lead(self) -> Shape:

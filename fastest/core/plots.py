@@ -3,17 +3,19 @@
 import numpy as np
 
 from fastest.core import extras
-from fastest.core.arguments import integer
-from fastest.core.axes import BAND, Axes, checked_axes, is_fixed_point, positions
+from fastest.core.arguments import Numbers, flag, integer, numbers
+from fastest.core.axes import BAND, Axes, checked_axes, checked_label, is_fixed_point, positions
 from fastest.core.estimate import Estimate, Trajectory
 from fastest.core.labels import Labels, of_steps
 
 
-def _draw(ax: Axes, x: np.ndarray, mean: np.ndarray, variance: np.ndarray | None, label: str | None) -> None:
+def _draw(
+    ax: Axes, x: np.ndarray, mean: np.ndarray, variance: np.ndarray | None, label: str | None, band: bool
+) -> None:
     if variance is not None:  # where it is still infinite, the mean says nothing
         mean = np.where(np.isfinite(variance), mean, np.nan)
     (line,) = ax.plot(x, mean, label=label, marker="o" if len(x) == 1 else None)
-    if variance is not None:
+    if variance is not None and band:
         margin = BAND * np.sqrt(variance.clip(0))
         ax.fill_between(x, mean - margin, mean + margin, color=line.get_color(), alpha=0.25, linewidth=0)
 
@@ -42,19 +44,46 @@ def _abscissa(steps: np.ndarray, labels: Labels) -> tuple[np.ndarray, str]:
     return x, f"last {name or 'step'} observed" if is_fixed_point(steps) else name
 
 
-def plot_estimate(estimate: Estimate, one: Trajectory, ax: Axes, component: int | None) -> Axes:
-    n, parts = one.size, _parts(estimate, one)
+def _true_rows(truth: Numbers, estimate: Estimate, one: Trajectory) -> np.ndarray:
+    """(rows, size), from the signal at every step, or else at just the steps that are estimated."""
+    given, steps = numbers("truth", truth), np.atleast_1d(estimate.steps)
+    if given.dtype.kind == "c" and not np.iscomplexobj(estimate.mean):
+        raise TypeError("truth must be real, like the estimate; got complex values")
+    axes = sum(length != 1 for length in given.shape) - (one.size > 1)
+    if axes <= 1 and (one.size == 1 or given.shape[-1:] == (one.size,)):
+        table = given.reshape(-1, one.size)
+        if len(table) > steps.max(initial=-1):
+            return table[steps]
+        if len(table) == one.rows:
+            return table
+    columns = f", {one.size}" if one.size > 1 else ","
+    raise ValueError(
+        f"truth must have shape ({steps.max(initial=0) + 1}{columns}), a row for each step; got {given.shape}"
+    )
+
+
+def plot_estimate(
+    estimate: Estimate, one: Trajectory, ax: Axes, component: int | None, label: str | None, truth: Numbers, band: bool
+) -> Axes:
+    n, parts, label, band = one.size, _parts(estimate, one), checked_label(label), flag("band", band)
     components = range(n) if component is None else [integer("component", component, most=n - 1)]
+    true = None if truth is None else _true_rows(truth, estimate, one)
     (ax,) = checked_axes(ax)
     x, x_label = _abscissa(np.atleast_1d(estimate.steps), one.labels)
     for j in components:
         for part, values, variance in parts:
-            label = ", ".join(filter(None, [f"component {j}" * (n > 1), part])) or None
-            _draw(ax, x, values[:, j], None if variance is None else variance[:, j], label)
+            is_numbered = n > 1 and (label is None or component is None)
+            name = ", ".join(filter(None, [label, f"component {j}" * is_numbered, part]))
+            name = name or ("" if true is None else "estimate")
+            _draw(ax, x, values[:, j], None if variance is None else variance[:, j], name or None, band)
+    if true is not None:
+        curves = [part[:, j] for j in components for part in (true.real, true.imag)[: len(parts)]]
+        lines = ax.plot(x, np.transpose(curves), color="black", linewidth=0.8, marker="x" if len(x) == 1 else None)
+        lines[0].set_label("truth")
     if x.dtype.kind in "MO":
         dates = extras.require("matplotlib.dates", "plotting")
         ax.xaxis.set_major_formatter(dates.ConciseDateFormatter(ax.xaxis.get_major_locator(), ax.xaxis.units))
     ax.set_xlabel(x_label)
-    if n > 1 or len(parts) > 1:
+    if ax.get_legend_handles_labels()[1] and (n > 1 or len(parts) > 1 or label or true is not None):
         ax.legend(fontsize="small")
     return ax

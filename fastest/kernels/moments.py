@@ -6,8 +6,6 @@ trajectory's errors as an error too: it gives the standard error of the average 
 cannot, since the errors of different steps are correlated.
 """
 
-from typing import Any
-
 import numpy as np
 
 from fastest.kernels.base.jit import jit
@@ -18,13 +16,13 @@ ROWS = 5
 
 
 @jit
-def _dot(a: Any, b: Any) -> float:
+def dot(a: complex, b: complex) -> float:
     """Re(a conj(b)), for real or complex numbers."""
     return a.real * b.real + a.imag * b.imag if isinstance(a, complex) else a * b
 
 
 @jit
-def _fold(values: np.ndarray) -> float:
+def fold(values: np.ndarray) -> float:
     """The sum of `values`, which are overwritten. Adding halves vectorises, and keeps one order on every CPU."""
     size = len(values)
     while size > 16:
@@ -56,17 +54,17 @@ def _reduce(estimate: np.ndarray, truth: np.ndarray, kept: np.ndarray, out: np.n
         for j in range(size):
             e = guess[j] - true[j]
             d = e - c[j]
-            q = _dot(d, e + c[j])
+            q = dot(d, e + c[j])
             sum_d[j] += d
-            sum_dd[j] += _dot(d, d)
+            sum_dd[j] += dot(d, d)
             sum_q[j] += q
             sum_qq[j] += q * q
-            squares[j] = _dot(e, e)
-        rms[i, 0] = np.sqrt(_fold(squares) / size)
+            squares[j] = dot(e, e)
+        rms[i, 0] = np.sqrt(fold(squares) / size)
     for j in range(size):
         d, q = sum_d[j] / count, sum_q[j] / count
         out[BIAS, at + j], out[BIAS_IMAG, at + j] = (c[j] + d).real, (c[j] + d).imag
-        out[VARIANCE, at + j] = sum_dd[j] / count - _dot(d, d)
+        out[VARIANCE, at + j] = sum_dd[j] / count - dot(d, d)
         out[SQUARE_VARIANCE, at + j] = sum_qq[j] / count - q * q
     return rms
 
@@ -89,9 +87,9 @@ def merge(a: np.ndarray, b: np.ndarray, share: float) -> np.ndarray:
     for j in range(a.shape[1]):
         bias_a, bias_b = complex(a[BIAS, j], a[BIAS_IMAG, j]), complex(b[BIAS, j], b[BIAS_IMAG, j])
         d = bias_b - bias_a
-        q = _dot(d, bias_a + bias_b) + (b[VARIANCE, j] - a[VARIANCE, j])  # the difference of the two MSEs
+        q = dot(d, bias_a + bias_b) + (b[VARIANCE, j] - a[VARIANCE, j])  # the difference of the two MSEs
         for row in range(ROWS):  # equal values, such as a shared variance, stay exact
             out[row, j] = a[row, j] if a[row, j] == b[row, j] else rest * a[row, j] + share * b[row, j]
-        out[VARIANCE, j] += rest * share * _dot(d, d)
+        out[VARIANCE, j] += rest * share * dot(d, d)
         out[SQUARE_VARIANCE, j] += rest * share * q * q
     return out

@@ -1,60 +1,110 @@
 """The named studies of the command line. Each module here is a family of them, and is found by itself.
 
-A study is a function that takes `run`, which is `monte_carlo` with the command line's options filled in:
+They are examples to copy, so they use public names only, but for the decorator that registers them:
 
-    @named("noise", trajectories=100_000)
-    def noise(run: Run) -> Study:
+    @named("noise", db=True, log_x=True)
+    def noise(trajectories: int = 100_000, *, F: float = 0.9, **options: Any) -> fe.Study:
         '''The first line describes the study, in `list` and above its table.'''
-        runs = {R: run(model.replace(R=R), 50) for R in (0.1, 1.0, 10.0)}
-        return present(sweep("noise variance", runs), db=True, log_x=True)
+        model = fe.StateSpace(F, 1.0, 0.1, 1.0, P0=1.0)
+        return fe.sweep(lambda R: model.replace(R=R), {"R": [0.1, 1, 10]}, 50, trajectories, **options)
 
-`fastest.study.compose` has `sweep`, `cases` and `present`, which make one study out of several runs.
+`options` are the `seed` and the `executor`. The keywords are what `--set` can change: numbers, flags, strings, or
+tuples of them. A study returns a `Study`, or a dict of them to show as cases, or either with a list of findings.
 """
 
+import ast
 import importlib
+import inspect
 import pkgutil
-from collections.abc import Callable, Mapping
-from typing import Any, NamedTuple
+from collections.abc import Callable
+from typing import NamedTuple, TypeAlias, TypeVar
 
-from fastest.study.compose import present
-from fastest.study.result import Study
-from fastest.study.run import monte_carlo
+from fastest.core.axes import is_fixed_point
+from fastest.study.compose import of_cases, require_entry
+from fastest.study.result import Entry, Panel, Report, Setting, Study, described, holding, holdings, panels_of
+from fastest.study.workers import Pool
 
-
-class Run(NamedTuple):
-    """`monte_carlo` with the options that all runs of a named study share."""
-
-    trajectories: int
-    seed: int = 0
-    executor: Any = None
-
-    def __call__(
-        self, model: Any, steps: int, estimators: Mapping[str, Callable[..., Any]] | None = None, *, u: Any = None
-    ) -> Study:
-        return monte_carlo(model, steps, self.trajectories, estimators, seed=self.seed, u=u, executor=self.executor)
+Cases: TypeAlias = Study | dict[str, Study]
+Recipe = TypeVar("Recipe", bound=Callable[..., Cases | tuple[Cases, list[str]]])
 
 
-Recipe = Callable[[Run], Study]
+def _bound_names(statement: ast.stmt) -> set[str]:
+    if isinstance(statement, ast.FunctionDef | ast.ClassDef):
+        return {statement.name}
+    if isinstance(statement, ast.Import | ast.ImportFrom):
+        return {alias.asname or alias.name.partition(".")[0] for alias in statement.names}
+    return {node.id for node in ast.walk(statement) if isinstance(node, ast.Name) and isinstance(node.ctx, ast.Store)}
 
 
 class Named(NamedTuple):
-    recipe: Recipe
-    summary: str
-    trajectories: int  # by default
+    recipe: Callable[..., Cases | tuple[Cases, list[str]]]
+    at: Entry
+    db: bool
+    log_x: bool
+    bias: str
 
-    def run(self, trajectories: int | None = None, seed: int = 0, executor: Any = None) -> Study:
-        run = Run(self.trajectories if trajectories is None else trajectories, seed, executor)
-        return present(self.recipe(run), title=self.summary)
+    @property
+    def summary(self) -> str:
+        return (self.recipe.__doc__ or "").partition("\n")[0].removesuffix(".")
+
+    @property
+    def parameters(self) -> Setting:
+        """With their defaults."""
+        return dict(getattr(self.recipe, "__kwdefaults__", None) or {})
+
+    def source(self) -> str:
+        """A script that runs the study: its function, and all else of its module that this needs."""
+        text = inspect.getsource(importlib.import_module(self.recipe.__module__))
+        lines, statements, needed, kept = text.splitlines(), ast.parse(text).body, {self.recipe.__name__}, set[int]()
+        while fresh := [i for i, each in enumerate(statements) if i not in kept and _bound_names(each) & needed]:
+            kept.update(fresh)
+            needed |= {node.id for i in fresh for node in ast.walk(statements[i]) if isinstance(node, ast.Name)}
+        ends = [0, *(each.end_lineno for each in statements)]  # a statement takes the comments and the gap above it
+        script = "\n".join(line for i in sorted(kept) for line in lines[ends[i] : ends[i + 1]])
+        return f'{script.lstrip()}\n\n\nif __name__ == "__main__":\n    print({self.recipe.__name__}())'
+
+    def _presented(self, panel: Panel) -> Report:
+        report = panel.report._replace(db=self.db, log_x=self.log_x and bool(panel.report.parameter))
+        report = report._replace(bias=self.bias if panel.references else "")
+        if report.parameter:
+            return report
+        at = self.at
+        for name, score in panel.scores.items():
+            at = (-1, *at[1:]) if at and is_fixed_point(score.steps) else at
+            require_entry(at, score.mse.shape, name)
+        return report._replace(at=at, row="time" if report.times and report.row == "step" else report.row)
+
+    def run(
+        self, trajectories: int | None = None, seed: int = 0, executor: Pool = None, changes: Setting | None = None
+    ) -> Study:
+        counted = () if trajectories is None else (trajectories,)
+        result = self.recipe(*counted, **changes or {}, seed=seed, executor=executor)
+        cases, findings = result if isinstance(result, tuple) else (result, [])
+        study = cases if isinstance(cases, Study) else of_cases(cases)
+        held = holdings(study)
+        reports = [(case, self._presented(panel)) for case, panel in panels_of(study).items()]
+        title = self.summary + f" (changed: {described(changes or {})})" * bool(changes)
+        report = reports[0][1]._replace(title=title, findings=tuple(findings), runs=held.report.runs)
+        is_uniform = all(each == reports[0][1] for _, each in reports)
+        return holding(study, held._replace(report=report, reports=() if is_uniform else reports))
 
 
 _NAMED: dict[str, Named] = {}
 
 
-def named(name: str, *, trajectories: int) -> Callable[[Recipe], Recipe]:
-    """Register a study, with its default number of trajectories."""
+def named(
+    name: str, *, at: int | tuple[int, ...] | None = None, db: bool = False, log_x: bool = False, bias: str = ""
+) -> Callable[[Recipe], Recipe]:
+    """Register a study. The function stays as it is, so a copy of it runs by itself.
+
+    `at` is the step, or (step, component), that its table shows instead of the average; of a fixed-point smoother it
+    then shows the last row. `db` and `log_x` choose the scales of its plot. With `bias`, the cases that have
+    `references` show their bias beside these, under that name, and not their MSE.
+    """
 
     def register(recipe: Recipe) -> Recipe:
-        _NAMED[name] = Named(recipe, (recipe.__doc__ or "").partition("\n")[0].removesuffix("."), trajectories)
+        if str(recipe.__module__).startswith(f"{__name__}."):
+            _NAMED[name] = Named(recipe, (at,) if isinstance(at, int) else at, db, log_x, bias)
         return recipe
 
     return register

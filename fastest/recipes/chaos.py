@@ -1,43 +1,64 @@
 """Orbits of chaotic maps in white noise, against the Cramér–Rao bound."""
 
-import functools
 from collections.abc import Callable
+from functools import partial
 from typing import Any
 
 import numpy as np
 
 import fastest as fe
-from fastest.recipes import Run, named
-from fastest.study.compose import cases, present, sweep
+from fastest.recipes import named
 
 BOUND, KNOWN, UNKNOWN = "Cramér–Rao bound", "known itinerary", "unknown itinerary"
-SNRS = range(5, 80, 5)
-LENGTHS = 2, 4, 8, 12, 16, 30, 100, 300, 1000, 3000, 10_000
+SNRS = tuple(np.arange(5.0, 80.0, 5.0).tolist())
 
 
-def _with_itinerary(model: fe.chaos.NoisyOrbit, steps: int) -> Callable[..., Any]:
-    return functools.partial(model.map.estimate, itinerary=model.map.itinerary(model.map.orbit(model.x0, steps)))
+def with_itinerary(model: fe.chaos.NoisyOrbit, steps: int) -> Callable:
+    return partial(model.map.estimate, itinerary=model.map.itinerary(model.map.orbit(model.x0, steps)))
 
 
-def _bound(model: fe.chaos.NoisyOrbit, steps: int) -> np.ndarray:
+def bound(model: fe.chaos.NoisyOrbit, steps: int) -> np.ndarray:
     return model.map.crlb(model.map.orbit(model.x0, steps), model.variance(steps))
 
 
-def _threshold(mse: np.ndarray, bound: np.ndarray) -> str:
-    """The SNR from which the error stays within 0.5 dB of the bound."""
-    apart = np.flatnonzero(abs(10 * np.log10(mse / bound)) > 0.5)
-    first = apart[-1] + 1 if len(apart) else 0
-    return f"from {SNRS[first]} dB" if first < len(SNRS) else f"not by {SNRS[-1]} dB"
+def threshold(study: fe.Study, name: str) -> str:
+    """The SNR from which the error is at most 0.5 dB above the bound, and where two standard errors could put it.
 
-
-@named("chaos", trajectories=200_000)
-def chaos(run: Run) -> fe.Study:
-    """The first of five samples of a chaotic orbit, against SNR: where maximum likelihood meets its bound.
-
-    Below a threshold the itinerary is often mistaken, or the estimate stops at an end of its region. The threshold is
-    high for an orbit that passes near an edge.
+    Near the threshold the error comes from rare mistakes of the itinerary, which a small study may never draw.
     """
-    steps, parts = 5, {}
+    score, most = study[name], study.references[BOUND] * 10**0.05
+
+    def start(mse: np.ndarray) -> str:
+        first = np.flatnonzero(mse > most).max(initial=-1) + 1
+        return f"{score.steps[first]:g}" if first < len(mse) else f"over {score.steps[-1]:g}"
+
+    low, found, high = (start(score.mse + k * score.stderr) for k in (-2, 0, 2))
+    return f"from {found} dB" + f" ({low} to {high})" * (low != high)
+
+
+def against_snr(model: fe.chaos.NoisyOrbit, steps: int, snrs: list[float], count: int, **options: Any) -> fe.Study:
+    search = partial(model.map.estimate, method="exhaustive")  # the quicker one for so few samples
+    estimators = {UNKNOWN: search, KNOWN: with_itinerary(model, steps)}
+    return fe.sweep(
+        lambda snr_db: (model.replace(snr_db=snr_db), estimators),
+        {"snr_db": snrs},
+        steps,
+        count,
+        at=0,
+        references={BOUND: lambda snr_db: bound(model.replace(snr_db=snr_db), steps)},
+        **options,
+    )
+
+
+@named("chaos", db=True)
+def chaos(
+    trajectories: int = 200_000, *, steps: int = 5, snr_db: tuple[float, ...] = SNRS, **options: Any
+) -> tuple[dict[str, fe.Study], list[str]]:
+    """The first sample of a short chaotic orbit, against SNR: where maximum likelihood meets its bound.
+
+    Below a threshold the itinerary is often mistaken. The threshold is high for an orbit that passes near an edge.
+    """
+    cases, findings = {}, []
     for label, map_, x0 in [
         ("bernoulli_shift()", fe.chaos.bernoulli_shift(), 0.5143),
         ("bipolar_skew_tent(-0.1)", fe.chaos.bipolar_skew_tent(-0.1), 0.0627),
@@ -46,34 +67,47 @@ def chaos(run: Run) -> fe.Study:
         ("tent(1.5)", fe.chaos.tent(1.5), 0.8964),
         ("tent(1.5)", fe.chaos.tent(1.5), 0.4987),
     ]:
-        models = {snr: fe.chaos.NoisyOrbit(map_, snr_db=snr, x0=x0) for snr in SNRS}
-        search = functools.partial(map_.estimate, method="exhaustive")  # the quicker one for so few samples
-        estimators: dict[str, Any] = {UNKNOWN: search, KNOWN: _with_itinerary(models[SNRS[0]], steps)}
-        study = sweep("SNR, dB", {snr: run(model, steps, estimators) for snr, model in models.items()}, at=0)
-        bound = np.array([_bound(model, steps)[0] for model in models.values()])
-        case = f"{label} from {x0}"
-        unknown, known = (_threshold(study[name].mse, bound) for name in estimators)
-        finding = f"{case}: within 0.5 dB of the bound {unknown}; with the itinerary known, {known}"
-        parts[case] = present(study, references={BOUND: bound}, findings=[finding], db=True)
-    return cases(parts)
+        case, model = f"{label} from {x0}", fe.chaos.NoisyOrbit(map_, snr_db=0, x0=x0)
+        study = cases[case] = against_snr(model, steps, sorted(snr_db), trajectories, **options)
+        findings.append(
+            f"{case}: meets the bound {threshold(study, UNKNOWN)}; with the itinerary, {threshold(study, KNOWN)}"
+        )
+    return cases, [
+        *findings,
+        "To meet the bound is to stay at most 0.5 dB above it. Brackets give the range of two standard errors.",
+        f"A threshold may rise with more trajectories: these cannot show mistakes rarer than 1 in {trajectories:,}.",
+        "Clipping an estimate to its itinerary's region biases it, so it may beat the bound for unbiased ones.",
+    ]
 
 
-@named("chaos-length", trajectories=1000)
-def chaos_length(run: Run) -> fe.Study:
-    """The error per sample of a chaotic orbit, against its length: up to 10,000 samples, by the envelope search.
+@named("chaos-length", db=True, log_x=True)
+def chaos_length(
+    trajectories: int = 1000,
+    *,
+    snr_db: tuple[float, ...] = (15.0, 30.0),
+    samples: tuple[int, ...] = (2, 4, 8, 12, 16, 30, 100, 300, 1000, 3000, 10_000),
+    **options: Any,
+) -> dict[str, fe.Study]:
+    """The error of a chaotic orbit against its length: for each sample on average, and for the first.
 
-    The orbit is that of skew_tent(0.3) from 0.2145. With the itinerary known the error falls like 1/T, as the bound
-    does. Without, it levels off, since each sample adds a branch that may be mistaken. The exhaustive search runs as
-    far as 16 samples, and gives the envelope's figures.
+    The orbit is that of skew_tent(0.3) from 0.2145. With the itinerary known the average error falls like 1/T, and
+    the first sample's exponentially, as their bounds do. Without, both level off, since each sample adds a branch that
+    may be mistaken. The exhaustive search runs as far as 16 samples, and gives the envelope's figures. The first
+    sample is followed as far as 30, beyond which its bound is finer than float64.
     """
-    map_, parts = fe.chaos.skew_tent(0.3), {}
-    for snr in (15, 30):
-        model, runs = fe.chaos.NoisyOrbit(map_, snr_db=snr, x0=0.2145), {}
-        for steps in LENGTHS:
-            estimators = {"envelope": map_.estimate, KNOWN: _with_itinerary(model, steps)}
-            if steps <= 16:
-                estimators["exhaustive"] = functools.partial(map_.estimate, method="exhaustive")
-            runs[steps] = run(model, steps, estimators)
-        bound = [_bound(model, steps).mean() for steps in LENGTHS]
-        parts[f"SNR {snr} dB"] = present(sweep("samples", runs), references={BOUND: bound}, db=True, log_x=True)
-    return cases(parts)
+
+    def against_length(model: fe.chaos.NoisyOrbit, lengths: list[int], at: int | None) -> fe.Study:
+        def setup(samples: int) -> tuple[fe.chaos.NoisyOrbit, dict]:
+            estimators = {"envelope": model.map.estimate, KNOWN: with_itinerary(model, samples)}
+            search = {"exhaustive": partial(model.map.estimate, method="exhaustive")} if samples <= 16 else {}
+            return model, estimators | search
+
+        bounds = {BOUND: lambda samples: bound(model, samples)}
+        grid = {"samples": lengths}
+        return fe.sweep(setup, grid, lambda samples: samples, trajectories, at=at, references=bounds, **options)
+
+    models = {f"SNR {snr:g} dB": fe.chaos.NoisyOrbit(fe.chaos.skew_tent(0.3), snr_db=snr, x0=0.2145) for snr in snr_db}
+    lengths = sorted(samples)
+    short = [length for length in lengths if length <= 30] or lengths[:1]
+    average = {case: against_length(model, lengths, None) for case, model in models.items()}
+    return average | {f"{case}, first sample": against_length(model, short, 0) for case, model in models.items()}

@@ -1,34 +1,45 @@
 """Signals and states that are seen, or that move, through a nonlinearity."""
 
-import functools
+from functools import partial
+from typing import Any
 
 import numpy as np
 
 import fastest as fe
-from fastest.recipes import Run, named
-from fastest.study.compose import cases, present
+from fastest.recipes import named
+
+PSEUDO = float(np.exp(-2))
 
 
-@named("phase-modulation", trajectories=5000)
-def phase_modulation(run: Run) -> fe.Study:
+@named("phase-modulation", db=True)
+def phase_modulation(
+    trajectories: int = 5000, *, noise: float = 1.0, noise_pseudo: float = PSEUDO, step: int = 9, **options: Any
+) -> tuple[dict[str, fe.Study], list[str]]:
     """A Wiener phase seen through exp(j z) in improper noise: widely against strictly linear.
 
-    z is a proper complex Wiener process of variance 2 t, read at t = 0.01, 0.02, ... 1. The noise has variance 1 and
-    pseudo-variance exp(-2). The fixed point is t = 0.1.
+    z is a proper complex Wiener process of variance 2 t, read at t = 0.01, 0.02, ... 1. The fixed point is `step`.
+    The gain is smaller than the standard error of either MSE, but shows in their difference on the same draws.
     """
     times = np.arange(1, 101) / 100
     widely = fe.SignalModel(
-        fe.cov.wiener(2.0, pseudo=0), 1.0, noise_pseudo=np.exp(-2), times=times, observe=lambda z, t: np.exp(1j * z)
+        fe.cov.wiener(2.0, pseudo=0), noise, noise_pseudo=noise_pseudo, times=times, observe=lambda z, t: np.exp(1j * z)
     )
     models = {"widely linear": widely, "strictly linear": widely.strictly_linear()}
     estimators: dict[str, dict] = {
         "filter": {name: model.filter for name, model in models.items()},
-        "fixed point": {name: functools.partial(model.fixed_point, at=9) for name, model in models.items()},
+        "fixed point": {name: partial(model.fixed_point, at=step) for name, model in models.items()},
     }
-    return cases({case: run(widely, len(times), pair) for case, pair in estimators.items()})
+    cases, findings = {}, []
+    for case, pair in estimators.items():
+        study = cases[case] = fe.monte_carlo(widely, len(times), trajectories, pair, measure=["differences"], **options)
+        mean, stderr = (array[-1] for array in study.difference("strictly linear", "widely linear"))
+        gain, margin = 10 * np.log10(1 + np.array([mean, stderr]) / study["widely linear"].mse[-1])
+        amount = f"{mean:.5f} ± {stderr:.5f}, or {gain:.3f} ± {margin:.3f} dB"
+        findings.append(f"With all the data, the widely linear {case} gains {amount}.")
+    return cases, findings
 
 
-def _three_filters(model: fe.ContinuousDiscrete) -> dict:
+def three_filters(model: fe.ContinuousDiscrete) -> dict:
     return {
         "linearized": model.replace(method="linearized").filter,
         "extended": model.filter,
@@ -37,68 +48,74 @@ def _three_filters(model: fe.ContinuousDiscrete) -> dict:
     }
 
 
-@named("heart-cell", trajectories=2000)
-def heart_cell(run: Run) -> fe.Study:
+@named("heart-cell", db=True)
+def heart_cell(trajectories: int = 2000, *, density: float = 0.1, noise: float = 0.25, **options: Any) -> fe.Study:
     """A heart cell, x'' + x' + x + x² x' = u, whose x is observed: three filters and a smoother.
 
-    The state (x, x') starts at (2, 0) with unit covariance. The stimulus is u = sin t, and white noise of density 0.1
-    adds to it. x is read every 0.1 up to t = 10, with an error of variance 0.25.
+    The state (x, x') starts at (2, 0) with unit covariance. The stimulus is u = sin t, and white noise of this
+    `density` adds to it. x is read every 0.1 up to t = 10, with an error of variance `noise`.
     """
     times = np.arange(101) / 10
     model = fe.ContinuousDiscrete(
         lambda x, t, u: [x[1], u[0] - x[1] - x[0] - x[0] ** 2 * x[1]],
         lambda x, t, u: x[0],
-        np.diag([0.0, 0.1]),
-        0.25,
+        np.diag([0.0, density]),
+        noise,
         times=times,
         x0=[2, 0],
         P0=1.0,
         rtol=1e-6,
     )
-    return run(model, len(times), _three_filters(model), u=np.sin(times))
+    parts = {"potential x": [0], "its rate x'": [1]}
+    return fe.monte_carlo(
+        model, len(times), trajectories, three_filters(model), u=np.sin(times), components=parts, **options
+    )
 
 
-@named("river", trajectories=2000)
-def river(run: Run) -> fe.Study:
+@named("river")
+def river(
+    trajectories: int = 2000, *, storm: float = 10.0, density: float = 0.05, noise: float = 1.0, **options: Any
+) -> fe.Study:
     """The flow of a river through a storm, c' = a (k u - c) c^b: three filters and a smoother.
 
-    Here a = 0.1, k = 2 and b = 0.5. The rainfall u is 2, and a storm adds up to 10 around hour 12. The flow starts
-    at 4 with variance 0.25 and has noise of density 0.05. It is gauged hourly for two days, with unit error variance.
+    Here a = 0.1, k = 2 and b = 0.5. The rainfall u is 2, and the `storm` adds to it around hour 12. The flow starts
+    at 4 with variance 0.25 and has noise of this `density`. It is gauged hourly for two days, with variance `noise`.
     """
     hours = np.arange(49.0)
     model = fe.ContinuousDiscrete(
         lambda c, t, u: 0.1 * (2 * u[0] - c) * c**0.5,
         lambda c, t, u: c,
-        0.05,
-        1.0,
+        density,
+        noise,
         times=hours,
         x0=4,
         P0=0.25,
         rtol=1e-6,
     )
-    return run(model, len(hours), _three_filters(model), u=2 + 10 * np.exp(-(((hours - 12) / 4) ** 2)))
+    rain = 2 + storm * np.exp(-(((hours - 12) / 4) ** 2))
+    return fe.monte_carlo(model, len(hours), trajectories, three_filters(model), u=rain, **options)
 
 
-@named("reaction", trajectories=2000)
-def reaction(run: Run) -> fe.Study:
+@named("reaction", at=-1, db=True)
+def reaction(
+    trajectories: int = 2000, *, spread: float = 0.2, deviation: float = 0.02, **options: Any
+) -> tuple[fe.Study, list[str]]:
     """Recovering the unknown rate k of a reaction, c' = k (a0 - α c)(b0 - β c), from its product c.
 
     The state is (k, c). Here a0 = b0 = 1, α = 0.4 and β = 0.6. Each trajectory draws its k from a prior of mean 1 and
-    deviation 0.2, and c starts at 0. c is read every 0.1 up to t = 5, with an error of deviation 0.02. The table shows
-    the rate at the last step.
+    deviation `spread`, and c starts at 0. c is read every 0.1 up to t = 5, with an error of this `deviation`.
     """
     times = np.arange(51) / 10
     model = fe.ContinuousDiscrete(
         lambda x, t, u: [0, x[0] * (1 - 0.4 * x[1]) * (1 - 0.6 * x[1])],
         lambda x, t, u: x[1],
         0.0,
-        0.02**2,
+        deviation**2,
         times=times,
         x0=[1, 0],
-        P0=np.diag([0.2**2, 0]),
+        P0=np.diag([spread**2, 0]),
         rtol=1e-6,
     )
-    study = run(model, len(times), _three_filters(model))
-    before, after = np.sqrt(study["extended"].mse[[0, -1], 0])
-    finding = f"The extended filter brings the rate's root mean square error from {before:.3f} to {after:.4f}."
-    return present(study, findings=[finding], at=(len(times) - 1, 0), db=True)
+    study = fe.monte_carlo(model, len(times), trajectories, three_filters(model), components={"rate k": [0]}, **options)
+    before, after = study["extended"].of("rate k").rmse[[0, -1]]
+    return study, [f"The extended filter brings the rate's root mean square error from {before:.3f} to {after:.4f}."]

@@ -7,62 +7,95 @@ from typing import Any
 import numpy as np
 
 import fastest as fe
-from fastest.recipes import Run, named
-from fastest.study.compose import cases, present
+from fastest.recipes import named
 
 
-def _estimators(model: fe.SignalModel, lag: int) -> dict[str, Callable[..., Any]]:
+def four_estimators(model: fe.SignalModel, lag: int) -> dict[str, Callable]:
     lagged = partial(model.smooth, lag=lag)
     return {"predictor": model.predict, "filter": model.filter, f"lag {lag}": lagged, "smoother": model.smooth}
 
 
-@named("white-noise", trajectories=100_000)
-def white_noise(run: Run) -> fe.Study:
+@named("white-noise", at=19)
+def white_noise(
+    trajectories: int = 100_000, *, noise: tuple[float, ...] = (0.16, 0.25, 0.81), lag: int = 3, **options: Any
+) -> dict[str, fe.Study]:
     """An AR(2) signal in white noise, estimated from its covariance alone."""
-    signal = fe.cov.arma([0.35, 0.55], [], 0.25)
-    models = {f"noise {noise}": fe.SignalModel(signal, noise) for noise in (0.16, 0.25, 0.81)}
-    return present(cases({case: run(model, 40, _estimators(model, 3)) for case, model in models.items()}), at=19)
+    cases = {}
+    for variance in noise:
+        model = fe.SignalModel(fe.cov.arma([0.35, 0.55], [], 0.25), variance)
+        cases[f"noise {variance}"] = fe.monte_carlo(model, 40, trajectories, four_estimators(model, lag), **options)
+    return cases
 
 
-@named("uncertain", trajectories=100_000)
-def uncertain(run: Run) -> fe.Study:
+@named("uncertain", at=24)
+def uncertain(
+    trajectories: int = 100_000,
+    *,
+    presence: float = 0.72,
+    presence_again: tuple[float, ...] = (0.72, 0.7926, 0.88333),
+    noise: float = 0.5,
+    lag: int = 8,
+    **options: Any,
+) -> tuple[dict[str, fe.Study], list[str]]:
     """Observations that may hold only noise, beside a Kalman filter that trusts them all."""
-    kalman, parts = fe.StateSpace(0.95, 1.0, 0.1, 0.5, P0="stationary"), {}
-    for again in (0.72, 0.7926, 0.88333):
-        model = fe.SignalModel(fe.cov.arma([0.95], [], 0.1), 0.5, presence=0.72, presence_again=again)
-        parts[f"presence_again {again}"] = run(model, 50, _estimators(model, 8) | {"plain Kalman": kalman.filter})
-    return present(cases(parts), at=24, findings=["The plain Kalman filter predicts an error that it does not attain."])
+    kalman, cases, findings = fe.StateSpace(0.95, 1.0, 0.1, noise, P0="stationary"), {}, []
+    for again in presence_again:
+        model = fe.SignalModel(fe.cov.arma([0.95], [], 0.1), noise, presence=presence, presence_again=again)
+        estimators = four_estimators(model, lag) | {"plain Kalman": kalman.filter}
+        study = cases[f"presence_again {again}"] = fe.monte_carlo(model, 50, trajectories, estimators, **options)
+        made, claimed = study["plain Kalman"].mse[24], kalman.steady_state().filtered_cov
+        findings.append(
+            f"With presence_again {again}, plain Kalman claims an MSE of {claimed:.3f} and makes {made:.3f}."
+        )
+    return cases, findings
 
 
-def _from_step_1(estimator: Callable[..., Any], y: np.ndarray) -> Any:
+def from_step_1(estimator: Callable, y: np.ndarray) -> fe.Estimate:
     return estimator(np.where(np.arange(y.shape[1]) > 0, y, np.nan))
 
 
-@named("delayed", trajectories=100_000)
-def delayed(run: Run) -> fe.Study:
-    """Randomly delayed observations in coloured noise, beside a Kalman filter that ignores the delay."""
-    delay = fe.per_step(np.repeat([0.1, 0.2, 0.5], [12, 12, 27]))
-    model = fe.SignalModel(fe.cov.arma([0.95], [], 0.1), 0.9, coloured=fe.cov.arma([0.5], [], 0.075), delay=delay)
+@named("delayed", at=30)
+def delayed(
+    trajectories: int = 100_000,
+    *,
+    delay: tuple[float, ...] = (0.1, 0.2, 0.5),
+    noise: float = 0.9,
+    lag: int = 8,
+    **options: Any,
+) -> tuple[fe.Study, list[str]]:
+    """Randomly delayed observations in coloured noise, beside a Kalman filter that ignores the delay.
+
+    y[0] is missing. Each probability in `delay` holds for 12 steps, and the last one to the end.
+    """
+    chance = fe.per_step(np.take(delay, np.arange(51) // 12, mode="clip"))
+    model = fe.SignalModel(fe.cov.arma([0.95], [], 0.1), noise, coloured=fe.cov.arma([0.5], [], 0.075), delay=chance)
     # Without the delay this is the Kalman filter whose state holds the signal and the coloured noise.
-    estimators = _estimators(model, 8) | {"plain Kalman": model.replace(delay=0).filter}
-    study = run(model, 51, {name: partial(_from_step_1, estimator) for name, estimator in estimators.items()})
-    return present(
-        study, at=30, findings=["y[0] is missing. The delay has probability 0.1, 0.2 from step 12, 0.5 from 24."]
-    )
+    estimators = {"filter": model.filter, "plain Kalman": model.replace(delay=0).filter} | four_estimators(model, lag)
+    estimators = {name: partial(from_step_1, estimator) for name, estimator in estimators.items()}
+    study = fe.monte_carlo(model, 51, trajectories, estimators, measure=["differences"], **options)
+    mean, stderr = study.difference("plain Kalman", "filter")
+    return study, [
+        f"On the same draws, ignoring the delay adds {mean[30]:.5f} ± {stderr[30]:.5f} to the MSE at step 30."
+    ]
 
 
-@named("correlated", trajectories=100_000)
-def correlated(run: Run) -> fe.Study:
-    """Noise that is correlated with the signal's past and future."""
-    model = fe.SignalModel(
-        fe.cov.exponential(1.0, 1.0),
-        1.0,
-        times=np.arange(1, 101) / 100,
-        cov_zv=fe.cov.factorized(lambda t: 0.1 * t**2, lambda s: s**3),
-        cov_vz=fe.cov.factorized(lambda t: t**3, lambda s: 0.1 * s**2),
-    )
-    parts = {}
-    for noise in (0.25, 1.0, 3.0):
-        noisy = model.replace(noise=noise)
-        parts[f"noise {noise}"] = run(noisy, 100, _estimators(noisy, 5))
-    return present(cases(parts), at=14)
+@named("correlated", at=14)
+def correlated(
+    trajectories: int = 100_000, *, noise: tuple[float, ...] = (0.25, 1.0, 3.0), lag: int = 5, **options: Any
+) -> tuple[dict[str, fe.Study], list[str]]:
+    """Noise that is correlated with the signal's past and future: the error of step 14 as the data arrive."""
+    arriving, by_step, findings = {}, {}, []
+    for variance in noise:
+        model = fe.SignalModel(
+            fe.cov.exponential(1.0, 1.0),
+            variance,
+            times=np.arange(1, 101) / 100,
+            cov_zv=fe.cov.factorized(lambda t: 0.1 * t**2, lambda s: s**3),
+            cov_vz=fe.cov.factorized(lambda t: t**3, lambda s: 0.1 * s**2),
+        )
+        fixed = fe.monte_carlo(model, 100, trajectories, {"fixed point": partial(model.fixed_point, at=14)}, **options)
+        arriving[f"noise {variance}, step 14"] = fixed
+        by_step[f"noise {variance}"] = fe.monte_carlo(model, 100, trajectories, four_estimators(model, lag), **options)
+        first, last = fixed["fixed point"].mse[[0, -1]]
+        findings.append(f"In noise {variance}, later data bring the MSE of step 14 from {first:.4f} to {last:.4f}.")
+    return arriving | by_step, findings

@@ -1,78 +1,91 @@
 """Improper complex signals: what the conjugate buys."""
 
+from collections.abc import Callable
 from functools import partial
 from typing import Any
 
 import numpy as np
 
 import fastest as fe
-from fastest.kernels.base.threads import blocks
-from fastest.recipes import Run, named
-from fastest.study.compose import present, sweep
+from fastest.recipes import named
 
 
-def _both(model: fe.SignalModel, method: str, suffix: str = "", **options: Any) -> dict[str, Any]:
+def both(model: fe.SignalModel, method: str, suffix: str = "", **keywords: Any) -> dict[str, Callable]:
     kinds = {"widely linear": model, "strictly linear": model.strictly_linear()}
-    return {kind + suffix: partial(getattr(estimators, method), **options) for kind, estimators in kinds.items()}
+    return {kind + suffix: partial(getattr(estimators, method), **keywords) for kind, estimators in kinds.items()}
 
 
-@named("improper", trajectories=50_000)
-def improper(run: Run) -> fe.Study:
-    """A rotated signal: the fixed-point error of step 19 as the noise grows more improper."""
+@named("improper", at=-1)
+def improper(
+    trajectories: int = 50_000,
+    *,
+    noise: float = 2.0,
+    noise_pseudo: tuple[float, ...] = (0.0, 0.5, 1.0, 1.25, 1.5, 1.75, 1.9),
+    step: int = 19,
+    **options: Any,
+) -> dict[str, fe.Study]:
+    """A rotated signal: the error of one step as the noise grows more improper, and as the data arrive."""
 
-    def square(t: Any) -> Any:
+    def square(t: np.ndarray) -> np.ndarray:
         return np.exp(-0.5) * t**2 / 25
 
-    model = fe.SignalModel(
-        fe.cov.exponential(1.0, 1.0, pseudo=np.exp(-2)),
-        2.0,
-        times=np.arange(1, 101) / 100,
-        cov_zv=fe.cov.factorized(square, lambda s: s, lambda s: s),
-        cov_vz=fe.cov.factorized(lambda t: t, square, square),
+    def setup(noise_pseudo: float) -> tuple[fe.SignalModel, dict]:
+        model = fe.SignalModel(
+            fe.cov.exponential(1.0, 1.0, pseudo=np.exp(-2)),
+            noise,
+            noise_pseudo=noise_pseudo,
+            times=np.arange(1, 101) / 100,
+            cov_zv=fe.cov.factorized(square, lambda s: s, lambda s: s),
+            cov_vz=fe.cov.factorized(lambda t: t, square, square),
+        )
+        return model, both(model, "fixed_point", at=step)
+
+    study, most = (
+        fe.sweep(setup, {"noise_pseudo": noise_pseudo}, 100, trajectories, at=-1, **options),
+        max(noise_pseudo),
     )
-    models = {tau: model.replace(noise_pseudo=tau) for tau in (0.0, 0.5, 1.0, 1.25, 1.5, 1.75, 1.9)}
-    runs = {tau: run(model, 100, _both(model, "fixed_point", at=19)) for tau, model in models.items()}
-    return sweep("noise pseudo-variance", runs, at=80)
+    return {"": study, f"step {step} as the data arrive, noise_pseudo {most}": study.run(noise_pseudo=most)}
 
 
-def _r(t: Any, s: Any) -> Any:
+def covariance(t: Any, s: Any) -> Any:
     return (t / 100 + 1) ** (1 / 6) * (s / 100) ** 4
 
 
-def _pseudo(t: Any, s: Any) -> Any:
+def pseudo_covariance(t: Any, s: Any) -> Any:
     return 1j * (s / 100) ** 4
 
 
-def _moment_errors(run: Run, model: fe.StateSpace, times: np.ndarray) -> str:
-    """How far the sample moments of a model's paths, at `times`, lie from the formulas."""
-    sums = np.zeros((2, len(times), len(times)), complex)
-    for rows in blocks(run.trajectories, 4096):
-        z = model.simulate(len(times), rows.stop - rows.start, run.seed, first=rows.start).observations
-        sums += z.T @ z.conj(), z.T @ z
-    later, earlier, size = np.maximum.outer(times, times), np.minimum.outer(times, times), np.sqrt(_r(times, times))
-    errors = abs(sums / run.trajectories - [_r(later, earlier), _pseudo(later, earlier)]) / np.outer(size, size)
-    return f"covariance within {errors[0].max():.2%}, pseudo-covariance within {errors[1].max():.2%}"
-
-
-@named("markov", trajectories=50_000)
-def markov(run: Run) -> fe.Study:
-    """A widely linear Markov signal: its simulated moments, and filters from the past and from the future."""
+@named("markov", at=49, bias="pseudo-covariance / j")
+def markov(
+    trajectories: int = 50_000, *, noise: float = 1.0, noise_pseudo: float = 0.8, **options: Any
+) -> tuple[dict[str, fe.Study], list[str]]:
+    """A widely linear Markov signal: its simulated pseudo-covariance, and filters from the past and the future."""
     times = np.arange(1.0, 101.0)
-    signal = fe.cov.markov(_r, times, pseudo=_pseudo)
-    model = fe.SignalModel(signal, 1.0, noise_pseudo=0.8)
-    study = run(model, 100, _both(model, "filter", ", forward") | _both(model, "filter", ", backward", backward=True))
-    findings = [
-        f"Markov of order {signal.order}. Sample moments against the true ones, as correlations at all pairs of times",
-        f"(one standard error is up to {np.sqrt(2 / run.trajectories):.2%}):",
-        f"  forward model: {_moment_errors(run, signal.forward, times)}",
-        f"  backward model: {_moment_errors(run, signal.backward, times[::-1])}",
-    ]
-    return present(study, at=49, findings=findings)
+    signal = fe.cov.markov(covariance, times, pseudo=pseudo_covariance)
+    model = fe.SignalModel(signal, noise, noise_pseudo=noise_pseudo)
+    filters = both(model, "filter", ", forward") | both(model, "filter", ", backward", backward=True)
+    study = fe.monte_carlo(model, 100, trajectories, filters, **options)
+
+    # A mean is the bias of an estimate of zero. These two products have the same mean, which is imaginary.
+    products = {"z(t) z(t)": lambda z: (z * z).imag, "z(t) z(100)": lambda z: (z * z[:, -1:]).imag}
+    against: dict = {"truth": np.zeros(100), "references": {"true": pseudo_covariance(times, times).imag}}
+    moments, findings = {}, [f"The signal is Markov of order {signal.order}. Its pseudo-variance at t = 100 is 1j."]
+    for name, source in {"widely linear model": signal, "strictly linear model": signal.as_proper()}.items():
+        paths = fe.SignalModel(source, 0.0, times=times)
+        moments[name] = fe.monte_carlo(paths, 100, trajectories, products, **against, **options)
+        score = moments[name]["z(t) z(t)"]
+        stderr = np.sqrt(score.variance[-1] / trajectories)
+        findings.append(f"That of the {name}'s paths is ({score.bias[-1]:.3f} ± {stderr:.3f})j.")
+    return {"": study} | moments, findings
 
 
-@named("arma", trajectories=50_000)
-def arma(run: Run) -> fe.Study:
+@named("arma")
+def arma(trajectories: int = 50_000, *, ahead: int = 8, **options: Any) -> fe.Study:
     """Predicting a widely linear ARMA signal several steps ahead, from its exact past."""
     signal = fe.cov.arma([0.4 + 0.2j], [0.5], 1.0, ar_conj=[0.5], ma_conj=[0.3j], noise_pseudo=0.6j)
     model = fe.SignalModel(signal, 0.0)
-    return sweep("steps ahead", {s: run(model, 40, _both(model, "predict", ahead=s)) for s in range(1, 9)}, at=39)
+
+    def setup(ahead: int) -> tuple[fe.SignalModel, dict]:
+        return model, both(model, "predict", ahead=ahead)
+
+    return fe.sweep(setup, {"ahead": range(1, ahead + 1)}, 40, trajectories, at=-1, **options)

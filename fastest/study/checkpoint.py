@@ -1,129 +1,179 @@
 """The file from which a study resumes: a saved study of the trajectories so far, with their unmerged sums."""
 
 import time
-from typing import Any, NamedTuple
+from collections.abc import Callable, Sequence
 
 import numpy as np
 
 from fastest.core import files
-from fastest.core.simulation import Simulation
+from fastest.core.arguments import Numbers
+from fastest.core.errors import warn
 from fastest.kernels import moments
-from fastest.study import storage
-from fastest.study.result import Study
-from fastest.study.score import Score
-from fastest.study.tally import FIRST_BLOCK, ErrorMoments, Sums, Tally
-from fastest.study.trial import Trial
+from fastest.study import archive, storage
+from fastest.study.histogram import Histogram
+from fastest.study.point import Point, Progress
+from fastest.study.result import Study, described
+from fastest.study.schedule import Goal
+from fastest.study.storage import Arrays, Header, Saved
+from fastest.study.tally import FIRST_BLOCK, Key, Sums, Tally
+from fastest.study.trial import Opening
 
 FIRST_SECONDS, LATER_SECONDS = 1.0, 3.0  # between writes
 ROUNDING = 1e-10  # by how much, relative to their size, the same scores may differ on another machine
 
 
-class State(NamedTuple):
-    tally: Tally
-    seconds: float
-
-    def study(self, trial: Trial) -> Study:
-        total = self.tally.total()
-        scores = {name: Score._of(total.moments[name], form, total.trajectories) for name, form in trial.forms.items()}
-        return Study(scores, total.trajectories, trial.steps, trial.seed, self.seconds)
-
-
-def _fingerprint(draws: Simulation, head: Sums) -> dict[str, np.ndarray]:
+def _fingerprint(opening: Opening) -> Arrays:
     """Numbers that tell studies apart, since a lambda has no stable name: the first block's draws and scores."""
-    marks = {"draws": np.concatenate([np.abs(array).max(axis=0, initial=0).ravel() for array in draws])}
-    for index, name in enumerate(sorted(head.moments)):
-        table = head.moments[name].table
+    marks = {"draws": opening.extremes}
+    for index, name in enumerate(sorted(opening.outline.layouts)):
+        table = opening.sums.of[Key("errors", name)].table
         rms = np.hypot(np.hypot(table[moments.BIAS], table[moments.BIAS_IMAG]), np.abs(table[moments.VARIANCE]) ** 0.5)
         marks |= {f"errors/{index}": rms, f"predicted/{index}": table[moments.PREDICTED]}
     return {f"checkpoint/{key}": mark for key, mark in marks.items()}
 
 
+def _agree(saved: np.ndarray, mark: np.ndarray) -> bool:
+    return saved.shape == mark.shape and np.allclose(saved, mark, rtol=ROUNDING, atol=0, equal_nan=True)
+
+
+def _keys(point: Point) -> list[Key]:
+    """The order of the sums in a file. Each estimator's moments come first, and are all that format 1 has."""
+    return sorted(point.opening.sums.of, key=lambda key: (key != Key("errors", key.name), key))
+
+
+def _asked(point: Point) -> Header:
+    measures, parts = point.trial.asked
+    return {"measure": sorted(measures), "components": {part: list(chosen) for part, chosen in parts.items()}}
+
+
+def _packed(point: Point) -> tuple[Header, Arrays]:
+    tally, _, precisions = point.progress
+    arrays, keys = _fingerprint(point.opening), _keys(point)
+    for index, key in enumerate(keys):
+        sums = [part.of[key] for part in tally.parts]
+        if key.measure == "quantiles":
+            for span, (_, pages, counts) in enumerate(sums):
+                folder = f"checkpoint/histograms/{index}/{span}"
+                arrays |= {f"{folder}/keys": pages, f"{folder}/counts": counts}
+        else:
+            arrays[f"checkpoint/moments/{index}"] = np.stack([each.table for each in sums])
+    entry = {
+        "largest_block": point.opening.outline.largest_block,
+        "spans": [part.trajectories for part in tally.parts],
+        "tail": tally.tail is not None,
+        "scored": [[part.of[key].scored for part in tally.parts] for key in keys],
+        "precisions": precisions,
+    }
+    return entry | _asked(point), arrays
+
+
+def _tally(saved: Saved, point: Point) -> Tally:
+    entry = saved.header["checkpoint"]
+    parts = [Sums(int(span), {}) for span in entry["spans"]]
+    for index, (key, counts) in enumerate(zip(_keys(point), entry["scored"], strict=True)):
+        like = point.opening.sums.of[key]
+        for span, (part, scored) in enumerate(zip(parts, counts, strict=True)):
+            if isinstance(like, Histogram):
+                entries = int(np.prod(point.opening.outline.layouts[key.name].grid))
+                part.of[key] = archive.histogram_in(saved, f"checkpoint/histograms/{index}/{span}", scored, entries)
+            else:
+                tables = saved.array(f"checkpoint/moments/{index}", "f", (len(parts), *like.table.shape))
+                part.of[key] = type(like)(int(scored), tables[span])
+    return Tally(tuple(parts[:-1]), parts[-1]) if entry["tail"] else Tally(tuple(parts))
+
+
 class Checkpoint:
     """One study's checkpoint. Nothing is written before the file is known to be absent, or this study's own."""
 
-    def __init__(self, path: Any) -> None:
+    def __init__(self, path: Numbers) -> None:
         self._path = files.writable("checkpoint", path)
         self._saved = storage.read(self._path) if self._path.exists() else None
-        self._written: Tally | None = None
-        self.seed = None if self._saved is None else Study._restore(self._saved).seed
+        self._written: list[Tally] = []
+        self._has_warned = False
+        self.seed = None if self._saved is None else archive.unpacked(self._saved).seed
 
-    def resume(self, trial: Trial, draws: Simulation, begun: State, trajectories: int) -> State:
-        """The state to go on from. `begun` holds the first block, whose `draws` are given."""
-        self._trial, self._names = trial, sorted(trial.estimators)
-        head = begun.tally.total()
-        self._marked, self._marks = head.trajectories, _fingerprint(draws, head)
-        state = begun if self._saved is None else self._recognised(self._saved, begun, trajectories)
+    def resume(self, points: Sequence[Point], goal: Goal, result: Callable[[], Study]) -> None:
+        """Bring points that hold their first block to where the file has them. `result` gives the study so far."""
+        self._points, self._result = points, result
+        if self._saved is not None:
+            by_setting = {frozenset(point.setting.items()): point for point in points}
+            for saved in self._saved.runs() or [self._saved]:
+                setting = saved.header.get("setting", {})
+                if (point := by_setting.get(frozenset(setting.items()))) is None:
+                    has = f"has a run with {described(setting)}" if setting else "is not a sweep"
+                    raise self._refusal(f"is of a different study: it {has}")
+                self._recognise(saved, point)
+                point.progress = self._progress(saved, point, goal)
+            self._saved, self._written = None, [point.progress.tally for point in points]
         files.remove_drafts(self._path)
-        if self._saved is None:
-            self.write(state)
+        self.write()
         self._due = time.monotonic() + FIRST_SECONDS
-        return state
 
     def is_due(self) -> bool:
         return time.monotonic() >= self._due
 
-    def write(self, state: State) -> None:
-        if state.tally is self._written:
+    def write(self) -> None:
+        """A file that cannot be written, as on a full disk, does not stop the study. The next write tries again."""
+        start, tallies = time.monotonic(), [point.progress.tally for point in self._points]
+        if list(map(id, tallies)) == list(map(id, self._written)):
             return
-        start, parts = time.monotonic(), state.tally.parts
-        header, arrays = state.study(self._trial)._contents()
-        header["checkpoint"] = {
-            "largest_block": self._trial.largest_block,
-            "spans": [part.trajectories for part in parts],
-            "tail": state.tally.tail is not None,
-            "scored": [[part.moments[name].scored for part in parts] for name in self._names],
-        }
-        for index, name in enumerate(self._names):
-            arrays[f"checkpoint/moments/{index}"] = np.stack([part.moments[name].table for part in parts])
-        storage.write(self._path, header, arrays | self._marks)
-        self._written = state.tally
+        header, arrays = archive.packed(self._result())
+        for index, (point, own) in enumerate(zip(self._points, header.get("runs", [header]), strict=True)):
+            own["checkpoint"], sums = _packed(point)
+            arrays |= {f"runs/{index}/" * (own is not header) + key: array for key, array in sums.items()}
+        try:
+            storage.write(self._path, header, arrays, archive.version_of(header, arrays))
+            self._written = tallies
+        except OSError as error:
+            if not self._has_warned:
+                self._has_warned = True
+                warn(f"checkpoint {self._path} could not be written, and the study goes on without it: {error}")
         self._due = start + max(LATER_SECONDS, 20 * (time.monotonic() - start))  # a slow disk takes at most 5%
 
     def _refusal(self, reason: str) -> ValueError:
         return ValueError(f"checkpoint {self._path} {reason}. It is left as it is; remove it, or give another path")
 
-    def _recognised(self, saved: storage.Saved, begun: State, trajectories: int) -> State:
-        study, trial = Study._restore(saved), self._trial
-        if "checkpoint" not in saved.header:
+    def _recognise(self, saved: Saved, point: Point) -> None:
+        header, trial, opening = saved.header, point.trial, point.opening
+        if not isinstance(entry := header.get("checkpoint"), dict):
             raise self._refusal("is a saved study, which lacks the sums to resume from")
+        different = "is of a different study" + f" at {described(point.setting)}" * bool(point.setting)
+        names = sorted(trial.estimators)
         for what, theirs, ours in [
-            ("seed", study.seed, trial.seed),
-            ("steps", study.steps, trial.steps),
-            ("estimators", sorted(study), self._names),
+            ("seed", header["seed"], trial.seed),
+            ("steps", header["steps"], trial.steps),
+            ("estimators", sorted(score["name"] for score in header["scores"]), names),
+            *((what, entry.get(what, type(ours)()), ours) for what, ours in _asked(point).items()),
         ]:
             if theirs != ours:
-                raise self._refusal(f"is of a different study: it has {what} {theirs}, not {ours}")
-        if study.trajectories > trajectories:
-            raise self._refusal(f"holds {study.trajectories:,} trajectories, more than the {trajectories:,} asked for")
-        marks = self._marks
-        if study.trajectories < self._marked:  # its first block was cut short, and its fingerprint with it
-            marks = _fingerprint(*trial.begin(study.trajectories)[1:])
+                raise self._refusal(f"{different}: it has {what} {theirs}, not {ours}")
+        if header["trajectories"] < opening.sums.trajectories:  # its first block was cut short, and its marks with it
+            opening = trial.begin(header["trajectories"])
+        elif header["trajectories"] > opening.sums.trajectories < FIRST_BLOCK:
+            return  # it holds more than is asked for
         with saved.checking():
-            changed = [key for key, mark in marks.items() if not _agree(saved.arrays[key], mark)]
+            changed = [key for key, mark in _fingerprint(opening).items() if not _agree(saved.arrays[key], mark)]
+            block = entry["largest_block"]
         if changed and changed[0].endswith("draws"):
-            raise self._refusal("is of a different study: its model or inputs gave other draws")
+            raise self._refusal(f"{different}: its model or inputs gave other draws")
         if changed:
-            name = self._names[int(changed[0].rpartition("/")[2])]
-            raise self._refusal(f"is of a different study: estimator {name!r} gave other results on the same draws")
+            name = names[int(changed[0].rpartition("/")[2])]
+            or_truth = ", or the truth is another" * (trial.truth is not None)
+            raise self._refusal(f"{different}: estimator {name!r} gave other results on the same draws{or_truth}")
+        if block != opening.outline.largest_block:
+            raise self._refusal(f"was written by fastest {header['version']}, which adds up in another order")
+
+    def _progress(self, saved: Saved, point: Point, goal: Goal) -> Progress:
+        held = saved.header["trajectories"]
         with saved.checking():
-            tally, block = self._tally(saved, begun.tally.total()), saved.header["checkpoint"]["largest_block"]
-            storage.expect(tally.trajectories == study.trajectories, "its sums do not cover its trajectories")
-        if block != trial.largest_block:
-            raise self._refusal(f"was written by fastest {study.version}, which adds up in another order")
-        self._written = tally
-        if tally.trajectories == trajectories:
-            return State(tally, study.seconds)
-        return State(Tally(tally.subtrees), study.seconds) if tally.trajectories >= FIRST_BLOCK else begun
-
-    def _tally(self, saved: storage.Saved, head: Sums) -> Tally:
-        entry = saved.header["checkpoint"]
-        parts = [Sums(int(span), {}) for span in entry["spans"]]
-        for index, name in enumerate(self._names):
-            tables = saved.array(f"checkpoint/moments/{index}", "f", (len(parts), *head.moments[name].table.shape))
-            for part, scored, table in zip(parts, entry["scored"][index], tables, strict=True):
-                part.moments[name] = ErrorMoments(int(scored), table)
-        return Tally(tuple(parts[:-1]), parts[-1]) if entry["tail"] else Tally(tuple(parts))
-
-
-def _agree(saved: np.ndarray, mark: np.ndarray) -> bool:
-    return saved.shape == mark.shape and np.allclose(saved, mark, rtol=ROUNDING, atol=0, equal_nan=True)
+            precisions = tuple((int(n), float(found)) for n, found in saved.header["checkpoint"].get("precisions", ()))
+            progress = Progress(_tally(saved, point), saved.header["seconds"], precisions)
+            storage.expect(progress.tally.trajectories == held, "its sums do not cover its trajectories")
+        progress = progress if precisions else progress.looked_at()  # release 0.1.0 did not look
+        if held > goal.trajectories:
+            raise self._refusal(f"holds {held:,} trajectories, more than the {goal.trajectories:,} asked for")
+        if held > (enough := progress.enough_at(goal.precision) or held):
+            raise self._refusal(f"holds {held:,} trajectories, more than the {enough:,} that this precision needs")
+        if held == goal.trajectories:
+            return progress
+        return progress._replace(tally=Tally(progress.tally.subtrees)) if held >= FIRST_BLOCK else point.progress

@@ -1,75 +1,138 @@
-"""Several runs as one study, which prints, plots and saves like any other. Sweep first, then gather cases."""
+"""Several runs as one study, which prints, plots and saves like any other."""
 
-import dataclasses
-from collections.abc import Iterable, Mapping, Sequence
-from typing import Any
+import math
+from collections.abc import Mapping, Sequence
 
 import numpy as np
 
-from fastest.study.result import Report, Study
-from fastest.study.score import Score
+from fastest.core.axes import is_fixed_point
+from fastest.study.histogram import Histogram
+from fastest.study.result import Entry, Holdings, Name, Report, Setting, Study, described, holdings, keyed, panels_of
+from fastest.study.score import Details, Difference, Score, details
 
 
-def _joined(parts: Sequence[Study], scores: dict[Any, Score], references: dict[Any, Any], report: Report) -> Study:
-    first = parts[0]
-    steps = first.steps if all(part.steps == first.steps for part in parts) else None
-    report = report._replace(runs=sum(part._report.runs for part in parts))
-    seconds = sum(part.seconds for part in parts)
-    return Study(scores, first.trajectories, steps, first.seed, seconds, _references=references, _report=report)
+def picked(array: np.ndarray, at: Entry) -> np.ndarray:
+    """An entry of an array, or its average. An array by row has no component to pick."""
+    with np.errstate(all="ignore"):
+        return array.mean() if at is None else np.atleast_1d(array)[at[: max(array.ndim, 1)]]
 
 
-def _entry(at: int | tuple[int, ...] | None) -> tuple[int, ...] | None:
-    return (at,) if isinstance(at, int) else at
+def require_entry(at: Entry, shape: tuple[int, ...], name: str) -> None:
+    shape = shape or (1,)
+    if at is not None and (len(at) > len(shape) or any(not -n <= i < n for i, n in zip(at, shape, strict=False))):
+        raise ValueError(f"at must be an entry of the errors of estimator {name!r}, of shape {shape}; got {at}")
 
 
-def sweep(parameter: str, runs: Mapping[Any, Study], *, at: int | tuple[int, ...] | None = None) -> Study:
-    """Runs, keyed by the value of a parameter, as a study with a row for each value.
+def in_words(scores: Sequence[Score], at: Entry, row: str) -> str:
+    """Which errors an entry stands for."""
+    row, is_vector = "step" if row == "time" else row, any(score.mse.ndim > 1 for score in scores)
+    if at is None:
+        return f"averaged over {'entries' if row == 'entry' else 'steps'}" + " and components" * is_vector
+    steps, component = scores[0].steps, "".join(f", component {j}" for j in at[1:])
+    if any(score.steps[at[0]] != steps[at[0]] for score in scores):
+        return ("in each estimate's last row" if at[0] == -1 else f"in each estimate's row {at[0]}") + component
+    seen = f", from the data up to step {steps[0] + at[0] % len(steps)}" * is_fixed_point(steps)
+    return f"at {row} {steps[at[0]]}{component}{seen}"
 
-    Each run gives its entry `at`, a row or (row, component), or else its average. An estimator need not be in
-    every run. `study[name].steps` holds the values at which it was.
+
+def _pooled(scores: Sequence[Score], at: Entry) -> Histogram | None:
+    pooled = []
+    for index, score in enumerate(scores):
+        if (histogram := details(score).histogram) is None:
+            return None
+        into = np.full(score.mse.shape or 1, index if at is None else -1)
+        if at is not None:
+            shape = into[at := at[: into.ndim]].shape
+            into[at] = index * math.prod(shape) + np.arange(math.prod(shape)).reshape(shape)
+        pooled.append(histogram.pooled(into.ravel()))
+    scored, keys, counts = zip(*pooled, strict=True)
+    return Histogram(max(scored), np.concatenate(keys), np.concatenate(counts))
+
+
+def _swept(scores: Sequence[Score], values: np.ndarray, at: Entry) -> Score:
+    """A score with a row for each run. On average, `bias` is a root mean square, so that the sum still holds."""
+
+    def rows(field: str) -> np.ndarray | None:
+        arrays = [getattr(score, field) for score in scores]
+        return None if any(array is None for array in arrays) else np.array([picked(array, at) for array in arrays])
+
+    def errors(pairs: list[tuple[np.ndarray, float]]) -> np.ndarray:
+        return np.array([average if at is None else picked(stderr, at) for stderr, average in pairs])
+
+    more, differences = [details(score) for score in scores], {}
+    for other in more[0].differences:
+        if all(other in each.differences for each in more):
+            pairs = [each.differences[other] for each in more]
+            mean = np.array([picked(difference.mean, at) for difference, _ in pairs])
+            stderr = errors([(difference.stderr, average) for difference, average in pairs])
+            differences[other] = Difference(mean, stderr), float(stderr.mean())
+    stderr = errors([(score.stderr, each.average_stderr) for score, each in zip(scores, more, strict=True)])
+    with np.errstate(over="ignore"):
+        bias = [np.sqrt(np.mean(abs(score.bias) ** 2)) if at is None else picked(score.bias, at) for score in scores]
+    parts = {part: _swept([score.of(part) for score in scores], values, at) for part in more[0].parts}
+    bands = [score.nees_band for score in scores if score.nees_band]
+    return Score(
+        mse=np.asarray(rows("mse")),
+        stderr=stderr,
+        predicted=rows("predicted"),
+        bias=np.array(bias),
+        variance=np.asarray(rows("variance")),
+        steps=values,
+        failed=sum(score.failed for score in scores),
+        nees=rows("nees"),
+        nees_band=max(bands, key=lambda band: band[1] - band[0]) if len(bands) == len(scores) else None,
+        coverage=rows("coverage"),
+        _details=Details(float(stderr.mean()), _pooled(scores, at), parts, more[0].components, differences),
+    )
+
+
+def _joined(studies: Sequence[Study], held: Holdings) -> Study:
+    first = studies[0]
+    return Study(
+        *held._replace(report=held.report._replace(runs=sum(holdings(study).report.runs for study in studies))),
+        trajectories=max(study.trajectories for study in studies),
+        steps=first.steps if all(study.steps == first.steps for study in studies) else None,
+        seed=first.seed,
+        seconds=sum(study.seconds for study in studies),
+    )
+
+
+def case_of(setting: Setting) -> str:
+    """The name of the case that a point of a sweep belongs to: all its parameters but the first."""
+    return described(dict(list(setting.items())[1:]))
+
+
+def of_sweep(runs: Sequence[tuple[Setting, Study]], at: Entry, references: Mapping[str, np.ndarray]) -> Study:
+    """A row for each value of the first parameter. An estimator need not be in every run.
+
+    The runs' own references are reduced like their errors.
     """
-    scores = {}
-    for name in dict.fromkeys(name for run in runs.values() for name in run):
-        found = {value: run[name] for value, run in runs.items() if name in run}
-        figures = [score._figures(at) for score in found.values()]
-        arrays: list[Any] = [None if None in column else np.array(column) for column in zip(*figures, strict=True)]
-        mse, stderr, predicted, bias, variance = arrays
-        failed = sum(score.failed for score in found.values())
-        scores[name] = Score(mse, stderr, predicted, bias, variance, np.array(list(found)), failed, stderr.mean())
-    return _joined(list(runs.values()), scores, {}, Report(parameter=parameter, at=_entry(at)))
+    parameter, row = next(iter(runs[0][0])), holdings(runs[0][1]).report.row
+    found: dict[Name, dict[object, Score]] = {}
+    curves: dict[Name, list[np.ndarray]] = {}
+    for setting, run in runs:
+        for name, score in run.items():
+            require_entry(at, score.mse.shape, name)
+            found.setdefault(keyed(case_of(setting), name), {})[setting[parameter]] = score
+        for name, curve in run.references.items():
+            curves.setdefault(keyed(case_of(setting), name), []).append(picked(curve, at))
+    for key, by_value in found.items():
+        if len({picked(score.mse, at).shape for score in by_value.values()}) > 1:
+            raise ValueError(f"at must name a component too, since the size of {key!r} changes in the sweep")
+    scores = {key: _swept(list(each.values()), np.array(list(each)), at) for key, each in found.items()}
+    words = in_words([score for _, run in runs for score in run.values()], at, row)
+    report = Report(parameter=parameter, at=at, words=words)
+    every = {key: np.array(curve) for key, curve in curves.items()} | dict(references)
+    return _joined([run for _, run in runs], Holdings(scores, every, report, (), runs))
 
 
-def cases(parts: Mapping[str, Study]) -> Study:
-    """Runs, or sweeps, side by side: each has a section of the table and a panel of the plot.
-
-    The keys are `study[case, name]`. Findings and references are kept; the rest is presented like the first part.
-    """
-    scores = {(case, name): score for case, part in parts.items() for name, score in part.items()}
-    references = {(case, name): curve for case, part in parts.items() for name, curve in part._references.items()}
-    studies = list(parts.values())
-    findings = tuple(line for part in studies for line in part._report.findings)
-    return _joined(studies, scores, references, studies[0]._report._replace(findings=findings))
-
-
-def present(
-    study: Study,
-    *,
-    references: Mapping[str, Any] | None = None,
-    findings: Iterable[str] = (),
-    at: int | tuple[int, ...] | None = None,
-    db: bool | None = None,
-    log_x: bool | None = None,
-    title: str | None = None,
-) -> Study:
-    """The study with more to show.
-
-    `references` are curves to set beside the MSE, such as a bound, each shaped like the first estimator's `mse`;
-    add them before `cases`. `findings` are lines below the table. `at` is the entry that the table of a run shows
-    instead of the average. `db` and `log_x` choose the plot's scales.
-    """
-    shape = next(iter(study.values())).mse.shape
-    curves = {name: np.broadcast_to(curve, shape).astype(float) for name, curve in (references or {}).items()}
-    given = {"at": _entry(at), "db": db, "log_x": log_x, "title": title}
-    changes: dict[str, Any] = {field: value for field, value in given.items() if value is not None}
-    report = study._report._replace(findings=(*study._report.findings, *findings), **changes)
-    return dataclasses.replace(study, _references={**study._references, **curves}, _report=report)
+def of_cases(cases: Mapping[str, Study]) -> Study:
+    """Studies side by side, under the keys `study[case, name]`. Those of a case with an empty name keep their own."""
+    scores, references, reports = dict[Name, Score](), dict[Name, np.ndarray](), []
+    for outer, study in cases.items():
+        for inner, panel in panels_of(study).items():
+            case = ", ".join(filter(None, [outer, inner]))
+            scores |= {keyed(case, name): score for name, score in panel.scores.items()}
+            references |= {keyed(case, name): curve for name, curve in panel.references.items()}
+            reports.append((case, panel.report))
+    return _joined(list(cases.values()), Holdings(scores, references, reports[0][1], reports))

@@ -2,76 +2,207 @@
 
 import itertools
 import textwrap
-from typing import TYPE_CHECKING, Any
+from collections.abc import Callable
+from typing import NamedTuple
 
 import numpy as np
 
-from fastest.core.arguments import flag, integer
-from fastest.core.axes import BAND, checked_axes, is_fixed_point, positions
-
-if TYPE_CHECKING:
-    from fastest.study.result import Panel, Report, Study
+from fastest.core.arguments import Numbers, flag, integer
+from fastest.core.axes import BAND, Axes, checked_axes, checked_label, is_fixed_point, positions
+from fastest.study.result import Panel, Study, holdings, panels_of
+from fastest.study.score import Score, by_row, details
 
 DASHED = {"linestyle": "--", "linewidth": 1.0, "zorder": 3}
+MARKERS = "os^Dv<>p"  # hollow, and staggered or of falling size, so that curves which coincide can all be seen
 
 
-def _panel(ax: Any, panel: "Panel", report: "Report", db: bool, component: int | None, colours: dict[str, Any]) -> None:
-    from matplotlib.colors import to_rgb
+class Pen:
+    """Draws the panels of one study, in which each estimator keeps its colour and its marker."""
 
-    def curve(values: np.ndarray) -> np.ndarray:
-        values = values.reshape(len(values), -1)
-        return values.mean(axis=1) if component is None else values[:, component]
+    def __init__(
+        self, names: list[str], db: bool, component: int | None, label: str | None, colours: list[str]
+    ) -> None:
+        self.names, self.db, self.component, self.label = names, db, component, label
+        self.colours = dict(zip(names, colours, strict=False))
 
-    def scaled(values: np.ndarray) -> np.ndarray:
-        values = 10 * np.log10(values) if db else values
+    def _curve(self, score: Score, values: np.ndarray) -> np.ndarray:
+        values = by_row(score, values)
+        return values.mean(axis=1) if self.component is None or values.shape[1] == 1 else values[:, self.component]
+
+    def _scaled(self, values: np.ndarray) -> np.ndarray:
+        values = 10 * np.log10(values) if self.db else values
         return np.where(np.isfinite(values), values, np.nan)
 
-    for name, score in panel.scores.items():
-        x, mse = positions(score.steps), curve(score.mse)
-        margin = BAND * curve(score.stderr)  # over components, this is an upper bound, whatever their correlation
-        marker = "o" if len(x) <= 25 else None
-        (line,) = ax.plot(x, scaled(mse), marker=marker, markersize=3.5, label=name, color=colours.get(name))
-        colours[name] = line.get_color()
-        low = np.maximum(mse - margin, mse / 10 if db else 0)  # in decibels, zero is infinitely far down
-        ax.fill_between(x, scaled(low), scaled(mse + margin), color=colours[name], alpha=0.25, linewidth=0)
-        if score.predicted is not None:
-            dark = tuple(0.55 * part for part in to_rgb(colours[name]))  # its own hue, yet visible on top of it
-            ax.plot(x, scaled(curve(score.predicted)), color=dark, marker="_" if len(x) == 1 else None, **DASHED)
-    if any(score.predicted is not None for score in panel.scores.values()):
-        ax.plot([], [], color="0.2", label="predicted", **DASHED)
-    x = positions(next(iter(panel.scores.values())).steps)
-    for (name, values), style in zip(panel.references.items(), itertools.cycle([":", "-."])):
-        ax.plot(x, scaled(curve(values)), color="black", linestyle=style, linewidth=1.3, label=name)
+    def _line(self, ax: Axes, panel: Panel, name: str, values: np.ndarray) -> np.ndarray:
+        """Returns the abscissas."""
+        x, index, count = _abscissas(panel, panel.scores[name]), self.names.index(name), len(self.names)
+        stride, is_sparse = max(len(x) // 8, 1), len(x) <= 25
+        (line,) = ax.plot(
+            x,
+            np.where(np.isfinite(values), values, np.nan),
+            label=name if self.label is None else self.label if count == 1 else f"{self.label}: {name}",
+            color=self.colours.get(name),
+            marker=MARKERS[index % len(MARKERS)] if count > 1 or is_sparse else None,
+            markevery=None if is_sparse else (index * stride // count, stride),
+            markersize=max(7.0 - 1.2 * index, 3.5) if is_sparse else 5.0,
+            markerfacecolor="none",
+        )
+        self.colours[name] = line.get_color()
+        return x
+
+    def _band(self, ax: Axes, name: str, x: np.ndarray, low: np.ndarray, high: np.ndarray) -> None:
+        if len(x) == 1:
+            ax.vlines(x, low, high, color=self.colours[name], alpha=0.25, linewidth=6)
+        else:
+            ax.fill_between(x, low, high, color=self.colours[name], alpha=0.25, linewidth=0)
+
+    def errors(self, ax: Axes, panel: Panel) -> None:
+        from matplotlib.colors import to_rgb
+
+        for name, score in panel.scores.items():
+            mse = self._curve(score, score.mse)
+            margin = BAND * self._curve(
+                score, score.stderr
+            )  # over components an upper bound, whatever their correlation
+            x = self._line(ax, panel, name, self._scaled(mse))
+            low = np.maximum(mse - margin, mse / 10 if self.db else 0)  # in decibels, zero is infinitely far down
+            self._band(ax, name, x, self._scaled(low), self._scaled(mse + margin))
+            if score.predicted is not None:
+                dark = tuple(0.55 * part for part in to_rgb(self.colours[name]))  # its own hue, yet visible on top
+                predicted = self._scaled(self._curve(score, score.predicted))
+                ax.plot(x, predicted, color=dark, marker="_" if len(x) == 1 else None, **DASHED)
+        label = "its own claim" if any(name.startswith("predict") for name in self.names) else "predicted"
+        is_new = label not in ax.get_legend_handles_labels()[1]
+        if is_new and any(score.predicted is not None for score in panel.scores.values()):
+            ax.plot([], [], color="0.2", label=label, **DASHED)
+        self._references(ax, panel, self._scaled)
+        ax.set_ylabel("MSE" + ("" if self.component is None else f" of component {self.component}") + ", dB" * self.db)
+
+    def _references(self, ax: Axes, panel: Panel, scaled: Callable[[np.ndarray], np.ndarray]) -> None:
+        for (name, curve), style in zip(panel.references.items(), itertools.cycle([":", "-."])):
+            for score in [score for score in panel.scores.values() if score.mse.shape == curve.shape][:1]:
+                x, values = _abscissas(panel, score), scaled(self._curve(score, curve))
+                marker = "_" if len(x) == 1 else None
+                ax.plot(x, values, color="black", linestyle=style, linewidth=1.3, marker=marker, label=name, zorder=4)
+
+    def bias(self, ax: Axes, panel: Panel) -> None:
+        for name, score in panel.scores.items():
+            bias, margin = self._curve(score, score.bias), BAND * self._curve(score, panel.bias_stderr(score))
+            self._band(ax, name, self._line(ax, panel, name, bias), bias - margin, bias + margin)
+        self._references(ax, panel, np.asarray)
+        ax.set_ylabel(panel.report.bias)
+
+    def nees(self, ax: Axes, panel: Panel) -> None:
+        for name, score in panel.scores.items():
+            if score.nees is not None:
+                self._line(ax, panel, name, score.nees)
+        for band in {score.nees_band for score in panel.scores.values() if score.nees_band}:
+            ax.axhspan(*band, color="0.5", alpha=0.2, linewidth=0)
+        ax.set_ylabel("NEES, and its 95% band")
+
+    def coverage(self, ax: Axes, panel: Panel) -> None:
+        for name, score in panel.scores.items():
+            if score.coverage is not None:
+                self._line(ax, panel, name, 100 * self._curve(score, score.coverage))
+        ax.axhline(95, color="black", linewidth=0.8)
+        ax.set_ylabel("coverage of the 95% interval, %")
+
+    def differences(self, ax: Axes, panel: Panel) -> None:
+        first = next(iter(panel.scores))
+        for name, score in panel.scores.items():
+            if first in details(score).differences:
+                mean, stderr = (self._curve(score, array) for array in details(score).differences[first][0])
+                self._band(ax, name, self._line(ax, panel, name, mean), mean - BAND * stderr, mean + BAND * stderr)
+        ax.axhline(0, color="black", linewidth=0.8)
+        ax.set_ylabel(f"MSE minus that of {first}")
+
+
+def _abscissas(panel: Panel, score: Score) -> np.ndarray:
+    if panel.report.parameter:
+        return score.steps
+    return (
+        np.array(panel.report.times)[positions(score.steps)] if panel.report.row == "time" else positions(score.steps)
+    )
+
+
+def _label_axis(ax: Axes, panel: Panel) -> None:
+    report, first = panel.report, next(iter(panel.scores.values()))
     fixed = all(is_fixed_point(score.steps) for score in panel.scores.values())
-    ax.set_xlabel(report.parameter or ("last step observed" if fixed else "step"))
-    ax.set_ylabel("MSE" + ("" if component is None else f" of component {component}") + ", dB" * db)
+    ax.set_xlabel(report.parameter or (f"last {report.row} observed" if fixed else report.row))
     if report.log_x:
         ax.set_xscale("log")
-    elif x.dtype.kind == "i":
+    elif _abscissas(panel, first).dtype.kind == "i":
         ax.locator_params(axis="x", integer=True)
     ax.grid(alpha=0.25)
 
 
-def draw(study: "Study", ax: Any, db: Any, component: Any) -> Any:
-    report, panels = study._report, study._panels()
+class View(NamedTuple):
+    """What one pair of axes shows."""
+
+    drawing: Callable[[Pen, Axes, Panel], None]
+    case: str
+    part: str
+    panel: Panel
+
+
+def _views(panels: dict[str, Panel], by_part: bool) -> list[View]:
+    """The errors first. NEES and coverage have no units, so they are of the whole."""
+    parts = [(case, part, panel.of(part)) for case, panel in panels.items() for part in panel.parts if by_part]
+    parts += [(case, "", panel) for case, panel in panels.items() if not (by_part and panel.parts)]
+    views = [View(Pen.bias if each[2].report.bias else Pen.errors, *each) for each in parts]
+    views += [
+        View(Pen.differences, *each) for each in parts if details(next(iter(each[2].scores.values()))).differences
+    ]
+    for field, drawing in {"nees": Pen.nees, "coverage": Pen.coverage}.items():
+        for case, panel in panels.items():
+            if any(getattr(score, field) is not None for score in panel.scores.values()):
+                views.append(View(drawing, case, "", panel))
+    return views
+
+
+def _share_scales(axes: list[Axes], views: list[View]) -> None:
+    """Panels that show the same quantity against the same axis are there to be compared."""
+    groups: dict[object, list[Axes]] = {}
+    for ax, view in zip(axes, views, strict=True):
+        groups.setdefault((view.drawing, view.part, ax.get_xlabel()), []).append(ax)
+    for group in groups.values():
+        lows, highs = zip(*(ax.get_ylim() for ax in group), strict=True)
+        for ax in group if len(group) > 1 else ():
+            ax.set_ylim(min(lows), max(highs))
+
+
+def draw(study: Study, ax: Axes, db: Numbers, component: Numbers, label: Numbers) -> Axes:
+    held = holdings(study)
+    report, panels, label = held.report, panels_of(study), checked_label(label)
     db = report.db if db is None else flag("db", db)
     if component is not None:
-        component = integer("component", component, most=min(score.mse[0].size for score in study.values()) - 1)
-    axes, colours = checked_axes(ax, len(panels)), dict[str, Any]()
-    for each, (case, panel) in zip(axes, panels.items(), strict=True):
+        size = min(by_row(score, score.mse).shape[1] for score in study.values())
+        component = integer("component", component, most=size - 1)
+    views = _views(panels, component is None)
+    errors = [view for view in views if view.drawing in (Pen.errors, Pen.bias)]
+    if ax is not None and np.array(ax, dtype=object).size != len(views):
+        views = errors
+    axes, names = (
+        checked_axes(ax, len(views)),
+        list(dict.fromkeys(n for panel in panels.values() for n in panel.scores)),
+    )
+    pen = Pen(names, db, component, label, [f"C{i}" for i in range(len(names) * (len(axes) > 1 and ax is None))])
+    for each, view in zip(axes, views, strict=True):
         with np.errstate(all="ignore"):
-            _panel(each, panel, report, db, component, colours)
-        if case:
-            each.set_title(case, fontsize="medium")
+            view.drawing(pen, each, view.panel)
+        _label_axis(each, view.panel)
+        if view.case or view.part:
+            each.set_title(", ".join(filter(None, [view.case, view.part])), fontsize="medium")
     figure = axes[0].figure
     if ax is None and len(axes) > 1:
+        _share_scales(axes, views)
         labelled = {line.get_label(): line for each in axes for line in each.get_legend_handles_labels()[0]}
         figure.legend(
             labelled.values(), labelled, loc="outside lower center", ncols=min(len(labelled), 4), frameon=False
         )
     else:
         beside = {"loc": "upper left", "bbox_to_anchor": (1, 1), "frameon": False} if ax is None else {}
-        for each in axes:
+        for each in axes[: len(errors)]:
             each.legend(fontsize="small", **beside)
     if ax is None and report.title:
         figure.suptitle(textwrap.fill(report.title, int(11 * figure.get_figwidth())), fontsize="medium")

@@ -1,43 +1,112 @@
-"""The result of a study, and its form in a file."""
+"""The result of a study."""
 
 import dataclasses
-from collections.abc import Iterator, Mapping
-from typing import Any, NamedTuple
+from collections.abc import Iterator, Mapping, Sequence
+from typing import TYPE_CHECKING, Any, NamedTuple, TypeAlias
 
 import numpy as np
 
-from fastest.core import extras, files
+from fastest.core.arguments import Numbers
+from fastest.core.axes import Axes
 from fastest.core.pickles import stored
 from fastest.core.version import __version__
-from fastest.study import storage
-from fastest.study.score import ARRAYS, Score
+from fastest.study.score import Difference, Score, by_row, details
+
+if TYPE_CHECKING:
+    from pandas import DataFrame
+
+Name: TypeAlias = Any  # of an estimator or a curve: a string, or (case, string)
+Setting: TypeAlias = dict[str, Any]  # a value for each parameter of a sweep
+Entry: TypeAlias = tuple[int, ...] | None  # a row, or a row and a component; None for the average
 
 
 @stored("report")
 class Report(NamedTuple):
-    """How a named study presents itself."""
+    """How a study presents itself."""
 
     title: str = ""
     parameter: str = ""  # what a sweep varies; otherwise rows are steps
-    at: tuple[int, ...] | None = None  # the entry that the table shows, or that a sweep took; else the average
+    at: Entry = None  # what the table shows, or what a sweep took
     findings: tuple[str, ...] = ()
     db: bool = False
     log_x: bool = False
     runs: int = 1  # how many calls of `monte_carlo` it holds
+    words: str = ""  # that say which errors a sweep took
+    row: str = "step"  # what a row is called; "time" draws it at its time
+    times: tuple[float, ...] = ()  # of the model's steps
+    bias: str = ""  # what the bias is called, if it is shown instead of the MSE
 
 
 class Panel(NamedTuple):
+    """One case of a study."""
+
     scores: dict[str, Score]
-    references: dict[str, np.ndarray]  # curves to compare with, each shaped like the first score's arrays
+    references: dict[str, np.ndarray]  # curves to compare with, each shaped like some score's arrays
+    report: Report
+    trajectories: int
+
+    def bias_stderr(self, score: Score) -> np.ndarray:
+        return np.sqrt(score.variance / max(self.trajectories - score.failed, 1))
+
+    @property
+    def parts(self) -> list[str]:
+        return list(details(next(iter(self.scores.values()))).parts)
+
+    def of(self, part: str) -> "Panel":
+        scores, references = {name: score.of(part) for name, score in self.scores.items()}, {}
+        for label, curve in self.references.items():
+            for name, whole in self.scores.items():
+                if curve.shape == scores[name].mse.shape:
+                    references[label] = curve
+                elif curve.shape == whole.mse.shape:
+                    references[label] = by_row(whole, curve)[:, details(scores[name]).components].sum(axis=1)
+        report = self.report._replace(at=self.report.at and self.report.at[:1])
+        return Panel(scores, references, report, self.trajectories)
+
+
+class Holdings(NamedTuple):
+    """All that a study holds beside its public numbers. The fields are those of `Study`."""
+
+    scores: Mapping[Name, Score]
+    references: Mapping[Name, np.ndarray]
+    report: Report
+    reports: Sequence[tuple[str, Report]] = ()  # of the cases that have their own
+    runs: Sequence[tuple[Setting, "Study"]] = ()  # of a sweep
+
+
+def panels_of(study: "Study") -> dict[str, Panel]:
+    """By case. Names without one form a panel with an empty name. If they are only curves, all panels show them."""
+    held, panels = holdings(study), dict[str, Panel]()
+    reports = dict(held.reports)
+    for key, score in held.scores.items():
+        case, name = split(key)
+        panels.setdefault(case, Panel({}, {}, reports.get(case, held.report), study.trajectories)).scores[name] = score
+    for key, curve in held.references.items():
+        case, name = split(key)
+        for panel in [panels[case]] if case or "" in panels else panels.values():
+            panel.references[name] = curve
+    return panels
+
+
+def split(key: Name) -> tuple[str, str]:
+    return ("", key) if isinstance(key, str) else key
+
+
+def keyed(case: str, name: str) -> Name:
+    return (case, name) if case else name
+
+
+def described(setting: Setting) -> str:
+    return ", ".join(f"{name}={value}" for name, value in setting.items())
 
 
 @stored("study")
 @dataclasses.dataclass(frozen=True, eq=False, repr=False)
-class Study(Mapping[Any, Score]):
+class Study(Mapping[Name, Score]):
     """The scores of a study, by estimator: `study[name].mse`. `print(study)` is a table of them.
 
     It also has `trajectories`, `steps`, `seed`, the `seconds` that it took and the `version` of the library that
-    ran it. A named study of several cases has the keys `study[case, name]`.
+    ran it. A study of several cases, such as a sweep of several parameters, has the keys `study[case, name]`.
 
     >>> model = fe.StateSpace(F=0.95, H=1.0, Q=0.1, R=0.5, P0="stationary")
     >>> study = fe.monte_carlo(model, steps=50, trajectories=1000)
@@ -45,21 +114,24 @@ class Study(Mapping[Any, Score]):
     (['filter'], (50,), 0)
     """
 
-    _scores: Mapping[Any, Score]
-    trajectories: int
-    steps: int | None  # None if a named study's runs differ in length
+    _scores: Mapping[Name, Score]
+    _references: Mapping[Name, np.ndarray]
+    _report: Report
+    _reports: Sequence[tuple[str, Report]] = ()
+    _runs: Sequence[tuple[Setting, "Study"]] = ()
+    _: dataclasses.KW_ONLY
+    trajectories: int  # the most of any run
+    steps: int | None  # None if the runs differ in length
     seed: int
     seconds: float
     version: str = __version__
-    _references: Mapping[Any, np.ndarray] = dataclasses.field(default_factory=dict)  # keyed like the scores
-    _report: Report = dataclasses.field(default_factory=Report)
 
-    def __getitem__(self, name: Any) -> Score:
+    def __getitem__(self, name: Name) -> Score:
         if name not in self._scores:
             raise KeyError(f"the study has no estimator {name!r}; it has {', '.join(map(repr, self))}")
         return self._scores[name]
 
-    def __iter__(self) -> Iterator[Any]:
+    def __iter__(self) -> Iterator[Name]:
         return iter(self._scores)
 
     def __len__(self) -> int:
@@ -75,99 +147,90 @@ class Study(Mapping[Any, Score]):
 
         return table.html(self)
 
-    def _panels(self) -> dict[str, Panel]:
-        """By case. A study that has no cases is one panel with an empty name."""
-        panels: dict[str, Panel] = {}
-        for part, entries in enumerate((self._scores, self._references)):
-            for key, value in entries.items():
-                case, name = ("", key) if isinstance(key, str) else key
-                panels.setdefault(case, Panel({}, {}))[part][name] = value  # type: ignore[assignment]
-        return panels
+    @property
+    def references(self) -> dict[Name, np.ndarray]:
+        """The curves that are shown beside the MSE."""
+        return dict(self._references)
 
-    def to_frame(self) -> Any:
+    def difference(self, a: Name, b: Name) -> Difference:
+        """The `mean` of a's squared error minus b's on the same draws, and its `stderr`, each shaped like `mse`.
+
+        >>> model = fe.StateSpace(F=0.95, H=1.0, Q=0.1, R=0.5, P0="stationary")
+        >>> estimators = {"right": model.filter, "nearly": model.replace(R=0.6).filter}
+        >>> study = fe.monte_carlo(model, 50, 10_000, estimators, measure=["differences"])
+        >>> mean, stderr = study.difference("nearly", "right")
+        >>> bool(stderr[-1] < study["right"].stderr[-1] / 5)
+        True
+        """
+        known, _ = details(self[a]).differences, self[b]
+        (case, _), (other_case, other) = split(a), split(b)
+        if case == other_case and other in known:
+            return known[other][0]
+        raise ValueError(
+            f'the study has no difference of {a!r} and {b!r}: that needs measure=["differences"], and two '
+            "estimators of the same steps on the same draws"
+        )
+
+    def of(self, part: str) -> "Study":
+        """The study of one of the `components`: its scores are `study[name].of(part)`."""
+        panels = {case: panel.of(part) for case, panel in panels_of(self).items()}
+        scores = {keyed(case, name): score for case, panel in panels.items() for name, score in panel.scores.items()}
+        curves = {keyed(case, name): a for case, panel in panels.items() for name, a in panel.references.items()}
+        reports = [(case, panel.report) for case, panel in panels.items() if panel.report != self._report]
+        runs = [(setting, run.of(part)) for setting, run in self._runs]
+        return holding(self, Holdings(scores, curves, self._report, reports, runs))
+
+    def run(self, /, **values: Numbers) -> "Study":
+        """The whole study of one point of a sweep, given a value for each parameter."""
+        if not self._runs:
+            raise ValueError("run needs a study that sweep returned")
+        if values.keys() != (names := self._runs[0][0].keys()):
+            raise TypeError(f"run needs a value for each of {', '.join(names)}; got {', '.join(values) or 'none'}")
+        for setting, run in self._runs:
+            if all(np.isscalar(value) or value is None for value in values.values()) and setting == values:
+                return run
+        known = {name: list(dict.fromkeys(setting[name] for setting, _ in self._runs)) for name in names}
+        raise ValueError(f"the sweep has no run with {described(values):.200}; it has {described(known)}")
+
+    def to_frame(self) -> "DataFrame":
         """A pandas table with a row for each estimator, step and component, and a column for each array."""
-        pandas = extras.require("pandas", "to_frame")
-        frames = []
-        for case, panel in self._panels().items():
-            for name, score in panel.scores.items():
-                rows, components = np.divmod(np.arange(score.mse.size), score.mse[0].size)
-                columns = {"case": case} if case else {}
-                labels = {"estimator": name, self._report.parameter or "step": score.steps[rows]}
-                arrays = {field: getattr(score, field) for field in ARRAYS}
-                arrays |= {key: curve for key, curve in panel.references.items() if curve.shape == score.mse.shape}
-                values = {key: np.nan if array is None else array.ravel() for key, array in arrays.items()}
-                frames.append(pandas.DataFrame(columns | labels | {"component": components} | values))
-        frame = pandas.concat(frames, ignore_index=True)
-        return frame if any(score.mse.ndim > 1 for score in self.values()) else frame.drop(columns="component")
+        from fastest.study import frame
 
-    def plot(self, ax: Any = None, *, db: bool | None = None, component: int | None = None) -> Any:
+        return frame.of_study(self)
+
+    def plot(
+        self, ax: Axes = None, *, db: bool | None = None, component: int | None = None, label: str | None = None
+    ) -> Axes:
         """Draw each measured MSE with its 95% band, and dashed, the error that the estimator predicts.
 
-        `db` draws in decibels. `component` picks one of a vector's components, which are otherwise averaged.
-        It draws on the Matplotlib axes `ax`, or on new ones, and returns them: an array, if there are several cases.
+        `db` draws in decibels. `component` picks one of a vector's components, which are otherwise averaged, or
+        shown part by part. `label` names this study in the legend. Each case, part and further measure has a panel.
+        It draws on the Matplotlib axes `ax`, or on new ones, and returns them: an array, if there are several.
         """
         from fastest.study import plot
 
-        return plot.draw(self, ax, db, component)
+        return plot.draw(self, ax, db, component, label)
 
-    def save(self, path: Any) -> None:
+    def save(self, path: Numbers) -> None:
         """Write the study to exactly this path, as an `.npz` archive that holds no pickle."""
-        storage.write(files.writable("path", path), *self._contents())
+        from fastest.study import archive
+
+        archive.save(self, path)
 
     @classmethod
-    def load(cls, path: Any) -> "Study":
+    def load(cls, path: Numbers) -> "Study":
         """Read a saved study, or the trajectories that a checkpoint holds so far."""
-        return cls._restore(storage.read(files.checked_path("path", path)))
+        from fastest.study import archive
 
-    def _contents(self) -> tuple[dict[str, Any], dict[str, np.ndarray]]:
-        header = {field: getattr(self, field) for field in _FACTS} | {"report": self._report._asdict()}
-        header["references"] = list(self._references)
-        header["scores"] = [
-            {"name": name, "failed": score.failed, "predicted": score.predicted is not None}
-            for name, score in self.items()
-        ]
-        arrays = {f"references/{index}": curve for index, curve in enumerate(self._references.values())}
-        for index, score in enumerate(self.values()):
-            fields = {field: getattr(score, field) for field in (*ARRAYS, "steps")}
-            fields["average_stderr"] = np.array(score._average_stderr)
-            arrays |= {f"scores/{index}/{field}": array for field, array in fields.items() if array is not None}
-        return header, arrays
-
-    @classmethod
-    def _restore(cls, saved: storage.Saved) -> "Study":
-        header = saved.header
-        with saved.checking():
-            scores = {_key(entry["name"]): _score(saved, index, entry) for index, entry in enumerate(header["scores"])}
-            references = {
-                _key(name): saved.array(f"references/{index}", "f", saved.arrays[f"references/{index}"].shape)
-                for index, name in enumerate(header["references"])
-            }
-            shapes = {score.mse.shape for score in scores.values()}
-            storage.expect(all(curve.shape in shapes for curve in references.values()), "a reference fits no score")
-            for field, kind in _FACTS.items():
-                storage.expect(isinstance(header[field], kind), f"its {field} is {header[field]!r:.40}")
-            shown = (header["report"][field] for field in Report._fields)
-            report = Report._make(tuple(value) if isinstance(value, list) else value for value in shown)
-            facts = {field: header[field] for field in _FACTS}
-            study = cls(scores, **facts, _references=references, _report=report)
-            repr(study)  # whatever does not fit together fails here, and not in the user's hands
-        return study
+        return archive.load(path)
 
 
-_FACTS: dict[str, Any] = {"trajectories": int, "steps": int | None, "seed": int, "seconds": int | float, "version": str}
+def holdings(study: Study) -> Holdings:
+    return Holdings(study._scores, study._references, study._report, study._reports, study._runs)
 
 
-def _key(name: Any) -> Any:
-    return name if isinstance(name, str) else tuple(name)
-
-
-def _score(saved: storage.Saved, index: int, entry: dict[str, Any]) -> Score:
-    shape = saved.arrays[f"scores/{index}/mse"].shape
-
-    def array(field: str, kinds: str = "f", shape: tuple[int, ...] = shape) -> np.ndarray:
-        return saved.array(f"scores/{index}/{field}", kinds, shape)
-
-    predicted = array("predicted") if entry["predicted"] else None
-    arrays = array("mse"), array("stderr"), predicted, array("bias", "fc"), array("variance")
-    steps = array("steps", "if", (shape[0],))
-    return Score(*arrays, steps, int(entry["failed"]), float(array("average_stderr", shape=())))
+def holding(study: Study, held: Holdings) -> Study:
+    """A study with the public numbers of another."""
+    return Study(
+        *held, **{fact: getattr(study, fact) for fact in ("trajectories", "steps", "seed", "seconds", "version")}
+    )

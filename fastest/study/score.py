@@ -1,28 +1,35 @@
 """How one estimator did in a study."""
 
 import dataclasses
-from typing import TYPE_CHECKING, Any, NamedTuple
+from collections.abc import Mapping
+from typing import NamedTuple
 
 import numpy as np
 
+from fastest.core.arguments import Numbers, finite, numbers, real
 from fastest.core.pickles import stored
-from fastest.kernels import moments
-
-if TYPE_CHECKING:
-    from fastest.study.tally import ErrorMoments
-    from fastest.study.trial import Layout
+from fastest.study.histogram import Histogram
 
 ARRAYS = ("mse", "stderr", "predicted", "bias", "variance")
 
 
-class Figures(NamedTuple):
-    """A score at one entry, or averaged over all: then `bias` is a root mean square, so that the sum still holds."""
+@stored("difference")
+class Difference(NamedTuple):
+    """One estimator's squared error minus another's on the same draws: its mean, and the standard error of that."""
 
-    mse: float
-    stderr: float
-    predicted: float | None
-    bias: complex
-    variance: float
+    mean: np.ndarray
+    stderr: np.ndarray
+
+
+@stored("score details")
+class Details(NamedTuple):
+    """What a score holds beside its public arrays."""
+
+    average_stderr: float  # of mse.mean()
+    histogram: Histogram | None
+    parts: Mapping[str, "Score"]
+    components: tuple[int, ...]  # that a part is made of
+    differences: Mapping[str, tuple[Difference, float]]  # by the other estimator, with the stderr of the average
 
 
 @stored("score")
@@ -33,6 +40,9 @@ class Score:
     `mse` is the mean of |e|², `stderr` its standard error, `bias` the mean of e, and `variance` is mse − |bias|².
     `predicted` is the mean error variance that the estimator itself reported, or None. `steps` holds the step of
     each row, or in a sweep the parameter's value. `failed` trajectories were not finite, and are left out.
+
+    If they were measured, `nees` is each row's mean of eᵀ P⁻¹ e, `nees_band` its 95% limits for an honest estimator,
+    and `coverage` the share of errors within the 95% interval that the estimator reported.
     """
 
     mse: np.ndarray
@@ -42,37 +52,61 @@ class Score:
     variance: np.ndarray
     steps: np.ndarray
     failed: int
-    _average_stderr: float  # of mse.mean()
+    nees: np.ndarray | None = None
+    nees_band: tuple[float, float] | None = None
+    coverage: np.ndarray | None = None
+    _details: Details = dataclasses.field(kw_only=True)
 
-    @classmethod
-    def _of(cls, sums: "ErrorMoments", form: "Layout", trajectories: int) -> "Score":
-        table, scored = sums.table, sums.scored
-        with np.errstate(all="ignore"):
-            # The errors were finite, so a spread that is NaN has overflowed.
-            variance, square_variance = (
-                np.where(np.isnan(row), np.inf, np.maximum(row, 0))
-                for row in table[[moments.VARIANCE, moments.SQUARE_VARIANCE]]
-            )
-            bias = table[moments.BIAS] + 1j * table[moments.BIAS_IMAG] if form.is_complex else table[moments.BIAS]
-            mse = variance + np.abs(bias) ** 2
-            stderr = np.sqrt(square_variance / (scored - 1)) if scored > 1 else np.full_like(mse, np.inf)
+    def __setstate__(self, state: dict[str, object]) -> None:
+        """For the pickles of release 0.1.0."""
+        self.__dict__.update(state, _details=Details(state["_average_stderr"], None, {}, (), {}))  # type: ignore[arg-type]
 
-        def shaped(row: np.ndarray) -> np.ndarray:
-            return row[:-1].reshape(form.shape).copy() if scored else np.full(form.shape, np.nan, row.dtype)
+    @property
+    def rmse(self) -> np.ndarray:
+        """The root of `mse`."""
+        return np.sqrt(self.mse)
 
-        predicted = shaped(table[moments.PREDICTED]) if form.has_var else None
-        arrays = shaped(mse), shaped(stderr), predicted, shaped(bias), shaped(variance)
-        return cls(*arrays, np.array(form.steps), trajectories - scored, float(stderr[-1]) if scored else np.nan)
+    def of(self, part: str) -> "Score":
+        """The score of the squared length of a part of the error that `components` named. Its arrays are (rows,)."""
+        parts = self._details.parts
+        if not isinstance(part, str) or part not in parts:
+            known = f"it has {', '.join(map(repr, parts))}" if parts else "give the study components={name: indices}"
+            raise ValueError(f"the score has no part {part!r:.40}; {known}")
+        return parts[part]
 
-    def _figures(self, at: Any = None) -> Figures:
-        """At the one entry that `at` indexes, or on average."""
-        if at is not None:
-            arrays = (getattr(self, field) for field in ARRAYS)
-            return Figures._make(None if array is None else array[at].item() for array in arrays)
-        with np.errstate(over="ignore"):
-            predicted = None if self.predicted is None else self.predicted.mean()
-            bias = np.sqrt(np.mean(np.abs(self.bias) ** 2))
-            return Figures(self.mse.mean(), self._average_stderr, predicted, bias, self.variance.mean())
+    def _histogram(self, method: str) -> Histogram:
+        if self._details.histogram is None:
+            raise ValueError(f'{method} needs a study with measure=["quantiles"]')
+        return self._details.histogram
+
+    def quantile(self, q: Numbers) -> np.ndarray:
+        """The quantile of |e| to 1% of its value, shaped like `mse`. Several `q` give a leading axis."""
+        histogram, shares = self._histogram("quantile"), real("q", finite("q", q))
+        if ((shares < 0) | (shares > 1)).any():
+            raise ValueError(f"q must be between 0 and 1; got {q!r:.40}")
+        return histogram.quantile(shares, self.mse.size).reshape(shares.shape + self.mse.shape)
+
+    def beyond(self, limit: Numbers) -> np.ndarray:
+        """The share of |e| above a limit, or above a limit for each entry, shaped like `mse`.
+
+        It is exact for some limit within 1/64 of the one given. `failed` trajectories are not counted.
+        """
+        histogram, limits = self._histogram("beyond"), real("limit", numbers("limit", limit))
+        if not (limits >= 0).all():
+            raise ValueError(f"limit must be at least 0; got {limit!r:.40}")
+        if limits.shape != self.mse.shape[self.mse.ndim - limits.ndim :]:
+            raise ValueError(f"limit must be a number, or have shape {self.mse.shape}; got {limits.shape}")
+        return histogram.beyond(np.broadcast_to(limits, self.mse.shape).flatten()).reshape(self.mse.shape)
 
     def __repr__(self) -> str:
-        return f"Score(mse=<array of shape {self.mse.shape}, mean {self._figures().mse:.4g}>, failed={self.failed})"
+        with np.errstate(over="ignore"):
+            return f"Score(mse=<array of shape {self.mse.shape}, mean {self.mse.mean():.4g}>, failed={self.failed})"
+
+
+def details(score: Score) -> Details:
+    return score._details
+
+
+def by_row(score: Score, array: np.ndarray) -> np.ndarray:
+    """One of a score's arrays, as (rows, entries of a row)."""
+    return np.reshape(array, (len(score.steps), -1))

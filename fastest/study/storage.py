@@ -5,16 +5,19 @@ import json
 import zipfile
 from collections.abc import Iterator
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, TypeAlias
 
 import numpy as np
 
 from fastest.core import files
 
-FORMAT, FORMAT_VERSION = "fastest study", 1
+FORMAT, FORMAT_VERSION = "fastest study", 2
+
+Header: TypeAlias = dict[str, Any]  # what JSON can hold
+Arrays: TypeAlias = dict[str, np.ndarray]
 
 
-def expect(condition: Any, complaint: str) -> None:
+def expect(condition: object, complaint: str) -> None:
     if not condition:
         raise ValueError(complaint)
 
@@ -31,22 +34,32 @@ def _checking(path: Path) -> Iterator[None]:
 
 class Saved(NamedTuple):
     path: Path
-    header: dict[str, Any]
-    arrays: dict[str, np.ndarray]
+    header: Header
+    arrays: Arrays
 
     def checking(self) -> contextlib.AbstractContextManager[None]:
         """Inside this, an error means that the file is not what it claims to be."""
         return _checking(self.path)
 
-    def array(self, key: str, kinds: str, shape: tuple[int, ...]) -> np.ndarray:
+    def array(self, key: str, kinds: str, shape: tuple[int, ...] | None = None) -> np.ndarray:
         """An array of one of NumPy's `kinds`, in the native type of that kind."""
         array = self.arrays[key]
-        expect(array.dtype.kind in kinds and array.shape == shape, f"{key} has the wrong type or shape")
-        return array.astype({"i": np.int64, "f": float, "c": complex}[array.dtype.kind], order="C", copy=False)
+        expect(array.dtype.kind in kinds and shape in (None, array.shape), f"{key} has the wrong type or shape")
+        native = {"i": np.int64, "f": float, "c": complex}.get(array.dtype.kind, array.dtype.newbyteorder("="))
+        return array.astype(native, order="C", copy=False)
+
+    def runs(self) -> list["Saved"]:
+        """The points of a sweep, each as if it were a file of its own."""
+        runs = [Saved(self.path, dict(header), {}) for header in self.header.get("runs", ())]
+        for key, array in self.arrays.items():
+            if key.startswith("runs/"):
+                _, index, rest = key.split("/", 2)
+                runs[int(index)].arrays[rest] = array
+        return runs
 
 
-def write(path: Path, header: dict[str, Any], arrays: dict[str, np.ndarray]) -> None:
-    entries: dict[str, Any] = {"format": FORMAT, "format_version": FORMAT_VERSION, "header": json.dumps(header)}
+def write(path: Path, header: Header, arrays: Arrays, version: int) -> None:
+    entries: Header = {"format": FORMAT, "format_version": version, "header": json.dumps(header)}
     entries.update(arrays)
     with files.replacing(path) as file:
         np.savez(file, **entries)

@@ -1,102 +1,175 @@
 """A study as a table, for a terminal or a notebook."""
 
 from html import escape
-from typing import TYPE_CHECKING, Any
+from typing import NamedTuple
 
 import numpy as np
 
-if TYPE_CHECKING:
-    from fastest.study.result import Panel, Report, Study
+from fastest.study.compose import in_words, picked
+from fastest.study.result import Entry, Panel, Study, holdings, panels_of
+from fastest.study.score import Score, details
 
 Row = dict[str, str]  # cells by column
 
 
-def _number(value: Any, digits: int = 4) -> str:
-    return "" if value is None else f"{value:#.{digits}g}".removesuffix(".")
+class Grid(NamedTuple):
+    """Sections that show the same entry of their errors."""
+
+    words: str  # that say which
+    columns: list[str]
+    sections: dict[str, list[list[str]]]
 
 
-def _rows(panel: "Panel", report: "Report") -> list[Row]:
+def _number(value: float, digits: int = 4) -> str:
+    return f"{value:#.{digits}g}".removesuffix(".")
+
+
+def _shown(array: np.ndarray, at: Entry) -> float:
+    return float(np.mean(picked(array, at)))
+
+
+def _nees(score: Score, at: Entry) -> Row:
+    if score.nees is None or score.nees_band is None:
+        return {}
+    nees, (low, high) = _shown(score.nees, at), score.nees_band
+    verdict = "high " if nees > high else "low " if nees < low else ""
+    return {"NEES": verdict + _number(nees), "95% band": f"{_number(low)} to {_number(high)}"}
+
+
+def _cells(score: Score, panel: Panel, at: Entry, tail: np.ndarray | None) -> Row:
+    """Over the components of one row, the mean of their standard errors is an upper bound."""
+
+    def stderr(array: np.ndarray, of_average: float) -> str:
+        return _number(of_average if at is None else _shown(array, at), 2)
+
+    more, first = details(score), next(iter(panel.scores))
+    row = {"MSE": _number(_shown(score.mse, at)), "std. error": stderr(score.stderr, more.average_stderr)}
+    row["predicted"] = "" if score.predicted is None else _number(_shown(score.predicted, at))
+    if panel.report.bias:
+        margin = _number(_shown(panel.bias_stderr(score), at), 2)
+        row = {panel.report.bias: _number(_shown(score.bias, at)), "std. error": margin}
+    for label, curve in panel.references.items():
+        if curve.shape == score.mse.shape:
+            row[label + " " * (label in row)] = _number(_shown(curve, at))
+    bias = abs(score.bias if at is None else picked(score.bias, at))
+    row["|bias|"] = "" if panel.report.bias else _number(np.sqrt(np.mean(bias**2)), 2)
+    row["variance"] = _number(_shown(score.variance, at))
+    if first in more.differences:
+        difference, of_average = more.differences[first]
+        row[f"minus {first}"] = f"{_shown(difference.mean, at):+#.3g} ± {stderr(difference.stderr, of_average)}"
+    row |= _nees(score, at)
+    if score.coverage is not None:
+        row["95% coverage"] = f"{_shown(score.coverage, at):.2%}"
+    return row if tail is None else row | {"95% of |e|": _number(_shown(tail, at), 3)}
+
+
+def _rows(panel: Panel, only_nees: bool = False) -> list[Row]:
     """A row for each estimator, or in a sweep for each estimator and value."""
-    rows = []
+    rows, parameter = [], panel.report.parameter
     for name, score in panel.scores.items():
-        for at in range(len(score.steps)) if report.parameter else [report.at]:
-            figures = score._figures(at)
-            row = {"estimator": name}
-            if report.parameter:
-                row[report.parameter] = f"{score.steps[at]:,g}"
-            row |= {"MSE": _number(figures.mse), "std. error": _number(figures.stderr, 2)}
-            row["predicted"] = _number(figures.predicted)
-            for label, curve in panel.references.items():
-                if curve.shape == score.mse.shape:
-                    row[label] = _number(np.mean(curve if at is None else curve[at]))
-            row |= {"|bias|": _number(abs(figures.bias), 2), "variance": _number(figures.variance)}
-            row["failed"] = f"{score.failed:,}" if score.failed and not (report.parameter and at) else ""
-            rows.append(row)
+        tail = None if details(score).histogram is None else score.quantile(0.95)
+        for index, value in enumerate(score.steps.tolist() if parameter else [None]):
+            row, at = {"estimator": name}, (index,) if parameter else panel.report.at
+            if parameter:  # the space sets it apart from our own columns
+                row[f" {parameter}"] = str(value) if isinstance(value, str | bool) else f"{value:,g}"
+            row |= _nees(score, at) if only_nees else _cells(score, panel, at, tail)
+            rows.append(row | {"failed": f"{score.failed:,}" if score.failed and not index else ""})
     return rows
 
 
-def _grid(study: "Study") -> tuple[list[str], dict[str, list[list[str]]]]:
-    """The headings of the columns that hold anything, and each case's cells."""
-    cases = {case: _rows(panel, study._report) for case, panel in study._panels().items()}
-    rows = [row for part in cases.values() for row in part]
+def _grid(words: str, sections: dict[str, list[Row]]) -> Grid:
+    """It has the columns that hold anything."""
+    rows = [row for section in sections.values() for row in section]
     headings = dict.fromkeys(column for row in sorted(rows, key=len, reverse=True) for column in row)
     columns = [column for column in headings if column == "estimator" or any(row.get(column) for row in rows)]
-    return columns, {
-        case: [[row.get(column, "") for column in columns] for row in part] for case, part in cases.items()
-    }
+    cells = {title: [[row.get(column, "") for column in columns] for row in rows] for title, rows in sections.items()}
+    return Grid(words, [column.strip() for column in columns], cells)
 
 
-def _caption(study: "Study") -> list[str]:
-    report = study._report
-    runs = f"{report.runs} runs of " if report.runs > 1 else ""
+@np.errstate(all="ignore")
+def _grids(study: Study) -> list[Grid]:
+    """A section for each case and part. The parts' units may differ, so of their whole only the NEES is shown."""
+    found: dict[tuple[str, ...], dict[str, list[Row]]] = {}
+    for case, panel in panels_of(study).items():
+        shown, report = {part: panel.of(part) for part in panel.parts} or {"": panel}, panel.report
+        first = next(iter(shown.values()))
+        if report.parameter:  # release 0.1.0 kept no words
+            words = report.words or ("on average" if report.at is None else f"at entry {list(report.at)}")
+            words = words.replace(" and components", "") if panel.parts else words
+        else:
+            words = in_words(list(first.scores.values()), first.report.at, report.row)
+        rows = {part: _rows(each) for part, each in shown.items()}
+        if panel.parts and any(score.nees is not None for score in panel.scores.values()):
+            rows["all components"] = _rows(panel, only_nees=True)
+        sections = found.setdefault((words, report.parameter, report.bias), {})
+        sections |= {", ".join(filter(None, [case, part])): each for part, each in rows.items()}
+    return [_grid(words, sections) for (words, *_), sections in found.items()]
+
+
+def _counts(study: Study) -> list[int]:
+    """The trajectories of each run."""
+    held = holdings(study)
+    return [run.trajectories for _, run in held.runs] or [study.trajectories] * held.report.runs
+
+
+def _captions(study: Study, grids: list[Grid]) -> list[list[str]]:
+    """The lines above each grid."""
+    report, fewest = holdings(study).report, min(_counts(study))
+    runs = f"{report.runs} runs of " * (report.runs > 1) + f"{fewest:,} to " * (fewest < study.trajectories)
     steps = "" if study.steps is None else f" of {study.steps:,} step{'s' * (study.steps != 1)}"
-    if report.at is not None:
-        entry = "the last row" if report.at[0] == -1 else f"row {report.at[0]}"
-        entry = "at " + ", component ".join([entry, *map(str, report.at[1:])])
-    else:
-        entry = "averaged over steps" + " and components" * any(score.mse.ndim > 1 for score in study.values())
     count = f"{study.trajectories:,} {'trajectory' if study.trajectories == 1 else 'trajectories'}"
-    return [*filter(None, [report.title]), f"{runs}{count}{steps}, seed {study.seed}; errors {entry}"]
+    findings = [*report.findings, ""] if report.findings else []
+    opening = [report.title, *[""] * bool(findings)] if report.title else []
+    first = [*opening, *findings, f"{runs}{count}{steps}, seed {study.seed}; errors {grids[0].words}"]
+    return [first, *([f"Errors {grid.words}"] for grid in grids[1:])]
 
 
-def _footer(study: "Study") -> list[str]:
-    rate = study._report.runs * study.trajectories / max(study.seconds, 1e-9)
+def _footer(study: Study) -> str:
+    rate = sum(_counts(study)) / max(study.seconds, 1e-9)
     millions = rate * (study.steps or 0) / 1e6
     steps = f", {millions:,.1f} million steps/s" if millions >= 1 else ""
-    return [*study._report.findings, f"{study.seconds:,.2f} s: {rate:,.0f} trajectories/s{steps}"]
+    return f"{study.seconds:,.2f} s: {rate:,.0f} trajectories/s{steps}"
 
 
-def text(study: "Study") -> str:
-    columns, cases = _grid(study)
-    indent = "  " * any(cases)
-    rows = [columns, *(row for part in cases.values() for row in part)]
+def _lines(grid: Grid) -> list[str]:
+    indent = "  " * any(grid.sections)
+    rows = [grid.columns, *(row for section in grid.sections.values() for row in section)]
     widths = [max(map(len, cells)) for cells in zip(*rows, strict=True)]
 
     def line(cells: list[str]) -> str:
         numbers = (cell.rjust(width) for cell, width in zip(cells[1:], widths[1:], strict=True))
         return indent + "  ".join([cells[0].ljust(widths[0]), *numbers]).rstrip()
 
-    lines = [line(columns), line(["-" * width for width in widths])]
-    for case, part in cases.items():
-        lines += [*filter(None, [case]), *map(line, part)]
-    return "\n".join([*_caption(study), "", *lines, "", *_footer(study)])
+    lines = [line(grid.columns), line(["-" * width for width in widths])]
+    for title, section in grid.sections.items():
+        lines += [*filter(None, [title]), *map(line, section)]
+    return lines
 
 
-def html(study: "Study") -> str:
-    columns, cases = _grid(study)
+def text(study: Study) -> str:
+    grids = _grids(study)
+    pairs = zip(_captions(study, grids), grids, strict=True)
+    return "\n".join([*(line for caption, grid in pairs for line in (*caption, "", *_lines(grid), "")), _footer(study)])
 
+
+def _markup(grid: Grid) -> str:
     def line(cells: list[str], tag: str) -> str:
         sides = ["left"] + ["right"] * (len(cells) - 1)
         pairs = zip(sides, map(escape, cells), strict=True)
         return "<tr>" + "".join(f'<{tag} style="text-align: {side}">{cell}</{tag}>' for side, cell in pairs) + "</tr>"
 
+    body = []
+    for title, section in grid.sections.items():
+        if title:
+            body.append(f'<tr><th colspan="{len(grid.columns)}" style="text-align: left">{escape(title)}</th></tr>')
+        body += [line(row, "td") for row in section]
+    return f"<table><thead>{line(grid.columns, 'th')}</thead><tbody>{''.join(body)}</tbody></table>"
+
+
+def html(study: Study) -> str:
     def paragraph(lines: list[str]) -> str:
         return f"<p>{'<br>'.join(map(escape, lines))}</p>"
 
-    body = []
-    for case, part in cases.items():
-        if case:
-            body.append(f'<tr><th colspan="{len(columns)}" style="text-align: left">{escape(case)}</th></tr>')
-        body += [line(row, "td") for row in part]
-    grid = f"<table><thead>{line(columns, 'th')}</thead><tbody>{''.join(body)}</tbody></table>"
-    return paragraph(_caption(study)) + grid + paragraph(_footer(study))
+    grids = _grids(study)
+    pairs = zip(_captions(study, grids), grids, strict=True)
+    return "".join(paragraph(caption) + _markup(grid) for caption, grid in pairs) + paragraph([_footer(study)])

@@ -6,7 +6,7 @@ was shared out. Rounding errors grow only with the depth of the tree.
 """
 
 import functools
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -28,6 +28,24 @@ def block_at(first: int, largest: int) -> int:
     return min(largest, max(FIRST_BLOCK, power_of_two(first // 2)))
 
 
+class Key(NamedTuple):
+    """What a sum is of."""
+
+    measure: str  # "errors", "reported", or one that `measure=` names
+    name: str  # of the estimator
+    part: str = ""  # of the components; empty for the whole error
+    other: str = ""  # the second estimator of a difference
+
+
+class Totals(NamedTuple):
+    scored: int
+    table: np.ndarray
+
+    def merge(self, other: "Totals") -> "Totals":
+        with np.errstate(over="ignore"):
+            return Totals(self.scored + other.scored, self.table + other.table)
+
+
 class ErrorMoments(NamedTuple):
     """Of one estimator's errors."""
 
@@ -45,10 +63,10 @@ class Sums(NamedTuple):
     """Of consecutive trajectories."""
 
     trajectories: int
-    moments: dict[str, ErrorMoments]  # by estimator
+    of: dict[Key, Any]  # `ErrorMoments`, `Totals` or a `Histogram`: each has `scored`, arrays, and `merge`
 
     def merge(self, later: "Sums") -> "Sums":
-        merged = {name: part.merge(later.moments[name]) for name, part in self.moments.items()}
+        merged = {key: part.merge(later.of[key]) for key, part in self.of.items()}
         return Sums(self.trajectories + later.trajectories, merged)
 
 

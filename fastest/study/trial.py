@@ -1,23 +1,28 @@
-"""The work of a study: draw a block of trajectories, run each estimator on it, and keep moments of the errors."""
+"""The work of a study: draw a block of trajectories, run each estimator on it, and keep sums of the errors."""
 
 import contextlib
 import dataclasses
 import math
 from collections.abc import Callable, Iterator
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, TypeAlias
 
 import numpy as np
 
 from fastest.core.arguments import numbers
 from fastest.core.errors import EstimationError, failures_are_counted
-from fastest.core.estimate import Estimate, compact
 from fastest.core.model import recognise
 from fastest.core.simulation import Simulation
 from fastest.kernels import moments
 from fastest.kernels.base import threads
-from fastest.study.tally import FIRST_BLOCK, ErrorMoments, Sums, Tally, block_at, power_of_two
+from fastest.study.answer import Answer, Layout, answer_of
+from fastest.study.measures import Asked, Errors, Surveyor
+from fastest.study.tally import FIRST_BLOCK, ErrorMoments, Key, Sums, Tally, Totals, block_at, power_of_two
 
 BLOCK_BYTES = 1 << 22  # of signal and observations: near the cache, yet long beside the calls that hold the GIL
+
+Simulator: TypeAlias = Any  # a model of ours, or any object with its `simulate`
+Estimator: TypeAlias = Callable[..., object]
+Truth: TypeAlias = np.ndarray | Callable[[np.ndarray], object] | None
 
 
 @contextlib.contextmanager
@@ -29,67 +34,84 @@ def _counting_failures() -> Iterator[None]:
         failures_are_counted.reset(token)
 
 
-class Answer(NamedTuple):
-    """What an estimator returned for a block."""
-
-    mean: np.ndarray
-    var: np.ndarray | None
-    steps: np.ndarray
-
-
-class Layout(NamedTuple):
-    """What an estimator returns for each trajectory. It is the same in every block."""
-
-    shape: tuple[int, ...]
-    steps: np.ndarray
-    is_complex: bool  # whether the errors are
-    has_var: bool
+@contextlib.contextmanager
+def _blaming(culprit: str, first: int, count: int) -> Iterator[None]:
+    try:
+        yield
+    except Exception as error:
+        kinds = (EstimationError, ValueError, TypeError, MemoryError)
+        kind = next((kind for kind in kinds if isinstance(error, kind)), RuntimeError)
+        where = f"trajectories {first} to {first + count - 1}"
+        raise kind(f"{culprit} failed on {where}: {type(error).__name__}: {error}") from error
 
 
-@dataclasses.dataclass(frozen=True)
+class Outline(NamedTuple):
+    """What the first block shows of a trial."""
+
+    layouts: dict[str, Layout]
+    beyond: int  # how many steps past the data are forecast
+    largest_block: int
+    block_bytes: int  # of the draws of the largest block
+
+
+class Opening(NamedTuple):
+    outline: Outline
+    sums: Sums
+    extremes: np.ndarray  # of the draws, by which a checkpoint knows them
+
+
+@dataclasses.dataclass(frozen=True, eq=False)
 class Trial:
-    """All that a worker needs. `begin` finds the fields that have defaults."""
+    """All that a worker needs."""
 
-    model: Any
+    model: Simulator
     steps: int
-    estimators: dict[str, Callable[..., Any]]
+    estimators: dict[str, Estimator]
     seed: int
     u: np.ndarray | None
-    forms: dict[str, Layout] = dataclasses.field(default_factory=dict)
-    beyond: int = 0  # how many steps past the data are forecast
-    largest_block: int = FIRST_BLOCK
-    block_bytes: int = 0  # of the draws of the largest block
+    truth: Truth
+    asked: Asked
 
     @_counting_failures()
-    def begin(self, count: int) -> tuple["Trial", Simulation, Sums]:
+    def begin(self, count: int) -> Opening:
         """Run the first block, which compiles, plans, and shows what the model and the estimators return."""
         draws = self._draw(0, count, self.steps)
-        answers = {name: self._ask(name, draws, 0) for name in self.estimators}
-        forms = {
-            name: Layout(mean.shape[1:], steps, "c" in (mean.dtype.kind, draws.signal.dtype.kind), var is not None)
-            for name, (mean, var, steps) in answers.items()
-        }
-        furthest = max(forms, key=lambda name: forms[name].steps.max())
-        beyond = max(0, int(forms[furthest].steps.max()) + 1 - self.steps)
+        answers = {name: self._ask(name, draws, 0, False) for name in self.estimators}
+        last = {name: int(answer.steps.max()) for name, answer in answers.items() if answer.steps is not None}
+        beyond = 0 if isinstance(self.truth, np.ndarray) else max(0, max(last.values(), default=0) + 1 - self.steps)
         if beyond:
-            draws = self._continued(draws, beyond, furthest)
+            draws = self._continued(draws, beyond, max(last, key=last.__getitem__))
+        pairs = {name: self._paired(name, answer, draws, 0) for name, answer in answers.items()}
+        layouts = {name: self._layout(name, *pair) for name, pair in pairs.items()}
         each = (draws.signal.nbytes + draws.observations.nbytes) // count
         largest = max(FIRST_BLOCK, power_of_two(BLOCK_BYTES / max(each, 256)))
-        trial = dataclasses.replace(self, forms=forms, beyond=beyond, largest_block=largest, block_bytes=largest * each)
-        return trial, draws, Sums(count, {name: trial._score(name, answers[name], draws) for name in answers})
+        outline, surveyor = Outline(layouts, beyond, largest, largest * each), Surveyor(self.asked)
+        sums, errors = Sums(count, {}), dict[str, Errors]()
+        for name, pair in pairs.items():
+            self._score(name, layouts[name], *pair, sums, errors)
+        sums.of.update(surveyor.measure(errors))
+        sums.of.update((key, census.histogram()) for key, census in surveyor.censuses.items())
+        extremes = np.concatenate([np.abs(array).max(axis=0, initial=0).ravel() for array in draws])
+        return Opening(outline, sums, extremes)
 
     @_counting_failures()
-    def sums(self, first: int, count: int) -> Sums:
+    def sums(self, outline: Outline, first: int, count: int) -> Sums:
         """Of a subtree of trajectories, or of a last block that is cut short."""
-        tally, end = Tally(), first + count
+        tally, end, surveyor = Tally(), first + count, Surveyor(self.asked)
         while first < end:
             threads.check_halt()
-            size = min(block_at(first, self.largest_block), end - first)
-            draws = self._draw(first, size, self.steps + self.beyond)
-            scores = {name: self._score(name, self._ask(name, draws, first), draws) for name in self.estimators}
-            tally = tally.add(Sums(size, scores))
-            first += size
-        return tally.total()
+            sums, errors = Sums(min(block_at(first, outline.largest_block), end - first), {}), dict[str, Errors]()
+            draws = self._draw(first, sums.trajectories, self.steps + outline.beyond)
+            for name, layout in outline.layouts.items():
+                answer = self._ask(name, draws, first, outline.beyond > 0)
+                self._score(name, layout, *self._paired(name, answer, draws, first), sums, errors)
+            if self.asked:
+                sums.of.update(surveyor.measure(errors))
+            tally = tally.add(sums)
+            first += sums.trajectories
+        total = tally.total()
+        total.of.update((key, census.histogram()) for key, census in surveyor.censuses.items())
+        return total
 
     def _inputs(self, first: int, count: int) -> dict[str, np.ndarray]:
         if self.u is None:
@@ -121,56 +143,99 @@ class Trial:
                 raise ValueError(f"{problem}'s draws change with their length; forecast from y[:, :-{beyond}] instead")
         return longer
 
-    def _ask(self, name: str, draws: Simulation, first: int) -> Answer:
+    def _ask(self, name: str, draws: Simulation, first: int, is_longer: bool) -> Answer:
         estimator, y = self.estimators[name], draws.observations[:, : self.steps]
-        if self.beyond and y.shape[1:] == (1,):
+        if is_longer and y.shape[1:] == (1,):
             y = y[..., None]  # as `simulate` gives one step: a last axis of length 1 is that of the sensors
         if recognise(estimator) is None:
             y = y.copy()  # it may work in place, and the next estimator needs the same draws
-        try:
+        with _blaming(f"estimator {name!r}", first, len(y)):
             result = estimator(y, **self._inputs(first, len(y)))
-        except Exception as error:
-            kinds = (EstimationError, ValueError, TypeError, MemoryError)
-            kind = next((kind for kind in kinds if isinstance(error, kind)), RuntimeError)
-            where = f"trajectories {first} to {first + len(y) - 1}"
-            raise kind(f"estimator {name!r} failed on {where}: {type(error).__name__}: {error}") from error
-        if result is None:
-            raise TypeError(f"estimator {name!r} must return an Estimate or an array; got None")
-        mean, var, steps = (
-            (result.mean, result.var, np.asarray(result.steps))
-            if isinstance(result, Estimate)
-            else (result, None, np.arange(self.steps))
-        )
-        mean = numbers(f"the result of estimator {name!r}", mean)
-        if not steps.size:
-            raise ValueError(f"estimator {name!r} must estimate at least one step; got shape {mean.shape}")
-        expected = (len(y), steps.size, *draws.signal.shape[2:])
-        if (mean.shape[:2], mean.shape[2:] or (1,)) != (expected[:2], expected[2:] or (1,)):
-            raise ValueError(f"estimator {name!r} must return shape {expected}, like the signal; got {mean.shape}")
-        return Answer(mean, var, steps)
+        answer = answer_of(name, result, len(y))
+        if answer.is_fit and self.truth is None:
+            raise TypeError(f"estimator {name!r} returns a Fit, so truth must give the true parameters")
+        return answer
 
-    def _score(self, name: str, answer: Answer, draws: Simulation) -> ErrorMoments:
-        form, (mean, var, steps) = self.forms[name], answer
+    def _truth(self, signal: np.ndarray, first: int) -> np.ndarray:
+        if self.truth is None:
+            return signal
+        if isinstance(self.truth, np.ndarray):
+            return np.broadcast_to(self.truth, (len(signal), *self.truth.shape))
+        with _blaming("truth", first, len(signal)):
+            result = self.truth(signal.copy())
+        truth = numbers("the result of truth", result)
+        if truth.shape[:1] != signal.shape[:1] or not truth.size:
+            raise ValueError(f"truth must return shape ({len(signal)}, ...) for {signal.shape}; got {truth.shape}")
+        return truth
+
+    def _paired(self, name: str, answer: Answer, draws: Simulation, first: int) -> tuple[Answer, np.ndarray]:
+        """An answer, and the truth of each of its entries."""
+        mean, steps = answer.mean, answer.steps
+        truth = self._truth(draws.signal[:, : self.steps] if steps is None else draws.signal, first)
+        if steps is not None:
+            if truth.ndim < 2 or steps.max() >= truth.shape[1]:
+                raise ValueError(f"truth must reach step {steps.max()} for estimator {name!r}; got {truth.shape[1:]}")
+            if steps.size != truth.shape[1] or (steps != np.arange(steps.size)).any():
+                truth = truth.take(steps.ravel(), axis=1)
+        axes = 2 if self.truth is None else max(min(mean.ndim, truth.ndim), 1)  # after these, one entry needs no axis
+        if (mean.shape[:axes], mean.shape[axes:] or (1,)) != (truth.shape[:axes], truth.shape[axes:] or (1,)):
+            like = "the signal" if self.truth is None else "the truth"
+            raise ValueError(f"estimator {name!r} must return shape {truth.shape}, like {like}; got {mean.shape}")
+        return answer, truth
+
+    def _layout(self, name: str, answer: Answer, truth: np.ndarray) -> Layout:
+        shape = answer.mean.shape[1:]
+        steps = np.arange(shape[0] if shape else 1) if answer.steps is None else answer.steps.ravel()
+        layout = Layout(shape, steps, "c" in (answer.mean.dtype.kind, truth.dtype.kind), answer.claim is not None)
+        for part, components in self.asked.parts.items():
+            if len(shape) > 2 or max(components) >= layout.grid[1]:
+                raise ValueError(
+                    f"components[{part!r}] needs estimates of shape (rows, n) with n > {max(components)}; "
+                    f"estimator {name!r} gives {shape}"
+                )
+        return layout
+
+    def _wrapped(self, errors: np.ndarray) -> np.ndarray:
+        """(trajectories, rows, n), with the errors of angles brought into (-π, π]."""
+        for j in self.angles:
+            errors[..., j] -= math.tau * np.ceil(errors[..., j] / math.tau - 0.5)
+        return errors
+
+    @property
+    def angles(self) -> tuple[int, ...]:
+        """The components of the signal that are angles."""
+        angles = getattr(self.model, "state_angles", None)
+        return () if angles is None or self.truth is not None else tuple(np.ravel(angles).astype(int))
+
+    def _score(
+        self, name: str, layout: Layout, answer: Answer, truth: np.ndarray, sums: Sums, errors: dict[str, Errors]
+    ) -> None:
+        """Enter an estimator's moments in `sums`, and in `errors` what other measures need, if any are asked for."""
+        mean, steps, claim, is_fit = answer
         if (
-            (mean.shape[1:], var is not None) != (form.shape, form.has_var)
-            or (mean.dtype.kind == "c" and not form.is_complex)
-            or not np.array_equal(steps, form.steps)
+            (mean.shape[1:], claim is not None) != (layout.shape, layout.has_var)
+            or ("c" in (mean.dtype.kind, truth.dtype.kind) and not layout.is_complex)
+            or not np.array_equal(np.arange(len(layout.steps)) if steps is None else steps.ravel(), layout.steps)
         ):
             raise ValueError(f"estimator {name!r} must return the same steps and kind of result for every block")
-        truth = draws.signal
-        if len(steps) != truth.shape[1] or (steps != np.arange(len(steps))).any():
-            truth = truth.take(steps, axis=1)
-        count, dtype = len(mean), complex if form.is_complex else float
+        count, dtype = len(mean), complex if layout.is_complex else float
         mean, truth = (np.require(a, dtype, ["C", "A", "W"]).reshape(count, -1) for a in (mean, truth))
-        kept = np.arange(count)
-        table = moments.reduce(mean, truth, kept)
-        if not math.isfinite(table[moments.BIAS, -1]):  # only then is a search for failures worth its pass
-            kept = np.flatnonzero((np.isfinite(mean) & np.isfinite(truth)).all(axis=1))
+        with np.errstate(all="ignore"):
+            if self.angles:
+                mean = self._wrapped((mean - truth).reshape(count, *layout.grid)).reshape(count, -1)
+                truth = np.zeros_like(mean)
+            kept = np.arange(count)
             table = moments.reduce(mean, truth, kept)
-        if var is not None and len(kept):
-            var = np.broadcast_to(var, answer.mean.shape)
-            shared = len(compact(var)) == 1
-            with np.errstate(over="ignore"):
-                predicted = var[0] if shared else (var if len(kept) == count else var[kept]).mean(axis=0)
-            table[moments.PREDICTED, :-1] = predicted.ravel()
-        return ErrorMoments(len(kept), table)
+            if not math.isfinite(table[moments.BIAS, -1]):  # only then is a search for failures worth its pass
+                kept = np.flatnonzero((np.isfinite(mean) & np.isfinite(truth)).all(axis=1))
+                mean, truth, claim = mean[kept], truth[kept], claim and claim.of(kept)
+                table = moments.reduce(mean, truth, np.arange(len(kept)))
+            if claim is not None and is_fit:
+                var = claim.var[: len(kept), :, 0]
+                reported = np.stack([np.nansum(var, axis=0), (var == var).sum(axis=0)])
+                sums.of[Key("reported", name)] = Totals(len(kept), reported)
+            elif claim is not None and len(kept):
+                table[moments.PREDICTED, :-1] = (claim.var[0] if len(claim.var) == 1 else claim.var.mean(0)).ravel()
+            sums.of[Key("errors", name)] = ErrorMoments(len(kept), table)
+            if self.asked:
+                errors[name] = Errors((mean - truth).reshape(len(kept), *layout.grid), kept, layout.steps, claim)

@@ -7,30 +7,32 @@ import sys
 import time
 from collections.abc import Callable, Iterator
 from concurrent.futures import Executor, Future, ThreadPoolExecutor
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, TypeAlias, TypeVar
 
 import numpy as np
 
 from fastest.core import memory
 from fastest.kernels.base import threads
 from fastest.study.cores import one_core
-from fastest.study.tally import Sums
 from fastest.study.trial import Trial
 
 WORKING_SET = 6  # the memory that a thread needs, in draws of one block: estimates, sums and results in waiting
 
 
+Pool: TypeAlias = Any  # a `concurrent.futures.Executor`, a Dask client, or None for this process's threads
+Result = TypeVar("Result")
+
+
 class Workers(NamedTuple):
-    submit: Callable[[int, int], Future[tuple[Sums, float]]]  # (first, count) -> their sums, and the seconds taken
+    submit: Callable[..., Future]  # (a method of Trial, the trial, its arguments) -> the result, and the seconds taken
     size: Callable[[], int]  # how many tasks can run at once, which may change
 
 
 class _Parcel:
     """A trial on its way to a worker. It turns into bytes only if it leaves the process, and then only once."""
 
-    def __init__(self, trial: Trial) -> None:
-        self.trial = trial
-        self.halt = np.zeros(1, np.int64)
+    def __init__(self, trial: Trial, halt: np.ndarray) -> None:
+        self.trial, self.halt = trial, halt
 
     @functools.cached_property
     def packed(self) -> bytes:
@@ -39,15 +41,15 @@ class _Parcel:
         try:
             return cloudpickle.dumps(self.trial)
         except Exception as error:
-            culprit = "the model"
-            for name, estimator in self.trial.estimators.items():
+            culprit, named = "the model", {f"estimator {name!r}": f for name, f in self.trial.estimators.items()}
+            for name, function in {"truth": self.trial.truth, **named}.items():
                 try:
-                    cloudpickle.dumps(estimator)
+                    cloudpickle.dumps(function)
                 except Exception:
-                    culprit = f"estimator {name!r}"
+                    culprit = name
             raise TypeError(f"{culprit} cannot be sent to another process: {error}") from error
 
-    def __reduce__(self) -> tuple[Any, ...]:
+    def __reduce__(self) -> tuple[object, ...]:
         return bytes, (self.packed,)
 
 
@@ -59,45 +61,55 @@ def _unpacked(packed: bytes) -> Trial:
     return cloudpickle.loads(packed)
 
 
-def score_trajectories(parcel: _Parcel | bytes, first: int, count: int) -> tuple[Sums, float]:
+def work(method: Callable[..., Result], parcel: _Parcel | bytes, *arguments: object) -> tuple[Result, float]:
     trial, halt = (_unpacked(parcel), None) if isinstance(parcel, bytes) else (parcel.trial, parcel.halt)
     with one_core(), threads.serial(halt):
         start = time.perf_counter()
-        return trial.sums(first, count), time.perf_counter() - start
+        return method(trial, *arguments), time.perf_counter() - start
 
 
-def _is_dask(executor: Any) -> bool:
-    distributed = sys.modules.get("distributed")
-    return distributed is not None and isinstance(executor, distributed.Client) and not executor.asynchronous
+def _dask_client(executor: Pool) -> Pool:
+    """The client, if `executor` is one or came from one's `get_executor()`."""
+    if (distributed := sys.modules.get("distributed")) is None:
+        return None
+    client = getattr(executor, "_client", None) if isinstance(executor, Executor) else executor  # no public way to ask
+    return client if isinstance(client, distributed.Client) and not client.asynchronous else None
 
 
-def check_executor(executor: Any) -> None:
-    if not (executor is None or isinstance(executor, Executor) or _is_dask(executor)):
+def check_executor(executor: Pool) -> None:
+    if not (executor is None or isinstance(executor, Executor) or _dask_client(executor)):
         expected = "a concurrent.futures.Executor or a synchronous dask.distributed.Client"
         raise TypeError(f"executor must be {expected}; got {executor!r:.60}")
 
 
-def _on_dask(client: Any, parcel: _Parcel) -> Workers:
-    # The trial travels once, as the result of a task: unlike scattered data, that outlives the worker holding it.
-    sent = client.submit(bytes, parcel.packed, pure=False)
-    submit = functools.partial(client.get_executor(pure=False).submit, score_trajectories, sent)
-    at_second = functools.lru_cache(maxsize=1)(lambda _: max(1, sum(client.nthreads().values())))
-    return Workers(submit, lambda: at_second(int(time.monotonic())))
-
-
 @contextlib.contextmanager
-def employ(executor: Any, trial: Trial) -> Iterator[Workers]:
+def employ(executor: Pool, block_bytes: int) -> Iterator[Workers]:
     """Workers for one study. Those in this process stop when it ends, however it ends."""
-    parcel = _Parcel(trial)
-    if _is_dask(executor):
-        yield _on_dask(executor, parcel)
-        return
-    room = memory.capacity() // (WORKING_SET * trial.block_bytes)  # for how many blocks at once, if series are long
-    pool = ThreadPoolExecutor(max(1, min(threads.count(), room)), "fastest-study") if executor is None else executor
-    size = getattr(pool, "_max_workers", None) or os.cpu_count() or 1  # the interface has no public way to ask
+    halt, client, pool = np.zeros(1, np.int64), _dask_client(executor), executor
+    if executor is None:
+        room = memory.capacity() // (WORKING_SET * block_bytes)  # for how many blocks at once, if series are long
+        pool = ThreadPoolExecutor(max(1, min(threads.count(), room)), "fastest-study")
+    elif executor is client:
+        pool = client.get_executor(pure=False)
+
+    @functools.lru_cache(maxsize=1)
+    def sent(trial: Trial) -> object:
+        """To Dask a trial travels once, as the result of a task: unlike scattered data, that outlives its worker."""
+        parcel = _Parcel(trial, halt)
+        return parcel if client is None else client.submit(bytes, parcel.packed, pure=False)
+
+    @functools.lru_cache(maxsize=1)
+    def size(second: int) -> int:
+        if client is not None:
+            return max(1, sum(client.nthreads().values()))
+        return getattr(pool, "_max_workers", None) or os.cpu_count() or 1  # the interface has no public way to ask
+
     try:
-        yield Workers(lambda first, count: pool.submit(score_trajectories, parcel, first, count), lambda: size)
+        yield Workers(
+            lambda method, trial, *arguments: pool.submit(work, method, sent(trial), *arguments),
+            lambda: size(int(time.monotonic())),
+        )
     finally:
-        parcel.halt[0] = 1
+        halt[0] = 1
         if executor is None:
             pool.shutdown(wait=False)

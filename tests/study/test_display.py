@@ -11,7 +11,7 @@ from hypothesis import strategies as st
 from study_models import Walk, raw, shrunk
 
 import fastest as fe
-from fastest.study.compose import cases, present, sweep
+from fastest.recipes import Named
 
 
 @pytest.fixture(autouse=True)
@@ -31,8 +31,19 @@ def study():
 
 @pytest.fixture(scope="module")
 def swept():
-    runs = {noise: fe.monte_carlo(Walk(noise), 3, 100, {"raw": raw}) for noise in (0.5, 2, 8)}
-    return present(sweep("noise", runs, at=1), references={"bound": [0.25, 4, 64]}, findings=["Found."], log_x=True)
+    return fe.sweep(
+        lambda noise: (Walk(noise), {"raw": raw}),
+        {"noise": [0.5, 2, 8]},
+        3,
+        100,
+        at=1,
+        references={"bound": [0.25, 4, 64]},
+    )
+
+
+def presented(result, at=None):
+    """As a named study shows what it returns."""
+    return Named(lambda **_: result, at, False, True, "").run()
 
 
 def cells(study, name):
@@ -55,7 +66,7 @@ def test_a_notebook_gets_the_same_cells_escaped(study):
 
 
 def test_the_table_can_show_one_entry(study):
-    assert cells(present(study, at=(4, 1)), "honest")[0][1] == f"{study['honest'].mse[4, 1]:#.4g}"
+    assert cells(presented(study, at=(4, 1)), "honest")[0][1] == f"{study['honest'].mse[4, 1]:#.4g}"
 
 
 def test_an_unknown_name_lists_the_known_ones(study):
@@ -77,8 +88,8 @@ def test_a_sweep_has_a_row_for_each_value(swept):
     np.testing.assert_allclose(swept["raw"].mse, expected)
     assert [(row[1], row[4]) for row in cells(swept, "raw")] == [("0.5", "0.2500"), ("2", "4.000"), ("8", "64.00")]
     assert "3 runs of 100 trajectories" in str(swept)
-    assert "Found." in str(swept)
-    frame = cases({"a": swept, "b": swept}).to_frame()
+    assert str(presented((swept, ["Found."]))).startswith("Found.")
+    frame = presented({"a": swept, "b": swept}).to_frame()
     assert frame.loc[4, ["case", "estimator", "noise", "bound"]].tolist() == ["b", "raw", 2, 4]
 
 
@@ -99,7 +110,7 @@ def test_a_plot_in_decibels_averages_the_components(study):
 
 
 def test_each_case_has_its_own_axes(swept):
-    both = cases({"a": swept, "b": swept})
+    both = presented({"a": swept, "b": swept})
     axes = both.plot()
     assert [(ax.get_title(), ax.get_xlabel(), ax.get_xscale()) for ax in axes] == [(c, "noise", "log") for c in "ab"]
     assert axes[1].lines[1].get_xydata().tolist() == [[0.5, 0.25], [2, 4], [8, 64]]

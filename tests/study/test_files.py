@@ -12,7 +12,7 @@ from hypothesis import strategies as st
 from study_models import Walk, assert_same_bits, raw
 
 import fastest as fe
-from fastest.study.compose import cases, present, sweep
+from fastest.recipes import Named
 
 VERSION_1 = Path(__file__).parents[1] / "data" / "study-version-1.npz"
 
@@ -53,12 +53,12 @@ def test_a_saved_study_has_the_same_bits_at_exactly_the_path_given(tmp_path):
 
 
 def test_sweeps_of_several_cases_are_one_file(tmp_path):
-    swept = sweep("length", {steps: fe.monte_carlo(Walk(), steps, 20, {"raw": raw}) for steps in (2, 5)}, at=-1)
-    study = cases({"one": present(swept, references={"bound": [1, 2]}, findings=["Found."], db=True), "two": swept})
+    swept = fe.sweep(lambda n: (Walk(), {"raw": raw}), {"n": [2, 5]}, lambda n: n, 20, at=-1, references={"b": [1, 2]})
+    study = Named(lambda **_: ({"one": swept, "two": swept.run(n=5)}, ["Found."]), (1,), True, False, "").run()
     study.save(tmp_path / "study.npz")
     loaded = fe.Study.load(tmp_path / "study.npz")
     assert_same_bits(loaded, study)
-    assert loaded._report == study._report
+    assert (loaded._report, loaded._reports) == (study._report, study._reports)
 
 
 def test_saving_keeps_links_and_permissions(tmp_path):
@@ -94,8 +94,8 @@ def rewritten(path, **changes):
 
 
 def test_a_newer_file_asks_for_an_upgrade(tmp_path):
-    with pytest.raises(ValueError, match=r"format version 2, newer .*upgrade"):
-        fe.Study.load(rewritten(tmp_path / "new.npz", format_version=2, header=None))
+    with pytest.raises(ValueError, match=r"format version 3, newer .*upgrade"):
+        fe.Study.load(rewritten(tmp_path / "new.npz", format_version=3, header=None))
 
 
 @pytest.mark.parametrize(

@@ -7,22 +7,12 @@ import numpy as np
 import pytest
 from hypothesis import given
 from hypothesis import strategies as st
-from study_models import Walk, assert_same_bits, assert_scores, raw, shrunk
+from study_models import Fixed, Walk, assert_same_bits, assert_scores, raw, shrunk
 
 import fastest as fe
 from fastest.kernels import moments
-from fastest.study.tally import ErrorMoments, Sums, Tally
-
-
-class Fixed:
-    """A model whose signal is zero and whose observations are the given errors."""
-
-    def __init__(self, errors):
-        self.errors = errors
-
-    def simulate(self, steps, trajectories, seed, *, first=0):
-        y = self.errors[first : first + trajectories]
-        return np.zeros(y.shape), y
+from fastest.kernels.base import threads
+from fastest.study.tally import ErrorMoments, Key, Sums, Tally
 
 
 def score_of(errors):
@@ -67,8 +57,8 @@ def test_sums_stay_accurate_over_a_billion_trajectories():
     leaves = [ErrorMoments(2**16, moments.reduce(block, 0 * block, np.arange(2**16))) for block in blocks]
     tally = Tally()
     for index in range(7 * 2200):
-        tally = tally.add(Sums(2**16, {"raw": leaves[index % 7]}))
-    scored, table = tally.total().moments["raw"]
+        tally = tally.add(Sums(2**16, {Key("errors", "raw"): leaves[index % 7]}))
+    scored, table = tally.total().of[Key("errors", "raw")]
     assert scored == 7 * 2200 * 2**16 > 1e9
     assert len(tally.parts) < 14
     assert table[moments.BIAS, 0] == pytest.approx(blocks.mean(), rel=2e-15)
@@ -188,7 +178,7 @@ def test_memory_does_not_grow_with_the_trajectories():
     fe.monte_carlo(Zeros(), 100, 500_000, {"raw": raw})
     peak = tracemalloc.get_traced_memory()[1]
     tracemalloc.stop()
-    assert peak < 8e6 * (1 + fe.settings.threads.count())  # the draws come to 800 MB
+    assert peak < 8e6 * (1 + threads.count())  # the draws come to 800 MB
 
 
 def late(result):

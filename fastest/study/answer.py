@@ -1,0 +1,72 @@
+"""What an estimator returns for a block, in the one form that is scored."""
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+
+from fastest.core.arguments import Shape, Values, numbers
+from fastest.core.estimate import Estimate, compact
+from fastest.fitting.fit import Fit
+from fastest.study.measures import Claim
+
+
+class Layout(NamedTuple):
+    """What an estimator returns for each trajectory. It is the same in every block."""
+
+    shape: Shape
+    steps: np.ndarray
+    is_complex: bool  # whether the errors are
+    has_var: bool
+
+    @property
+    def grid(self) -> tuple[int, int]:
+        """The rows, and the entries of each."""
+        return len(self.steps), math.prod(self.shape[1:])
+
+
+class Answer(NamedTuple):
+    mean: np.ndarray
+    steps: np.ndarray | None = None  # None if it is shaped like the truth
+    claim: Claim | None = None
+    is_fit: bool = False  # whose variances may be missing here and there
+
+
+def _shared(array: Values, shape: Shape, core: Shape) -> np.ndarray:
+    """An array of `shape` with `core` for all axes but the first, which is cut to length 1 if it only repeats."""
+    array = np.broadcast_to(array, shape)
+    count = len(compact(array))
+    return array[:count].reshape(count, *core)
+
+
+def _claim(result: Estimate, shape: Shape) -> Claim | None:
+    if (var := result.var) is None:
+        return None
+    rows, n = shape[1], math.prod(shape[2:])
+    is_full = np.ndim(result.cov) > np.ndim(var)
+    if n > 1 and not (is_full and len(shape) == 3):
+        return Claim(_shared(var, shape, (rows, n)))
+    whole = shape + shape[2:] * is_full
+    cov, pseudo = (None if a is None else _shared(a, whole, (rows, n, n)) for a in (result.cov, result.pseudo_cov))
+    return Claim(_shared(var, shape, (rows, n)), cov, pseudo)
+
+
+def _of_fit(name: str, fit: Fit, count: int) -> Answer:
+    if np.shape(fit.converged) != (count,):
+        raise ValueError(f"estimator {name!r} must return a fit for each trajectory: call fit with each=True")
+    params = np.where(np.asarray(fit.converged)[:, None], fit.params, np.nan)
+    with np.errstate(over="ignore"):
+        return Answer(params, None, Claim(np.square(fit.stderr)[..., None]), True)
+
+
+def answer_of(name: str, result: object, count: int) -> Answer:
+    if result is None:
+        raise TypeError(f"estimator {name!r} must return an Estimate or an array; got None")
+    if isinstance(result, Fit):
+        return _of_fit(name, result, count)
+    if not isinstance(result, Estimate):
+        return Answer(numbers(f"the result of estimator {name!r}", result))
+    mean, steps = numbers(f"the result of estimator {name!r}", result.mean), np.asarray(result.steps)
+    if not steps.size:
+        raise ValueError(f"estimator {name!r} must estimate at least one step; got shape {mean.shape}")
+    return Answer(mean, steps, _claim(result, mean.shape) if mean.ndim > 1 else None)

@@ -1,0 +1,95 @@
+"""Running the points of a study, and watching over them."""
+
+import contextlib
+import sys
+import time
+from collections.abc import Callable, Iterator, Sequence
+
+from fastest.core.arguments import Numbers, flag
+from fastest.core.simulation import checked_seed
+from fastest.study.checkpoint import Checkpoint
+from fastest.study.cores import one_core
+from fastest.study.point import Point
+from fastest.study.result import Setting, Study, described
+from fastest.study.schedule import Goal, advance, openings
+from fastest.study.tally import FIRST_BLOCK
+from fastest.study.trial import Trial
+from fastest.study.workers import Pool, check_executor, employ
+
+
+def _is_watched() -> bool:
+    """Whether a person sees the bar: in a notebook or on a terminal, but not in a pipe or a log."""
+    shell = getattr(sys.modules.get("IPython"), "get_ipython", lambda: None)()
+    return hasattr(shell, "kernel") or (sys.stderr is not None and sys.stderr.isatty())
+
+
+@contextlib.contextmanager
+def _progress(wanted: bool | None, done: int, total: int) -> Iterator[Callable[[int], object]]:
+    """A function that shows how many trajectories are done. A bar that nobody asked for is cleared at the end."""
+    if not (_is_watched() if wanted is None else wanted):
+        yield lambda _: None
+        return
+    from tqdm import tqdm
+
+    style = {"unit": " trajectories", "unit_scale": True, "dynamic_ncols": True, "smoothing": 0.05}
+    with tqdm(total=total, initial=done, leave=bool(wanted), **style) as bar:
+        yield lambda now: bar.update(now - bar.n)
+
+
+@contextlib.contextmanager
+def noting(setting: Setting) -> Iterator[None]:
+    """Say at which point of a sweep an error arose."""
+    try:
+        yield
+    except Exception as error:
+        if setting:
+            error.add_note(f"in the sweep's run with {described(setting)}")
+        raise
+
+
+class Conductor:
+    """One executor, one progress bar and one checkpoint, for all the points of a study."""
+
+    def __init__(self, goal: Goal, seed: Numbers, executor: Pool, progress: Numbers, checkpoint: Numbers) -> None:
+        check_executor(executor)
+        self._goal, self._executor = goal, executor
+        self._bar = None if progress is None else flag("progress", progress)
+        self._file = None if checkpoint is None else Checkpoint(checkpoint)
+        self.seed = checked_seed(self._file.seed if seed is None and self._file is not None else seed)
+
+    def begin(self, trials: Sequence[tuple[Setting, Trial]]) -> list[Point]:
+        """Run each trial's first block, so that a mistake shows before the long work. The very first compiles here."""
+        (setting, trial), count = trials[0], min(self._goal.trajectories, FIRST_BLOCK)
+        with one_core(), noting(setting):
+            start = time.perf_counter()
+            points = [Point(setting, trial, trial.begin(count), time.perf_counter() - start)]
+        if len(trials) > 1:
+            with (
+                employ(self._executor, points[0].opening.outline.block_bytes) as workers,
+                contextlib.closing(openings(workers, [trial for _, trial in trials[1:]], count)) as opened,
+            ):
+                for setting, trial in trials[1:]:
+                    with noting(setting):
+                        points.append(Point(setting, trial, *next(opened)))
+        return points
+
+    def finish(self, points: Sequence[Point], result: Callable[[], Study]) -> Study:
+        """`result` gives the study of the points as they stand."""
+        goal, file, total = self._goal, self._file, self._goal.trajectories * len(points)
+        with one_core():
+            if file is not None:
+                file.resume(points, goal, result)
+            try:
+                with (
+                    _progress(self._bar, total - sum(map(goal.left, points)), total) as show,
+                    employ(self._executor, max(point.opening.outline.block_bytes for point in points)) as workers,
+                    contextlib.closing(advance(workers, points, goal)) as advancing,
+                ):
+                    for left in advancing:
+                        show(total - left)
+                        if file is not None and file.is_due():
+                            file.write()
+            finally:
+                if file is not None:
+                    file.write()
+        return result()

@@ -1,0 +1,33 @@
+"""A study as a pandas table."""
+
+from typing import TYPE_CHECKING
+
+import numpy as np
+
+from fastest.core import extras
+from fastest.study.compose import case_of
+from fastest.study.result import Study, holdings, panels_of
+from fastest.study.score import ARRAYS, by_row
+
+if TYPE_CHECKING:
+    from pandas import DataFrame
+
+
+def of_study(study: Study) -> "DataFrame":
+    pandas, held, frames = extras.require("pandas", "to_frame"), holdings(study), []
+    settings = {case_of(setting): dict(list(setting.items())[1:]) for setting, _ in held.runs}
+    for case, panel in panels_of(study).items():
+        for name, score in panel.scores.items():
+            rows, components = np.divmod(np.arange(score.mse.size), by_row(score, score.mse).shape[1])
+            arrays = {field: getattr(score, field) for field in ARRAYS}
+            arrays |= {"coverage": score.coverage} if score.coverage is not None else {}
+            arrays |= {"nees": score.nees[rows]} if score.nees is not None else {}
+            arrays |= {key: curve for key, curve in panel.references.items() if curve.shape == score.mse.shape}
+            values = {key: np.nan if array is None else array.ravel() for key, array in arrays.items()}
+            parameters = [*settings.get(case, {}).items(), (panel.report.parameter, score.steps[rows])]
+            taken = {*values, "estimator", "component"}  # a parameter of such a name must not hide that column
+            columns = {"case": case} if case and case not in settings else {}
+            labels = {(key or "step") + "_" * (key in taken): value for key, value in parameters}
+            frames.append(pandas.DataFrame(columns | {"estimator": name} | labels | {"component": components} | values))
+    frame = pandas.concat(frames, ignore_index=True)
+    return frame if any(score.mse.ndim > 1 for score in study.values()) else frame.drop(columns="component")

@@ -1,0 +1,91 @@
+"""From sums to scores."""
+
+import math
+
+import numpy as np
+
+from fastest.kernels import moments
+from fastest.study.answer import Layout
+from fastest.study.measures import Asked
+from fastest.study.score import Details, Difference, Score
+from fastest.study.tally import ErrorMoments, Key, Sums
+
+
+def _spread(sums: ErrorMoments, row: int) -> np.ndarray:
+    """The errors were finite, so a spread that is NaN has overflowed."""
+    values = sums.table[row]
+    return np.where(np.isnan(values), np.inf, np.maximum(values, 0)) if sums.scored else values + np.nan
+
+
+def _stderr(sums: ErrorMoments, row: int) -> np.ndarray:
+    spread = _spread(sums, row)
+    return np.sqrt(spread / (sums.scored - 1)) if sums.scored > 1 else spread + np.inf
+
+
+def _mean(sums: ErrorMoments, row: int) -> np.ndarray:
+    return sums.table[row, :-1] + (0.0 if sums.scored else np.nan)
+
+
+def relative_stderr(total: Sums) -> float:
+    """The largest standard error of an estimator's average MSE, as a share of that MSE."""
+
+    def share(sums: ErrorMoments) -> float:
+        mse = _spread(sums, moments.VARIANCE)[-1] + sums.table[moments.BIAS, -1] ** 2
+        return _stderr(sums, moments.SQUARE_VARIANCE)[-1] / mse if mse else 0.0
+
+    with np.errstate(all="ignore"):
+        return float(np.max([share(sums) for key, sums in total.of.items() if key == Key("errors", key.name)]))
+
+
+def _band(count: int, dimensions: int) -> tuple[float, float]:
+    from scipy.special import chdtri
+
+    low, high = chdtri(count * dimensions, [0.975, 0.025]) / count if count else (math.nan, math.nan)
+    return float(low), float(high)
+
+
+def _differences(total: Sums, name: str, part: str, shape: tuple[int, ...]) -> dict[str, tuple[Difference, float]]:
+    found = {}
+    for key, sums in total.of.items():
+        if (key.measure, key.part) == ("differences", part) and name in (key.name, key.other):
+            sign, other = (1, key.other) if key.name == name else (-1, key.name)
+            mean, stderr = 0.0 + sign * _mean(sums, moments.BIAS), _stderr(sums, moments.VARIANCE)
+            found[other] = Difference(mean.reshape(shape), stderr[:-1].reshape(shape)), float(stderr[-1])
+    return found
+
+
+@np.errstate(all="ignore")
+def score_of(total: Sums, name: str, layout: Layout, asked: Asked) -> Score:
+    whole = total.of[Key("errors", name)]
+    bias, variance = _mean(whole, moments.BIAS), _spread(whole, moments.VARIANCE)[:-1]
+    if layout.is_complex:
+        bias = bias + 1j * _mean(whole, moments.BIAS_IMAG)
+    predicted, claims = _mean(whole, moments.PREDICTED) if layout.has_var else None, whole.scored
+    if reported := total.of.get(Key("reported", name)):  # a fit gives no standard error at a bound
+        predicted, claims = reported.table[0] / reported.table[1], reported.table[1]
+    covered = total.of.get(Key("coverage", name))
+
+    def score(part: str, components: tuple[int, ...], parts: dict[str, Score]) -> Score:
+        shape = layout.grid[:1] if part else layout.shape
+
+        def shaped(entries: np.ndarray) -> np.ndarray:
+            return entries.reshape(layout.grid)[:, components].sum(axis=1) if part else entries.reshape(shape)
+
+        stderr = _stderr(total.of[Key("errors", name, part)], moments.SQUARE_VARIANCE)
+        nees, dimensions = total.of.get(Key("nees", name, part)), len(components) or layout.grid[1]
+        histogram, differences = total.of.get(Key("quantiles", name, part)), _differences(total, name, part, shape)
+        return Score(
+            mse=shaped(variance + np.abs(bias) ** 2),
+            stderr=stderr[:-1].reshape(shape),
+            predicted=None if predicted is None else shaped(predicted),
+            bias=np.sqrt(shaped(np.abs(bias) ** 2)) if part else shaped(bias),
+            variance=shaped(variance),
+            steps=np.array(layout.steps),
+            failed=total.trajectories - whole.scored,
+            nees=nees and nees.table / claims,
+            nees_band=nees and _band(whole.scored, dimensions * (1 + layout.is_complex)),
+            coverage=covered and shaped(covered.table / (covered.scored * max(len(components), 1))),
+            _details=Details(float(stderr[-1]), histogram, parts, components, differences),
+        )
+
+    return score("", (), {part: score(part, components, {}) for part, components in asked.parts.items()})
