@@ -101,7 +101,7 @@ def _score(saved: Saved, folder: str, entry: Header) -> Score:
         predicted=array("predicted") if entry["predicted"] else None,
         bias=array("bias", "fc"),
         variance=array("variance"),
-        steps=array("steps", "ifbU", rows),
+        steps=array("steps", "ifbU" if saved.header["report"]["parameter"] else "if", rows),
         failed=int(entry["failed"]),
         nees=array("nees", shape=rows) if band else None,
         nees_band=(float(band[0]), float(band[1])) if band else None,

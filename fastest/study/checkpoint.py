@@ -104,7 +104,9 @@ class Checkpoint:
                     raise self._refusal(f"is of a different study: it {has}")
                 self._recognise(saved, point)
                 point.progress = self._progress(saved, point, goal)
-            self._saved, self._written = None, [point.progress.tally for point in points]
+                if point.done <= saved.header["trajectories"]:
+                    self._written.append(point.progress.tally)
+            self._saved = None
         files.remove_drafts(self._path)
         self.write()
         self._due = time.monotonic() + FIRST_SECONDS
