@@ -42,7 +42,7 @@ def first_failure(status: Status, is_batch: bool = True) -> EstimationError:
 def warn_of_failures(status: Status, count: int) -> None:
     if status and not failures_are_counted.get():
         tally = collections.Counter(status.values())
-        causes = "; ".join(f"in {n:,}, " * (n < len(status)) + cause for cause, n in tally.most_common(4))
+        causes = "; ".join(f"in {n:,}, " * (n < len(status)) + cause for cause, n in sorted(tally.most_common(4)))
         warn(
             f"{len(status):,} of {count:,} trajectories diverged and are NaN from there on, first among them "
             f"number {min(status)}: {causes}"

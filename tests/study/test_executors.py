@@ -1,5 +1,6 @@
 """A study gives the same bits wherever it runs, and uses its workers considerately."""
 
+import itertools
 import multiprocessing
 import os
 import platform
@@ -221,12 +222,12 @@ def test_studies_may_run_from_several_threads_at_once(expected):
 
 
 def test_an_error_stops_the_other_threads():
-    calls = []
+    calls, numbers = [], itertools.count()
 
     def faulty(y):
         calls.append(len(y))
         time.sleep(0.001)
-        return 1 / 0 if len(calls) == 20 else y
+        return 1 / 0 if next(numbers) == 20 else y
 
     with pytest.raises(RuntimeError, match="faulty"):
         fe.monte_carlo(Walk(), 2**15, 10**9, {"faulty": faulty})
