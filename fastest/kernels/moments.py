@@ -6,13 +6,21 @@ trajectory's errors as an error too: it gives the standard error of the average 
 cannot, since the errors of different steps are correlated.
 """
 
+import functools
+
 import numpy as np
 
+from fastest.kernels.base.algebra import algebra
+from fastest.kernels.base.aliases import Table
 from fastest.kernels.base.jit import jit
+from fastest.kernels.base.lanes import WIDTH, Lane
+from fastest.kernels.base.matrix import Matrix, filled, small
+from fastest.kernels.base.table import groups
 
 # E[e] in two parts, E|e - E[e]|², Var(|e|²), and the mean of the variances that the estimator reported.
 BIAS, BIAS_IMAG, VARIANCE, SQUARE_VARIANCE, PREDICTED = range(5)
 ROWS = 5
+FOLDED = 16  # values that are few enough to add one by one
 
 
 @jit
@@ -25,7 +33,7 @@ def dot(a: complex, b: complex) -> float:
 def fold(values: np.ndarray) -> float:
     """The sum of `values`, which are overwritten. Adding halves vectorises, and keeps one order on every CPU."""
     size = len(values)
-    while size > 16:
+    while size > FOLDED:
         half = size // 2
         size -= half
         upper = values[size:]
@@ -38,19 +46,37 @@ def fold(values: np.ndarray) -> float:
 
 
 @jit
-def _reduce(estimate: np.ndarray, truth: np.ndarray, kept: np.ndarray, out: np.ndarray, at: int) -> np.ndarray:
-    """Fill the columns of `out` from `at` on, and return each trajectory's root mean square error.
+def _enter(c: complex, sum_d: complex, sum_dd: float, sum_q: float, sum_qq: float, count: int, out: np.ndarray) -> None:
+    """Fill a column of moments. With c the first trajectory's error, the sums are of d = e - c and q = |e|² - |c|²."""
+    d, q = sum_d / count, sum_q / count
+    out[BIAS], out[BIAS_IMAG] = (c + d).real, (c + d).imag
+    out[VARIANCE] = sum_dd / count - dot(d, d)
+    out[SQUARE_VARIANCE] = sum_qq / count - q * q
 
-    With c the first trajectory's error, the sums are of d = e - c and of q = |e|² - |c|².
-    """
-    count, size = len(kept), estimate.shape[1]
+
+@jit
+def _enter_average(rms: np.ndarray, out: np.ndarray) -> None:
+    c, sum_d, sum_dd, sum_q, sum_qq = rms[0], 0.0, 0.0, 0.0, 0.0
+    for e in rms:
+        d = e - c
+        q = d * (e + c)
+        sum_d, sum_dd, sum_q, sum_qq = sum_d + d, sum_dd + d * d, sum_q + q, sum_qq + q * q
+    _enter(c, sum_d, sum_dd, sum_q, sum_qq, len(rms), out[:, -1])
+
+
+@jit
+def reduce(estimate: np.ndarray, truth: np.ndarray) -> np.ndarray:
+    """The moments, (ROWS, entries + 1), of the difference of two (trajectories, entries) arrays."""
+    count, size = estimate.shape
+    out, rms = np.zeros((ROWS, size + 1)), np.empty(count)
+    if not count:
+        return out
     c, sum_d = np.empty(size, estimate.dtype), np.zeros(size, estimate.dtype)
     sum_dd, sum_q, sum_qq, squares = np.zeros(size), np.zeros(size), np.zeros(size), np.zeros(size)
-    rms = np.empty((count, 1))
     for j in range(size):
-        c[j] = estimate[kept[0], j] - truth[kept[0], j]
+        c[j] = estimate[0, j] - truth[0, j]
     for i in range(count):
-        guess, true = estimate[kept[i]], truth[kept[i]]
+        guess, true = estimate[i], truth[i]
         for j in range(size):
             e = guess[j] - true[j]
             d = e - c[j]
@@ -60,22 +86,89 @@ def _reduce(estimate: np.ndarray, truth: np.ndarray, kept: np.ndarray, out: np.n
             sum_q[j] += q
             sum_qq[j] += q * q
             squares[j] = dot(e, e)
-        rms[i, 0] = np.sqrt(fold(squares) / size)
+        rms[i] = np.sqrt(fold(squares) / size)
     for j in range(size):
-        d, q = sum_d[j] / count, sum_q[j] / count
-        out[BIAS, at + j], out[BIAS_IMAG, at + j] = (c[j] + d).real, (c[j] + d).imag
-        out[VARIANCE, at + j] = sum_dd[j] / count - dot(d, d)
-        out[SQUARE_VARIANCE, at + j] = sum_qq[j] / count - q * q
-    return rms
+        _enter(c[j], sum_d[j], sum_dd[j], sum_q[j], sum_qq[j], count, out[:, j])
+    _enter_average(rms, out)
+    return out
 
 
-def reduce(estimate: np.ndarray, truth: np.ndarray, kept: np.ndarray) -> np.ndarray:
-    """The moments, (ROWS, entries + 1), over the trajectories `kept` of two (trajectories, entries) arrays."""
-    count, size = len(kept), estimate.shape[1]
-    out = np.zeros((ROWS, size + 1))
-    if count:
-        rms = _reduce(estimate, truth, kept, out, 0)
-        _reduce(rms, np.zeros((count, 1)), np.arange(count), out, size)
+# The same sums, in the same order, of errors that are made eight trajectories at a time.
+
+
+def _rounded_dot(a: Matrix, b: Matrix) -> Lane:
+    """`dot` of lanes. Their own `+` would fuse a product into the sum."""
+    return functools.reduce(functools.partial(Lane, "fadd"), a * b)
+
+
+@algebra
+def _first_sums(errors: Matrix) -> Matrix:
+    c = errors[::WIDTH]
+    return small([*c, *filled(c, 0.0), *[filled(c, 0.0)[0]] * 3])
+
+
+@algebra
+def _with_group(sums: Matrix, errors: Matrix) -> Matrix:
+    """The rows of `sums` are c and the sum of d, each in one part or two, and the sums of |d|², q and q²."""
+    c, sum_d = np.split(sums[:-3, 0], 2)
+    totals = list(sums[-3:, 0])
+    for e in errors.reshape(-1, WIDTH).T:
+        d = e - c
+        q = _rounded_dot(d, e + c)
+        sum_d, terms = sum_d + d, (_rounded_dot(d, d), q, q * q)
+        totals = [Lane("fadd", *pair) for pair in zip(totals, terms, strict=True)]
+    return small([[entry] for entry in (*c, *sum_d, *totals)])
+
+
+@jit
+def add_crossed(errors: Table, sums: Table, is_first: bool) -> None:
+    """Add eight trajectories. They are the rows of `errors`, then again for imaginary parts; lanes are entries."""
+    for j in range(groups(errors) if is_first else 0):
+        sums[j, 0] = _first_sums(errors[j, 0])
+    for j in range(groups(errors)):
+        sums[j, 0] = _with_group(sums[j, 0], errors[j, 0])
+
+
+@algebra
+def _square(e: Matrix) -> Matrix:
+    return small([[_rounded_dot(e[:, 0], e[:, 0])]])
+
+
+@algebra
+def _plus(a: Matrix, b: Matrix) -> Matrix:
+    return small([[Lane("fadd", a[0, 0], b[0, 0])]])
+
+
+@jit
+def fold_squares(errors: Table, values: Table) -> Matrix:
+    """`fold` of each lane's |e|². The steps of `errors` are the entries, and `values` is room for as many numbers."""
+    size = len(errors)
+    half = size // 2 if size > FOLDED else 0
+    size -= half
+    for j in range(half):
+        values[0, j] = _plus(_square(errors[0, j]), _square(errors[0, size + j]))
+    for j in range(half, size):
+        values[0, j] = _square(errors[0, j])
+    while size > FOLDED:
+        half = size // 2
+        size -= half
+        for j in range(half):
+            values[0, j] = _plus(values[0, j], values[0, size + j])
+    total = values[0, 0]
+    for j in range(1, size):
+        total = _plus(total, values[0, j])
+    return total
+
+
+@jit
+def of_crossed(c: np.ndarray, sum_d: np.ndarray, others: np.ndarray, squares: np.ndarray) -> np.ndarray:
+    """The moments, from the rows of `add_crossed`'s sums and from each trajectory's `fold_squares`."""
+    out, rms = np.zeros((ROWS, len(c) + 1)), np.empty(len(squares))
+    for j in range(len(c)):
+        _enter(c[j], sum_d[j], others[0, j], others[1, j], others[2, j], len(rms), out[:, j])
+    for i in range(len(rms)):
+        rms[i] = np.sqrt(squares[i] / len(c))
+    _enter_average(rms, out)
     return out
 
 

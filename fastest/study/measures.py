@@ -150,7 +150,7 @@ class Surveyor:
         for name, errors in block.items():
             flat, count = errors.flat, len(errors.kept)
             if part:
-                table = moments.reduce(flat, np.zeros(flat.shape), np.arange(count))
+                table = moments.reduce(flat, np.zeros(flat.shape))
                 yield Key("errors", name, part), ErrorMoments(count, table)
             if "quantiles" in self.asked.measures:
                 if (key := Key("quantiles", name, part)) not in self.censuses:

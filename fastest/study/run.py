@@ -57,6 +57,8 @@ def monte_carlo(
         checks.by_name("references", references, "{'bound': curve}"),
     )
     conductor = Conductor(goal, seed, executor, progress, checkpoint)
-    (point,) = conductor.begin([({}, Trial(model, steps, estimators, conductor.seed, u, truth, asked))])
+    (point,) = conductor.begin(
+        [({}, Trial(model, steps, estimators, conductor.seed, u, truth, asked, goal.trajectories))]
+    )
     point.refer_to(curves)
     return conductor.finish([point], point.study)

@@ -109,7 +109,16 @@ def sweep(
             length, made = integer("steps", _of("steps", steps, setting), least=1), _of("setup", setup, setting)
             model, estimators = made if isinstance(made, tuple | list) and len(made) == 2 else (made, None)
             model = checks.checked_model(model, "setup must return (model, estimators), or a model: ")
-            return Trial(model, length, checks.checked_estimators(estimators, model), conductor.seed, u, truth, asked)
+            return Trial(
+                model,
+                length,
+                checks.checked_estimators(estimators, model),
+                conductor.seed,
+                u,
+                truth,
+                asked,
+                goal.trajectories,
+            )
 
     def result() -> Study:
         return of_sweep([(point.setting, point.study()) for point in points], entry, along)

@@ -10,11 +10,13 @@ import numpy as np
 
 from fastest.core.arguments import numbers
 from fastest.core.errors import EstimationError, failures_are_counted
-from fastest.core.model import recognise
+from fastest.core.model import Call, recognise
 from fastest.core.simulation import Simulation
 from fastest.kernels import moments
 from fastest.kernels.base import threads
+from fastest.study import fusion
 from fastest.study.answer import Answer, Layout, answer_of
+from fastest.study.fusion import Fusion, Head
 from fastest.study.measures import Asked, Errors, Surveyor
 from fastest.study.tally import FIRST_BLOCK, ErrorMoments, Key, Sums, Tally, Totals, block_at, power_of_two
 
@@ -52,6 +54,7 @@ class Outline(NamedTuple):
     beyond: int  # how many steps past the data are forecast
     largest_block: int
     block_bytes: int  # of the draws of the largest block
+    is_fused: bool = False  # whether some estimators are scored by the fused kernel
 
 
 class Opening(NamedTuple):
@@ -71,6 +74,11 @@ class Trial:
     u: np.ndarray | None
     truth: Truth
     asked: Asked
+    trajectories: int  # at most
+    _fusions: list[Fusion | None] = dataclasses.field(default_factory=list, init=False)  # this process's, once known
+
+    def __reduce__(self) -> tuple[object, ...]:
+        return Trial, tuple(getattr(self, field.name) for field in dataclasses.fields(self) if field.init)
 
     @_counting_failures()
     def begin(self, count: int) -> Opening:
@@ -92,19 +100,40 @@ class Trial:
         sums.of.update(surveyor.measure(errors))
         sums.of.update((key, census.histogram()) for key, census in surveyor.censuses.items())
         extremes = np.concatenate([np.abs(array).max(axis=0, initial=0).ravel() for array in draws])
-        return Opening(outline, sums, extremes)
+        if not self._fusions:
+            is_long = self.trajectories * self.steps >= fusion.WORTH_COMPILING and self.trajectories > FIRST_BLOCK
+            ours = self._ours if is_long and not beyond and self.truth is None else {}
+            heads = {
+                name: Head(call, layouts[name], answers[name].claim, sums.of[Key("errors", name)])
+                for name, call in ours.items()
+            }
+            self._fusions.append(fusion.fuse(self.model, self.steps, self.seed, self.u, heads, len(self.estimators)))
+        return Opening(outline._replace(is_fused=self._fusions[0] is not None), sums, extremes)
+
+    @property
+    def _ours(self) -> dict[str, Call]:
+        return {name: call for name, estimator in self.estimators.items() if (call := recognise(estimator))}
+
+    def _fusion(self) -> Fusion | None:
+        """Another process makes its own, from the first block."""
+        if not self._fusions:
+            self.begin(FIRST_BLOCK)
+        return self._fusions[0]
 
     @_counting_failures()
     def sums(self, outline: Outline, first: int, count: int) -> Sums:
         """Of a subtree of trajectories, or of a last block that is cut short."""
         tally, end, surveyor = Tally(), first + count, Surveyor(self.asked)
+        fused = self._fusion() if outline.is_fused else None
         while first < end:
             threads.check_halt()
             sums, errors = Sums(min(block_at(first, outline.largest_block), end - first), {}), dict[str, Errors]()
-            draws = self._draw(first, sums.trajectories, self.steps + outline.beyond)
-            for name, layout in outline.layouts.items():
-                answer = self._ask(name, draws, first, outline.beyond > 0)
-                self._score(name, layout, *self._paired(name, answer, draws, first), sums, errors)
+            draws = fused and fused.score(first, sums, errors if self.asked else None)
+            if others := [name for name in outline.layouts if Key("errors", name) not in sums.of]:
+                draws = draws or self._draw(first, sums.trajectories, self.steps + outline.beyond)
+                for name in others:
+                    answer = self._ask(name, draws, first, outline.beyond > 0)
+                    self._score(name, outline.layouts[name], *self._paired(name, answer, draws, first), sums, errors)
             if self.asked:
                 sums.of.update(surveyor.measure(errors))
             tally = tally.add(sums)
@@ -225,11 +254,11 @@ class Trial:
                 mean = self._wrapped((mean - truth).reshape(count, *layout.grid)).reshape(count, -1)
                 truth = np.zeros_like(mean)
             kept = np.arange(count)
-            table = moments.reduce(mean, truth, kept)
+            table = moments.reduce(mean, truth)
             if not math.isfinite(table[moments.BIAS, -1]):  # only then is a search for failures worth its pass
                 kept = np.flatnonzero((np.isfinite(mean) & np.isfinite(truth)).all(axis=1))
                 mean, truth, claim = mean[kept], truth[kept], claim and claim.of(kept)
-                table = moments.reduce(mean, truth, np.arange(len(kept)))
+                table = moments.reduce(mean, truth)
             if claim is not None and is_fit:
                 var = claim.var[: len(kept), :, 0]
                 reported = np.stack([np.nansum(var, axis=0), (var == var).sum(axis=0)])

@@ -54,7 +54,7 @@ def test_a_bias_far_larger_than_the_spread_costs_no_digits():
 
 def test_sums_stay_accurate_over_a_billion_trajectories():
     blocks = 1e3 + np.random.default_rng(0).normal(size=(7, 2**16, 1))
-    leaves = [ErrorMoments(2**16, moments.reduce(block, 0 * block, np.arange(2**16))) for block in blocks]
+    leaves = [ErrorMoments(2**16, moments.reduce(block, 0 * block)) for block in blocks]
     tally = Tally()
     for index in range(7 * 2200):
         tally = tally.add(Sums(2**16, {Key("errors", "raw"): leaves[index % 7]}))

@@ -26,7 +26,7 @@ class Lots(NamedTuple):
 
 
 @algebra
-def _transmit(law: Law, lots: Lots, z: Matrix, noise: Matrix, earlier: Matrix) -> tuple[Matrix, Matrix]:
+def transmit_step(law: Law, lots: Lots, z: Matrix, noise: Matrix, earlier: Matrix) -> tuple[Matrix, Matrix]:
     present = (lots.uncertain > law.uncertain) | (lots.presence < law.presence)
     sent = where(present, law.gain @ z, 0.0) + noise
     return where(lots.delay < law.delay, earlier, sent), sent
@@ -38,7 +38,7 @@ def transmit(law: Tables[Law], lots: Tables[Lots], signal: Table, y: Table, late
     for g in range(groups(y)):
         sent = latest[g, 0]
         for k in range(len(y)):
-            y[g, k], sent = _transmit(law[g, k], lots[g, k], signal[g, k], y[g, k], sent)
+            y[g, k], sent = transmit_step(law[g, k], lots[g, k], signal[g, k], y[g, k], sent)
         latest[g, 0] = sent
         if halted(halt):
             return

@@ -21,7 +21,7 @@ class Roots(NamedTuple):
 
 
 @algebra
-def _step(now: Dynamics, roots: Roots, x: Matrix, normal: Matrix) -> tuple[Matrix, Matrix, Matrix]:
+def simulate_step(now: Dynamics, roots: Roots, x: Matrix, normal: Matrix) -> tuple[Matrix, Matrix, Matrix]:
     z = now.L @ x + roots.e @ normal
     y = now.C @ x + (roots.v @ normal + now.d)
     return z, y, now.F @ x + (roots.w @ normal + now.c)
@@ -53,6 +53,6 @@ def simulate(
             for i in range((steps * size + 1) // 2):
                 state, pairs[0, i] = normal_pair(state)
             for k in range(start, start + steps):
-                signal[g, k], y[g, k], x = _step(dynamics[g, k], roots[g, k], x, draws[0, k - start])
+                signal[g, k], y[g, k], x = simulate_step(dynamics[g, k], roots[g, k], x, draws[0, k - start])
             if halted(halt):
                 return

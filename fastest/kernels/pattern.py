@@ -1,0 +1,109 @@
+"""Many small tables as one, less the zeros and ones that the compiler can be told of.
+
+A kernel then finds all the matrices of a step at one address, and skips the products that change nothing.
+"""
+
+from collections.abc import Iterator
+
+import numpy as np
+
+from fastest.kernels.base import lanes
+from fastest.kernels.base.aliases import Table
+from fastest.kernels.base.lanes import Entry, Lane
+from fastest.kernels.base.matrix import Matrix, Small, small
+from fastest.kernels.base.path import mapped
+from fastest.kernels.base.static import Static
+
+
+def _leaves(tables: Table) -> Iterator[np.ndarray]:
+    if isinstance(tables, np.ndarray):
+        yield tables
+    elif isinstance(tables, tuple):
+        for member in tables:
+            yield from _leaves(member)
+
+
+def _spelled(known: Table) -> str:
+    if isinstance(known, tuple):
+        return f"({' '.join(map(_spelled, known))})"
+    if isinstance(known, np.ndarray):
+        return "/".join("".join("01"[int(a)] if a == a else "x" for a in row) for row in known.tolist())
+    return known.name if isinstance(known, Static) else str(known)
+
+
+def entries_known(table: np.ndarray) -> np.ndarray:
+    """The matrix of a shared table's entries that are 0 or 1 at every step, with NaN for the rest."""
+    first = table[0]
+    return np.where((table == first).all(axis=0) & ((first == 0) | (first == 1)), first, np.nan)
+
+
+def columns_known(table: np.ndarray) -> np.ndarray:
+    """Likewise, but only the columns of zeros. Single zeros of a computed table come and go with its rounding."""
+    return np.where(table.any(axis=(0, 1)), np.nan, np.zeros(table.shape[1:]))
+
+
+class Pattern(Static):
+    """Nested tuples of what is known of each table. Their other members are part of the pattern as they are."""
+
+    def __init__(self, known: Table) -> None:
+        super().__init__(f"pattern{_spelled(known)}")
+        self.known = known
+
+    def packed(self, tables: Table) -> np.ndarray:
+        """The table, (steps, numbers, 1), of what is not known of `tables`."""
+        free = [a[:, np.isnan(known)] for a, known in zip(_leaves(tables), _leaves(self.known), strict=True)]
+        steps = np.arange(max(map(len, free)))
+        columns = [a.take(steps, axis=0, mode="clip") for a in free]
+        return np.ascontiguousarray(np.concatenate([*columns, np.zeros((len(steps), 1))], axis=1)[..., None])
+
+    def unpacked(self, row: Matrix) -> Table:
+        """In `@algebra` code: the matrices of one step. What is computed from them must go through `simplified`."""
+        free = iter(row.flat)
+        return mapped(lambda known: small([[kept(a) if a == a else next(free) for a in r] for r in known]), self.known)
+
+
+def kept(entry: Entry) -> Lane:
+    """An entry that algebra treats as if it had been read from memory: it is neither folded, nor fused into a sum."""
+    return Lane("kept", entry)
+
+
+def _is(entry: Entry, number: float) -> bool:
+    return not isinstance(entry, Lane) and entry == number
+
+
+def _shortened(op: lanes.Operation, args: list[Entry]) -> Entry:
+    if op == "kept":
+        return args[0]
+    if op == "fneg" and not isinstance(args[0], Lane):
+        return -args[0]
+    if op in ("fmul", "fmuladd"):
+        a, b, *added = args
+        if any(_is(factor, number) for factor in (a, b) for number in (0, 1)):
+            return _shortened("fadd", [a * b, *added]) if added else a * b
+        if added and _is(added[0], 0):
+            return Lane("fmul", a, b)
+    if op in ("fadd", "fsub") and _is(args[1], 0):
+        return args[0]
+    return args[1] if op == "fadd" and _is(args[0], 0) else Lane(op, *args)
+
+
+def simplified(results: Matrix) -> Matrix:
+    """Nested tuples of matrices, without the operations on zeros and ones.
+
+    Dropping these only now leaves every other operation as it was, so finite results keep their bits.
+    """
+    new: dict[int, Entry] = {}
+
+    def replaced(entry: Entry) -> Entry:
+        return new[entry.number] if isinstance(entry, Lane) else entry
+
+    def rebuilt(matrix: Small) -> Matrix:
+        """At the width that it had, even if it is now a constant."""
+        out = [[replaced(a) for a in row] for row in matrix]
+        if getattr(first := matrix[0, 0], "wide", False) and not getattr(out[0][0], "wide", False):
+            out[0][0] = Lane(lambda _, value: value, replaced(first), wide=True)
+        return small(out)
+
+    for node in lanes.needed(entry for matrix in _leaves(results) for entry in matrix.flat):
+        new[node.number] = node if node.op == "input" else _shortened(node.op, list(map(replaced, node.args)))
+    return mapped(rebuilt, results)
