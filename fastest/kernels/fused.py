@@ -78,7 +78,7 @@ class Scoring(NamedTuple):
     truth: Table
     entries: Table  # the same memory, with a step for each real or complex number
     crossed: Table  # and again, with entries on the lanes and a row for each trajectory
-    sums: Table  # of `moments.add_crossed`
+    sums: Table  # of `moments.add_crossed`, with a step for each block
     folds: Table  # room for `moments.fold_squares`
     squares: Table  # its result, for each trajectory
     errors: Table  # of the whole block, if they are wanted
@@ -146,13 +146,13 @@ def _fix(fixed_points: Table, halt: Flag) -> None:
 
 
 @jit
-def _score(scoring: Scoring, g: int) -> None:
+def _score(scoring: Scoring, g: int, span: int) -> None:
     room, truth, entries, crossed, sums, folds, squares, errors = scoring
     for k in range(len(room) if truth else 0):
         room[0, k] = _minus(room[0, k], truth[0, k])
     for k in range(len(errors)):
         errors[g, k] = room[0, k]
-    moments.add_crossed(crossed, sums, g == 0)
+    moments.add_crossed(crossed, sums, g // span, g % span == 0)
     squares[g, 0] = moments.fold_squares(entries, folds)
 
 
@@ -169,9 +169,10 @@ def study(
     fixed_points: Table,
     scorings: tuple[Scoring, ...],
     steps: int,
+    span: int,
     halt: Flag,
 ) -> None:
-    """Score whole groups of trajectories, one for each generator.
+    """Score whole groups of trajectories, one for each generator, in blocks of `span` groups.
 
     `luck`, unless None, is the generators of the channel's lots.
     The three kinds of estimator that need a second pass are each None, or the arguments of their own kernels.
@@ -199,4 +200,4 @@ def study(
         _project(predictors, halt)
         _fix(fixed_points, halt)
         for scoring in scorings:
-            _score(scoring, g)
+            _score(scoring, g, span)

@@ -1,7 +1,5 @@
 """What a study can measure beside the moments, on a block of errors with one trajectory in each row."""
 
-from typing import NamedTuple
-
 import numpy as np
 
 from fastest.kernels.base.jit import jit
@@ -11,7 +9,8 @@ SINGULAR = 1e-13  # the share of a variance below which what is left of it is ro
 
 # A histogram's bins are the leading bits of a float64: its exponent, which chooses a page, and six more.
 OCTAVES, BINS, SHIFT = 2048, 64, 46
-TILE = 8  # entries that are counted together: one cache line of each trajectory
+WINDOW = 16  # the octaves of an entry that are counted in place
+OUTSIDE = WINDOW * BINS  # the place after a window
 
 
 @jit
@@ -41,12 +40,17 @@ def lagged_products(errors: np.ndarray, lags: int) -> np.ndarray:
     """The sums of e[j] e[j + lag], (lags, entries). They hold each row's sum of e eᵀ, in loops that vectorise."""
     size = errors.shape[1]
     sums = np.zeros((lags, size))
-    for i in range(len(errors)):
-        e = errors[i]
+    whole = len(errors) // 4 * 4
+    for i in range(0, whole, 4):  # four trajectories for each store
+        a, b, c, d = errors[i], errors[i + 1], errors[i + 2], errors[i + 3]
         for lag in range(lags):
-            total, later = sums[lag], e[lag:]
+            total, A, B, C, D = sums[lag], a[lag:], b[lag:], c[lag:], d[lag:]
             for j in range(size - lag):
-                total[j] += e[j] * later[j]
+                total[j] += (a[j] * A[j] + b[j] * B[j]) + (c[j] * C[j] + d[j] * D[j])
+    for i in range(whole, len(errors)):
+        for lag in range(lags):
+            for j in range(size - lag):
+                sums[lag, j] += errors[i, j] * errors[i, j + lag]
     return sums
 
 
@@ -79,11 +83,10 @@ def gaps(a: np.ndarray, b: np.ndarray) -> np.ndarray:
     total, squares = sums[0], sums[1]
     for i in range(count):
         one, other = a[i], b[i]
+        for j in range(size if i == 0 else 0):
+            first[j] = dot(one[j] - other[j], one[j] + other[j])
         for j in range(size):
             gap[j] = dot(one[j] - other[j], one[j] + other[j])
-        for j in range(size if i == 0 else 0):
-            first[j] = gap[j]
-        for j in range(size):
             d = gap[j] - first[j]
             total[j] += d
             squares[j] += d * d
@@ -98,50 +101,58 @@ def gaps(a: np.ndarray, b: np.ndarray) -> np.ndarray:
     return sums
 
 
-class Pages(NamedTuple):
-    """A histogram for each entry, as a list of the octaves that its errors have reached. Page 0 ends each list."""
-
-    latest: np.ndarray  # each entry's newest page
-    earlier: np.ndarray  # for each page, the one before it
-    keys: np.ndarray  # for each page, entry * OCTAVES + octave
-    counts: np.ndarray  # (pages, BINS)
-
-
 @jit
-def _look_up(pages: Pages, start: int, width: int, directory: np.ndarray, enter: bool) -> None:
-    for j in range(width):
-        page = pages.latest[start + j]
-        while page:
-            directory[j, pages.keys[page] % OCTAVES] = page * enter
-            page = pages.earlier[page]
-
-
-@jit
-def count_into(pages: Pages, used: int, words: np.ndarray, first: int) -> tuple[int, int]:
-    """Count the absolute values of floats, given as their bits, from entry `first` on.
+def _bin_of(word: np.uint64) -> np.uint64:
+    """The bin of a float's absolute value, from its bits.
 
     Bin b holds those above the float with the bits (b - 1) << SHIFT, up to b << SHIFT; so bin 0 holds the zeros.
-    Returns the number of pages in use, and the entry at which they might have run out.
     """
-    latest, earlier, keys, counts = pages
-    directory, entries = np.zeros((TILE, OCTAVES), np.uint32), words.shape[1]
-    for start in range(first, entries, TILE):
-        width = min(TILE, entries - start)
-        if used + width * min(len(words), OCTAVES) > len(keys):
-            return used, start
-        _look_up(pages, start, width, directory, True)
-        for i in range(len(words)):
-            for j in range(width):
-                size = words[i, np.uint64(start + j)] & np.uint64(2**63 - 1)
-                place = (size + np.uint64(2**SHIFT - 1)) >> np.uint64(SHIFT)
-                octave = place // np.uint64(BINS) % np.uint64(OCTAVES)
-                page = directory[j, octave]
-                if not page:
-                    page, used = np.uint32(used), used + 1
-                    directory[j, octave], keys[page] = page, (start + j) * OCTAVES + np.int64(octave)
-                    earlier[page], latest[start + j] = latest[start + j], page
-                    for b in range(BINS):
-                        counts[page, b] = 0
-                counts[page, place % np.uint64(BINS)] += 1
-        _look_up(pages, start, width, directory, False)
-    return used, entries
+    return ((word & np.uint64(2**63 - 1)) + np.uint64(2**SHIFT - 1)) >> np.uint64(SHIFT)
+
+
+@jit
+def count_into(windows: np.ndarray, lowest: np.ndarray, words: np.ndarray, strays: np.ndarray) -> int:
+    """Count floats, given as their bits, in each entry's window, which starts at its `lowest` bin.
+
+    Those outside go to `strays`, as entry * OCTAVES * BINS + bin. Returns how many did.
+    """
+    (count, entries), missed = words.shape, 0
+    places = np.empty((count, entries), np.uint16)
+    for i in range(count):
+        word, place = words[i], places[i]
+        for j in range(entries):
+            place[j] = min(_bin_of(word[j]) - lowest[j], np.uint64(OUTSIDE))
+    for j in range(entries):  # one window at a time, which then stays in the cache
+        window = windows[j]
+        for i in range(count):
+            window[places[i, j]] += 1
+        for i in range(count if window[OUTSIDE] else 0):
+            if places[i, j] == OUTSIDE:
+                strays[missed] = np.uint64(j * OCTAVES * BINS) + _bin_of(words[i, j])
+                missed += 1
+        window[OUTSIDE] = 0
+    return missed
+
+
+@jit
+def used_pages(pages: np.ndarray) -> np.ndarray:
+    """Which pages hold a count."""
+    used = np.empty(len(pages), np.bool_)
+    for page in range(len(pages)):
+        bits = np.uint32(0)
+        for b in range(BINS):
+            bits = np.uint32(bits | pages[page, b])
+        used[page] = bits != 0
+    return used
+
+
+@jit
+def add_pages(keys: np.ndarray, counts: np.ndarray, all_keys: np.ndarray, out: np.ndarray) -> None:
+    """Add pages to those of `out` that have their keys. Both lists of keys are in order."""
+    at = 0
+    for page in range(len(keys)):
+        while all_keys[at] != keys[page]:
+            at += 1
+        total, more = out[at], counts[page]
+        for b in range(len(more)):
+            total[b] += more[b]

@@ -121,12 +121,12 @@ def _with_group(sums: Matrix, errors: Matrix) -> Matrix:
 
 
 @jit
-def add_crossed(errors: Table, sums: Table, is_first: bool) -> None:
+def add_crossed(errors: Table, sums: Table, block: int, is_first: bool) -> None:
     """Add eight trajectories. They are the rows of `errors`, then again for imaginary parts; lanes are entries."""
     for j in range(groups(errors) if is_first else 0):
-        sums[j, 0] = _first_sums(errors[j, 0])
+        sums[j, block] = _first_sums(errors[j, 0])
     for j in range(groups(errors)):
-        sums[j, 0] = _with_group(sums[j, 0], errors[j, 0])
+        sums[j, block] = _with_group(sums[j, block], errors[j, 0])
 
 
 @algebra
@@ -161,21 +161,32 @@ def fold_squares(errors: Table, values: Table) -> Matrix:
 
 
 @jit
-def of_crossed(c: np.ndarray, sum_d: np.ndarray, others: np.ndarray, squares: np.ndarray) -> np.ndarray:
-    """The moments, from the rows of `add_crossed`'s sums and from each trajectory's `fold_squares`."""
-    out, rms = np.zeros((ROWS, len(c) + 1)), np.empty(len(squares))
-    for j in range(len(c)):
-        _enter(c[j], sum_d[j], others[0, j], others[1, j], others[2, j], len(rms), out[:, j])
-    for i in range(len(rms)):
-        rms[i] = np.sqrt(squares[i] / len(c))
-    _enter_average(rms, out)
-    return out
+def of_crossed(sums: np.ndarray, squares: np.ndarray, size: int) -> np.ndarray:
+    """The moments of a power of two of equal blocks, merged pair by pair.
+
+    `sums` is the table of `add_crossed`, and `squares` holds each trajectory's `fold_squares`, (blocks, trajectories).
+    """
+    blocks, count = squares.shape
+    out, rms, is_complex = np.zeros((blocks, ROWS, size + 1)), np.empty(count), sums.shape[2] > 5
+    for b in range(blocks):
+        for j in range(size):
+            s = sums[j // WIDTH, b, :, 0, j % WIDTH]
+            if is_complex:
+                _enter(complex(s[0], s[1]), complex(s[2], s[3]), s[4], s[5], s[6], count, out[b, :, j])
+            else:
+                _enter(s[0], s[1], s[2], s[3], s[4], count, out[b, :, j])
+        for i in range(count):
+            rms[i] = np.sqrt(squares[b, i] / size)
+        _enter_average(rms, out[b])
+    while blocks > 1:
+        blocks //= 2
+        for b in range(blocks):
+            _merge_into(out[2 * b], out[2 * b + 1], 0.5, out[b])
+    return out[0].copy()
 
 
 @jit
-def merge(a: np.ndarray, b: np.ndarray, share: float) -> np.ndarray:
-    """The moments of two sets of trajectories together, of which `b` has the given share."""
-    out = np.empty_like(a)
+def _merge_into(a: np.ndarray, b: np.ndarray, share: float, out: np.ndarray) -> None:
     rest = 1.0 - share
     for j in range(a.shape[1]):
         bias_a, bias_b = complex(a[BIAS, j], a[BIAS_IMAG, j]), complex(b[BIAS, j], b[BIAS_IMAG, j])
@@ -185,4 +196,9 @@ def merge(a: np.ndarray, b: np.ndarray, share: float) -> np.ndarray:
             out[row, j] = a[row, j] if a[row, j] == b[row, j] else rest * a[row, j] + share * b[row, j]
         out[VARIANCE, j] += rest * share * dot(d, d)
         out[SQUARE_VARIANCE, j] += rest * share * q * q
+
+
+def merge(a: np.ndarray, b: np.ndarray, share: float) -> np.ndarray:
+    """The moments of two sets of trajectories together, of which `b` has the given share."""
+    _merge_into(a, b, share, out := np.empty_like(a))
     return out

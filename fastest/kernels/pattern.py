@@ -4,6 +4,7 @@ A kernel then finds all the matrices of a step at one address, and skips the pro
 """
 
 from collections.abc import Iterator
+from typing import ClassVar
 
 import numpy as np
 
@@ -45,9 +46,17 @@ def columns_known(table: np.ndarray) -> np.ndarray:
 class Pattern(Static):
     """Nested tuples of what is known of each table. Their other members are part of the pattern as they are."""
 
-    def __init__(self, known: Table) -> None:
-        super().__init__(f"pattern{_spelled(known)}")
+    _made: ClassVar[dict[str, "Pattern"]] = {}
+
+    def __init__(self, name: str, known: Table) -> None:
+        super().__init__(name)
         self.known = known
+
+    @classmethod
+    def of(cls, known: Table) -> "Pattern":
+        """Equal patterns are one object, by which their machine code is found."""
+        name = f"pattern{_spelled(known)}"
+        return cls._made.get(name) or cls._made.setdefault(name, cls(name, known))
 
     def packed(self, tables: Table) -> np.ndarray:
         """The table, (steps, numbers, 1), of what is not known of `tables`."""

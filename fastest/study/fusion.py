@@ -39,11 +39,12 @@ from fastest.statespace.engine import StateSpaceEngine
 from fastest.statespace.model import StateSpace
 from fastest.study.answer import Layout
 from fastest.study.measures import Claim, Errors
-from fastest.study.tally import FIRST_BLOCK, ErrorMoments, Key, Sums
+from fastest.study.tally import FIRST_BLOCK, ErrorMoments, Key, Sums, power_of_two
 
 WORTH_COMPILING = 1_000_000  # steps of all trajectories
 MOST_PRODUCTS = 1500  # in one step of the unrolled kernel, whose time to compile grows with them
 NORMALS = 64  # that are drawn at a time for each trajectory
+SUMMED = 1 << 14  # entries of all the blocks of one call
 WIDE = Path(wide=True)
 
 
@@ -105,7 +106,7 @@ class Bench:
             room, truth = self._second_pass(wire, *own) if own[1:] else (own[0], own[0][:, :0])
             parts, entries = 1 + fusion.sizes.is_complex, room.shape[1] * fusion.sizes.n
             views = _aliased(room, 1, entries, parts, 1, WIDTH), _aliased(room, entries, 1, parts * WIDTH, 1)
-            self.scorings.append((room, truth, *views, WIDE.scratch(entries, 1, 2 * parts + 3), folds))
+            self.scorings.append((room, truth, *views, WIDE.scratch(entries, fusion.most_blocks, 2 * parts + 3), folds))
         # Every group has the same room.
         self.taps = [np.broadcast_to(room, (2**20, *room.shape[1:])) for room in self.taps]
 
@@ -127,12 +128,6 @@ class Bench:
         return room, signal
 
 
-def _moments(sums: np.ndarray, squares: np.ndarray, entries: int) -> np.ndarray:
-    rows = sums.transpose(2, 0, 1, 3, 4).reshape(sums.shape[2], -1)
-    c, sum_d = rows[:2] if len(rows) == 5 else rows[:4:2] + 1j * rows[1:4:2]
-    return moments.of_crossed(c[:entries], sum_d[:entries], rows[-3:], squares.ravel())
-
-
 class Fusion:
     """`has_others` says that some estimators need the draws."""
 
@@ -141,10 +136,11 @@ class Fusion:
     ) -> None:
         self.sizes, self.steps, self.circuit, self.wires = sizes, draws.steps, circuit, wires
         self._seed, self._start, self._has_others, self._local = draws.seed, start, has_others, threading.local()
+        self.most_blocks = min(power_of_two(SUMMED / (self.steps * sizes.n)), 64)  # in one call
         law = circuit.law
         self._has_lots = law is not None and bool((law.presence < 1).any() or law.delay.any())
         known = mapped(entries_known, circuit._replace(roots=None, recursions=()))
-        self._pattern = Pattern(
+        self._pattern = Pattern.of(
             known._replace(
                 roots=mapped(columns_known, circuit.roots),
                 recursions=tuple(
@@ -158,10 +154,11 @@ class Fusion:
     def _generators(self, first: int, count: int, purpose: int) -> np.ndarray:
         return initial_states(self._seed, first, count, purpose).view(float).reshape(count, 1, 4, 1)
 
-    def score(self, first: int, sums: Sums, errors: dict[str, Errors] | None) -> Simulation | None:
-        """Enter a block's moments in `sums`, and its errors in `errors`. Returns its draws if others need them.
+    def score(self, first: int, block: int, sums: Sums, errors: dict[str, Errors] | None) -> Simulation | None:
+        """Enter the moments of a subtree of blocks in `sums`, and its errors in `errors`.
 
-        It enters nothing if the block is not of whole groups, or if anything in it is not finite.
+        Returns its draws if others need them. It enters nothing if the blocks are not of whole groups, or if
+        anything in them is not finite.
         """
         if (count := sums.trajectories) % WIDTH:
             return None
@@ -182,12 +179,11 @@ class Fusion:
             self._generators(first, count, 1) if self._has_lots else None,
             (*bench.taps, *shown),
             *(tuple(each) or None for each in bench.passes.values()),
-            *(scorings, self.steps),
+            *(scorings, self.steps, block // WIDTH),
         )
         bench.code = bench.code or WIDE.bind(fused.study, *arguments)
         threads.call(bench.code, *arguments)
-        with np.errstate(all="ignore"):
-            tables = [_moments(each.sums, each.squares, each.entries.shape[1]) for each in scorings]
+        tables = [moments.of_crossed(s.sums, s.squares.reshape(-1, block), s.entries.shape[1]) for s in scorings]
         if not all(np.isfinite(table[moments.BIAS, -1]) for table in tables):
             return None
         for (name, wire), table, kept in zip(self.wires.items(), tables, values, strict=True):
@@ -274,7 +270,7 @@ def fuse(
     fusion = Fusion(sizes, Draws(steps, (), seed, 0), window(circuit, 0, steps), start, wires, has_others)
 
     # An engine may serve a model in some other way, as it does a vague prior: the first block tells.
-    fusion.score(0, sums := Sums(FIRST_BLOCK, {}), None)
+    fusion.score(0, FIRST_BLOCK, sums := Sums(FIRST_BLOCK, {}), None)
     found = {key.name: each.table for key, each in sums.of.items()}
     agrees = all(np.array_equal(found.get(name, ()), wire.head.moments.table) for name, wire in wires.items())
     return fusion if agrees else None

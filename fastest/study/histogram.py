@@ -7,8 +7,11 @@ from typing import NamedTuple
 
 import numpy as np
 
+from fastest.core import memory
 from fastest.core.pickles import stored
-from fastest.kernels.measures import BINS, OCTAVES, SHIFT, TILE, Pages, count_into
+from fastest.kernels.measures import BINS, OCTAVES, SHIFT, WINDOW, add_pages, count_into, used_pages
+
+HEADROOM = 4  # octaves of a window above the largest of the first few values
 
 
 def _edge(place: np.ndarray) -> np.ndarray:
@@ -23,10 +26,11 @@ class Histogram(NamedTuple):
     counts: np.ndarray  # (pages, BINS)
 
     def merge(self, other: "Histogram") -> "Histogram":
-        keys, scored = np.union1d(self.keys, other.keys), self.scored + other.scored
+        keys, scored = np.sort(np.concatenate([self.keys, other.keys]), kind="stable"), self.scored + other.scored
+        keys = keys[np.diff(keys, prepend=-1) > 0]
         counts = np.zeros((len(keys), BINS), np.uint32 if scored < 2**32 else np.int64)
-        counts[np.searchsorted(keys, self.keys)] = self.counts
-        counts[np.searchsorted(keys, other.keys)] += other.counts.astype(counts.dtype, copy=False)
+        for each in (self, other):
+            add_pages(each.keys, each.counts, keys, counts)
         return Histogram(scored, keys, counts)
 
     def pooled(self, into: np.ndarray) -> "Histogram":
@@ -75,28 +79,39 @@ class Histogram(NamedTuple):
 
 
 class Census:
-    """A histogram that grows in place, for the blocks of one task."""
+    """A histogram that grows in place, for the blocks of one task.
 
-    def __init__(self, entries: int) -> None:
-        self._pages = Pages(np.zeros(entries, np.int64), *self._blank(1))
-        self._used, self._scored = 1, 0
+    Each entry has a window of octaves about its first values. The few that fall outside are sorted in later.
+    """
 
-    @staticmethod
-    def _blank(pages: int) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-        return np.empty(pages, np.int64), np.empty(pages, np.int64), np.empty((pages, BINS), np.uint32)
+    def __init__(self, first: np.ndarray) -> None:
+        entries = first.shape[1]
+        memory.require(16 * entries * WINDOW * BINS, "measuring quantiles", "use fewer steps or components")
+        largest = abs(first[:8]).max(axis=0, initial=0.0).view(np.int64) >> SHIFT
+        self._octaves = np.clip(largest // BINS + HEADROOM - WINDOW, 0, OCTAVES - WINDOW)  # the lowest of each window
+        self._windows = np.zeros((entries, (WINDOW + 1) * BINS), np.uint32)  # with room for the place outside
+        self._strays: list[np.ndarray] = []
+        self._outside, self._scored = Histogram(0, np.empty(0, np.int64), np.empty((0, BINS), np.uint32)), 0
 
     def add(self, values: np.ndarray) -> None:
         """Count the absolute values of real (trajectories, entries)."""
-        words, done = values.view(np.uint64), 0
-        while done < words.shape[1]:
-            self._used, done = count_into(self._pages, self._used, words, done)
-            if done < words.shape[1]:
-                larger = self._blank(2 * self._used + 16 * words.shape[1] + TILE * OCTAVES)
-                for new, old in zip(larger, self._pages[1:], strict=True):
-                    new[: self._used] = old[: self._used]
-                self._pages = Pages(self._pages.latest, *larger)
-        self._scored += len(words)
+        strays = np.empty(values.size, np.uint64)
+        missed = count_into(self._windows, (self._octaves * BINS).view(np.uint64), values.view(np.uint64), strays)
+        self._strays.append(strays[:missed].astype(np.int64))
+        self._scored += len(values)
+        if sum(map(len, self._strays)) > self._windows.size // 4:
+            self._sort_in()
+
+    def _sort_in(self) -> None:
+        pages, bins = np.divmod(np.concatenate([self._outside.keys[:0], *self._strays]), BINS)
+        keys, places = np.unique(pages, return_inverse=True)
+        counts = np.bincount(places * BINS + bins, minlength=len(keys) * BINS).astype(np.uint32)
+        self._outside, self._strays = self._outside.merge(Histogram(0, keys, counts.reshape(-1, BINS))), []
 
     def histogram(self) -> Histogram:
-        order = 1 + np.argsort(self._pages.keys[1 : self._used])
-        return Histogram(self._scored, self._pages.keys[order], self._pages.counts.take(order, axis=0))
+        self._sort_in()
+        pages = self._windows.reshape(-1, BINS)
+        used = np.flatnonzero(used_pages(pages))
+        entries, octaves = np.divmod(used, WINDOW + 1)
+        keys = entries * OCTAVES + self._octaves[entries] + octaves
+        return self._outside.merge(Histogram(self._scored, keys, pages.take(used, axis=0)))

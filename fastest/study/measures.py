@@ -1,5 +1,6 @@
 """The measures that a study takes on request, from the errors of a block and from what the estimators claim."""
 
+import functools
 import itertools
 from collections.abc import Iterator, Mapping
 from typing import NamedTuple, TypeAlias
@@ -45,6 +46,11 @@ class Claim(NamedTuple):
         return lower_cov(cov, 0.0 if self.pseudo is None else self.pseudo) if is_complex else cov.real
 
 
+def _columns(components: tuple[int, ...], is_complex: bool) -> np.ndarray:
+    """Where these components lie among the real numbers of a row."""
+    return np.array([2 * j + part for j in components for part in (0, 1)] if is_complex else components)
+
+
 class Errors(NamedTuple):
     """Of the trajectories of a block that an estimator did not fail on."""
 
@@ -61,13 +67,9 @@ class Errors(NamedTuple):
     def flat(self) -> np.ndarray:
         return self.values.reshape(len(self.values), self.values.shape[1] * self.values.shape[2])
 
-    def columns(self, components: tuple[int, ...]) -> np.ndarray:
-        """Where these components lie among the real numbers of a row."""
-        return np.array([2 * j + part for j in components for part in (0, 1)] if self.is_complex else components)
-
     def lengths(self, components: tuple[int, ...]) -> "Errors":
         real = self.values.view(float)
-        squares = kernel.squared_lengths(real.reshape(-1, real.shape[2]), self.columns(components))
+        squares = kernel.squared_lengths(real.reshape(-1, real.shape[2]), _columns(components, self.is_complex))
         return Errors(np.sqrt(squares).reshape(*real.shape[:2], 1), self.kept, self.steps, None)
 
 
@@ -81,33 +83,55 @@ def _distances(T: np.ndarray, e: np.ndarray) -> np.ndarray:
     return np.einsum("...i,...i->...", white, white)
 
 
-def _nees(errors: Errors, claim: Claim, parts: Mapping[str, tuple[int, ...]]) -> Iterator[tuple[str, np.ndarray]]:
-    """For the whole and for each part, each row's sum of eᵀ P⁻¹ e."""
-    e, P = errors.values.view(float), claim.real(errors.is_complex)
-    every = np.arange(e.shape[2])
-    if len(P) == 1:  # the sum is the trace of P⁻¹ Σ e eᵀ
-        products = kernel.lagged_products(errors.flat.view(float), len(every)).reshape(len(every), -1, len(every))
-        S = products[abs(every - every[:, None]), :, np.minimum(every, every[:, None])].transpose(2, 0, 1)
-    for part, columns in {"": every, **{part: errors.columns(chosen) for part, chosen in parts.items()}}.items():
-        T = _whiteners(P[..., columns[:, None], columns])
-        if len(P) == 1:
-            W = T[0].mT @ T[0]
-            sums = np.where(W != 0, W * S[:, columns[:, None], columns], 0.0).sum(axis=(1, 2))
+class Judge:
+    """Holds errors against a claim. What it derives from a shared claim serves for every block."""
+
+    def __init__(self, claim: Claim, is_complex: bool, parts: Mapping[str, tuple[int, ...]]) -> None:
+        self.claim, self._is_complex, self._parts = claim, is_complex, parts
+
+    @functools.cached_property
+    def _whitened(self) -> dict[str, tuple[np.ndarray, np.ndarray]]:
+        """For the whole and for each part, its columns and their whiteners."""
+        P = self.claim.real(self._is_complex)
+        columns = {part: _columns(chosen, self._is_complex) for part, chosen in self._parts.items()}
+        every = {"": np.arange(P.shape[-1]), **columns}
+        return {part: (chosen, _whiteners(P[..., chosen[:, None], chosen])) for part, chosen in every.items()}
+
+    @functools.cached_property
+    def _weights(self) -> dict[str, np.ndarray]:
+        """P⁻¹ of a shared claim, laid out like `lagged_products`: (lags, rows, columns)."""
+        weights, size = {}, len(self._whitened[""][0])
+        for part, (columns, (T,)) in self._whitened.items():
+            weights[part] = np.zeros((size, len(T), size))
+            place = abs(columns - columns[:, None]), slice(None), np.minimum(columns, columns[:, None])
+            weights[part][place] = ((2 - np.eye(len(columns))) * (T.mT @ T)).transpose(1, 2, 0)
+        return weights
+
+    def nees(self, errors: Errors) -> dict[str, np.ndarray]:
+        """For the whole and for each part, each row's sum of eᵀ P⁻¹ e."""
+        e = errors.values.view(float)
+        if all(len(T) == 1 for _, T in self._whitened.values()):  # the sum is the trace of P⁻¹ Σ e eᵀ
+            products = kernel.lagged_products(errors.flat.view(float), e.shape[2]).reshape(-1, *e.shape[1:])
+            sums = {part: np.einsum("lkj,lkj->k", weights, products) for part, weights in self._weights.items()}
         else:
-            sums = _distances(T, e[..., columns]).sum(axis=0)
-        yield part, np.where(np.isnan(sums), np.inf, sums)  # the errors are finite, so their squares overflowed
+            sums = {part: _distances(T, e[..., columns]).sum(axis=0) for part, (columns, T) in self._whitened.items()}
+        return {part: np.where(np.isnan(a), np.inf, a) for part, a in sums.items()}  # finite errors overflowed
 
+    @functools.cached_property
+    def _limits(self) -> np.ndarray:
+        var = self.claim.var
+        return BAND * np.sqrt(np.maximum(var, 0.0), order="C").reshape(len(var), var.shape[1] * var.shape[2])
 
-def _covered(errors: Errors, claim: Claim) -> np.ndarray:
-    """How many errors of each entry lie in their 95% interval, which for a complex one is an ellipse."""
-    if not errors.is_complex:
-        limits = BAND * np.sqrt(np.maximum(claim.var, 0.0), order="C")
-        return kernel.within(errors.flat, limits.reshape(len(limits), errors.flat.shape[1]))
-    pseudo = 0.0 if claim.pseudo is None else np.diagonal(claim.pseudo, axis1=-2, axis2=-1)[..., None, None]
-    T = _whiteners(lower_cov(claim.var[..., None, None], pseudo))
-    limits = ELLIPSE[np.count_nonzero(np.diagonal(T, axis1=-2, axis2=-1), axis=-1)]
-    inside = _distances(T, errors.values[..., None].view(float)) <= limits
-    return (inside & (abs(errors.values) ** 2 <= ELLIPSE[2] * claim.var)).sum(axis=0, dtype=float).ravel()
+    def covered(self, errors: Errors) -> np.ndarray:
+        """How many errors of each entry lie in their 95% interval, which for a complex one is an ellipse."""
+        if not self._is_complex:
+            return kernel.within(errors.flat, self._limits)
+        var, _, pseudo = self.claim
+        own = 0.0 if pseudo is None else np.diagonal(pseudo, axis1=-2, axis2=-1)[..., None, None]
+        T = _whiteners(lower_cov(var[..., None, None], own))
+        limits = ELLIPSE[np.count_nonzero(np.diagonal(T, axis1=-2, axis2=-1), axis=-1)]
+        inside = _distances(T, errors.values[..., None].view(float)) <= limits
+        return (inside & (abs(errors.values) ** 2 <= ELLIPSE[2] * var)).sum(axis=0, dtype=float).ravel()
 
 
 def _difference(a: Errors, b: Errors) -> ErrorMoments:
@@ -127,6 +151,7 @@ class Surveyor:
     def __init__(self, asked: Asked) -> None:
         self.asked = asked
         self.censuses: dict[Key, Census] = {}
+        self._judges: dict[str, Judge] = {}
 
     def measure(self, block: Mapping[str, Errors]) -> dict[Key, ErrorMoments | Totals]:
         """The sums of one block, but for its histograms, which are added to the `censuses`."""
@@ -140,11 +165,13 @@ class Surveyor:
     def _honesty(self, name: str, errors: Errors) -> Found:
         if (claim := errors.claim) is None:
             return
+        if (judge := self._judges.get(name)) is None or judge.claim is not claim:
+            judge = self._judges[name] = Judge(claim, errors.is_complex, self.asked.parts)
         if "nees" in self.asked.measures:
-            for part, sums in _nees(errors, claim, self.asked.parts):
+            for part, sums in judge.nees(errors).items():
                 yield Key("nees", name, part), Totals(len(errors.kept), sums)
         if "coverage" in self.asked.measures:
-            yield Key("coverage", name), Totals(len(errors.kept), _covered(errors, claim))
+            yield Key("coverage", name), Totals(len(errors.kept), judge.covered(errors))
 
     def _sizes(self, part: str, block: Mapping[str, Errors]) -> Found:
         for name, errors in block.items():
@@ -153,9 +180,10 @@ class Surveyor:
                 table = moments.reduce(flat, np.zeros(flat.shape))
                 yield Key("errors", name, part), ErrorMoments(count, table)
             if "quantiles" in self.asked.measures:
-                if (key := Key("quantiles", name, part)) not in self.censuses:
-                    self.censuses[key] = Census(flat.shape[1])
-                self.censuses[key].add(abs(flat) if errors.is_complex else flat)
+                key, sizes = Key("quantiles", name, part), abs(flat) if errors.is_complex else flat
+                if key not in self.censuses:
+                    self.censuses[key] = Census(sizes)
+                self.censuses[key].add(sizes)
         if "differences" in self.asked.measures:
             for name, other in itertools.combinations(sorted(block), 2):
                 a, b = block[name], block[other]

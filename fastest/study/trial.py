@@ -125,10 +125,14 @@ class Trial:
         """Of a subtree of trajectories, or of a last block that is cut short."""
         tally, end, surveyor = Tally(), first + count, Surveyor(self.asked)
         fused = self._fusion() if outline.is_fused else None
+        most = fused.most_blocks if fused and not self.asked and len(fused.wires) == len(outline.layouts) else 1
         while first < end:
             threads.check_halt()
-            sums, errors = Sums(min(block_at(first, outline.largest_block), end - first), {}), dict[str, Errors]()
-            draws = fused and fused.score(first, sums, errors if self.asked else None)
+            block = min(block_at(first, outline.largest_block), end - first)
+            sums, errors = Sums(min(most * block, end - first), {}), dict[str, Errors]()
+            draws = fused and fused.score(first, block, sums, errors if self.asked else None)
+            if not sums.of:  # the plain way takes one block at a time
+                sums, most = Sums(block, {}), 1
             if others := [name for name in outline.layouts if Key("errors", name) not in sums.of]:
                 draws = draws or self._draw(first, sums.trajectories, self.steps + outline.beyond)
                 for name in others:

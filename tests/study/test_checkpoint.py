@@ -1,6 +1,7 @@
 """A study resumes to the same bits however it was stopped, and never harms a file that is not its own."""
 
 import _thread
+import errno
 import itertools
 import os
 import signal
@@ -208,6 +209,27 @@ def test_a_file_that_is_no_checkpoint_is_refused_and_left_alone(path, spoil):
     with pytest.raises(ValueError, match="saved study"):
         study(checkpoint=path)
     assert path.read_bytes() == content
+
+
+def test_a_full_disk_costs_one_warning_and_not_the_study(path, monkeypatch):
+    def full(descriptor):
+        raise OSError(errno.ENOSPC, "No space left on device")
+
+    study(100, checkpoint=path)
+    monkeypatch.setattr(checkpoint, "FIRST_SECONDS", 0.0)
+    with monkeypatch.context() as patch:
+        patch.setattr(os, "fsync", full)
+        with pytest.warns(RuntimeWarning, match="could not be written.*No space") as caught:
+            assert_same_bits(study(checkpoint=path), study())
+    assert (len(caught), fe.Study.load(path).trajectories) == (1, 100)
+    assert_resumes(path)
+
+
+def test_the_folder_is_synced_after_the_rename(path, monkeypatch):
+    synced = []
+    monkeypatch.setattr(os, "fsync", lambda file: synced.append((os.fstat(file).st_ino, path.exists())))
+    study(8, checkpoint=path)
+    assert synced == [(path.stat().st_ino, False), (path.parent.stat().st_ino, True)]
 
 
 def test_an_unwritable_checkpoint_is_reported_before_any_work(tmp_path):

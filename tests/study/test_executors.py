@@ -8,6 +8,7 @@ import resource
 import signal
 import threading
 import time
+import types
 from concurrent.futures import Executor, Future, ProcessPoolExecutor, ThreadPoolExecutor
 
 import cloudpickle
@@ -16,13 +17,13 @@ import numpy as np
 import pytest
 import study_models
 import threadpoolctl
-from study_models import Walk, assert_same_bits, assert_scores, raw
+from study_models import EVERYTHING, Walk, assert_same_bits, assert_scores, raw
 
 import fastest as fe
 from fastest.cli import main
 from fastest.kernels.base import threads
 from fastest.recipes import catalogue
-from fastest.study import schedule
+from fastest.study import cores, schedule, workers
 
 cloudpickle.register_pickle_by_value(study_models)  # as for a model that is defined in a user's script
 
@@ -95,6 +96,16 @@ def test_every_kind_of_model_travels_and_resumes_to_the_same_bits(processes, tmp
     assert_scores(score, (model.map.estimate(y).sequence if kind == "chaotic" else model.filter(y).mean) - x)
 
 
+@pytest.mark.parametrize("where", ["processes", "client"])
+def test_a_sweep_with_every_measure_has_the_same_bits_on_other_processes(request, where):
+    def swept(executor):
+        estimators = {"raw": raw, "claims": lambda y: fe.Estimate(0.9 * y, y**2, np.arange(4), True)}
+        options = {"measure": EVERYTHING, "truth": lambda x: x + 1, "executor": executor}
+        return fe.sweep(lambda noise: (Walk(noise), estimators), {"noise": [1, 2, 3]}, 4, 100, **options)
+
+    assert_same_bits(swept(request.getfixturevalue(where)), swept(None))
+
+
 def test_a_dask_cluster_changes_no_bit_and_runs_lambdas(expected, client):
     assert_same_bits(study(client), expected)
     assert_same_bits(study(client.get_executor()), expected)
@@ -155,10 +166,33 @@ def test_threads_need_no_pickling():
         assert study(pool, locked=lambda y: lock and y)["locked"].failed == 0
 
 
-def test_workers_start_no_threads_of_their_own(processes):
-    def blas_threads():
-        return [pool["num_threads"] for pool in threadpoolctl.threadpool_info() if pool["user_api"] == "blas"]
+def blas_threads():
+    return [pool["num_threads"] for pool in threadpoolctl.threadpool_info() if pool["user_api"] == "blas"]
 
+
+@pytest.mark.filterwarnings("ignore:.*fork:DeprecationWarning")
+def test_workers_that_are_forked_during_a_study_get_their_blas_threads_back(expected):
+    with threadpoolctl.threadpool_limits(2), ProcessPoolExecutor(1, multiprocessing.get_context("fork")) as pool:
+        assert_same_bits(study(pool), expected)
+        assert pool.submit(blas_threads).result() == blas_threads() != []
+
+
+@pytest.mark.parametrize("pinned", [{}, {"MALLOC_TRIM_THRESHOLD_": "65536"}])
+def test_a_study_leaves_malloc_as_the_environment_set_it(monkeypatch, pinned):
+    settings = {}
+    monkeypatch.setattr(os, "environ", pinned)
+    monkeypatch.setattr(cores, "_allocator", lambda: types.SimpleNamespace(mallopt=settings.__setitem__))
+    fe.monte_carlo(Walk(), 3, 40, {"raw": raw})
+    assert settings == ({-1: 65536, -3: 128 * 1024} if pinned else {})
+
+
+def test_the_executor_of_a_dask_client_is_as_wide_as_its_cluster(client, monkeypatch):
+    monkeypatch.setattr(client, "nthreads", lambda: {"one": 16, "another": 16})
+    with workers.employ(client.get_executor(), 1) as employed:
+        assert employed.size() == 32
+
+
+def test_workers_start_no_threads_of_their_own(processes):
     def frugal(y):
         return y if len(y) == 8 or {threads.count(), *blas_threads()} == {1} else np.nan * y
 
