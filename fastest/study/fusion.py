@@ -11,6 +11,7 @@ import numpy as np
 
 from fastest.core import simulation
 from fastest.core.data import as_table
+from fastest.core.errors import EstimationError
 from fastest.core.inputs import input_table
 from fastest.core.model import Call, Model, engine_of
 from fastest.core.requests import Filter, FixedPoint, Horizon, Predict, Request, Smooth
@@ -41,7 +42,7 @@ from fastest.study.answer import Layout
 from fastest.study.measures import Claim, Errors
 from fastest.study.tally import FIRST_BLOCK, ErrorMoments, Key, Sums, power_of_two
 
-WORTH_COMPILING = 1_000_000  # steps of all trajectories
+WORTH_COMPILING = 2_000_000  # steps of all trajectories
 MOST_PRODUCTS = 1500  # in one step of the unrolled kernel, whose time to compile grows with them
 NORMALS = 64  # that are drawn at a time for each trajectory
 SUMMED = 1 << 14  # entries of all the blocks of one call
@@ -256,7 +257,10 @@ def fuse(
             or not _is_plain(lowered := _system(engine, steps, u), steps)
         ):
             continue
-        gains, plan = Planner.uniform(lowered, steps, 0.0).run(_planned(request))
+        try:
+            gains, plan = Planner.uniform(lowered, steps, 0.0).run(_planned(request))
+        except EstimationError:  # the engine served it in some other way
+            continue
         if engine not in recursions:
             recursions[engine] = Recursion(lowered.dynamics, gains.G, gains.M)
             priors.append(lowered.x0)
