@@ -11,7 +11,7 @@ from numba import literal_unroll
 
 from fastest.kernels import moments
 from fastest.kernels.base.algebra import algebra
-from fastest.kernels.base.aliases import Flag, Table
+from fastest.kernels.base.aliases import Flag, Table, Tables
 from fastest.kernels.base.jit import jit
 from fastest.kernels.base.matrix import Matrix, filled, small
 from fastest.kernels.base.path import mapped
@@ -160,7 +160,7 @@ def _score(scoring: Scoring, g: int, span: int) -> None:
 def study(
     pattern: Pattern,
     rows: Table,
-    start: Start,
+    start: Tables[Start],
     normals: Normals,
     luck: Table,
     taps: Table,

@@ -11,7 +11,7 @@ import numpy as np
 from fastest.kernels.base import lanes
 from fastest.kernels.base.aliases import Table
 from fastest.kernels.base.lanes import Entry, Lane
-from fastest.kernels.base.matrix import Matrix, Small, small
+from fastest.kernels.base.matrix import Matrix, small
 from fastest.kernels.base.path import mapped
 from fastest.kernels.base.static import Static
 
@@ -106,7 +106,7 @@ def simplified(results: Matrix) -> Matrix:
     def replaced(entry: Entry) -> Entry:
         return new[entry.number] if isinstance(entry, Lane) else entry
 
-    def rebuilt(matrix: Small) -> Matrix:
+    def rebuilt(matrix: Matrix) -> Matrix:
         """At the width that it had, even if it is now a constant."""
         out = [[replaced(a) for a in row] for row in matrix]
         if getattr(first := matrix[0, 0], "wide", False) and not getattr(out[0][0], "wide", False):

@@ -21,6 +21,7 @@ from fastest.kernels import fused, moments
 from fastest.kernels.base import threads
 from fastest.kernels.base.aliases import Table
 from fastest.kernels.base.lanes import WIDTH
+from fastest.kernels.base.matrix import ZERO
 from fastest.kernels.base.path import Path, mapped, window
 from fastest.kernels.fused import Circuit, Normals, Recursion, Scoring, Start
 from fastest.kernels.linear.apply import affine
@@ -97,7 +98,7 @@ class Bench:
         )
         self.taps: list[np.ndarray] = []
         self.passes: dict[type, list[Table]] = {Smooth: [], Predict: [], FixedPoint: []}
-        self.scorings, self.code = list[Table](), None
+        self.scorings, self.code = list[Scoring](), None
         folds, shared = WIDE.scratch(1, steps * fusion.sizes.n, 1), dict[tuple[str, int], np.ndarray]()
         for wire in fusion.wires.values():
             N, m, n = wire.system.states, wire.system.sensors, wire.system.targets
@@ -106,8 +107,12 @@ class Bench:
             self.taps += own
             room, truth = self._second_pass(wire, *own) if own[1:] else (own[0], own[0][:, :0])
             parts, entries = 1 + fusion.sizes.is_complex, room.shape[1] * fusion.sizes.n
-            views = _aliased(room, 1, entries, parts, 1, WIDTH), _aliased(room, entries, 1, parts * WIDTH, 1)
-            self.scorings.append((room, truth, *views, WIDE.scratch(entries, fusion.most_blocks, 2 * parts + 3), folds))
+            by_entry, crossed = (
+                _aliased(room, 1, entries, parts, 1, WIDTH),
+                _aliased(room, entries, 1, parts * WIDTH, 1),
+            )
+            sums = WIDE.scratch(entries, fusion.most_blocks, 2 * parts + 3)
+            self.scorings.append(Scoring(room, truth, by_entry, crossed, sums, folds, None, None))
         # Every group has the same room.
         self.taps = [np.broadcast_to(room, (2**20, *room.shape[1:])) for room in self.taps]
 
@@ -140,16 +145,13 @@ class Fusion:
         self.most_blocks = min(power_of_two(SUMMED / (self.steps * sizes.n)), 64)  # in one call
         law = circuit.law
         self._has_lots = law is not None and bool((law.presence < 1).any() or law.delay.any())
-        known = mapped(entries_known, circuit._replace(roots=None, recursions=()))
-        self._pattern = Pattern.of(
-            known._replace(
-                roots=mapped(columns_known, circuit.roots),
-                recursions=tuple(
-                    Recursion(mapped(entries_known, each.dynamics), *mapped(columns_known, each[1:]))
-                    for each in circuit.recursions
-                ),
-            )
+        recursions = [(mapped(entries_known, each[0]), *mapped(columns_known, each[1:])) for each in circuit.recursions]
+        known = (
+            mapped(entries_known, circuit.dynamics),
+            mapped(columns_known, circuit.roots),
+            mapped(entries_known, law),
         )
+        self._pattern = Pattern.of(Circuit(*known, tuple(map(Recursion._make, recursions)), circuit.taps))
         self._rows = self._pattern.packed(circuit)
 
     def _generators(self, first: int, count: int, purpose: int) -> np.ndarray:
@@ -170,9 +172,11 @@ class Fusion:
         )
         draws, shown = (None, ()) if blank is None else (blank[0], blank[1:])
         shapes = [(count, *wire.head.layout.grid) for wire in self.wires.values()]
-        values = [np.empty((count, rows * (errors is not None), n), self.sizes.dtype) for _, rows, n in shapes]
+        values: list[np.ndarray] = [
+            np.empty((count, rows * (errors is not None), n), self.sizes.dtype) for _, rows, n in shapes
+        ]
         scorings = tuple(
-            Scoring(*rooms, np.empty((count // WIDTH, 1, 1, 1, WIDTH)), as_table(kept))
+            rooms._replace(squares=WIDE.scratch(count, 1, 1), errors=as_table(kept))
             for rooms, kept in zip(bench.scorings, values, strict=True)
         )
         arguments = (
@@ -214,7 +218,7 @@ def _is_plain(lowered: System, steps: int) -> bool:
     """Whether it is small, has a known prior, and one plan of it serves all trajectories and steps."""
     size = 8 * steps * Wants(M=True, hindsight=True, filtered=True).numbers(lowered)
     is_small = max(lowered.states, lowered.sensors, lowered.targets) <= system.UNROLLED_PLAN and size <= PLAN_BYTES
-    return is_small and not Planner.uniform(lowered, steps, 0.0).is_diffuse
+    return is_small and getattr(lowered, "diffuse", None) is None and getattr(lowered.start, "R", ZERO) is ZERO
 
 
 def _planned(request: Request) -> Callable[[Planner], Table]:
