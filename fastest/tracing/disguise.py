@@ -9,71 +9,137 @@ import functools
 import math
 import sys
 import types
-from collections.abc import Callable, Iterator
-from typing import Any
+from collections.abc import Iterator
+from typing import Any, TypeAlias
 
 import numpy as np
 
-from fastest.tracing.formulas import REAL
-from fastest.tracing.tracers import Array, Tracer, apply, dressed
+from fastest.tracing import maths
+from fastest.tracing.formulas import Pair
+from fastest.tracing.tracers import (
+    DISGUISED,
+    Array,
+    Operation,
+    Traced,
+    Tracer,
+    call_function,
+    call_ufunc,
+    cast,
+    entries,
+    kind_of,
+    number,
+    operand,
+    plain,
+)
+
+Anything: TypeAlias = Any  # that a user's function can refer to
 
 _LIBRARIES = {"numpy", "scipy", *sys.stdlib_module_names}
-_RENAMED = {"pow": "power", "atan2": "arctan2"} | {
-    f"a{name}": f"arc{name}" for name in ("sin", "cos", "tan", "sinh", "cosh", "tanh")
-}
+_DISPATCHER = type(np.sum)  # of NumPy's functions that look for stand-ins, though not inside a list
 
 
-def _is_traced(a: Any) -> bool:
-    if isinstance(a, list | tuple):
+def _is_traced(a: Traced) -> bool:
+    if type(a) in (list, tuple):
         return any(map(_is_traced, a))
-    return isinstance(a, Tracer) or (isinstance(a, np.ndarray) and a.dtype == object)
+    return type(a) in (Tracer, Array) or (isinstance(a, np.ndarray) and any(type(b) is Tracer for b in entries(a)))
 
 
-def _of_numbers(original: Any, name: str) -> Callable[..., Any]:
-    return lambda *args: apply(name, *args) if _is_traced(args) else original(*args)
+class _Switch:
+    """`original`, until an argument is traced."""
+
+    def __init__(self, original: Operation, stand_in: Operation) -> None:
+        self._original, self._stand_in = original, stand_in
+
+    def __call__(self, *args: Traced, **options: Traced) -> Traced:
+        return (self._stand_in if _is_traced(args) else self._original)(*args, **options)
+
+    def __getattr__(self, name: str) -> object:
+        found = getattr(self._original, name)
+        if isinstance(self._original, np.ufunc) and name in ("reduce", "accumulate", "outer"):
+            return _Switch(found, functools.partial(call_ufunc, self._original, name))
+        return found
 
 
-def _of_objects(maker: Any) -> Callable[..., Any]:
+def _kind(dtype: Traced, otherwise: Traced) -> type:
+    return kind_of(otherwise) if dtype is None or np.dtype(dtype).kind == "O" else np.dtype(dtype).type
+
+
+def _array(a: Traced, dtype: Traced = None, *, ndmin: int = 0, copy: bool | None = True, **layout: Traced) -> Traced:
+    kind = _kind(dtype, a)
+    if not copy and type(a) is Array and kind is kind_of(a) and a.ndim >= ndmin:
+        return a
+    return cast(np.array(plain(a), object, ndmin=ndmin), kind)
+
+
+def _full(shape: Traced, fill_value: Traced, dtype: Traced = None) -> Traced:
+    return cast(np.full(shape, plain(fill_value), object), _kind(dtype, fill_value))
+
+
+def _open(maker: Operation) -> Operation:
     """Like `maker`, but its arrays of floats can take tracers."""
 
-    def make(*args: Any, **options: Any) -> Any:
-        if maker in (np.array, np.asarray) and _is_traced(args[0]):
-            args, options = args[:1], options | {"dtype": object}
-        made = dressed(maker(*args, **options))
-        is_numeric = type(made) is np.ndarray and made.ndim and made.dtype.kind in "fc"
-        return made.astype(object).view(Array) if is_numeric else made
+    def make(*args: Traced, **options: Traced) -> Traced:
+        made = maker(*args, **options)
+        if type(made) is not np.ndarray or not made.ndim or any(made is a for a in args):
+            return made
+        if made.dtype == object and maker in (np.zeros, np.ones, np.eye, np.identity):  # from `dtype=x.dtype`
+            made = made.astype(float)
+        return cast(made, made.dtype.type) if made.dtype in (np.float64, np.complex128) else made
 
     return make
 
 
-def _conversion(kind: type) -> type:
-    def convert(_: type, *args: Any) -> Any:
-        if not _is_traced(args):
-            return kind(*args)
-        return args[0] + 1j * args[1] if len(args) > 1 else args[0].item()
+class _Conversion(type):
+    """The type of the stand-ins for `float` and its like."""
 
-    return type(kind.__name__, (), {"__new__": convert, "dtype": np.dtype(kind)})
+    kind: type
+
+    def __call__(cls, *args: Traced, **options: Traced) -> Traced:
+        if not _is_traced(args):
+            return cls.kind(*args, **options)
+        if len(args) > 1:  # complex(a, b) is a + b i, with no product in which a NaN could spread
+            a, b = (operand(cast(part, complex)) for part in args)
+            return number(a + Pair(-b.imag, b.real), cls.kind)
+        a = args[0]
+        return cast(a.item() if type(a) is Array and cls.kind.__module__ == "builtins" else a, cls.kind)
+
+    def __instancecheck__(cls, instance: object) -> bool:
+        return isinstance(instance, cls.kind)
+
+    def __eq__(cls, other: object) -> bool:
+        return other is cls or other is cls.kind
+
+    __hash__ = type.__hash__
 
 
 class _Module:
     def __init__(self, module: types.ModuleType) -> None:
         self._module = module
 
-    def __getattr__(self, name: str) -> Any:
+    def __getattr__(self, name: str) -> object:
         return _swapped(getattr(self._module, name), {})
 
 
 @functools.cache
-def _substitutes() -> dict[int, Any]:
+def _numpy(function: Operation) -> _Switch:
+    if isinstance(function, np.ufunc):
+        return _Switch(function, functools.partial(call_ufunc, function, "__call__"))
+    return _Switch(function, functools.partial(call_function, function))
+
+
+@functools.cache
+def _substitutes() -> dict[int, object]:
     """By the identity of what they stand for."""
-    found: dict[Any, Any] = {kind: _conversion(kind) for kind in (float, complex, np.float64, np.complex128)}
-    found |= {maker: _of_objects(maker) for maker in (np.array, np.asarray, np.eye, np.identity, np.diag, np.full)}
-    found |= {maker: _of_objects(maker) for maker in (np.zeros, np.ones, np.zeros_like, np.ones_like, np.copy)}
+    kinds = int, float, complex, np.int64, np.float64, np.complex128
+    found: dict[object, object] = {k: _Conversion(k.__name__, (), {"kind": k, "dtype": np.dtype(k)}) for k in kinds}
+    view = functools.partial(_array, copy=None)
+    makers: dict[Operation, Operation] = {np.array: _array, np.asarray: view, np.asanyarray: view, np.full: _full}
+    found |= {maker: _open(_Switch(maker, stand_in)) for maker, stand_in in makers.items()}
+    found |= {maker: _open(maker) for maker in (np.eye, np.identity, np.zeros, np.ones)}
+    found |= {maker: _open(_numpy(maker)) for maker in (np.diag, np.zeros_like, np.ones_like, np.copy)}
     found |= {np.empty: found[np.zeros], np.empty_like: found[np.zeros_like]}
-    for module in (math, cmath):
-        names = {name: _RENAMED.get(name, name) for name in dir(module) if name != "remainder"}
-        found |= {getattr(module, a): _of_numbers(getattr(module, a), b) for a, b in names.items() if b in REAL}
-    found |= {module: _Module(module) for module in (np, math, cmath)}
+    found |= {original: _Switch(original, stand_in) for original, stand_in in maths.stand_ins()}
+    found |= {module: _Module(module) for module in (np, np.linalg, math, cmath)}
     return {id(original): substitute for original, substitute in found.items()}
 
 
@@ -84,8 +150,9 @@ def _names(code: types.CodeType) -> Iterator[str]:
             yield from _names(constant)
 
 
-def _copy(function: Any, copies: dict[int, Any]) -> Any:
-    space, cells = {"__builtins__": function.__builtins__}, tuple(types.CellType() for _ in function.__closure__ or ())
+def _copy(function: Anything, copies: dict[int, object]) -> Operation:
+    space = {"__builtins__": function.__builtins__, DISGUISED: True}
+    cells = tuple(types.CellType() for _ in function.__closure__ or ())
     copy = copies[id(function)] = types.FunctionType(function.__code__, space, None, function.__defaults__, cells)
     copy.__kwdefaults__ = function.__kwdefaults__
     for name in _names(function.__code__):
@@ -98,9 +165,11 @@ def _copy(function: Any, copies: dict[int, Any]) -> Any:
     return copy
 
 
-def _swapped(value: Any, copies: dict[int, Any]) -> Any:
+def _swapped(value: Anything, copies: dict[int, object]) -> Anything:
     if (known := _substitutes().get(id(value), copies.get(id(value)))) is not None:
         return known
+    if type(value) in (np.ufunc, _DISPATCHER):
+        return _numpy(value)
     if type(value).__module__.startswith("numba.") and hasattr(value, "py_func"):
         value = value.py_func
     if isinstance(value, types.FunctionType) and str(value.__module__).partition(".")[0] not in _LIBRARIES:
@@ -112,7 +181,7 @@ def _swapped(value: Any, copies: dict[int, Any]) -> Any:
     return value
 
 
-def disguised(function: Any) -> Any:
+def disguised(function: Anything) -> Operation:
     """The copy. The plain functions that it calls are copied too."""
     swapped = _swapped(function, {})
     return _swapped(function.__call__, {}) if swapped is function else swapped

@@ -21,14 +21,18 @@ def _operator(function: Callable[[Real, Real], Real]) -> tuple[Real, Real]:
     return (lambda a, b: function(a, b)), (lambda a, b: function(b, a))
 
 
-def _primitive(op: int, on_numbers: Callable[..., Real]) -> Callable[..., Real]:
+ON_ARRAYS: dict[int, Callable[..., Real]] = {}  # what each operation of a program is in NumPy
+
+
+def _primitive(op: int, on_arrays: Callable[..., Real]) -> Callable[..., Real]:
     def apply(*args: Real) -> Real:
         for a in args:
             if type(a) is Value:
                 tape = a.tape
                 return Value(tape, tape.record(op, *[b.at if type(b) is Value else tape.number(b) for b in args]))
-        return float(on_numbers(*args))
+        return float(on_arrays(*args))
 
+    ON_ARRAYS[op] = on_arrays
     return apply
 
 
@@ -37,11 +41,12 @@ _multiply, _divide = _primitive(p.MULTIPLY, operator.mul), _primitive(p.DIVIDE, 
 _select, _power = _primitive(p.SELECT, np.where), _primitive(p.POWER, np.power)
 negative, absolute = _primitive(p.NEGATE, operator.neg), _primitive(p.ABS, abs)
 less, at_most = _primitive(p.LESS, operator.lt), _primitive(p.AT_MOST, operator.le)
-equal, sqrt = _primitive(p.EQUAL, operator.eq), _primitive(p.SQRT, np.sqrt)
+equal, sqrt, cbrt = _primitive(p.EQUAL, operator.eq), _primitive(p.SQRT, np.sqrt), _primitive(p.CBRT, np.cbrt)
 floor, rint = _primitive(p.FLOOR, np.floor), _primitive(p.RINT, np.rint)
 sin, cos, arctan2 = _primitive(p.SIN, np.sin), _primitive(p.COS, np.cos), _primitive(p.ARCTAN2, np.arctan2)
-exp, expm1 = _primitive(p.EXP, np.exp), _primitive(p.EXPM1, np.expm1)
+exp, expm1, _hypot = _primitive(p.EXP, np.exp), _primitive(p.EXPM1, np.expm1), _primitive(p.HYPOT, np.hypot)
 log, log1p, fmod = _primitive(p.LOG, np.log), _primitive(p.LOG1P, np.log1p), _primitive(p.FMOD, np.fmod)
+log2, log10, sharp = _primitive(p.LOG2, np.log2), _primitive(p.LOG10, np.log10), _primitive(p.SHARP, operator.pos)
 
 
 def add(a: Real, b: Real) -> Real:
@@ -121,24 +126,100 @@ def _minimum(a: Real, b: Real) -> Real:
     return select(less(b, a), b, select(equal(b, b), a, b))
 
 
+def is_nan(a: Real) -> Real:
+    return 1.0 - equal(a, a)
+
+
+def is_infinite(a: Real) -> Real:
+    return equal(absolute(a), math.inf)
+
+
+def _or_nan(a: Real, result: Real) -> Real:
+    return select(equal(a, a), result, a)
+
+
+def _is_negative(a: Real) -> Real:
+    """-0.0 is, too."""
+    return less(a + divide(1.0, a), 0.0)
+
+
 def _truth(a: Real) -> Real:
     return select(a, 1.0, 0.0)
 
 
-def _remainder(a: Real, b: Real) -> Real:
-    return select(less(fmod(a, b) * sign(b), 0.0), fmod(a, b) + b, fmod(a, b))
+def _wraps(a: Real, b: Real) -> Real:
+    """Whether C's remainder has the wrong sign for Python's."""
+    return less(fmod(a, b) * sign(b), 0.0)
+
+
+def _floor_divide(a: Real, b: Real) -> Real:
+    return select(equal(b, 0.0), divide(a, b), rint(divide(a - fmod(a, b), b)) - _wraps(a, b))
 
 
 def hypot(a: Real, b: Real) -> Real:
-    return sqrt(a * a + b * b)
+    return absolute(a) if b == 0 else absolute(b) if a == 0 else _hypot(a, b)
 
 
+def _logaddexp(a: Real, b: Real) -> Real:
+    high, low = select(less(a, b), b, a), select(less(a, b), a, b)
+    return select(is_infinite(high) * equal(low, low), high, high + log1p(exp(low - high)))
+
+
+# These two go by half the argument, since its exponential overflows before they do.
 def _sinh(a: Real) -> Real:
-    return 0.5 * (expm1(a) - expm1(-a))
+    up, down = expm1(0.5 * a), expm1(-(0.5 * a))
+    return 0.5 * (up - down) * (up + down + 2.0)
 
 
 def _cosh(a: Real) -> Real:
-    return 0.5 * (exp(a) + exp(-a))
+    span = expm1(0.5 * a) - expm1(-(0.5 * a))
+    return 1.0 + 0.5 * span * span
+
+
+def _area(a: Real, excess: Real) -> Real:
+    """log(1 + excess), which is log 2a where the `excess` would overflow."""
+    far = less(1e150, a)
+    return log1p(select(far, a, excess)) + far * math.log(2)
+
+
+def sinc(a: Real) -> Real:
+    """Near zero the slope of the quotient is all rounding, so there it is a series."""
+    y = math.pi * a
+    series = 1.0 + y * y * (-1 / 6 + y * y * (1 / 120 - y * y * (1 / 5040)))
+    return select(less(y * y, 1e-3), series, divide(sin(y), y))
+
+
+def interpolated(x: Real, *knots: Real) -> Real:
+    """`knots` are the places, and then the values."""
+    xp, fp = knots[: len(knots) // 2], knots[len(knots) // 2 :]
+    result = _or_nan(x, fp[0])
+    for left, right, low, high in zip(xp, xp[1:], fp, fp[1:], strict=False):
+        result = select(at_most(left, x), low + (x - left) * divide(high - low, right - left), result)
+    return select(at_most(xp[-1], x), fp[-1], result)
+
+
+def _halves(a: Real) -> tuple[Real, Real]:
+    """Two numbers of 26 bits that add up to a."""
+    high = (2.0**27 + 1) * a - ((2.0**27 + 1) * a - a)
+    return high, a - high
+
+
+def _product_error(a: Real, b: Real) -> Real:
+    """What rounding takes from a b, by Dekker's method."""
+    (a1, a2), (b1, b2) = _halves(a), _halves(b)
+    return a1 * b1 - a * b + a1 * b2 + a2 * b1 + a2 * b2
+
+
+def rounded(a: Real, digits: int, in_decimal: bool) -> Real:
+    """NumPy scales and rounds. Python's floats round `in_decimal`: 0.15 is below the tie that 10 × 0.15 makes."""
+    scale = 10.0 ** abs(digits)
+    scaled = sharp(a * scale if digits >= 0 else divide(a, scale))
+    whole = rint(scaled)
+    if in_decimal:
+        error = sharp(_product_error(a, scale) if digits >= 0 else a - scaled * scale - _product_error(scaled, scale))
+        whole = select(equal(absolute(sharp(scaled - whole)), 0.5), rint(scaled + 0.25 * sign(error)), whole)
+    result = divide(whole, scale) if digits >= 0 else whole * scale
+    return select(less(absolute(scaled), 2.0**52), result, a) if in_decimal else result
 
 
 REAL: dict[str, Callable[..., Real]] = {
@@ -154,15 +235,15 @@ REAL: dict[str, Callable[..., Real]] = {
     "reciprocal": lambda a: divide(1.0, a),
     "square": lambda a: a * a,
     "sqrt": sqrt,
-    "cbrt": _odd(lambda a: power(a, 1 / 3)),
+    "cbrt": cbrt,
     "power": power,
     "float_power": power,
     "hypot": hypot,
     "absolute": absolute,
     "fabs": absolute,
-    "sign": sign,
-    "copysign": lambda a, b: select(less(b, 0.0), -absolute(a), absolute(a)),
-    "heaviside": lambda a, b: select(equal(a, 0.0), b, less(0.0, a)),
+    "sign": lambda a: _or_nan(a, sign(a)),
+    "copysign": lambda a, b: select(_is_negative(b), -absolute(a), absolute(a)),
+    "heaviside": lambda a, b: select(equal(a, 0.0), b, _or_nan(a, less(0.0, a))),
     "maximum": _maximum,
     "minimum": _minimum,
     "fmax": lambda a, b: select(less(a, b), b, select(equal(a, a), a, b)),
@@ -171,17 +252,17 @@ REAL: dict[str, Callable[..., Real]] = {
     "ceil": lambda a: -floor(-a),
     "rint": rint,
     "trunc": lambda a: sign(a) * floor(absolute(a)),
-    "floor_divide": lambda a, b: rint(divide(a - _remainder(a, b), b)),
-    "remainder": _remainder,
+    "floor_divide": _floor_divide,
+    "remainder": lambda a, b: select(_wraps(a, b), fmod(a, b) + b, fmod(a, b)),
     "fmod": fmod,
     "exp": exp,
-    "exp2": lambda a: exp(a * math.log(2)),
+    "exp2": lambda a: power(2.0, a),
     "expm1": expm1,
     "log": log,
-    "log2": lambda a: log(a) / math.log(2),
-    "log10": lambda a: log(a) / math.log(10),
+    "log2": log2,
+    "log10": log10,
     "log1p": log1p,
-    "logaddexp": lambda a, b: select(less(a, b), b + log1p(exp(a - b)), a + log1p(exp(b - a))),
+    "logaddexp": _logaddexp,
     "sin": sin,
     "cos": cos,
     "tan": lambda a: sin(a) / cos(a),
@@ -192,8 +273,8 @@ REAL: dict[str, Callable[..., Real]] = {
     "sinh": _sinh,
     "cosh": _cosh,
     "tanh": _odd(lambda a: -expm1(-2.0 * a) / (2.0 + expm1(-2.0 * a))),
-    "arcsinh": _odd(lambda a: log1p(a + a * a / (1.0 + hypot(a, 1.0)))),
-    "arccosh": lambda a: log1p((a - 1.0) + sqrt((a - 1.0) * (a + 1.0))),
+    "arcsinh": _odd(lambda a: _area(a, a + a * a / (1.0 + sqrt(a * a + 1.0)))),
+    "arccosh": lambda a: _area(a, (a - 1.0) + sqrt(a - 1.0) * sqrt(a + 1.0)),
     "arctanh": lambda a: 0.5 * (log1p(a) - log1p(-a)),
     "deg2rad": lambda a: a * (math.pi / 180),
     "radians": lambda a: a * (math.pi / 180),
@@ -205,14 +286,24 @@ REAL: dict[str, Callable[..., Real]] = {
     "greater_equal": lambda a, b: at_most(b, a),
     "equal": equal,
     "not_equal": lambda a, b: 1.0 - equal(a, b),
-    "isnan": lambda a: 1.0 - equal(a, a),
+    "isnan": is_nan,
+    "isinf": is_infinite,
     "isfinite": lambda a: less(absolute(a), math.inf),
     "logical_and": lambda a, b: select(a, _truth(b), 0.0),
     "logical_or": lambda a, b: select(a, 1.0, _truth(b)),
+    "logical_xor": lambda a, b: 1.0 - equal(_truth(a), _truth(b)),
     "logical_not": lambda a: equal(a, 0.0),
     "where": select,
 }
-REAL |= {"bitwise_and": REAL["logical_and"], "bitwise_or": REAL["logical_or"], "invert": REAL["logical_not"]}
+REAL |= {f"bitwise_{name}": REAL[f"logical_{name}"] for name in ("and", "or", "xor")} | {"invert": REAL["logical_not"]}
+
+
+def _jumping(formula: Callable[..., Real]) -> Callable[..., Real]:
+    return lambda *args: formula(*map(sharp, args))
+
+
+_JUMPS = "sign heaviside floor ceil rint trunc floor_divide remainder fmod less less_equal greater greater_equal"
+REAL |= {name: _jumping(REAL[name]) for name in (*_JUMPS.split(), "equal", "not_equal")}
 
 
 class Pair:
@@ -236,26 +327,33 @@ class Pair:
     def __truediv__(self, other: "Pair") -> "Pair":
         if other.imag == 0:
             return Pair(divide(self.real, other.real), divide(self.imag, other.real))
-        size = other.real * other.real + other.imag * other.imag
-        return self * Pair(divide(other.real, size), divide(-other.imag, size))
-
-
-def _polar(size: Real, angle: Real) -> Pair:
-    return Pair(size * cos(angle), size * sin(angle))
+        # Smith's method, which squares nothing: both are turned so that the divisor's real part is its larger one.
+        turn = less(absolute(other.real), absolute(other.imag))
+        z, w = (Pair(select(turn, a.imag, a.real), select(turn, -a.real, a.imag)) for a in (self, other))
+        ratio = divide(w.imag, w.real)
+        return z * Pair(1.0, -ratio) * Pair(divide(1.0, w.real + w.imag * ratio), 0.0)
 
 
 def _complex_exp(z: Pair) -> Pair:
-    return _polar(exp(z.real), z.imag)
+    return Pair(exp(z.real) * cos(z.imag), exp(z.real) * sin(z.imag))
 
 
 def _complex_log(z: Pair) -> Pair:
-    return Pair(0.5 * log(z.real * z.real + z.imag * z.imag), arctan2(z.imag, z.real))
+    return Pair(log(hypot(z.real, z.imag)), arctan2(z.imag, z.real))
+
+
+def _complex_sqrt(z: Pair) -> Pair:
+    left, side = less(z.real, 0.0), select(_is_negative(z.imag), -1.0, 1.0)
+    large = sqrt(0.5 * hypot(z.real, z.imag) + 0.5 * select(left, -z.real, z.real))
+    small = select(equal(large, 0.0), 0.0, z.imag * divide(0.5, large))
+    return Pair(select(left, side * small, large), select(left, side * large, small))
 
 
 def _complex_power(z: Pair, w: Pair) -> Pair:
     one = Pair(1.0, 0.0)
     if w.imag != 0 or type(w.real) is Value or not (abs(w.real) <= 64 and w.real.is_integer()):
-        return _complex_exp(w * _complex_log(z))
+        result, vanishes = _complex_exp(w * _complex_log(z)), equal(hypot(z.real, z.imag), 0.0) * less(0.0, w.real)
+        return Pair(select(vanishes, 0.0, result.real), select(vanishes, 0.0, result.imag))
     result = _whole_power(z, int(abs(w.real))) if w.real else one
     return result if w.real >= 0 else one / result
 
@@ -269,8 +367,10 @@ def _complex_cos(z: Pair) -> Pair:
 
 
 def _complex_tanh(z: Pair) -> Pair:
-    a, b = REAL["tanh"](z.real), REAL["tan"](z.imag)
-    return Pair(a, b) / Pair(1.0, a * b)
+    """(sinh x cosh x + i sin y cos y) / (sinh² x + cos² y), with both divided by cosh² x."""
+    a, sech = REAL["tanh"](z.real), divide(1.0, _cosh(z.real))
+    b, c = sin(z.imag) * sech, cos(z.imag) * sech
+    return Pair(a, b * c) / Pair(a * a + c * c, 0.0)
 
 
 _J, _MINUS_J = Pair(0.0, 1.0), Pair(0.0, -1.0)
@@ -286,7 +386,7 @@ COMPLEX: dict[str, Callable[..., Real]] = {
     "imag": lambda z: z.imag,
     "reciprocal": lambda z: Pair(1.0, 0.0) / z,
     "square": lambda z: z * z,
-    "sqrt": lambda z: _polar(sqrt(hypot(z.real, z.imag)), 0.5 * arctan2(z.imag, z.real)),
+    "sqrt": _complex_sqrt,
     "power": _complex_power,
     "absolute": lambda z: hypot(z.real, z.imag),
     "exp": _complex_exp,
@@ -299,5 +399,7 @@ COMPLEX: dict[str, Callable[..., Real]] = {
     "tanh": _complex_tanh,
     "equal": lambda z, w: equal(z.real, w.real) * equal(z.imag, w.imag),
     "not_equal": lambda z, w: 1.0 - equal(z.real, w.real) * equal(z.imag, w.imag),
+    "isnan": lambda z: _truth(is_nan(z.real) + is_nan(z.imag)),
+    "isfinite": lambda z: REAL["isfinite"](z.real) * REAL["isfinite"](z.imag),
     "where": lambda mask, z, w: Pair(select(mask.real, z.real, w.real), select(mask.real, z.imag, w.imag)),
 }

@@ -2,19 +2,29 @@
 
 import functools
 import numbers
-from collections.abc import Callable
-from typing import Any, TypeAlias
+import operator
+import sys
+from collections.abc import Callable, Iterator
+from typing import Any, NoReturn, TypeAlias
 
 import numpy as np
 
-from fastest.tracing.formulas import COMPLEX, REAL, Pair, Value
-from fastest.tracing.tape import Tape, Untraceable
+from fastest.tracing import formulas, kinds
+from fastest.tracing.formulas import COMPLEX, REAL, Pair, Real, Value
+from fastest.tracing.kinds import BOOLEANS, COMPLEXES, FLOATS, INTEGERS, PYTHONS
+from fastest.tracing.tape import Tape, Untraceable, may_catch
 
 Traced: TypeAlias = Any  # a tracer, a number, or an array or a list of them
+Operation: TypeAlias = Callable[..., Traced]
+
+DISGUISED = "__disguised__"  # among the globals of a function whose arrays are all `Array`s
+ROUTINES: dict[Operation, Operation] = {}  # stand-ins for NumPy's functions; see `routines`
 
 _REALS = (float, int, np.floating, np.integer, np.bool_)
-_BITWISE = {"bitwise_and", "bitwise_or", "invert"}
-_TRUTHS = {name for name in REAL if name.startswith(("less", "greater", "logical", "is")) or "equal" in name} | _BITWISE
+_BITWISE = {"bitwise_and", "bitwise_or", "bitwise_xor", "invert"}
+_QUOTIENTS = {"divide", "floor_divide", "remainder"}
+_PLAIN = {"add", "subtract", "multiply", "negative"}
+_IDENTITIES = {"add": 0.0, "multiply": 1.0, "logical_and": True, "logical_or": False}
 
 
 def operand(a: Traced) -> Traced:
@@ -34,19 +44,114 @@ def paired(a: Traced) -> Pair:
     return a if type(a) is Pair else Pair(a, 0.0)
 
 
-def _on_numbers(name: str, *args: Traced) -> Traced:
-    operands = [operand(a) for a in args]
-    if name in _BITWISE and not all(getattr(a, "is_truth", isinstance(a, bool | np.bool_)) for a in args):
-        raise Untraceable("it uses a value as an integer, for its bits")
-    formulas = COMPLEX if Pair in map(type, operands) else REAL
-    if name not in formulas:
+def number(inner: Real | Pair, kind: type) -> Traced:
+    """The inverse of `operand`."""
+    if type(inner) is Pair and Value not in (type(inner.real), type(inner.imag)):
+        return kind(complex(inner.real, inner.imag))
+    return Tracer(inner, kind) if type(inner) in (Value, Pair) else kind(inner)
+
+
+def entries(a: Traced) -> Iterator[Traced]:
+    """All that is in these lists and arrays of objects."""
+    if type(a) in (list, tuple):
+        for member in a:
+            yield from entries(member)
+    elif isinstance(a, np.ndarray) and a.dtype == object:
+        yield from a.flat
+    else:
+        yield a
+
+
+def refuse(args: Traced, reason: str) -> NoReturn:
+    """By way of the tape, which remembers: the function may catch the error."""
+    for a in entries(args):
+        if type(a) is Tracer:
+            a.tape.refuse(reason)
+    raise Untraceable(reason)
+
+
+def raise_if(mask: Real, error: Exception) -> None:
+    """Python's error, for a function that `may_catch` it. In any other it is a NaN or an infinity."""
+    if type(mask) is Value:
+        mask.tape.raise_if(mask.at, error)
+    elif mask:
+        raise error
+
+
+def _raise_as_python(name: str, a: Real, b: Real, result: Real) -> None:
+    if name in _QUOTIENTS:
+        size = formulas.hypot(paired(b).real, paired(b).imag)
+        raise_if(formulas.equal(size, 0.0), ZeroDivisionError("division by zero"))
+    elif name == "power" and type(result) is Value:
+        raise_if(formulas.equal(a, 0.0) * formulas.less(b, 0.0), ZeroDivisionError("0 to a negative power"))
+        raise_if(formulas.is_infinite(result), OverflowError("result out of range"))
+
+
+def _formula(name: str, kind: type, is_complex: bool) -> Operation:
+    """The function `name`, for a result of this type."""
+    if kind in BOOLEANS and name == "add":
+        return REAL["logical_or"]
+    if kind in INTEGERS:
+        if name == "invert":
+            return lambda a: -1.0 - a
+        if name in _BITWISE:
+            raise Untraceable("it uses a value as an integer, for its bits")
+        if name == "reciprocal":
+            raise Untraceable("it takes the reciprocal of an integer")
+        if name in ("floor_divide", "remainder", "fmod") and kind is not int:
+            return lambda a, b: formulas.select(b, REAL[name](a, b), 0.0)
+    if name not in (table := COMPLEX if is_complex else REAL):
         raise Untraceable(f"it calls {name}{' on a complex number' * (name in REAL)}, which has no compiled form")
-    result = formulas[name](*(operands if formulas is REAL else map(paired, operands)))
-    if type(result) is Pair and Value not in (type(result.real), type(result.imag)):
-        return complex(result.real, result.imag)
-    if type(result) not in (Value, Pair):
-        return bool(result) if name in _TRUTHS else result
-    return Tracer(result, name in _TRUTHS)
+    return table[name]
+
+
+def _on_numbers(name: str, operation: Operation, *args: Traced) -> Traced:
+    """`operation` is what was called: an operator, or NumPy's function `name`."""
+    try:
+        operands = [operand(a) for a in args]
+        kind = kinds.of_result(operation, *[a.__class__ for a in args])
+        is_complex = Pair in map(type, operands)
+        result = _formula(name, kind, is_complex)(*(map(paired, operands) if is_complex else operands))
+    except Untraceable as reason:
+        refuse(args, str(reason))
+    if name not in _PLAIN:
+        if kind not in PYTHONS and "raise" in np.geterr().values():
+            refuse(args, "it has NumPy raise floating-point errors")
+        if kind in PYTHONS and (name in _QUOTIENTS or name == "power") and may_catch():
+            _raise_as_python(name, operands[0], operands[1], result)
+        if kind is int and name == "power" and not (type(operands[1]) is float and operands[1] >= 0):
+            kind = float  # as for a negative exponent
+    return number(result, kind)
+
+
+def cast(a: Traced, kind: type) -> Traced:
+    """A number or an array, converted to this type."""
+    if type(a) is not Tracer:
+        if not isinstance(a, np.ndarray | list | tuple):
+            return kind(a)
+        made = np.array(a, object)
+        made.flat[:] = [b if b.__class__ is kind else cast(b, kind) for b in made.flat]
+        return made.view(Array) if made.ndim else made.item()
+    try:
+        kinds.supported(kind)
+    except Untraceable as reason:
+        refuse(a, str(reason))
+    if kind in BOOLEANS and a.kind not in BOOLEANS:
+        return number(operand(a != 0), kind)
+    if a.kind in COMPLEXES and kind not in COMPLEXES:
+        refuse(a, "it converts a complex number to a real one")
+    if kind in INTEGERS and a.kind in FLOATS:
+        if kind is int and may_catch():
+            raise_if(formulas.is_nan(a.inner), ValueError("cannot convert float NaN to integer"))
+            raise_if(formulas.is_infinite(a.inner), OverflowError("cannot convert float infinity to integer"))
+        return number(REAL["trunc"](a.inner), kind)
+    return number(paired(a.inner) if kind in COMPLEXES else a.inner, kind)
+
+
+def kind_of(a: Traced) -> type:
+    """The type of the array that `a` is, or would make."""
+    found = {b.dtype.type if isinstance(b, np.ndarray) else b.__class__ for b in entries(a)}
+    return kinds.common(frozenset(found))
 
 
 def plain(a: Traced) -> Traced:
@@ -57,172 +162,213 @@ def plain(a: Traced) -> Traced:
 
 
 def dressed(a: Traced) -> Traced:
-    """The inverse of `plain`."""
+    """The inverse of `plain`. All the entries of an array get one type."""
     if type(a) in (list, tuple):
         return type(a)(map(dressed, a))
-    if isinstance(a, np.ndarray) and a.dtype == object:
-        return a.view(Array) if a.ndim else a.item()
-    return a
+    if not (isinstance(a, np.ndarray) and a.dtype == object):
+        return a
+    found = {b.__class__ for b in a.flat}
+    if (len(found) > 1 or int in found) and all(issubclass(kind, numbers.Number | np.bool_) for kind in found):
+        return cast(a, kinds.common(frozenset(float if kind is int else kind for kind in found)))  # NumPy fills with 0
+    return a.view(Array) if a.ndim else a.item()
 
 
 @functools.cache
-def _ufunc(name: str, inputs: int) -> Traced:
-    return np.frompyfunc(functools.partial(_on_numbers, name), inputs, 1, identity=_IDENTITIES.get(name))
-
-
-_IDENTITIES = {"add": 0.0, "multiply": 1.0, "logical_and": 1.0, "logical_or": 0.0}
+def _ufunc(name: str, inputs: int) -> np.ufunc:
+    on_numbers = functools.partial(_on_numbers, name, getattr(np, name))
+    return np.frompyfunc(on_numbers, inputs, 1, identity=_IDENTITIES.get(name))
 
 
 def apply(name: str, *args: Traced) -> Traced:
-    """The function `name`, elementwise."""
+    """NumPy's function `name`, elementwise."""
     for a in args:
         if isinstance(a, np.ndarray | list | tuple):
-            return dressed(_ufunc(name, len(args))(*plain(args)))
-    return _on_numbers(name, *args)
+            arrays = [cast(b, kind_of(b)) if type(b) in (list, tuple) else b for b in args]
+            return dressed(_ufunc(name, len(args))(*plain(arrays)))
+    return _on_numbers(name, getattr(np, name), *args)
 
 
-def _clip(a: Traced, a_min: Traced = None, a_max: Traced = None, *, min: Traced = None, max: Traced = None) -> Traced:
-    for name, bound in (("maximum", a_min), ("maximum", min), ("minimum", a_max), ("minimum", max)):
-        a = a if bound is None else apply(name, a, bound)
-    return a
+def _replaced(a: Traced, function: Operation) -> Traced:
+    """`a`, with `function` of each of its tracers and arrays of objects."""
+    if type(a) in (list, tuple):
+        return type(a)(_replaced(member, function) for member in a)
+    return function(a) if type(a) is Tracer or (isinstance(a, np.ndarray) and a.dtype == object) else a
 
 
-def _norm(x: Traced, ord: Traced = None, axis: Traced = None, keepdims: bool = False) -> Traced:
-    if ord is None or (ord == 2 and (np.ndim(x) == 1 or isinstance(axis, int))):
-        real, imag = apply("real", x), apply("imag", x)
-        return apply("sqrt", np.sum(real * real + imag * imag, axis=axis, keepdims=keepdims))
-    return np.linalg.norm(plain(abs(x)), ord, axis, keepdims)
+def _on_objects(function: Operation, stand_in: Operation, args: Traced, options: dict[str, Traced]) -> Traced:
+    """One of NumPy's loops over objects, which know no types. With booleans or integers, a trial finds the result's."""
+    dtype = options.pop("dtype", None)
+    is_whole = any(type(a) is Tracer and a.kind in BOOLEANS + INTEGERS for a in entries(args))
+    if not is_whole and (dtype is None or np.dtype(dtype).kind == "O"):
+        return dressed(stand_in(*plain(args), **{name: plain(a) for name, a in options.items()}))
+    examples = _replaced(args, lambda a: np.ones(np.shape(plain(a)), kind_of(a)))
+    trial = function(*examples, **options, **({} if dtype is None else {"dtype": dtype}))
+    if dtype is not None:
+        args = _replaced(args, lambda a: cast(a, np.dtype(dtype).type))
+    inexact = _replaced(args, lambda a: cast(a, kinds.common(frozenset({kind_of(a), float}))))
+
+    def like(result: Traced, example: Traced) -> Traced:
+        if type(result) in (list, tuple):
+            return type(result)(map(like, result, example))
+        return _replaced(result, lambda a: cast(a, np.asarray(example).dtype.type))
+
+    return like(stand_in(*plain(inexact), **options), trial)
 
 
-def _solve(A: Traced, B: Traced) -> Traced:
-    """Gauss–Jordan elimination, with the larger pivot chosen by `where`."""
-    rows = list(dressed(np.column_stack(plain([A, B])).astype(object)))
-    for j in range(len(rows)):
-        for i in range(j + 1, len(rows)):
-            swap = abs(rows[i][j]) > abs(rows[j][j])
-            rows[j], rows[i] = apply("where", swap, rows[i], rows[j]), apply("where", swap, rows[j], rows[i])
-        pivot = rows[j] / rows[j][j]
-        rows = [pivot if i == j else row - row[j] * pivot for i, row in enumerate(rows)]
-    return np.stack(rows)[:, len(rows) :].reshape(np.shape(B))
+def call_function(function: Operation, *args: Traced, **options: Traced) -> Traced:
+    """One of NumPy's functions that is no ufunc."""
+    try:
+        if function in ROUTINES:
+            return ROUTINES[function](*args, **options)
+        return _on_objects(function, function, args, options)
+    except (TypeError, AttributeError) as error:  # not the function's own, so it must not be caught there
+        refuse(args, f"{function.__name__} has no compiled form for these arguments: {error!s:.200}")
 
 
-def _interp(x: Traced, xp: Traced, fp: Traced) -> Traced:
-    result = fp[0]
-    for left, right, low, high in zip(xp[:-1], xp[1:], fp[:-1], fp[1:], strict=True):
-        result = apply("where", x >= left, low + (x - left) * ((high - low) / (right - left)), result)
-    return apply("where", x >= xp[-1], fp[-1], result)
+def call_ufunc(ufunc: np.ufunc, method: str, *args: Traced, out: Traced = None, **options: Traced) -> Traced:
+    name, (target, *_) = ufunc.__name__, out if type(out) is tuple else (out,)
+    if not hasattr(np, name):
+        refuse(args, f"it calls {name}, which has no compiled form")
+    if ufunc.signature:  # matmul and its like
+        result = _on_objects(ufunc, ufunc, args, options)
+    elif method != "__call__":
+        result = _on_objects(getattr(ufunc, method), getattr(_ufunc(name, ufunc.nin), method), args, options)
+    else:
+        if (dtype := options.get("dtype")) is not None and np.dtype(dtype).kind in "fc":
+            args = tuple(cast(a, np.dtype(dtype).type) for a in args)
+        result = apply(name, *args)
+        if "where" in options and target is not None:
+            result = apply("where", options["where"], result, target)
+    if target is None:
+        return result
+    if not np.can_cast(kind_of(result), kind_of(target), options.get("casting", "same_kind")):
+        refuse(args, f"it writes the result of {name} in an array of a narrower type")
+    target[...] = result
+    return target
 
 
-# Those of NumPy's functions that would be wrong, fail, or branch, on an array of objects.
-_FUNCTIONS: dict[Traced, Callable[..., Traced]] = {
-    np.where: functools.partial(apply, "where"),
-    np.real: functools.partial(apply, "real"),
-    np.imag: functools.partial(apply, "imag"),
-    np.angle: lambda z: apply("arctan2", apply("imag", z), apply("real", z)),
-    np.clip: _clip,
-    np.interp: _interp,
-    np.round: lambda a, decimals=0: apply("rint", a * 10.0**decimals) / 10.0**decimals,
-    np.sinc: lambda a: apply("where", a == 0, 1.0, np.sin(np.pi * a) / (np.pi * a)),
-    np.linalg.norm: _norm,
-    np.linalg.solve: _solve,
-    np.linalg.inv: lambda A: _solve(A, np.eye(len(A))),
-}
+def _method(function: Operation) -> Operation:
+    return lambda self, *args, **options: call_function(function, self, *args, **options)
 
 
 class _Protocols:
-    def __array_ufunc__(
-        self, ufunc: Traced, method: str, *args: Traced, out: Traced = None, **options: Traced
-    ) -> Traced:
-        if ufunc.signature:  # matmul and its like
-            result = dressed(getattr(ufunc, method)(*plain(args), **options))
-        elif method == "__call__" and not options.keys() - {"dtype", "casting", "subok"}:
-            result = apply(ufunc.__name__, *args)
-        else:
-            options.pop("dtype", None)
-            result = dressed(getattr(_ufunc(ufunc.__name__, ufunc.nin), method)(*plain(args), **options))
-        if out is None:
-            return result
-        out[0][...] = result
-        return out[0]
+    def __array_ufunc__(self, ufunc: np.ufunc, method: str, *args: Traced, **options: Traced) -> Traced:
+        return call_ufunc(ufunc, method, *args, **options)
 
-    def __array_function__(self, function: Traced, kinds: Traced, args: Traced, options: Traced) -> Traced:
-        if function in _FUNCTIONS:
-            return _FUNCTIONS[function](*args, **options)
-        return dressed(function(*plain(args), **{name: plain(a) for name, a in options.items()}))
+    def __array_function__(self, function: Operation, types: object, args: Traced, options: Traced) -> Traced:
+        return call_function(function, *args, **options)
 
-    @property
-    def real(self) -> Traced:
-        return apply("real", self)
-
-    @property
-    def imag(self) -> Traced:
-        return apply("imag", self)
+    real, imag = property(_method(np.real)), property(_method(np.imag))
+    clip, round, dot, trace = _method(np.clip), _method(np.round), _method(np.dot), _method(np.trace)
+    mean, var, std = _method(np.mean), _method(np.var), _method(np.std)
 
     def conj(self) -> Traced:
         return apply("conjugate", self)
 
-    def clip(self, *bounds: Traced, **named: Traced) -> Traced:
-        return _clip(self, *bounds, **named)
-
     def astype(self, dtype: Traced, **options: Traced) -> Traced:
-        if np.dtype(dtype).kind not in "fcO":
-            raise Untraceable(f"it converts to {np.dtype(dtype)}")
-        return +self  # type: ignore[operator]
+        return cast(self, kind_of(self) if np.dtype(dtype).kind == "O" else np.dtype(dtype).type)
 
 
-class Array(_Protocols, np.ndarray):  # type: ignore[misc, override]
-    """An array of tracers and numbers."""
+class Array(_Protocols, np.ndarray):  # type: ignore[misc]
+    """An array of tracers and numbers, all of one type."""
+
+    def __setitem__(self, key: Traced, value: Traced) -> None:
+        if self.size:
+            kind = kind_of(self.flat[0])
+            # `dtype=x.dtype` makes floats whatever x is, so they must be able to hold a complex number.
+            value = cast(value, kinds.common(frozenset({kind, kind_of(value)})) if kind in FLOATS else kind)
+        super().__setitem__(key, value)
 
 
-def _operators(name: str) -> tuple[Traced, Traced]:
-    return (lambda *args: apply(name, *args)), (lambda a, b: apply(name, b, a))
+def _operator(name: str, operation: Operation, reflected: bool = False) -> Operation:
+    def method(self: "Tracer", *others: Traced) -> Traced:
+        args = (*others, self) if reflected else (self, *others)
+        if others and type(others[0]) is not Tracer and isinstance(others[0], np.ndarray | list | tuple):
+            return apply(name, *args)
+        is_ambiguous = name == "add" and self.kind in BOOLEANS and others[0].__class__ in BOOLEANS
+        if is_ambiguous and DISGUISED not in sys._getframe(1).f_globals:  # NumPy's `sum` may be counting them
+            refuse(self, "it adds booleans, in code that may mean either `or` or a count; convert them to floats")
+        return _on_numbers(name, operation, *args)
+
+    return method
+
+
+def _operators(name: str, operation: Operation) -> tuple[Operation, Operation]:
+    return _operator(name, operation), _operator(name, operation, reflected=True)
+
+
+def _to_integer(name: str) -> Operation:
+    return lambda self: cast(apply(name, cast(self, float)), int)
 
 
 @numbers.Number.register
 class Tracer(_Protocols):
-    """A real or complex number that depends on the function's arguments."""
+    """A number that depends on the function's arguments. `kind` is the type that it would have, and claims to have."""
 
-    __slots__ = ("inner", "is_truth")
+    __slots__ = ("inner", "kind")
     shape, ndim, size = (), 0, 1
 
-    def __init__(self, inner: Value | Pair, is_truth: bool = False) -> None:
-        self.inner, self.is_truth = inner, is_truth
+    def __init__(self, inner: Value | Pair, kind: type | None = None) -> None:
+        self.inner, self.kind = inner, kind or (np.complex128 if type(inner) is Pair else np.float64)
 
-    __add__, __radd__ = _operators("add")
-    __sub__, __rsub__ = _operators("subtract")
-    __mul__, __rmul__ = _operators("multiply")
-    __truediv__, __rtruediv__ = _operators("divide")
-    __floordiv__, __rfloordiv__ = _operators("floor_divide")
-    __mod__, __rmod__ = _operators("remainder")
-    __pow__, __rpow__ = _operators("power")
-    __and__, __rand__ = _operators("bitwise_and")
-    __or__, __ror__ = _operators("bitwise_or")
-    __lt__, __gt__ = _operators("less")
-    __le__, __ge__ = _operators("less_equal")
-    __eq__, __ne__ = _operators("equal")[0], _operators("not_equal")[0]
-    __neg__, __abs__, __invert__ = (_operators(name)[0] for name in ("negative", "absolute", "invert"))
-    __floor__, __ceil__, __round__ = (_operators(name)[0] for name in ("floor", "ceil", "rint"))
-    __pos__ = item = copy = _operators("positive")[0]
+    __class__ = property(operator.attrgetter("kind"))
+    __add__, __radd__ = _operators("add", operator.add)
+    __sub__, __rsub__ = _operators("subtract", operator.sub)
+    __mul__, __rmul__ = _operators("multiply", operator.mul)
+    __truediv__, __rtruediv__ = _operators("divide", operator.truediv)
+    __floordiv__, __rfloordiv__ = _operators("floor_divide", operator.floordiv)
+    __mod__, __rmod__ = _operators("remainder", operator.mod)
+    __pow__, __rpow__ = _operators("power", operator.pow)
+    __and__, __rand__ = _operators("bitwise_and", operator.and_)
+    __or__, __ror__ = _operators("bitwise_or", operator.or_)
+    __xor__, __rxor__ = _operators("bitwise_xor", operator.xor)
+    __lt__, __gt__ = _operators("less", operator.lt)
+    __le__, __ge__ = _operators("less_equal", operator.le)
+    __eq__, __ne__ = _operator("equal", operator.eq), _operator("not_equal", operator.ne)
+    __neg__, __pos__ = _operator("negative", operator.neg), _operator("positive", operator.pos)
+    __abs__, __invert__ = _operator("absolute", abs), _operator("invert", operator.invert)
+    __floor__, __ceil__, __trunc__ = map(_to_integer, ("floor", "ceil", "trunc"))
+
+    def __divmod__(self, other: Traced) -> tuple[Traced, Traced]:
+        return self // other, self % other
+
+    def __round__(self, digits: int | None = None) -> Traced:
+        if digits is None:
+            return _to_integer("rint")(self)
+        if self.kind not in PYTHONS:
+            return self.round(digits)
+        if self.kind is complex or abs(digits) > 22:  # 10²² is the last exact power
+            refuse(self, f"it rounds a {self.kind.__name__} to {digits} digits")
+        return number(formulas.rounded(self.inner, digits, in_decimal=True), float if self.kind is float else int)
+
+    def copy(self) -> "Tracer":
+        return self
+
+    def item(self) -> Traced:
+        return cast(self, type(np.ones((), self.kind).item()))
 
     def __getattr__(self, name: str) -> Traced:
         """On an array of objects, NumPy's `sin` calls each entry's `sin`."""
-        if name not in REAL:
-            raise AttributeError(f"a traced number has no attribute {name!r}")
-        return functools.partial(apply, name, self)
+        if name in REAL:
+            return functools.partial(apply, name, self)
+        if hasattr(self.kind, name) and not name.startswith("_") and may_catch():
+            refuse(self, f"it uses the attribute {name} of a number")
+        raise AttributeError(f"a traced number has no attribute {name!r}")
 
     @property
-    def _tape(self) -> Tape:
+    def tape(self) -> Tape:
         parts = paired(self.inner)
         return (parts.real if type(parts.real) is Value else parts.imag).tape
 
     def __bool__(self) -> bool:
-        return self._tape.decide((self if type(self.inner) is Value else self != 0).inner.at)  # type: ignore[union-attr]
+        truth = cast(self, bool)
+        return self.tape.decide(operand(truth).at) if type(truth) is Tracer else truth
 
     def __float__(self) -> float:
-        self._tape.refuse("it passes a value to code that needs a plain float")
+        self.tape.refuse("it passes a value to code that needs a plain float")
 
     def __complex__(self) -> complex:
-        self._tape.refuse("it passes a value to code that needs a plain complex number")
+        self.tape.refuse("it passes a value to code that needs a plain complex number")
 
     def __index__(self) -> int:
-        self._tape.refuse("it uses a value as an integer or an index")
+        self.tape.refuse("it uses a value as an integer or an index")

@@ -1,4 +1,4 @@
-"""Traces and their Jacobians against the functions themselves, through the interpreter and on the lanes."""
+"""Traces and their Jacobians against the functions themselves, and the elementary functions of the lanes."""
 
 import cmath
 import functools
@@ -9,38 +9,18 @@ import numba
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose, assert_array_equal
+from traces import T, U, interpreted, traced
 
-from fastest.core.sizes import Sizes
 from fastest.kernels.base import elementary
 from fastest.kernels.base.algebra import algebra
 from fastest.kernels.base.jit import jit
 from fastest.kernels.base.matrix import small
 from fastest.kernels.base.path import Path
 from fastest.kernels.base.table import groups
-from fastest.kernels.nonlinear.program import Function, execute
-from fastest.tracing.formulas import COMPLEX, REAL
-from fastest.tracing.function import Point, UserFunction
+from fastest.tracing.formulas import COMPLEX
 from fastest.tracing.tape import Untraceable
-from fastest.tracing.trace import trace
-from fastest.tracing.tracers import Tracer
 
 A = np.array([[0.9, 0.2, 0.0], [-0.1, 0.8, 0.3], [0.5, 0.0, 1.0]])
-U, T = np.array([0.7, -0.4]), 1.5
-
-
-def traced(function, x, is_complex=False, probed=False):
-    """Unless it is `probed`, nothing but these tests checks the trace."""
-    user = UserFunction("f", function, None, Sizes(len(x) // (1 + is_complex), 1, False, is_complex), "", False)
-    user = user._replace(sizes=user.sizes._replace(m=user.call("f", function, Point(x, T, U)).size))
-    return user, trace(user, len(U), lambda: [Point(x + 0.1, T, U)] * probed, None)
-
-
-def interpreted(found, x):
-    results = np.zeros(len(found.program.code))
-    columns = [np.array(a, float).reshape(-1, 1) for a in (found.constants, x, T, U)]
-    with np.errstate(all="ignore"):
-        execute.py_func(found.program.table[0], *columns[:2], 0, *columns[2:], results)
-    return results[list(found.program.values)], results[np.array(found.program.jacobian)]
 
 
 def check(user, x, value, jacobian):
@@ -125,72 +105,12 @@ def test_what_people_write_is_traced_with_its_jacobian(function):
         check(user, x, *interpreted(found, x))
 
 
-UFUNCS = [getattr(np, name) for name in REAL if isinstance(getattr(np, name), np.ufunc)]
-UFUNCS = [ufunc for ufunc in UFUNCS if ufunc not in (np.bitwise_and, np.bitwise_or, np.invert)]
-
-
-def every_ufunc(x, t, u):
-    return [1.0 * ufunc(*[x[0] + 2 * (ufunc is np.arccosh), x[1]][: ufunc.nin]) for ufunc in UFUNCS]
-
-
-@algebra
-def _tangent(function, x, t, u):
-    return function.tangent(x, t, u)
-
-
-@jit
-def _tangents(arguments, out, halt):
-    for g in range(groups(arguments[1])):
-        function, x, t, u = arguments[g, 0]
-        out[g, 0] = _tangent(function, x, t, u)
-
-
-def on_lanes(user, found, points, path):
-    constants, t, u = (np.array(a, float).reshape(1, -1, 1) for a in (found.constants, T, U))
-    out = np.empty((len(points), 1, user.rows, 1)), np.empty((len(points), 1, user.rows, user.columns))
-    path.run(_tangents, (Function(found.program, constants), points[:, None, :, None].copy(), t, u), out)
-    return out[0][:, 0, :, 0], out[1][:, 0]
-
-
-def test_every_ufunc_has_its_value_and_its_slope_on_the_lanes():
-    points = np.random.default_rng(1).uniform(-0.95, 0.95, size=(20, 2))
-    user, found = traced(every_ufunc, points[0])
-    for x, value, jacobian in zip(points, *on_lanes(user, found, points, Path(True)), strict=True):
-        assert_allclose(value, user.value(x, T, U), rtol=1e-13)
-        defined = ~np.isnan(value)
-        some = user._replace(function=lambda *args, defined=defined: np.compress(defined, every_ufunc(*args)))
-        some = some._replace(sizes=user.sizes._replace(m=defined.sum()))
-        check(some, x, value[defined], jacobian[defined])
-        check(some, x, *[part[defined] for part in interpreted(found, x)])
-
-
 def test_odd_functions_have_their_slope_at_zero_and_a_speed_has_one_at_rest():
     def function(x, t, u):
         return [np.tanh(x[0]), np.arcsinh(x[0]), np.sinh(x[0]), x[0] * np.hypot(*x), abs(x[0]) ** 1.7, abs(x[0])]
 
     _, found = traced(function, np.ones(2))
     assert_array_equal(interpreted(found, np.zeros(2))[1][:, 0], [1, 1, 1, 0, 0, 0])
-
-
-def random_expression(rng, depth):
-    if not depth:
-        return rng.choice(["x[0]", "x[1]", "x[2]", "t", "u[0]", f"{rng.uniform(0.2, 2):.3f}"])
-    forms = "({}+{}) ({}-{}) ({}*{}) ({}/(2+np.cos({}))) np.sin({}) np.tanh({}) np.exp(np.sin({})) np.hypot({},1+{}**2)"
-    forms += " np.arctan2({},3+np.sin({})) np.log(1+{}**2) (1.5+np.sin({}))**np.cos({}) np.sqrt(2+np.cos({}))"
-    return rng.choice(forms.split()).format(random_expression(rng, depth - 1), random_expression(rng, depth - 1))
-
-
-def test_jacobians_of_random_expressions_agree_with_differences():
-    rng = np.random.default_rng(2)
-    for index in range(40):
-        function = eval(f"lambda x, t, u: [{', '.join(random_expression(rng, 4) for _ in range(3))}]")
-        points = rng.uniform(-1, 1, size=(3, 3))
-        user, found = traced(function, points[0])
-        for x in points:
-            check(user, x, *interpreted(found, x))
-        if index < 3:
-            for x, *results in zip(points, *on_lanes(user, found, points, Path(True)), strict=True):
-                check(user, x, *results)
 
 
 COMPLEX_UFUNCS = [getattr(np, name) for name in COMPLEX if isinstance(getattr(np, name), np.ufunc)]
@@ -225,16 +145,29 @@ def swallows(x, t, u):
         return 0.0
 
 
+def asks_numpy_to_raise(x, t, u):
+    try:
+        with np.errstate(invalid="raise"):
+            return np.sqrt(x[0])
+    except FloatingPointError:
+        return 0.0
+
+
 @pytest.mark.parametrize(
     ("function", "reason"),
     [
         (wraps, "loop"),
         (swallows, "plain float"),
         (lambda x, t, u: A[int(t)], "integer"),
-        (lambda x, t, u: x * ((t if isinstance(t, Tracer) else 2) & 1), "bits"),
+        (lambda x, t, u: x * (int(t) & 1), "bits"),
         (lambda x, t, u: [1.0 if a > i else a for a in x for i in range(5)], "branches"),
-        (lambda x, t, u: x[0] if isinstance(t, np.floating) else x[1], "other values"),
-        (lambda x, t, u: np.linalg.eigvalsh(np.outer(x, x)), "raised"),
+        (lambda x, t, u: x[0] if type(t) is np.float64 else x[1], "other values"),
+        (lambda x, t, u: x[0] if x[0] < 50 or type(t) is np.float64 else x[1], "other values"),
+        (lambda x, t, u: x + (np.random.default_rng().random() if t == 40 else 0), "other values"),
+        (lambda x, t, u: x.astype(np.float32) if x[0] > 9 else x, "float32"),
+        (lambda x, t, u: np.sin(x > 9) if x[0] > 9 else x, "float16"),
+        (asks_numpy_to_raise, "NumPy raise"),
+        (lambda x, t, u: np.linalg.eigvalsh(np.outer(x, x)), "eigvalsh has no compiled form"),
     ],
 )
 def test_what_cannot_be_traced_is_refused_with_a_reason(function, reason):
@@ -251,7 +184,21 @@ def test_constants_are_data_and_the_formula_names_the_program():
     assert name(lambda x, t, u: x**2) != name(lambda x, t, u: x**3)
 
 
-ELEMENTARY = ("sin", "cos", "exp", "expm1", "log", "log1p", "arctan2", "power", "fmod")
+ELEMENTARY = (
+    "sin",
+    "cos",
+    "exp",
+    "expm1",
+    "log",
+    "log2",
+    "log10",
+    "log1p",
+    "cbrt",
+    "hypot",
+    "arctan2",
+    "power",
+    "fmod",
+)
 
 
 @algebra
@@ -278,6 +225,7 @@ def test_elementary_functions_match_numpy_over_all_floats_with_the_same_bits_at_
         with np.errstate(all="ignore"):
             expected = getattr(np, name)(*x.T[: getattr(np, name).nin])
             # The error of a power grows with its logarithm, and that of a remainder is one of the dividend.
-            spread = {"power": 1 + abs(np.log(abs(expected))), "fmod": 1 + abs(x[:, 0] / expected)}.get(name, 1)
+            growth = 1 + abs(np.log(abs(expected)))
+            spread = {"power": growth, "cbrt": growth, "fmod": 1 + abs(x[:, 0] / expected)}.get(name, 1)
             close = abs(ours - expected) <= 8e-16 * spread * abs(expected)
         assert (close | (ours == expected) | (np.isnan(ours) & np.isnan(expected))).all(), name

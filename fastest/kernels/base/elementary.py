@@ -34,16 +34,21 @@ def _polynomial(x: Lane, coefficients: list[float]) -> Lane:
     return even + x * odd
 
 
-def _guarded(name: str, usual: Lane, fast: Lane, *args: Lane) -> Lane:
+def any_lane(builder: Builder, flags: Operand) -> Operand:
+    """Whether a comparison holds in any lane."""
+    packed = builder.bitcast(flags, ir.IntType(WIDTH)) if isinstance(flags.type, ir.VectorType) else flags
+    return builder.icmp_unsigned("!=", packed, packed.type(0))
+
+
+def _guarded(name: str, usual: Entry, fast: Entry, *args: Lane) -> Lane:
     """`fast` in the `usual` lanes, and in the others the library's function `name`."""
 
     def write(builder: Builder, mask: Operand, value: Operand, *operands: Operand) -> Operand:
         kind = ir.FunctionType(DOUBLE, [DOUBLE] * len(operands))
         function = cgutils.get_or_insert_function(builder.module, kind, name)
         rare, wide = builder.fcmp_ordered("==", mask, mask.type(None)), mask.type != DOUBLE
-        flags = builder.bitcast(rare, ir.IntType(WIDTH)) if wide else rare
         result = cgutils.alloca_once_value(builder, value)
-        with builder.if_then(builder.icmp_unsigned("!=", flags, flags.type(0)), likely=False):
+        with builder.if_then(any_lane(builder, rare), likely=False):
             if wide:
                 with cgutils.for_range(builder, INDEX(WIDTH), intp=INDEX) as loop:
                     exact = builder.call(function, [builder.extract_element(a, loop.index) for a in operands])
@@ -54,6 +59,16 @@ def _guarded(name: str, usual: Lane, fast: Lane, *args: Lane) -> Lane:
         return builder.load(result)
 
     return Lane(write, usual, fast, *args)
+
+
+def library(name: str, *args: Lane) -> Lane:
+    """The library's function, to the last bit. It is called for each lane."""
+    return _guarded(name, 0.0, 0.0, *args)
+
+
+def library_if_round(name: str, fast: Lane, *args: Lane) -> Lane:
+    """`fast`, but the library's last bit where that is within rounding of a number as round as 1/2."""
+    return _guarded(name, abs(256.0 * fast - Lane("rint", 256.0 * fast)) > 1e-12, fast, *args)
 
 
 def _is_normal(x: Lane) -> Lane:
@@ -118,6 +133,14 @@ def log(x: Lane) -> Lane:
     return _guarded("log", _is_normal(x), log_of_normal(x), x)
 
 
+def log2(x: Lane) -> Lane:
+    return log(x) * (1 / math.log(2))
+
+
+def log10(x: Lane) -> Lane:
+    return log(x) * (1 / math.log(10))
+
+
 def log1p(x: Lane) -> Lane:
     u = 1.0 + x
     return _guarded("log1p", _is_normal(u), log_of_normal(u) + (x - (u - 1.0)) / u, x)
@@ -127,6 +150,17 @@ def power(a: Lane, b: Lane) -> Lane:
     """Its relative error grows with the logarithm of the result."""
     x = b * log_of_normal(a)
     return _guarded("pow", select(_is_normal(a), abs(x) < 700.0, 0.0), _exponential(x, 0.0), a, b)
+
+
+def cbrt(x: Lane) -> Lane:
+    """Its relative error grows as that of a power does."""
+    root = _exponential(log_of_normal(abs(x)) * (1 / 3), 0.0)
+    return _guarded("cbrt", _is_normal(abs(x)), Lane("copysign", root, x), x)
+
+
+def hypot(a: Lane, b: Lane) -> Lane:
+    square = a * a + b * b
+    return _guarded("hypot", _is_normal(square), Lane("sqrt", square), a, b)
 
 
 def arctan2(y: Lane, x: Lane) -> Lane:

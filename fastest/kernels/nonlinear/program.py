@@ -5,11 +5,13 @@ program is expanded onto the lanes. For large ones it is interpreted, by code th
 functions. A function that has no program is called back, in Python.
 """
 
+import collections
 import ctypes
 import functools
 import hashlib
+import math
 import operator
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -24,13 +26,16 @@ from fastest.kernels.base.jit import jit
 from fastest.kernels.base.lanes import Entry, Lane
 from fastest.kernels.base.matrix import ZERO, Large, Matrix, small
 from fastest.kernels.base.static import Static
+from fastest.kernels.nonlinear import rarely
 
 # An instruction is an operation and its operands. Those of LITERAL are a number, of the next four an index into
 # that input, and of the others the positions of earlier instructions.
 LITERAL, STATE, TIME, INPUT, CONSTANT = range(5)
 ADD, SUBTRACT, MULTIPLY, DIVIDE, NEGATE, SELECT, LESS, AT_MOST, EQUAL, ABS, FLOOR, RINT = range(5, 17)
 SQRT, SIN, COS, EXP, EXPM1, LOG, LOG1P, ARCTAN2, POWER, FMOD = range(17, 27)
-VALUE, DERIVATIVE = 27, 28  # only in the interpreter's code: these write a result
+LOG2, LOG10, CBRT, HYPOT = range(27, 31)
+SHARP = 31  # its operand, on the way to a jump such as a floor, where the last bit counts
+VALUE, DERIVATIVE = 32, 33  # only in the interpreter's code: these write a result
 
 _FOLDING: dict[int, Callable[..., Entry]] = {  # these keep track of exact zeros and ones
     ADD: operator.add,
@@ -40,6 +45,7 @@ _FOLDING: dict[int, Callable[..., Entry]] = {  # these keep track of exact zeros
     SELECT: lanes.select,
     LESS: operator.lt,
     AT_MOST: operator.le,
+    SHARP: lambda a: a,
 }
 _ON_LANES: dict[int, Callable[..., Entry]] = {
     DIVIDE: operator.truediv,
@@ -57,6 +63,18 @@ _ON_LANES: dict[int, Callable[..., Entry]] = {
     ARCTAN2: elementary.arctan2,
     POWER: elementary.power,
     FMOD: elementary.fmod,
+    LOG2: elementary.log2,
+    LOG10: elementary.log10,
+    CBRT: elementary.cbrt,
+    HYPOT: elementary.hypot,
+}
+_IN_LIBRARY = {EXP: "exp", LOG: "log", LOG2: "log2", LOG10: "log10", POWER: "pow", CBRT: "cbrt", HYPOT: "hypot"}
+_AS_IN_PYTHON: dict[int, Callable[..., Entry]] = {  # no sum is fused with a product, and the maths is the library's
+    ADD: functools.partial(Lane, "fadd"),
+    SUBTRACT: functools.partial(Lane, "fsub"),
+    SIN: lambda a: elementary.library_if_round("sin", elementary.sin(a), a),
+    COS: lambda a: elementary.library_if_round("cos", elementary.cos(a), a),
+    **{op: functools.partial(elementary.library, name) for op, name in _IN_LIBRARY.items()},
 }
 
 CALLBACK = ctypes.CFUNCTYPE(None, *[ctypes.c_ssize_t] * 6)  # x, t, u, the result, the columns of x, `derive`
@@ -64,28 +82,84 @@ CALLBACK = ctypes.CFUNCTYPE(None, *[ctypes.c_ssize_t] * 6)  # x, t, u, the resul
 Instruction = tuple[Any, ...]
 
 
+def ancestors(code: Sequence[Instruction], positions: Iterable[int]) -> set[int]:
+    """These positions, and those of all that they are computed from."""
+    found = set(positions)
+    for at in reversed(range(len(code))):
+        if at in found and code[at][0] > CONSTANT:
+            found.update(code[at][1:])
+    return found
+
+
+@jit
+def _beside(x: Entry, index: int, side: Entry) -> Entry:
+    """An entry of the state, moved by next to nothing. Each moves by its own amount, so their differences move too."""
+    return x + side * (index + 1.0) * (abs(x) * 2.0**-51 + 2.0**-130)
+
+
 class Program(Static):
-    """`values` and `jacobian` hold positions in `code`. The constants are data, so they can change freely."""
+    """`values` and `jacobian` hold positions in `code`. The constants are data, so they can change freely.
+
+    In the `singular` rows the chain rule may meet 0 · ∞, as it does for cos √x at 0. Such a slope is taken just beside
+    the point.
+    """
 
     def __init__(
-        self, code: tuple[Instruction, ...], values: tuple[int, ...], jacobian: tuple[tuple[int, ...], ...]
+        self,
+        code: tuple[Instruction, ...],
+        values: tuple[int, ...],
+        jacobian: tuple[tuple[int, ...], ...],
+        singular: tuple[int, ...] = (),
     ) -> None:
-        super().__init__("program_" + hashlib.sha256(repr((code, values, jacobian)).encode()).hexdigest()[:32])
-        self.code, self.values, self.jacobian = code, values, jacobian
+        digest = hashlib.sha256(repr((code, values, jacobian, singular)).encode()).hexdigest()
+        super().__init__("program_" + digest[:32])
+        self.code, self.values, self.jacobian, self.singular = code, values, jacobian, singular
+
+    @functools.cached_property
+    def _sharp(self) -> set[int]:
+        return ancestors(self.code, [at for at, (op, *_) in enumerate(self.code) if op == SHARP])
 
     def expand(self, inputs: dict[int, Matrix], length: int) -> list[Entry]:
         """The lanes of the first `length` instructions."""
         found: list[Entry] = []
-        for op, *operands in self.code[:length]:
+        for at, (op, *operands) in enumerate(self.code[:length]):
             if op <= CONSTANT:
                 found.append(operands[0] if op == LITERAL else inputs[op][operands[0]])
+            elif op in _AS_IN_PYTHON and at in self._sharp:
+                found.append(_AS_IN_PYTHON[op](*[_lane(found[i]) for i in operands]))
             elif op in _FOLDING:
                 result = _FOLDING[op](*[found[i] for i in operands])
                 found.append(result if isinstance(result, Lane) else float(result))
             else:
-                args = [found[i] if isinstance(found[i], Lane) else Lane("fadd", found[i], 0.0) for i in operands]
-                found.append(_ON_LANES[op](*args))
+                found.append(_ON_LANES[op](*[_lane(found[i]) for i in operands]))
         return found
+
+    def tangent(self, inputs: dict[int, Matrix]) -> tuple[list[Entry], list[list[Entry]]]:
+        """The lanes of the values and of the Jacobian."""
+        found = self.expand(inputs, len(self.code))
+        values, jacobian = [found[at] for at in self.values], [[found[at] for at in row] for row in self.jacobian]
+        places = [(i, j) for i in self.singular for j, slope in enumerate(jacobian[i]) if isinstance(slope, Lane)]
+        if not places:
+            return values, jacobian
+        lost = sum(_is_lost(values[i], sum(jacobian[i])) for i in self.singular)
+        leaves = [instruction for instruction in self.code if LITERAL < instruction[0] <= CONSTANT]
+
+        def from_side(side: Lane, *given: Lane) -> list[Entry]:
+            moved: dict[int, Matrix] = collections.defaultdict(dict)
+            for (op, index), a in zip(leaves, given, strict=False):
+                moved[op][index] = _beside.py_func(a, index, side) if op == STATE else a
+            near, pairs = self.expand(moved, len(self.code)), given[len(leaves) :]
+            slopes = [near[self.jacobian[i][j]] for i, j in places]
+            return [
+                lanes.select(_is_lost(value, old) * (abs(new) < math.inf), new, old)
+                for value, old, new in zip(pairs, pairs[len(places) :], slopes, strict=False)
+            ]
+
+        fixed = [inputs[op][index] for op, index in leaves] + [values[i] for i, _ in places]
+        mended = rarely.mend(self.name, lost, from_side, (1.0, -1.0), fixed, [jacobian[i][j] for i, j in places])
+        for (i, j), slope in zip(places, mended, strict=True):
+            jacobian[i][j] = slope
+        return values, jacobian
 
     @functools.cached_property
     def table(self) -> np.ndarray:
@@ -93,7 +167,17 @@ class Program(Static):
         rows = [(*instruction, 0, 0)[:4] for instruction in self.code]
         rows += [(VALUE, at, i, 0) for i, at in enumerate(self.values)]
         rows += [(DERIVATIVE, at, i, j) for i, row in enumerate(self.jacobian) for j, at in enumerate(row)]
-        return np.array([[*rows, (len(self.values), len(self.code), max(self.values) + 1, 0)]], float)
+        layout = len(self.values), len(self.code), max(self.values) + 1, len(self.singular)
+        return np.array([[*rows, layout]], float)
+
+
+def _lane(a: Entry) -> Lane:
+    return a if isinstance(a, Lane) else Lane("fadd", a, 0.0)
+
+
+def _is_lost(value: Entry, slope: Entry) -> Entry:
+    """Whether the slope is NaN though the value is not."""
+    return lanes.select(lanes.equal(slope, slope), 0.0, lanes.equal(value, value))
 
 
 class Opaque(Static):
@@ -129,15 +213,14 @@ class Function(NamedTuple):
         """The function of each column of X."""
         if not isinstance(self.code, Program):
             return self._call(X, t, u, False)
-        columns = [self._expand(x, t, u, max(self.code.values) + 1) for x in X.T]
+        columns = [self.code.expand(self._inputs(x, t, u), max(self.code.values) + 1) for x in X.T]
         return small([[found[i] for found in columns] for i in self.code.values])
 
     def tangent(self, x: Matrix, t: Matrix, u: Matrix) -> tuple[Matrix, Matrix]:
         """The function of x, and its Jacobian."""
         if isinstance(self.code, Program):
-            found = self._expand(x[:, 0], t, u, len(self.code.code))
-            jacobian = [[found[i] for i in row] for row in self.code.jacobian]
-            return small([[found[i]] for i in self.code.values]), small(jacobian)
+            values, jacobian = self.code.tangent(self._inputs(x[:, 0], t, u))
+            return small([[value] for value in values]), small(jacobian)
         both = self._call(x, t, u, True)
         if isinstance(both, Large):
             return Large(_columns, both, False), Large(_columns, both, True)
@@ -148,9 +231,8 @@ class Function(NamedTuple):
             return Large(interpret, self.code, self.constants, X, t, t if u is ZERO else u, derive)
         return self.code.call(self.constants[0, 0], X, t, u, derive)
 
-    def _expand(self, x: Matrix, t: Matrix, u: Matrix, length: int) -> list[Entry]:
-        inputs = {STATE: x, TIME: t[0], INPUT: None if u is ZERO else u[:, 0], CONSTANT: self.constants[:, 0]}
-        return self.code.expand(inputs, length)
+    def _inputs(self, x: Matrix, t: Matrix, u: Matrix) -> dict[int, Matrix]:
+        return {STATE: x, TIME: t[0], INPUT: None if u is ZERO else u[:, 0], CONSTANT: self.constants[:, 0]}
 
 
 def _call_back(builder: Builder, address: Operand, words: Operand) -> None:
@@ -215,8 +297,12 @@ def execute(
             found[i] = np.exp(a) if op == EXP else np.expm1(a)
         elif op <= LOG1P:
             found[i] = np.log(a) if op == LOG else np.log1p(a)
-        else:
+        elif op <= FMOD:
             found[i] = np.arctan2(a, b) if op == ARCTAN2 else np.power(a, b) if op == POWER else np.fmod(a, b)
+        elif op <= LOG10:
+            found[i] = np.log2(a) if op == LOG2 else np.log10(a)
+        else:
+            found[i] = np.cbrt(a) if op == CBRT else np.hypot(a, b) if op == HYPOT else a
 
 
 @jit
@@ -235,4 +321,16 @@ def interpret(
         execute(code, constants, X, column, t, u, found)
         for i in range(length, len(code) - 1 if derive else length + rows):
             out[int(code[i, 2]), column if code[i, 0] == VALUE else 1 + int(code[i, 3])] = found[int(code[i, 1])]
+    for attempt in range(2 if derive and code[-1, 3] else 0):  # see `Program.singular`
+        has_moved = False
+        for i in range(length + rows, len(code) - 1):
+            at, row, column = int(code[i, 1]), int(code[i, 2]), 1 + int(code[i, 3])
+            if np.isnan(out[row, column]) and not np.isnan(out[row, 0]):
+                if not has_moved:
+                    near, has_moved = np.empty((len(X), 1)), True
+                    for j in range(len(X)):
+                        near[j, 0] = _beside(X[j, 0], j, 1.0 - 2.0 * attempt)
+                    execute(code, constants, near, np.intp(0), t, u, found)
+                if np.isfinite(found[at]):
+                    out[row, column] = found[at]
     return out
