@@ -1,15 +1,14 @@
 """filterpy's x and P come before a prediction, so they are one step behind our prior."""
 
-from typing import Any
-
 import numpy as np
 
-from fastest.adapters.recognise import require_filter
+from fastest.adapters.recognise import Foreign, require_filter
 from fastest.core.arguments import finite
+from fastest.core.errors import warn
 from fastest.statespace.model import StateSpace
 
 
-def from_filterpy(kf: Any) -> StateSpace:
+def from_filterpy(kf: Foreign) -> StateSpace:
     """The `StateSpace` of a `filterpy.kalman.KalmanFilter` that runs `predict()` then `update()` from where it is.
 
     With `kf.B`, u[k] is the input of the `predict` that follows update k. The first `predict` has none.
@@ -37,6 +36,11 @@ def from_filterpy(kf: Any) -> StateSpace:
         return array.reshape(rows, columns)
 
     F, Q = read("F", n, n, np.eye(n)), read("Q", n, n, np.ones((n, n)))
+    if n > 1 and not isinstance(kf.Q, np.ndarray | list | tuple) and kf.Q:
+        warn(
+            f"filterpy has two readings of kf.Q = {kf.Q}: predict adds it to every entry of P, as this model does, "
+            f"but batch_filter takes {kf.Q} * np.eye({n}). Set kf.Q to the matrix that you mean"
+        )
     x0, P0 = F @ read("x", n, 1)[:, 0], F @ read("P", n, n, np.eye(n)) @ F.T + Q
     B = None if not np.any(kf.B) else kf.B if np.ndim(kf.B) else kf.B * np.eye(n)
     return StateSpace(F, read("H", m, n), Q, read("R", m, m), x0=x0, P0=P0, B=B)

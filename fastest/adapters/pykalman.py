@@ -1,16 +1,14 @@
 """pykalman keeps time on the first axis, and has our prior and our timing."""
 
-from typing import Any
-
 import numpy as np
 
-from fastest.adapters.recognise import require_filter
-from fastest.core.arguments import finite
+from fastest.adapters.recognise import Foreign, require_filter
+from fastest.core.arguments import Numbers, finite
 from fastest.core.varying import per_step
 from fastest.statespace.model import StateSpace
 
 
-def from_pykalman(kf: Any) -> StateSpace:
+def from_pykalman(kf: Foreign) -> StateSpace:
     """The `StateSpace` of a `pykalman.KalmanFilter`, with pykalman's defaults for what was left out.
 
     >>> import pykalman
@@ -20,7 +18,7 @@ def from_pykalman(kf: Any) -> StateSpace:
     require_filter(kf, "pykalman")
     n, m = kf.n_dim_state, kf.n_dim_obs
 
-    def read(name: str, default: np.ndarray) -> Any:
+    def read(name: str, default: np.ndarray) -> Numbers:
         value = getattr(kf, name)
         array = default if value is None else np.array(finite(f"kf.{name}", value), ndmin=default.ndim)
         return per_step(array) if array.ndim > default.ndim else array

@@ -1,15 +1,22 @@
 """Telling another library's objects by the names of their classes."""
 
-from typing import Any
+import functools
+from typing import Any, TypeAlias
 
-from fastest.core.arguments import Numbers
-
-
-def is_a(value: Numbers, library: str, name: str) -> bool:
-    return any(cls.__name__ == name and cls.__module__.partition(".")[0] == library for cls in type(value).__mro__)
+Foreign: TypeAlias = Any  # what a user passes as an object of another library
 
 
-def require_filter(kf: Any, library: str) -> None:
+@functools.lru_cache(maxsize=64)
+def _ancestors(kind: type) -> frozenset[tuple[str, str]]:
+    return frozenset((cls.__module__.partition(".")[0], cls.__name__) for cls in kind.__mro__)
+
+
+def is_a(value: Foreign, library: str, name: str) -> bool:
+    kind: type = type(value)
+    return (library, name) in _ancestors(kind)
+
+
+def require_filter(kf: Foreign, library: str) -> None:
     if not is_a(kf, library, "KalmanFilter"):
         got = f"{type(kf).__module__.partition('.')[0]}'s {type(kf).__name__}"
         raise TypeError(f"kf must be {library}'s linear KalmanFilter; got {got}")

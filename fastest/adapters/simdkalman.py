@@ -1,20 +1,18 @@
 """simdkalman has our prior, which is no part of its filter. A third axis holds trajectories."""
 
-from typing import Any
-
 import numpy as np
 
-from fastest.adapters.recognise import require_filter
+from fastest.adapters.recognise import Foreign, require_filter
 from fastest.core.arguments import Numbers, numbers
 from fastest.core.varying import per_trajectory
 from fastest.statespace.model import StateSpace
 
 
-def _parameter(array: np.ndarray, batched: bool) -> Any:
+def _parameter(array: np.ndarray, batched: bool) -> Numbers:
     return array if not batched else array[0] if len(array) == 1 else per_trajectory(array)
 
 
-def from_simdkalman(kf: Any, x0: Numbers, P0: Numbers) -> StateSpace:
+def from_simdkalman(kf: Foreign, x0: Numbers, P0: Numbers) -> StateSpace:
     """The `StateSpace` of a `simdkalman.KalmanFilter`. `x0` and `P0` are its `initial_value` and `initial_covariance`.
 
     >>> import simdkalman

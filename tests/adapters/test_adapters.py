@@ -1,5 +1,7 @@
 """Converted models give the numbers of the libraries they came from, on the data that statsmodels ships."""
 
+import contextlib
+import functools
 import subprocess
 import sys
 
@@ -15,6 +17,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 from numpy.testing import assert_allclose
 from oracles import dense
+from statsmodels.tsa.statespace._quarterly_ar1 import QuarterlyAR1
 from statsmodels.tsa.statespace.exponential_smoothing import ExponentialSmoothing
 from statsmodels.tsa.statespace.initialization import Initialization
 
@@ -54,6 +57,14 @@ def smoothed(peer, params=None):
     return peer.smooth(peer.start_params if params is None else params, cov_type="none")
 
 
+def mixed_frequencies(**options):
+    monthly = pd.DataFrame(100 + GAPPY.to_numpy()[:60] * [1, 2, 3], pd.period_range("2000-01", periods=60, freq="M"))
+    quarterly = pd.DataFrame(
+        {"gdp": 50 + GROWTH.realgdp.to_numpy()[:20]}, pd.period_range("2000Q1", periods=20, freq="Q")
+    )
+    return sm.tsa.DynamicFactorMQ(monthly.add_prefix("m"), endog_quarterly=quarterly, **options)
+
+
 STATSMODELS = {
     "local level": lambda: smoothed(sm.tsa.UnobservedComponents(NILE, "llevel", **EXACT), [15099, 1469.1]),
     "trend, season and autoregression": lambda: smoothed(
@@ -85,14 +96,108 @@ STATSMODELS = {
     "dynamic factor": lambda: smoothed(
         sm.tsa.DynamicFactor(GAPPY, k_factors=1, factor_order=2, error_order=1, exog=np.ones(80))
     ),
+    "dynamic factor of mixed frequencies": lambda: smoothed(mixed_frequencies(standardize=False)),
+    "exponential smoothing with a damped trend and a season": lambda: smoothed(
+        ExponentialSmoothing(CO2[80:], True, True, 4, initialization_method="heuristic", concentrate_scale=False)
+    ),
+    "recursive least squares": lambda: sm.RecursiveLS(GROWTH.realgdp, sm.add_constant(GROWTH.realinv)).fit(),
+    "quarterly autoregression": lambda: smoothed(QuarterlyAR1(GAPPY.realgdp.to_numpy()), [0.5, 0.2]),
+    "ARIMA with a drift, concentrated": lambda: smoothed(
+        sm.tsa.ARIMA(NILE, order=(1, 0, 1), trend="ct", concentrate_scale=True), [1000, -2, 0.5, 0.2]
+    ),
+    "concentrated, with a parameter of zero": lambda: smoothed(sm.tsa.SARIMAX(NILE, concentrate_scale=True), [0.0]),
+    "concentrated, with no parameters": lambda: smoothed(
+        sm.tsa.SARIMAX(NILE, order=(0, 1, 0), concentrate_scale=True, **EXACT), []
+    ),
+    "a smooth trend without noise": lambda: smoothed(sm.tsa.UnobservedComponents(NILE, "random trend", **EXACT), [1e4]),
 }
+
+
+@functools.cache
+def results_of(name):
+    return STATSMODELS[name]()
 
 
 @pytest.mark.parametrize("name", STATSMODELS)
 def test_statsmodels_results_and_models_convert(name):
-    results = STATSMODELS[name]()
+    results = results_of(name)
     assert_same_as_statsmodels(fe.from_statsmodels(results), results)
     assert_same_as_statsmodels(fe.from_statsmodels(results.model), results)
+
+
+def test_every_state_space_class_of_statsmodels_has_a_case():
+    def family(cls):
+        return {cls}.union(*map(family, cls.__subclasses__()))
+
+    shipped = {cls for cls in family(sm.tsa.statespace.MLEModel) if cls.__module__.startswith("statsmodels")}
+    assert shipped - {type(results_of(name).model) for name in STATSMODELS} == {sm.tsa.statespace.MLEModel}
+
+
+def test_a_model_is_converted_without_running_its_filter(monkeypatch):
+    results = STATSMODELS["seasonal ARIMA"]()
+    monkeypatch.setattr(results.model.ssm, "_filter", None)
+    assert_close(fe.from_statsmodels(results.model).loglik(CO2), results.llf_obs.sum())
+
+
+@pytest.mark.parametrize("source", ["results", "model"])
+@pytest.mark.parametrize("idiosyncratic", [True, False])
+def test_a_model_that_standardises_gives_either_units(source, idiosyncratic):
+    peer = mixed_frequencies(idiosyncratic_ar1=idiosyncratic)
+    results = peer.fit(tolerance=1e3, em_initialization=False) if source == "results" else smoothed(peer)
+    m, y, expected = results if source == "results" else peer, peer.data.orig_endog, results.get_forecast(3)
+    model = fe.from_statsmodels(m, standardized=False)
+    assert_close(model.forecast(y, 3, observations=True).mean, expected.predicted_mean.to_numpy())
+    assert_close(model.forecast(y, 3, observations=True).cov, expected.var_pred_mean, 1e-7)
+    assert_close(model.smooth(y).mean, results.smoothed_state.T, 1e-7)
+    assert_close(model.loglik(y), results.llf - y.count() @ np.log(y.std()))
+    assert_close(fe.from_statsmodels(m, standardized=True).loglik(peer.endog), results.llf)
+    with pytest.warns(RuntimeWarning, match="standardized=False"):
+        assert_close(fe.from_statsmodels(m).loglik(peer.endog), results.llf)
+
+
+@pytest.mark.parametrize("standardized", [True, False])
+def test_units_mean_nothing_to_a_model_that_does_not_standardise(standardized):
+    results = STATSMODELS["local level"]()
+    assert_close(fe.from_statsmodels(results, standardized=standardized).loglik(NILE), results.llf_obs.sum())
+
+
+def test_a_concentrated_start_comes_from_results_alone():
+    peer = ExponentialSmoothing(NILE, initialization_method="concentrated")
+    for results in (peer.filter([0.245]), peer.smooth([0.245])):
+        assert_allclose(fe.from_statsmodels(results).loglik(NILE), [results.llf, -638.03], 1e-5)
+    with pytest.raises(ValueError, match=r"concentrated start.*m\.filter\(params\)"):
+        fe.from_statsmodels(peer)
+
+
+@pytest.mark.parametrize(
+    "make",
+    [
+        lambda: sm.tsa.SARIMAX(NILE),
+        lambda: sm.tsa.SARIMAX(NILE, concentrate_scale=True),
+        lambda: sm.tsa.SARIMAX(NILE, order=(0, 1, 1), simple_differencing=True, concentrate_scale=True),
+        lambda: sm.tsa.SARIMAX(GROWTH.realgdp, GROWTH.realinv, order=(0, 0, 0), concentrate_scale=True),
+        lambda: sm.tsa.ARIMA(GROWTH.realgdp, GROWTH.realinv, order=(1, 0, 0), trend="ct", concentrate_scale=True),
+        lambda: sm.tsa.UnobservedComponents(NILE, "llevel"),
+        lambda: sm.tsa.VARMAX(GROWTH),
+        lambda: sm.tsa.DynamicFactor(GROWTH, k_factors=1, factor_order=1),
+        lambda: sm.tsa.DynamicFactor(GROWTH, k_factors=1, factor_order=1, error_order=1),
+        lambda: ExponentialSmoothing(NILE, trend=True),
+        lambda: ExponentialSmoothing(NILE, initialization_method="known", initial_level=1000),
+        lambda: ExponentialSmoothing(NILE, initialization_method="heuristic", concentrate_scale=False),
+        mixed_frequencies,
+    ],
+)
+def test_a_model_whose_parameters_were_never_set_is_refused(make):
+    with pytest.raises(ValueError, match=r"m\.update\(params\)"):
+        fe.from_statsmodels(make())
+
+
+def test_results_without_their_data_name_the_cause():
+    results = STATSMODELS["local level"]()
+    results.remove_data()
+    for m in (results, results.model):
+        with pytest.raises(ValueError, match=r"remove_data\(\)"):
+            fe.from_statsmodels(m)
 
 
 @pytest.mark.parametrize("ma", [-0.1, -0.3, -0.4, -0.5, -0.7])
@@ -141,7 +246,7 @@ def test_some_or_all_states_are_exactly_diffuse_with_gaps_and_several_sensors(se
     if diffuse < 3:
         start.set((diffuse, 3), "known", constant=np.ones(3 - diffuse), stationary_cov=np.eye(3 - diffuse))
     results = smoothed(peer, [])
-    model, y = fe.from_statsmodels(results), peer.endog
+    model, y = fe.from_statsmodels(peer if by_step else results), peer.endog
     assert_close(model.filter(y).mean, results.filtered_state.T, 1e-6)
     assert_close(model.smooth(y).mean, results.smoothed_state.T, 1e-6)
     assert_close(model.smooth(y).cov, results.smoothed_state_cov.T, 1e-6)
@@ -177,7 +282,7 @@ def test_the_nile_has_its_published_figures(P0, loglik, means, variances):
 
 @pytest.mark.parametrize("name", ["ARMA with a constant", "seasonal ARIMA", "vector moving average"])
 def test_pandas_goes_in_and_a_forecast_continues_its_index(name):
-    results = STATSMODELS[name]()
+    results = results_of(name)
     model, y, expected = fe.from_statsmodels(results), results.model.data.orig_endog, results.get_forecast(5)
     pd.testing.assert_index_equal(model.smooth(y).to_frame().index, y.index)
     frame = model.forecast(y, 5, observations=True).to_frame()
@@ -233,7 +338,8 @@ def test_filterpy_converts_from_where_it_stands(form):
         kf.P, kf.Q = 3.0, 0.5
     if form == "inputs":
         kf.B = np.array([[1.0], [0.5]])
-    model, inputs = fe.from_filterpy(kf), {"u": u} if form == "inputs" else {}
+    with pytest.warns(RuntimeWarning, match="two readings") if form == "numbers" else contextlib.nullcontext():
+        model, inputs = fe.from_filterpy(kf), {"u": u} if form == "inputs" else {}
     ours, loglik = model.filter(y, **inputs), 0.0
     for k, row in enumerate(y):
         kf.predict(u[k - 1] if k else None)
@@ -242,6 +348,11 @@ def test_filterpy_converts_from_where_it_stands(form):
         assert_close(ours.mean[k], kf.x)
         assert_close(ours.cov[k], kf.P)
     assert_close(model.loglik(y, **inputs), loglik)
+
+
+def test_a_number_as_filterpys_q_has_one_reading_if_it_is_zero_or_there_is_one_state():
+    assert not fe.from_filterpy(changed(filterpy.kalman.KalmanFilter(2, 1), Q=0.0)).Q.any()
+    assert fe.from_filterpy(changed(filterpy.kalman.KalmanFilter(1, 1), Q=0.5)).Q == 0.5
 
 
 @pytest.mark.parametrize("batched", [False, True])
@@ -269,8 +380,8 @@ def changed(kf, **attributes):
     ("call", "message"),
     [
         (lambda: fe.from_statsmodels(sm.OLS(NILE, np.ones(100)).fit()), "got OLSResults"),
-        (lambda: fe.from_statsmodels(sm.tsa.SARIMAX(NILE)), r"m.update\(params\)"),
-        (lambda: fe.from_statsmodels(sm.tsa.UnobservedComponents(NILE, "llevel")), r"m.update\(params\)"),
+        (lambda: fe.from_statsmodels(sm.tsa.ETSModel(NILE)), "got ETSModel"),
+        (lambda: fe.from_statsmodels(STATSMODELS["ARIMA"](), standardized="no"), "standardized must be True or False"),
         (lambda: fe.from_statsmodels(custom(GROWTH, np.random.default_rng(0))), "no initialization"),
         (lambda: fe.from_pykalman(pykalman.UnscentedKalmanFilter()), "UnscentedKalmanFilter"),
         (lambda: fe.from_pykalman(filterpy.kalman.KalmanFilter(1, 1)), "got filterpy's KalmanFilter"),
