@@ -6,12 +6,14 @@ import warnings
 import numpy as np
 
 from fastest.core import complexes, memory
-from fastest.core.arguments import Numbers, finite
+from fastest.core.arguments import Numbers, Shape, finite
 from fastest.core.errors import EstimationError
+from fastest.core.parameters import first_of
 from fastest.kernels.base.path import mapped, select
 from fastest.kernels.linear.definite import ROUNDING
 from fastest.kernels.linear.form import Form
 from fastest.linear.limit import limit
+from fastest.statespace import hidden
 
 
 def _matrices(name: str, array: np.ndarray, rows: int, columns: int, why: str) -> np.ndarray:
@@ -68,6 +70,21 @@ def _from_schur(form: Form) -> np.ndarray | None:
     return X[0] if settled & stable else None
 
 
+def _plainly_unsolvable(form: Form) -> bool:
+    """Of the first system: a mode that lasts cannot be steered, or one on the unit circle costs nothing."""
+    F, C, Q, _, W = map(first_of, form[:5])
+    free = hidden.lasting_modes(F.T, np.vstack([Q, W.T]))
+    return bool(hidden.lasting_modes(F, C)) or any(abs(mode.value) < 1 + hidden.ON_CIRCLE for mode in free)
+
+
+def _no_solution(system: int, lead: Shape) -> EstimationError:
+    which = f" for system [{', '.join(map(str, np.unravel_index(system, lead)))}]" * bool(lead)
+    return EstimationError(
+        f"there is no stabilising solution{which}: B cannot steer an unstable mode of A, Q puts no cost on "
+        "a mode on the unit circle, or R + Bᴴ X B is singular"
+    )
+
+
 def dare(A: Numbers, B: Numbers, Q: Numbers, R: Numbers, S: Numbers = None) -> np.ndarray:
     """The stabilising solution of X = Aᴴ X A - (Aᴴ X B + S) (R + Bᴴ X B)⁻¹ (Aᴴ X B + S)ᴴ + Q.
 
@@ -96,13 +113,11 @@ def dare(A: Numbers, B: Numbers, Q: Numbers, R: Numbers, S: Numbers = None) -> n
     memory.require(32 * count * ((n + p) * (1 + is_complex)) ** 2, "dare", "solve fewer systems at a time")
     form = mapped(complexes.lower_map, form) if is_complex else form
     form = mapped(lambda a: np.broadcast_to(a, (*lead, *a.shape[-2:])).reshape(count, 1, *a.shape[-2:]), form)
+    if count and _plainly_unsolvable(form):
+        raise _no_solution(0, lead)
     X, settled, stable = limit(form, _guess(form))
     for i in np.flatnonzero(~(settled & stable)):
         if (solution := _from_schur(select(form, slice(i, i + 1)))) is None:
-            which = f" for system [{', '.join(map(str, np.unravel_index(i, lead)))}]" * bool(lead)
-            raise EstimationError(
-                f"there is no stabilising solution{which}: B cannot steer an unstable mode of A, Q puts no cost on "
-                "a mode on the unit circle, or R + Bᴴ X B is singular"
-            )
+            raise _no_solution(int(i), lead)
         X[i] = solution
     return (complexes.raise_map(X)[0] if is_complex else X).reshape(*lead, n, n)

@@ -7,6 +7,7 @@ import numpy as np
 
 from fastest.core.arguments import Values
 from fastest.core.errors import EstimationError
+from fastest.core.parameters import first_of
 from fastest.core.pickles import stored
 from fastest.core.sizes import Sizes, present
 from fastest.kernels.base.matrix import ZERO
@@ -15,6 +16,7 @@ from fastest.kernels.linear.form import Uncertainty
 from fastest.linear.limit import DOUBLINGS, ROUNDS, limit
 from fastest.linear.planner import Planned, Planner, Wants
 from fastest.linear.system import System
+from fastest.statespace import hidden
 
 # A variance that falls like 1/k cancels in one long round. Rounds that grow slowly each lose little of it.
 GRADUAL = (*range(1, DOUBLINGS), DOUBLINGS)
@@ -71,14 +73,33 @@ def _limit(system: System, count: int) -> tuple[np.ndarray, np.ndarray, np.ndarr
     return P, used, found
 
 
+def _plainly_unsettled(system: System) -> bool:
+    """Of the first trajectory."""
+    (F, C, Q, _, W), start = map(first_of, system.form[:5]), system.start
+    P0 = first_of(start.P)
+    return any(
+        (hidden.feeds(Q, mode) and not W.any())
+        or (hidden.feeds(P0, mode) and abs(mode.value) > 1 + hidden.PLAINLY)
+        or (start.R is not ZERO and hidden.feeds(first_of(start.R @ start.R.mT), mode))
+        or hidden.turns_forever(F, Q, P0, mode)
+        for mode in hidden.lasting_modes(F, C)
+    )
+
+
+def _no_limit(trajectory: int, is_batch: bool) -> EstimationError:
+    which = f" in trajectory {trajectory}" * is_batch
+    return EstimationError(
+        f"the error covariance has no limit{which}: a part of the state that does not decay is not observed"
+    )
+
+
 def steady_state(system: System, sizes: Sizes, trajectories: int | None) -> SteadyState:
     lead = () if trajectories is None else (trajectories,)
+    if trajectories != 0 and _plainly_unsettled(system):
+        raise _no_limit(0, bool(lead))
     P, used, found = _limit(system, *(lead or [1]))
     if not found.all():
-        which = f" in trajectory {np.argmin(found)}" * bool(lead)
-        raise EstimationError(
-            f"the error covariance has no limit{which}: a part of the state that does not decay is not observed"
-        )
+        raise _no_limit(int(np.argmin(found)), bool(lead))
     diagonal = np.arange(system.states)
     P[..., diagonal, diagonal] = P[..., diagonal, diagonal].clip(0.0)
     plan = _plan(system, Uncertainty(P, system.start.X), used, 1, Wants(M=True, filtered=True)).plan

@@ -216,6 +216,40 @@ def test_a_covariance_without_a_limit_raises(large_path, arguments):
         fe.StateSpace(**arguments, R=1.0).steady_state()
 
 
+TURN = np.array([[np.cos(0.3), -np.sin(0.3)], [np.sin(0.3), np.cos(0.3)]])
+MIX = np.array([[1.0, 2.0, 0.5], [0.3, -1.0, 1.0], [2.0, 0.1, 1.0]])
+BESIDE = np.block([[TURN, np.zeros((2, 1))], [0, 0, 0.5]])
+
+
+@pytest.mark.parametrize(
+    "call",
+    [
+        lambda: fe.StateSpace(TURN, [0, 0], 0.0, 1.0, P0=np.diag([1.0, 2.0])).steady_state(),
+        lambda: fe.StateSpace([[0, -1], [1, 0]], [0, 0], 0.0, 1.0, P0=np.diag([1.0, 0.0])).steady_state(),
+        lambda: fe.StateSpace(TURN, [0, 0], np.diag([1.0, 0.0]), 1.0, P0=1.0).steady_state(),
+        lambda: fe.StateSpace(TURN, [0, 0], 0.0, 1.0, P0="diffuse").steady_state(),
+        lambda: fe.StateSpace(1.1 * TURN, [0, 0], 0.0, 1.0, P0=1.0).steady_state(),
+        lambda: fe.StateSpace(np.exp(0.3j), 0.0, 1.0, 1.0, P0=1.0).steady_state(),
+        lambda: fe.StateSpace(BESIDE, [0, 0, 1], np.diag([0, 0, 1]), 1.0, P0=np.diag([1, 2, 3])).steady_state(),
+        lambda: fe.StateSpace(np.linalg.solve(MIX, BESIDE @ MIX), MIX[2], 1.0, 1.0, P0=1.0).steady_state(),
+        lambda: fe.dare(TURN, [0, 0], np.eye(2), 1.0),
+        lambda: fe.dare(TURN, [1, 0], 0.0, 1.0),
+    ],
+)
+def test_a_rotation_without_a_steady_state_is_refused_before_anything_is_compiled(call, monkeypatch):
+    monkeypatch.setattr("fastest.kernels.base.path.Path.bind", None)
+    with pytest.raises(fe.EstimationError, match=r"no limit|no stabilising solution"):
+        call()
+
+
+def test_a_rotation_that_is_round_damped_or_faintly_seen_has_a_limit(large_path):
+    assert_allclose(fe.StateSpace(TURN, [0, 0], 0.0, 1.0, P0=2.0).steady_state()[1], 2 * np.eye(2), atol=1e-6)
+    damped = fe.StateSpace(0.999 * TURN, [0, 0], 1.0, 1.0, P0=1.0).steady_state()
+    assert_allclose(damped.predicted_cov, np.eye(2) / (1 - 0.999**2), atol=1e-8)
+    faint = fe.StateSpace(TURN, [1e-30, 0], 1.0, 1e-60, P0=1.0).steady_state()
+    assert_allclose(faint.predicted_cov, scipy.linalg.solve_discrete_are(TURN.T, np.eye(2, 1), np.eye(2), 1.0))
+
+
 def pair(F, B):
     """The answers for (F, B), and for its dual, which must agree."""
     F, B = np.asarray(F), np.reshape(B, (len(F), -1))
