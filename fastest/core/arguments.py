@@ -15,6 +15,7 @@ Values: TypeAlias = Any  # what a user gets: an array, or a number where it woul
 Arguments: TypeAlias = dict[str, Any]  # of a model, by name
 Shape: TypeAlias = tuple[int, ...]
 
+FLOAT = np.dtype(float)
 _PADDING = {"y": ": pad the shorter series at the end with NaN", "u": ": pad the shorter series at the end with zeros"}
 
 
@@ -91,7 +92,7 @@ def _holds_masks(value: Numbers) -> bool:
 
 def numbers(name: str, value: Numbers) -> np.ndarray:
     """`value` as a float64 or complex128 array, not copied if it is one. None, NA and masks become NaN."""
-    if type(value) is np.ndarray and value.dtype == np.float64:
+    if type(value) is np.ndarray and value.dtype is FLOAT:
         return value
     if isinstance(value, np.ma.MaskedArray):
         return np.where(np.ma.getmaskarray(value), np.nan, numbers(name, value.data))
@@ -124,11 +125,16 @@ def position(name: str, mask: np.ndarray) -> str:
     return f"{name}[{', '.join(map(str, index))}]" if index else name
 
 
+def all_finite(array: np.ndarray) -> bool:
+    """On a small array, a search of the mask's bytes has a fraction of the overhead of `all`."""
+    return 0 not in np.isfinite(array).tobytes() if array.size < 4096 else bool(np.isfinite(array).all())
+
+
 def finite(name: str, value: Numbers) -> np.ndarray:
     if isinstance(value, float) and math.isfinite(value):
         return np.array(value)
     array = numbers(name, value)
-    if np.count_nonzero(np.isfinite(array)) < array.size:  # a fraction of the overhead of `all`
+    if not all_finite(array):
         if value is None:
             raise TypeError(f"{name} must hold numbers; got None")
         bad = ~np.isfinite(array)
@@ -195,6 +201,6 @@ def sample_times(value: Numbers) -> np.ndarray:
 
 def frozen(array: np.ndarray) -> np.ndarray:
     """A read-only copy in C order."""
-    copy = np.array(array, order="C")
+    copy = array.copy()
     copy.setflags(write=False)
     return copy

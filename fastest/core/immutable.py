@@ -9,9 +9,9 @@ from fastest.core.pickles import Contents
 from fastest.core.varying import Varying
 
 
-def copied(name: str, value: Numbers) -> Any:
+def copied(name: str, value: Numbers) -> Numbers:
     """A numeric argument as a model keeps it: a plain number, a read-only array, or as it came if wrapped."""
-    if value is None or isinstance(value, Varying | float):
+    if value is None or isinstance(value, (float, Varying)):
         return value
     array = numbers(name, value)
     return frozen(array) if array.ndim else array.item()

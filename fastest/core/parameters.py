@@ -1,19 +1,24 @@
 """Reading a model's parameters into tables: (steps, rows, columns), or with trajectories before that."""
 
 import functools
+import math
 from collections.abc import Collection
-from typing import Any
 
 import numpy as np
 
 from fastest.core import complexes
-from fastest.core.arguments import Arguments, Numbers, Shape, finite
+from fastest.core.arguments import FLOAT, Arguments, Numbers, Shape, all_finite, finite
 from fastest.core.varying import Varying
 from fastest.kernels.base.path import step_count
 from fastest.kernels.linear import definite
 
 WRAP_IT = "; wrap a parameter that varies in per_step or per_trajectory"
-_eye = functools.lru_cache(maxsize=8)(np.eye)
+_COMPLEX_ONLY = ("_conj", "_pseudo")
+
+
+@functools.lru_cache(maxsize=8)
+def _eye(rows: int, columns: int) -> np.ndarray:
+    return np.eye(rows, columns)[None]
 
 
 def core_shape(value: Numbers) -> Shape:
@@ -24,8 +29,9 @@ def core_shape(value: Numbers) -> Shape:
 
 
 def is_complex(value: Numbers) -> bool:
-    values = value.values if isinstance(value, Varying) else value
-    return values.dtype.kind == "c" if isinstance(values, np.ndarray) else isinstance(values, complex)
+    if isinstance(value, np.ndarray):
+        return value.dtype.kind == "c"
+    return is_complex(value.values) if isinstance(value, Varying) else isinstance(value, complex)
 
 
 def says_complex(arguments: Arguments, of_the_state: Collection[str]) -> bool:
@@ -33,7 +39,7 @@ def says_complex(arguments: Arguments, of_the_state: Collection[str]) -> bool:
     named = [
         name
         for name, value in arguments.items()
-        if value is not None and (is_complex(value) or name.endswith(("_conj", "_pseudo")))
+        if value is not None and (is_complex(value) or name.endswith(_COMPLEX_ONLY))
     ]
     if named and set(named).isdisjoint(of_the_state):
         raise ValueError(
@@ -69,7 +75,7 @@ def aligned(*tables: np.ndarray) -> list[np.ndarray]:
     return [fitted(table, steps) for table in tables]
 
 
-def block(rows: list[list[Any]]) -> np.ndarray:
+def block(rows: list[list[Numbers]]) -> np.ndarray:
     """One table from a grid of tables, `extended` as need be. A 0 is a block of zeros."""
     if len(rows) == len(rows[0]) == 1:
         return rows[0][0]
@@ -107,7 +113,7 @@ def total(*tables: np.ndarray) -> np.ndarray:
 def judge(table: np.ndarray, first: int = 0) -> tuple[int, str]:
     """The verdict of `definite.classify` on a table that it may tidy, and where a bad matrix is."""
     n = table.shape[-1]
-    verdict, index = definite.classify(table.reshape(-1, n, n), np.empty((n + 1, n)))
+    verdict, index = definite.classify(table if table.ndim == 3 else table.reshape(-1, n, n), np.empty((n + 1, n)))
     if verdict <= definite.SINGULAR:
         return verdict, ""
     trajectory, step = divmod(index, step_count(table))
@@ -154,7 +160,10 @@ class Parameters:
         A number fills a column, or the diagonal of a square matrix. `also` is another shape to accept.
         `why` finishes the sentence that refuses a wrong shape.
         """
-        if isinstance(value, float) and shape[0] == shape[-1] == 1:  # a fit reads thousands of these
+        # A fit reads thousands of plain matrices and numbers.
+        if type(value) is np.ndarray and value.shape == shape and value.dtype is FLOAT and all_finite(value):
+            return (value[None] if len(shape) > 1 else value[None, :, None]).copy()
+        if isinstance(value, float) and shape[0] == shape[-1] == 1:
             return finite(name, value).reshape(1, 1, 1)
         core, rows, columns = core_shape(value), shape[0], shape[1] if len(shape) > 1 else 1
         lead = self._lead(name, value, constant) if isinstance(value, Varying) else (1,)
@@ -176,14 +185,24 @@ class Parameters:
         table = self.read(name, value, (size,), why, constant=constant)
         return complexes.lower_vector(table) if self.is_complex else table
 
-    def pair(self, names: tuple[str, str], values: tuple[Any, Any], *args: Any, **kwargs: Any) -> np.ndarray:
+    def pair(
+        self,
+        names: tuple[str, str],
+        values: tuple[Numbers, Numbers],
+        shape: Shape,
+        why: str,
+        *,
+        also: Shape | None = None,
+        constant: bool = False,
+    ) -> np.ndarray:
         """The real table of a map, from the matrix and the one that acts on the conjugate."""
-        table = self.read(names[0], values[0], *args, **kwargs)
+        table = self.read(names[0], values[0], shape, why, also=also, constant=constant)
         if not self.is_complex:
             return table
         if values[1] is None:
             return complexes.lower_map(table)
-        return complexes.lower_map(*aligned(table, self.read(names[1], values[1], *args, **kwargs)))
+        other = self.read(names[1], values[1], shape, why, also=also, constant=constant)
+        return complexes.lower_map(*aligned(table, other))
 
     def covariance(
         self,
@@ -197,6 +216,8 @@ class Parameters:
         pseudo_name: str = "",
     ) -> np.ndarray:
         """The real table of a covariance, checked, from it and its pseudo-covariance."""
+        if isinstance(value, float) and 0 < value < math.inf and not self.is_complex:
+            return _eye(size, size) * value
         shape, names = (size, size), (name, pseudo_name or f"{name}_pseudo")
         table = self.pair(names, (value, None), shape, why, constant=constant)
         verdict, place = judge(table)
@@ -216,7 +237,7 @@ class Parameters:
         return table / 2 if self.is_complex else table
 
 
-def wrapped(table: np.ndarray, scalar: bool = False, column: bool = False, by_step: bool = True) -> Any:
+def wrapped(table: np.ndarray, scalar: bool = False, column: bool = False, by_step: bool = True) -> Numbers:
     """A table as the argument that would be read into it."""
     values = table[..., 0, 0] if scalar else table[..., 0] if column else table
     by_trajectory = table.ndim > 3

@@ -7,9 +7,9 @@ import numpy as np
 from fastest.core.arguments import Arguments, Numbers
 from fastest.core.parameters import Parameters, core_shape
 from fastest.core.varying import Varying
-from fastest.kernels.base.matrix import EPSILON, ZERO
 from fastest.kernels.base.path import step_count
 from fastest.kernels.linear.form import Uncertainty
+from fastest.kernels.linear.lyapunov import sum_powers
 
 UNIT_ROOT = 1 - 1e-12  # an eigenvalue this near the unit circle is on it, but for rounding
 
@@ -27,25 +27,22 @@ def _by_schur(F: np.ndarray, Q: np.ndarray) -> np.ndarray:
 
 
 def stationary_cov(F: np.ndarray, Q: np.ndarray, refusal: str) -> np.ndarray:
-    """V = F V Fᵀ + Q for stacks of matrices, as Σ Fᵏ Q Fᵏᵀ with the number of terms doubling each round."""
-    radius = abs(np.linalg.eigvals(F)).max(initial=0.0)
-    if radius > UNIT_ROOT:
-        raise ValueError(f"{refusal}; the largest modulus is {radius:.6g}")
-    V, A, terms = Q, F, 1
-    with np.errstate(over="ignore", invalid="ignore"):
-        while terms < 2**60:
-            more = A @ V @ A.mT
-            V, A, terms = V + more, A @ A, 2 * terms
-            if terms > F.shape[-1] and not (np.diagonal(more - EPSILON**2 * V, axis1=-2, axis2=-1) > 0).any():
-                break
-        # Squaring loses accuracy where poles cluster, and the residual shows it.
-        size = np.sqrt(abs(np.diagonal(V, axis1=-2, axis2=-1)))[..., None]
-        sound = (abs(F @ V @ F.mT + Q - V) < 8 * F.shape[-1] * EPSILON * size * size.mT) | (V == 0)
-        for index in np.argwhere(~sound.all(axis=(-2, -1))):
-            V[tuple(index)] = _by_schur(*(np.broadcast_to(a, V.shape)[tuple(index)] for a in (F, Q)))
-    if not np.isfinite(V).all():
-        raise ValueError(f"{refusal}; the stationary covariance overflows")
-    return (V + V.mT) / 2
+    """V = F V Fᵀ + Q for stacks of matrices. What the quick way cannot vouch for is solved by Schur's."""
+    shape, n = F.shape if F.shape == Q.shape else np.broadcast_shapes(F.shape, Q.shape), F.shape[-1]
+    stacks = np.empty((3, *shape))
+    stacks[0], stacks[1] = F, Q
+    F, Q, V = stacks.reshape(3, -1, n, n)
+    if sum_powers(F, Q, V, np.empty((3, n, n))):
+        doubtful = np.flatnonzero(np.isnan(V[:, 0, 0]))
+        if (radius := abs(np.linalg.eigvals(F[doubtful])).max()) > UNIT_ROOT:
+            raise ValueError(f"{refusal}; the largest modulus is {radius:.6g}")
+        with np.errstate(over="ignore", invalid="ignore"):
+            for index in doubtful:
+                solution = _by_schur(F[index], Q[index])
+                V[index] = (solution + solution.T) / 2
+        if not np.isfinite(V).all():
+            raise ValueError(f"{refusal}; the stationary covariance overflows")
+    return V.reshape(shape).copy()
 
 
 def _split_infinite(value: Numbers, n: int) -> tuple[Any, Any]:
@@ -56,12 +53,13 @@ def _split_infinite(value: Numbers, n: int) -> tuple[Any, Any]:
         return value, None
     array = np.asarray(value)
     infinite = array == np.inf
-    if not np.count_nonzero(infinite) or core_shape(value) not in ((), (n, n)):
+    if not (count := np.count_nonzero(infinite)) or (core := core_shape(value)) not in ((), (n, n)):
         return value, None
-    if core_shape(value):
-        infinite &= np.eye(n, dtype=bool)
-    mask = np.diagonal(infinite, axis1=-2, axis2=-1) if core_shape(value) else infinite[..., None].repeat(n, axis=-1)
-    finite = np.where(infinite, 0.0, array)
+    mask = infinite.diagonal(0, -2, -1) if core else infinite[..., None].repeat(n, axis=-1)
+    if np.count_nonzero(mask) < count:  # one off the diagonal, which is then refused
+        infinite = infinite & np.eye(n, dtype=bool)
+    finite = array.copy()
+    finite[infinite] = 0.0
     if isinstance(value, Varying):
         return Varying(finite, value.by_trajectory, value.by_step), mask[..., None, :]
     return finite, mask[None]
@@ -105,4 +103,4 @@ def prior(
                 raise ValueError('P0="stationary" with a per_step state_offset has no stationary mean: give x0')
             x0 = np.linalg.solve(np.eye(F.shape[-1]) - F, c)
     exact = "R" in parameters.singular
-    return x0, start._replace(X=np.zeros((1, *F.shape[-2:])) if exact else ZERO)
+    return x0, start._replace(X=np.zeros((1, *F.shape[-2:]))) if exact else start
