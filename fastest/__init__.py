@@ -23,6 +23,7 @@ from fastest.statespace.model import StateSpace
 from fastest.study.result import Study
 from fastest.study.run import monte_carlo
 from fastest.study.sweep import sweep
+from fastest.switching.model import Switching
 
 __all__ = [
     "ContinuousDiscrete",
@@ -33,6 +34,7 @@ __all__ = [
     "StateSpace",
     "Stationary",
     "Study",
+    "Switching",
     "chaos",
     "cov",
     "dare",

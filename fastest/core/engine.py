@@ -25,6 +25,7 @@ class Batch(NamedTuple):
 class Outcome(NamedTuple):
     cov: np.ndarray | None  # a table that is shared, or by trajectory
     status: Status
+    chances: np.ndarray | None = None  # of the modes, if the model has any: (trajectories, rows, modes, 1)
 
 
 class Engine(Protocol[Tabled]):

@@ -42,10 +42,11 @@ class Estimate:
 
     `mean` is (..., rows, n) and `cov` is (..., rows, n, n); a scalar model has no n axes. `cov` is None
     after `cov=False`, and a read-only broadcast view where trajectories share it. `pseudo_cov` is E[e eᵀ]
-    of the error e, for complex models. `steps` holds the step that each row estimates.
+    of the error e, for complex models. `steps` holds the step that each row estimates. `probabilities`,
+    (..., rows, modes), are those of a switching model's modes.
     """
 
-    __slots__ = ("_labels", "_names", "_scalar", "cov", "mean", "pseudo_cov", "steps")
+    __slots__ = ("_labels", "_names", "_scalar", "cov", "mean", "probabilities", "pseudo_cov", "steps")
 
     def __init__(
         self,
@@ -56,11 +57,13 @@ class Estimate:
         pseudo_cov: Values = None,
         labels: "Labels" = None,
         names: "Names" = None,
+        probabilities: Values = None,
     ) -> None:
         self.mean = mean
         self.cov = cov
         self.steps = steps
         self.pseudo_cov = pseudo_cov
+        self.probabilities = probabilities
         self._scalar = scalar  # whether the n axes are left out
         self._labels = labels  # the pandas index of the data, by step
         self._names = names  # of the series, if the data had a column for each

@@ -10,7 +10,7 @@ import numpy as np
 from fastest.core import memory
 from fastest.core.arguments import Numbers, Values, flag
 from fastest.core.data import Data, as_table, delivered, observations, output, refuse_infinity
-from fastest.core.engine import Batch, Engine, Tabled
+from fastest.core.engine import Batch, Engine, Outcome, Tabled
 from fastest.core.errors import first_failure, warn_of_failures
 from fastest.core.estimate import Estimate
 from fastest.core.immutable import Immutable
@@ -54,15 +54,15 @@ def prepare(engine: Engine[Tabled], data: Data, u: Numbers, horizon: Horizon) ->
     return engine.system(horizon, table), data._replace(table=data.table[:, ::-1]) if horizon.backward else data
 
 
-def solve(engine: Engine[Tabled], request: Request, system: Tabled, data: Data, mean: np.ndarray, cov: bool) -> Out:
-    """Run a request as a public call does, which tells of any failure. Returns the table of covariances."""
+def solve(engine: Engine[Tabled], request: Request, system: Tabled, data: Data, mean: np.ndarray, cov: bool) -> Outcome:
+    """Run a request as a public call does, which tells of any failure."""
     outcome = engine.run(request, system, Batch(data.table, mean, cov))
     if outcome.status:
         refuse_infinity(data.given)
         if not engine.diverges:
             raise first_failure(outcome.status, bool(data.lead))
         warn_of_failures(outcome.status, len(mean))
-    return outcome.cov
+    return outcome
 
 
 class Model(Immutable):
@@ -83,10 +83,11 @@ class Model(Immutable):
         mean = output(out, (*data.lead, len(rows), *axis), sizes.is_complex, data)
         table = as_table(mean.reshape(len(data.table), len(rows), *(axis or (1,))))
         order = slice(None, None, -1 if request.backward else 1)
-        errors = solve(engine, request, system, data, table[:, order], flag("cov", cov))
+        errors, _, chances = solve(engine, request, system, data, table[:, order], flag("cov", cov))
         K, pseudo = present(None if errors is None else errors[..., order, :, :], data.lead, axis, sizes.is_complex)
         steps = np.arange(rows.start, rows.stop) if isinstance(rows, range) else rows
-        return Estimate(delivered(mean, out), K, steps, not axis, pseudo, data.labels, data.names)
+        chances = None if chances is None else chances.reshape(*data.lead, *chances.shape[1:3])
+        return Estimate(delivered(mean, out), K, steps, not axis, pseudo, data.labels, data.names, chances)
 
     def filter(self, y: Numbers, *, u: Numbers = None, cov: bool = True, out: Out = None) -> Estimate:
         """Row k is step k from y[0..k].

@@ -125,9 +125,9 @@ def _together(request: Request, system: System, batch: Batch, memo: Memo) -> tup
 def solve(request: Request, system: System, batch: Batch, memo: Memo) -> Outcome:
     """The means of the trajectories that fail are NaN."""
     y, mean, has_cov = batch
-    (cov, status), stray = Outcome(None, {}), np.arange(len(y) * (not system.shares_plan))
+    (cov, status, _), stray = Outcome(None, {}), np.arange(len(y) * (not system.shares_plan))
     if system.shares_plan:
-        (cov, status), stray = _together(request, system, batch, memo)
+        (cov, status, _), stray = _together(request, system, batch, memo)
     if len(stray) or not system.shares_plan:
         shared, shape = cov, (mean.shape[1], mean.shape[2], mean.shape[2])
         cov = memory.empty((len(y), *shape), what="a covariance for each trajectory") if has_cov else None

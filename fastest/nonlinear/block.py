@@ -1,6 +1,7 @@
 """A block of trajectories on its way through the kernels."""
 
 import dataclasses
+from collections.abc import Iterator
 
 import numpy as np
 
@@ -16,13 +17,23 @@ from fastest.linear.planner import Planned, Planner, Wants
 from fastest.nonlinear.system import NonlinearSystem
 
 
+def arrays(tables: Table) -> Iterator[np.ndarray]:
+    """All those in nested tuples."""
+    if isinstance(tables, np.ndarray):
+        yield tables
+    elif isinstance(tables, tuple):
+        for member in tables:
+            yield from arrays(member)
+
+
 @dataclasses.dataclass(slots=True)
 class Block:
     system: NonlinearSystem
     y: np.ndarray
     mean: np.ndarray
     cov: np.ndarray | None
-    end: Belief  # where the filter stops
+    chances: np.ndarray | None  # of the modes, if there are any
+    end: Table  # where the filter stops: a `Belief`, or what the system has in its place
     path: Path
     rule: Rule
 
@@ -33,7 +44,7 @@ class Block:
     def table(self, steps: int, rows: int, columns: int = 1) -> np.ndarray:
         return memory.empty((len(self.y), steps, rows, columns), what="the filter's history")
 
-    def beliefs(self, steps: int) -> Belief:
+    def beliefs(self, steps: int) -> Table:
         return mapped(lambda part: self.table(steps, *part.shape[-2:]), self.end)
 
     def record(self, steps: int = 0, transcribed: int = 0) -> Record:
@@ -48,11 +59,13 @@ class Block:
         none = self.table(0, n), self.table(0, n, n), self.beliefs(0), self.table(0, 1)
         return Record(False, *none, nu, C, Hindsight(*hindsight), transcript)
 
+    def restart(self) -> None:
+        for part, first in zip(arrays(self.end), arrays(self.system.start), strict=True):
+            part[...] = first
+
     def sweep(self, record: Record | None = None, **outputs: Table) -> None:
         """Run the filter from the start, and write the outputs that are not None."""
-        for part, first in zip(self.end, self.system.start, strict=True):
-            if isinstance(part, np.ndarray):
-                part[...] = first
+        self.restart()
         wanted = {name: table for name, table in outputs.items() if table is not None}
         out, setting = (record or self.record())._replace(**wanted), self.system.setting
         self.path.run(sweep.sweep, self.rule, setting, self.y, setting.moves(self.steps), self.end, out)

@@ -61,6 +61,10 @@ class Compiler:
             warn(f"{'; '.join(text for *_, text in reasons)}. It is called in Python instead, which is far slower")
         return [self._known[user.name, len(u)] for user in self._users]
 
+    def program(self, name: str, u: np.ndarray) -> Program | None:
+        """That of a function which has been compiled for inputs like `u`, unless it is called in Python."""
+        return None if (found := self._known[name, len(u)]) is None else found.program
+
     def compile(self, t: np.ndarray, u: np.ndarray, copies: Sequence[int], large: bool) -> Compiled:
         """For these times, and inputs like `u`. Unrolled code would hold so many `copies` of each function."""
         traces = self._traces(t, u)

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from fastest.core.errors import warn_of_failures
+from fastest.core.errors import Status, warn_of_failures
 from fastest.core.simulation import Draws
 from fastest.kernels.base.matrix import ZERO
 from fastest.kernels.base.path import select, window
@@ -16,7 +16,7 @@ PARTS = 8  # of each interval, in the simulation of a differential equation
 STEPS = 1024  # simulated at a time; even, so that the random numbers do not depend on it
 
 
-def draw(system: NonlinearSystem, request: Draws, signal: np.ndarray, y: np.ndarray) -> None:
+def drawn(system: NonlinearSystem, request: Draws, signal: np.ndarray, y: np.ndarray) -> Status:
     """Fill the tables `signal` and `y`."""
     count, steps = y.shape[:2]
     path, parts = system.path(count), 1 if system.setting.span is ZERO else PARTS
@@ -32,4 +32,8 @@ def draw(system: NonlinearSystem, request: Draws, signal: np.ndarray, y: np.ndar
             path.run(simulate, setting, *normals, steps - 1 - start, select(beliefs, rows), out)
 
     system.each(work, count, steps, parts)
-    warn_of_failures(status_of(beliefs.fate), count)
+    return status_of(beliefs.fate)
+
+
+def draw(system: NonlinearSystem, request: Draws, signal: np.ndarray, y: np.ndarray) -> None:
+    warn_of_failures(drawn(system, request, signal, y), len(y))

@@ -6,7 +6,16 @@ from fastest.core.requests import Filter, FixedPoint, Forecast, Innovations, Lik
 from fastest.kernels.base.path import window
 from fastest.kernels.linear.apply import accumulate, backward
 from fastest.linear import covariances
+from fastest.nonlinear.angles import wrap_table
 from fastest.nonlinear.block import Block, Linearizer
+from fastest.nonlinear.system import NonlinearSystem
+
+
+def subtract_from_y(y: np.ndarray, predicted: np.ndarray, system: NonlinearSystem) -> None:
+    """Turn predicted observations into innovations."""
+    with np.errstate(over="ignore", invalid="ignore"):
+        np.subtract(y, predicted, out=predicted)
+    wrap_table(predicted, system.setting.circles.sensors, system.path(len(y)))
 
 
 def _predict(block: Block, ahead: int, observations: bool) -> None:
@@ -23,12 +32,14 @@ def _smooth(block: Block, lag: int) -> None:
     planner = Linearizer(block, block.mean)
     hindsight = covariances.lagged(planner, block.cov, lag).plan.hindsight
     block.path.run(backward, hindsight, planner.record.nu, lag, np.zeros(block.end.x.shape), block.mean)
+    wrap_table(block.mean, block.system.setting.circles.states, block.path)
 
 
 def _fix(block: Block, at: int) -> None:
     planner = Linearizer(block, block.table(block.steps, block.mean.shape[2]))
     _, gains, _ = covariances.fixed_point(planner, block.cov, at)
     block.path.run(accumulate, gains, *window((planner.record.nu, planner.filtered), at), block.mean)
+    wrap_table(block.mean, block.system.setting.circles.states, block.path)
 
 
 def estimate(request: Request, block: Block) -> None:
@@ -42,8 +53,7 @@ def estimate(request: Request, block: Block) -> None:
             _predict(block, ahead, observations)
         case Innovations():
             _predict(block, 1, True)
-            with np.errstate(over="ignore", invalid="ignore"):
-                np.subtract(block.y, block.mean, out=block.mean)
+            subtract_from_y(block.y, block.mean, block.system)
         case Forecast(steps, observations):
             block.sweep()
             behind = block.system.setting.behind(block.steps)

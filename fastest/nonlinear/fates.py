@@ -3,17 +3,25 @@
 import numpy as np
 
 from fastest.core.errors import Status
-from fastest.kernels.nonlinear.belief import DIVERGED, EXPLODED, STIFF
+from fastest.kernels.nonlinear import belief
 from fastest.kernels.nonlinear.integrate import MOST_STEPS
 
-IMPOSSIBLE = 5.0  # the fate of a trajectory that even the careful Riccati step doubts
 _CAUSES = {
-    DIVERGED: "the state, its covariance or a function stopped being finite",
-    STIFF: f"the equation is too stiff, or the samples too far apart, for {MOST_STEPS:,} integration steps",
-    EXPLODED: "the solution explodes, or leaves the domain of f, between two samples",
-    IMPOSSIBLE: "an innovation variance was negative or lost to rounding",
+    belief.DIVERGED: "the state, its covariance or a function stopped being finite",
+    belief.STIFF: f"the equation is too stiff, or the samples too far apart, for {MOST_STEPS:,} integration steps",
+    belief.EXPLODED: "the solution explodes, or leaves the domain of f, between two samples",
+    belief.IMPOSSIBLE: "an innovation variance was negative or lost to rounding",
+    belief.INCOMPARABLE: "one mode predicts an observation exactly and another does not, so they cannot be compared",
+    belief.BAD_Q: "Q is not symmetric and positive semidefinite at step {step}",
+    belief.BAD_R: "R is not symmetric and positive semidefinite (for particles, definite) at step {step}",
+    belief.LOST: "no particle is finite and can explain the observation at step {step}",
 }
 
 
+def _cause(fate: float) -> str:
+    step, code = divmod(fate, belief.FATES)
+    return _CAUSES[code].format(step=int(step))
+
+
 def status_of(fates: np.ndarray) -> Status:
-    return {int(i): _CAUSES[fates.flat[i]] for i in np.flatnonzero(fates)}
+    return {int(i): _cause(fates.flat[i]) for i in np.flatnonzero(fates)}

@@ -3,7 +3,7 @@
 import numpy as np
 
 from fastest.core import memory
-from fastest.core.arguments import Arguments, Numbers, increasing, number, require_function
+from fastest.core.arguments import Arguments, Numbers, number, require_function, sample_times
 from fastest.core.parameters import Parameters, core_shape, first_of, says_complex
 from fastest.core.requests import Horizon
 from fastest.core.sizes import Sizes
@@ -11,14 +11,17 @@ from fastest.core.varying import Varying, per_step
 from fastest.kernels.base.aliases import Table
 from fastest.kernels.base.matrix import ZERO
 from fastest.kernels.base.path import window
-from fastest.kernels.nonlinear.setting import POINT, TANGENT, UNSCENTED, Setting
+from fastest.kernels.nonlinear.circle import Circles
+from fastest.kernels.nonlinear.setting import ITERATED, POINT, TANGENT, UNSCENTED, Setting
 from fastest.linear import system as linear
+from fastest.nonlinear import angles
 from fastest.nonlinear.compiler import Compiler
 from fastest.nonlinear.engine import NonlinearEngine
+from fastest.nonlinear.noises import covariance_function
 from fastest.nonlinear.system import NonlinearSystem, prior
 from fastest.tracing.function import Point, UserFunction
 
-METHODS = {"extended": TANGENT, "linearized": TANGENT, "unscented": UNSCENTED}
+METHODS = {"extended": TANGENT, "iterated": ITERATED, "unscented": UNSCENTED, "linearized": TANGENT, "particle": POINT}
 UNROLLED_FLOW = 8  # states; an integration step holds seven evaluations of the covariance's equation
 NUMERIC = ("Q", "R", "x0", "P0", "times", "nominal", "Q_pseudo", "R_pseudo", "P0_pseudo")
 
@@ -28,6 +31,9 @@ def _says_complex(a: Arguments) -> bool:
     for name in ("f_jacobian", "h_jacobian"):
         if named and a[name] is not None:
             raise ValueError(f"{name} is only for real models; that of a complex one is found automatically")
+    for name in ("Q", "R"):
+        if named and callable(a[name]):
+            raise ValueError(f"{name} can be a function only in a real model: write the state as its two parts")
     return named
 
 
@@ -55,7 +61,9 @@ def _check_kinds(a: Arguments) -> None:
         if a[name] is None:
             raise TypeError(f"{name} must be a number or an array; got None")
     if not isinstance(a["method"], str) or a["method"] not in METHODS:
-        raise ValueError(f'method must be "extended", "unscented" or "linearized"; got {a["method"]!r:.40}')
+        raise ValueError(f"method must be one of {', '.join(map(repr, METHODS))}; got {a['method']!r:.40}")
+    if a["method"] == "particle" and "rtol" in a:
+        raise ValueError('method="particle" is for Nonlinear: write the step from one sample to the next as its f')
     if a["nominal"] is not None and a["method"] != "linearized":
         raise ValueError(f'nominal is used only by method="linearized"; got method="{a["method"]}"')
     if len(shape := core_shape(a["x0"])) > 1 or shape == (0,):
@@ -82,24 +90,28 @@ def _tolerance(given: Numbers) -> np.ndarray:
 
 def _lower(a: Arguments) -> tuple[NonlinearSystem, Sizes, Parameters, np.ndarray | None, Compiler]:
     _check_kinds(a)
-    times = None if a["times"] is None else increasing("times", a["times"])
+    times = None if a["times"] is None else sample_times(a["times"])
     read, shape = Parameters(_says_complex(a)), core_shape(a["x0"])
     n, t = shape[0] if shape else 1, 0.0 if times is None or not len(times) else times[0]
     x0 = read.vector("x0", a["x0"], n, "to match x0", constant=True)
     P0 = read.covariance("P0", a["P0"], a["P0_pseudo"], n, "to match x0", constant=True)
-    Q = read.covariance("Q", a["Q"], a["Q_pseudo"], n, "to match x0")
+    Q = read.covariance("Q", 0.0 if callable(a["Q"]) else a["Q"], a["Q_pseudo"], n, "to match x0")
     x, sizes = first_of(x0)[:, 0], Sizes(n, n, not shape, read.is_complex)
     f = UserFunction("f", a["f"], a["f_jacobian"], sizes, "to match x0", times is None)
     h = f._replace(name="h", function=a["h"], jacobian=a["h_jacobian"], why="to match R")
     noise = core_shape(a["R"]) or core_shape(a["R_pseudo"])
     h = h if noise else h._replace(why="as it did at x0 (if that number depends on u, give R as a matrix)")
     sizes = sizes._replace(m=max(noise[-1], 1) if noise else sensor_count(h, x, t))
-    R = read.covariance("R", a["R"], a["R_pseudo"], sizes.m, "to match h")
+    R = read.covariance("R", 1.0 if callable(a["R"]) else a["R"], a["R_pseudo"], sizes.m, "to match h")
     nominal, rtol = _nominal(read, a["nominal"], n), _tolerance(a["rtol"]) if "rtol" in a else ZERO
     none: Table = None
     setting = Setting(METHODS[a["method"]], none, none, Q, R, none, ZERO, nominal, rtol=rtol)
     start = prior(x0, P0, "R" in read.singular, anchored=a["method"] == "linearized" and nominal is ZERO)
-    compiler = Compiler((f, h._replace(sizes=sizes)), x, np.sqrt(np.diagonal(first_of(P0) + first_of(Q))))
+    users = [f, h._replace(sizes=sizes)]
+    users += [
+        covariance_function(name, a[name], size, f) for name, size in (("Q", n), ("R", sizes.m)) if callable(a[name])
+    ]
+    compiler = Compiler(users, x, np.sqrt(np.diagonal(first_of(P0) + first_of(Q))))
     return NonlinearSystem(setting, start, R.shape[-1], len(x)), sizes, read, times, compiler
 
 
@@ -107,22 +119,46 @@ class FunctionEngine(NonlinearEngine):
     inputs, ends_filtered = None, True
 
     def __init__(self, arguments: Arguments) -> None:
-        self._bare, self.sizes, self._parameters, self._times, self._compiler = _lower(arguments)
-        self.trajectories = self._parameters.trajectories
+        self._bare, self.sizes, self.parameters, self._times, self._compiler = _lower(arguments)
+        self.trajectories = self.parameters.trajectories
+        self.angles = angles.declared("angles", arguments["angles"], self.sizes.m)
+        self.state_angles = angles.declared("state_angles", arguments["state_angles"], self.sizes.n)
+        self.noise_functions = [name for name in ("Q", "R") if callable(arguments[name])]
+        self._circles = angles.circles(self.angles, self.state_angles, self.sizes)
+        self._jumps = angles.JumpWatch(self.sizes.is_complex)
 
-    def system(self, horizon: Horizon, u: np.ndarray | None = None) -> NonlinearSystem:
-        return self._bound(self._timed(horizon), ZERO if u is None else u)
+    @property
+    def unrolled(self) -> int:
+        """The largest size whose algebra is unrolled."""
+        return linear.UNROLLED_PLAN
 
-    def simulator(self, horizon: Horizon, u: np.ndarray | None) -> NonlinearSystem:
+    def watch(self, jumped: Table) -> None:
+        self._jumps.check(jumped)
+
+    def system(
+        self, horizon: Horizon, u: np.ndarray | None = None, large: bool = False, circles: Circles | None = None
+    ) -> NonlinearSystem:
+        """A mode of a switching model may be told to take the `large` path, and the `circles` of all modes."""
+        system = self._bound(self._timed(horizon, circles), ZERO if u is None else u, large)
+        setting = system.setting
+        h = self._compiler.program("h", np.empty(0 if u is None else u.shape[-2]))
+        if (undeclared := angles.undeclared(h, setting.circles.sensors)) is ZERO:
+            return system
+        setting = setting._replace(circles=setting.circles._replace(undeclared=undeclared))
+        return system._replace(setting=setting, start=system.start._replace(jumped=np.zeros(undeclared.shape)))
+
+    def simulator(
+        self, horizon: Horizon, u: np.ndarray | None, large: bool = False, circles: Circles | None = None
+    ) -> NonlinearSystem:
         """The system that follows one point."""
-        system = self._timed(horizon)
+        system = self._timed(horizon, circles)
         setting = system.setting._replace(method=POINT if system.setting.span is ZERO else TANGENT, nominal=ZERO)
         system = system._replace(setting=setting, start=system.start._replace(X=ZERO, anchor=ZERO))
-        return self._bound(system, ZERO if u is None else u)
+        return self._bound(system, ZERO if u is None else u, large)
 
-    def _timed(self, horizon: Horizon) -> NonlinearSystem:
+    def _timed(self, horizon: Horizon, circles: Circles | None) -> NonlinearSystem:
         """The steps from `horizon.first` to `horizon.steps`."""
-        system, parameters, times = self._bare, self._parameters, self._times
+        system, parameters, times = self._bare, self.parameters, self._times
         first, stop, is_flow = horizon.first, horizon.steps, system.setting.rtol is not ZERO
         visited = max(stop - 1, horizon.sensed)
         for name in parameters.steps:
@@ -136,16 +172,22 @@ class FunctionEngine(NonlinearEngine):
             t = times[first : max(stop, first + 1)] if len(times) > first else np.zeros(1)
         span = np.diff(t, append=t[-1]).reshape(-1, 1, 1) if is_flow else ZERO
         setting = window(system.setting, first, max(stop, first + 1))
-        return system._replace(setting=setting._replace(t=np.array(t).reshape(-1, 1, 1), span=span))
+        if self.noise_functions or setting.method is POINT:
+            setting = setting._replace(step=np.arange(first, max(stop, first + 1), dtype=float).reshape(-1, 1, 1))
+        return system._replace(
+            setting=setting._replace(circles=circles or self._circles, t=np.array(t).reshape(-1, 1, 1), span=span)
+        )
 
-    def _bound(self, system: NonlinearSystem, u: Table) -> NonlinearSystem:
+    def _bound(self, system: NonlinearSystem, u: Table, large: bool) -> NonlinearSystem:
         """The system with its functions, for this table of inputs."""
         setting, n = system.setting, system.states
         is_flow, points = setting.span is not ZERO, n if setting.method is UNSCENTED else 1
-        large = max(n, system.sensors) > linear.UNROLLED_PLAN or (is_flow and n > UNROLLED_FLOW)
+        large = large or max(n, system.sensors) > self.unrolled or (is_flow and n > UNROLLED_FLOW)
         like = np.empty(0) if u is ZERO else first_of(u)[:, 0]
-        copies = points * (7 if is_flow else 1), points
-        (f, h), large, callbacks = self._compiler.compile(setting.t[:, 0, 0], like, copies, large)
+        names = ["f", "h", *self.noise_functions]
+        copies = [points * (7 if is_flow and name in "fQ" else 1) for name in names]
+        functions, large, callbacks = self._compiler.compile(setting.t[:, 0, 0], like, copies, large)
         if u is not ZERO and not u.shape[-3]:
             u = np.zeros((1, *u.shape[-2:]))
-        return system._replace(setting=setting._replace(f=f, h=h, u=u), large=large, callbacks=callbacks)
+        setting = setting._replace(**dict(zip(names, functions, strict=True)), u=u)
+        return system._replace(setting=setting, large=large, callbacks=callbacks)

@@ -4,14 +4,19 @@ from collections.abc import Callable
 from typing import Any
 
 from fastest.core import simulation
-from fastest.core.arguments import Arguments, Numbers
+from fastest.core.arguments import Arguments, Numbers, Values, integer
+from fastest.core.estimate import Estimate
 from fastest.core.immutable import copied
-from fastest.core.model import Model
+from fastest.core.inputs import input_table
+from fastest.core.model import Model, Out
 from fastest.core.pickles import stored
-from fastest.core.requests import Horizon
+from fastest.core.requests import Horizon, Request, Smooth
 from fastest.core.simulation import Simulation
+from fastest.core.sizes import present
+from fastest.nonlinear.bound import bound
 from fastest.nonlinear.draw import draw
 from fastest.nonlinear.lowering import NUMERIC, FunctionEngine
+from fastest.nonlinear.particles import ParticleEngine
 
 Function = Callable[..., Any]
 
@@ -25,8 +30,11 @@ class FunctionModel(Model):
         for name in ("P0", "P0_pseudo"):
             if isinstance(given[name], str):
                 raise ValueError(f"{name} of a nonlinear model must be a finite covariance; got {given[name]!r:.40}")
-        self._keep(**given | {name: copied(name, given[name]) for name in NUMERIC})
-        self._engine = FunctionEngine(self._arguments)
+        functions = [name for name in ("Q", "R") if callable(given[name])]
+        given |= {name: copied(name, given[name]) for name in NUMERIC if name not in functions}
+        is_particle = isinstance(given["method"], str) and given["method"] == "particle"
+        self._engine = engine = (ParticleEngine if is_particle else FunctionEngine)(given)
+        self._keep(**given | {"angles": engine.angles, "state_angles": engine.state_angles})
 
     def simulate(
         self, steps: int, trajectories: int | None = None, seed: int | None = None, *, first: int = 0, u: Numbers = None
@@ -54,8 +62,11 @@ class Nonlinear(FunctionModel):
 
     `f` and `h` are plain NumPy functions. They get x as (n,), or as a number if `x0` is one; `times[k]`, or else
     k; and that step's input as (p,), or None. They are compiled with their Jacobians, unless a real model gives
-    its own. `method` is "extended", "unscented", or "linearized" about `nominal`, (T, n), which by default is the
-    noise-free path from `x0`. A trajectory that diverges is NaN from there on, with a warning.
+    its own. `Q` and `R` may be such functions too. `angles` and `state_angles` list the sensors and the states that
+    are angles in radians. A trajectory that diverges is NaN from there on, with a warning.
+
+    `method` is "extended", "iterated", "unscented"; "linearized" about `nominal`, (T, n), which by default is the
+    noise-free path from `x0`; or "particle", with so many `particles` drawn from `seed` and the data.
 
     >>> model = fe.Nonlinear(lambda x, t, u: x, lambda x, t, u: x**2, Q=0.0, R=4.0, x0=1.0, P0=1.0)
     >>> model.filter([5.0]).mean
@@ -79,8 +90,40 @@ class Nonlinear(FunctionModel):
         Q_pseudo: Numbers = None,
         R_pseudo: Numbers = None,
         P0_pseudo: Numbers = None,
+        angles: Numbers = None,
+        state_angles: Numbers = None,
+        particles: int = 1000,
+        seed: int | None = 0,
     ) -> None:
+        particles, seed = integer("particles", particles, least=1), simulation.checked_seed(seed)
         self._define(**_given(locals()))
+
+    def _estimate(self, request: Request, y: Numbers, u: Numbers, cov: bool, out: Out) -> Estimate:
+        if self.method == "particle" and isinstance(request, Smooth) and request.lag is None:
+            raise ValueError(
+                "a particle smoother needs a lag, since all particles soon share one ancestor: "
+                'use smooth(y, lag=10), or replace(method="unscented").smooth(y)'
+            )
+        return super()._estimate(request, y, u, cov, out)
+
+    def crlb(self, steps: int, trajectories: int = 10_000, seed: int | None = 0, *, u: Numbers = None) -> Values:
+        """The posterior Cramér–Rao bound, (steps, n, n): no filter has a smaller mean square error.
+
+        Its expectations are averages over so many simulated `trajectories`.
+
+        >>> fe.Nonlinear(lambda x, t, u: x, lambda x, t, u: x, Q=0.0, R=1.0, x0=0.0, P0=1.0).crlb(3).round(3)
+        array([0.5  , 0.333, 0.25 ])
+        """
+        engine = self._engine
+        if engine.noise_functions:
+            raise ValueError(f"crlb needs a covariance {engine.noise_functions[0]} that is not a function")
+        if engine.trajectories is not None:
+            raise ValueError("crlb is the bound of one model; this one has per_trajectory parameters")
+        asked = simulation.draws(steps, integer("trajectories", trajectories, least=1), seed, 0)
+        table, lead = input_table(engine, u, asked.steps, ())
+        if lead:
+            raise ValueError(f"u must be shared by all trajectories, ({asked.steps}, p); got leading axes {lead}")
+        return present(bound(engine, asked, table), (), engine.sizes.axis(), engine.sizes.is_complex)[0].copy()
 
 
 @stored("continuous-discrete")
@@ -116,6 +159,8 @@ class ContinuousDiscrete(FunctionModel):
         R_pseudo: Numbers = None,
         P0_pseudo: Numbers = None,
         rtol: float = 1e-9,
+        angles: Numbers = None,
+        state_angles: Numbers = None,
     ) -> None:
         if times is None:
             raise TypeError("times must be the increasing sample times; got None")
@@ -123,4 +168,4 @@ class ContinuousDiscrete(FunctionModel):
 
 
 def _given(arguments: Arguments) -> Arguments:
-    return {name: value for name, value in arguments.items() if name != "self"}
+    return {name: value for name, value in arguments.items() if name not in ("self", "__class__")}

@@ -2,7 +2,7 @@
 
 import contextlib
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -26,7 +26,7 @@ class NonlinearSystem(NamedTuple):
     """Each table is shared or by trajectory."""
 
     setting: Table  # a `Setting` of tables, or what answers like one
-    start: Belief
+    start: Table  # a `Belief` of tables, or what has its x, X and fate
     sensors: int
     targets: int  # the size of what is estimated
     large: bool = False
@@ -42,7 +42,7 @@ class NonlinearSystem(NamedTuple):
     def part(self, rows: slice | np.ndarray) -> "NonlinearSystem":
         return self._replace(setting=select(self.setting, rows), start=select(self.start, rows))
 
-    def beliefs(self, count: int) -> Belief:
+    def beliefs(self, count: int) -> Table:
         """New tables with the start of each trajectory."""
 
         def each(table: np.ndarray) -> np.ndarray:
@@ -61,6 +61,10 @@ class NonlinearSystem(NamedTuple):
         cost = steps * passes * (1e6 if self.callbacks else 1e4 + size**3 / 4 if self.large else 40 + size**3 / 2)
         cost *= -(-count // width)
         most = BLOCK_BYTES // (8 * steps * (size + 2 * self.states**2)) if stores else None
+        self.spread(work, count, cost, width=width, most=most, fixed=True)
+
+    def spread(self, work: Callable[[slice], None], count: int, cost: float, **blocks: Any) -> None:
+        """`threads.spread`, with the errors of the functions that are called in Python."""
 
         def checked(rows: slice) -> None:
             work(rows)
@@ -70,6 +74,6 @@ class NonlinearSystem(NamedTuple):
 
         def in_blocks() -> None:  # Python functions gain nothing from threads, and may not be safe in them
             with threads.serial() if self.callbacks else contextlib.nullcontext():
-                threads.spread(checked, count, cost, width=width, most=most, fixed=True, effort=self.setting.effort)
+                threads.spread(checked, count, cost, effort=self.setting.effort, **blocks)
 
         threads.alone(cost * self.setting.effort * bool(self.callbacks), in_blocks)

@@ -26,7 +26,7 @@ PURPOSE = 100  # other random numbers than `simulate` takes from the same seed
 
 def _stays_diffuse(engine: StateSpaceEngine, system: System, data: Data) -> bool:
     mean = np.empty((len(data.table), data.steps, system.states, 1))
-    cov = solve(engine, FixedPoint(0), system, data, mean, True)
+    cov = solve(engine, FixedPoint(0), system, data, mean, True).cov
     return cov is not None and bool(np.isinf(cov[..., -1, :, :]).any())
 
 

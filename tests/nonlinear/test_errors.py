@@ -51,7 +51,8 @@ def fails_later(x, t, u):
         ({"nominal": np.ones((6, 2))}, ValueError, "nominal is used only by"),
         ({"nominal": np.ones((6, 3)), "method": "linearized"}, ValueError, r"nominal must have shape \(T, 2\)"),
         ({"nominal": np.ones((5, 2)), "method": "linearized"}, ValueError, "nominal must have at least 6 steps"),
-        ({"times": [0, 1, 1]}, ValueError, "times must increase"),
+        ({"times": [0, 2, 1]}, ValueError, "times must increase"),
+        ({"times": np.arange("2020-01", "2021-01", dtype="M8[M]")}, TypeError, "divide by a unit of time"),
         ({"times": [0, 1]}, ValueError, "times must have at least 6"),
         ({"Q": fe.per_step([1, 1])}, ValueError, "Q must have at least 5 steps"),
         ({"Q": -1}, ValueError, "Q must be positive semidefinite"),
@@ -181,8 +182,9 @@ def clear_errors_only():
 def test_any_argument_of_a_model_gives_a_model_or_a_clear_error(continuous, name, value):
     arguments = {"f": swing, "h": radar, "Q": Q, "R": R, "times": np.arange(9.0), **PRIOR}
     arguments |= {"method": "linearized"} if name == "nominal" else {}
+    continuous = name == "rtol" or (continuous and name not in ("particles", "seed"))
     with clear_errors_only():
-        model = (fe.ContinuousDiscrete if continuous or name == "rtol" else fe.Nonlinear)(**arguments | {name: value})
+        model = (fe.ContinuousDiscrete if continuous else fe.Nonlinear)(**arguments | {name: value})
         assert model.filter(np.empty((0, 6, 2)), u=np.ones(6)).mean.size == 0
 
 

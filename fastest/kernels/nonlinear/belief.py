@@ -5,8 +5,10 @@ from typing import NamedTuple
 
 from fastest.kernels.base.matrix import ZERO, Large, Matrix, column_sums, finite, where
 
-# A trajectory's fate. DOUBTFUL means that the rule of the Riccati step could not handle it.
-ALIVE, DIVERGED, DOUBTFUL, STIFF, EXPLODED = 0.0, 1.0, 2.0, 3.0, 4.0
+# A trajectory's fate. DOUBTFUL means that the rule of the Riccati step could not handle it, and IMPOSSIBLE that no
+# rule can. From BAD_Q on, a fate also holds its step: it is the code plus FATES times that.
+ALIVE, DIVERGED, DOUBTFUL, STIFF, EXPLODED, IMPOSSIBLE, INCOMPARABLE, BAD_Q, BAD_R, LOST = map(float, range(10))
+FATES = 16.0
 
 
 class Belief(NamedTuple):
@@ -16,6 +18,7 @@ class Belief(NamedTuple):
     anchor: Matrix  # the noise-free path, where the model is linearised about it
     pace: Matrix  # the integrator's next step
     fate: Matrix
+    jumped: Matrix = ZERO  # see `circle.jumps`
 
     def meeting(self, mask: Matrix, fate: Matrix) -> "Belief":
         """With this fate in the lanes of `mask` that are still alive."""

@@ -24,18 +24,20 @@ from fastest.kernels.base.matrix import (
 from fastest.kernels.base.static import Static
 from fastest.kernels.linear.form import Form
 from fastest.kernels.nonlinear import integrate, sigma
-from fastest.kernels.nonlinear.belief import Belief, Line, row_sums
+from fastest.kernels.nonlinear.belief import BAD_Q, BAD_R, FATES, Belief, Line, row_sums
+from fastest.kernels.nonlinear.circle import FLAT, Circles, unwrapped, wrapped
 from fastest.kernels.nonlinear.integrate import Equation, Flow, Solution
+from fastest.kernels.nonlinear.noise import averaged, flawed
 from fastest.kernels.nonlinear.program import Function
 from fastest.kernels.nonlinear.sigma import Pairs
 
 # POINT takes no slope, which is enough for a simulation.
-TANGENT, UNSCENTED, POINT = Static("tangent"), Static("unscented"), Static("point")
+TANGENT, ITERATED, UNSCENTED, POINT = map(Static, ("tangent", "iterated", "unscented", "point"))
 FORGOTTEN = 1e-6  # what has decayed by this factor since the last sample needs no more relative accuracy
 
 
 class Jump(NamedTuple):
-    """The flow of a model that needs no integration."""
+    """The flow of a model that needs no integration, and the search of an update that needs no iteration."""
 
     active: Matrix = ZERO
 
@@ -53,18 +55,20 @@ class Setting(NamedTuple):
     method: Static
     f: Function
     h: Function
-    Q: Matrix
+    Q: Matrix  # like R, it may be the `Function` that gives its entries
     R: Matrix
     t: Matrix
     u: Matrix
     nominal: Matrix
     span: Matrix = ZERO  # the time to the next sample, if f is a rate
     rtol: Matrix = ZERO
+    circles: Circles = FLAT
+    step: Matrix = ZERO  # its number, if a fate may need it
 
     @property
     def effort(self) -> int:
         """Roughly, the cost of a step beside that of a linear model. A stiff equation has no bound."""
-        return (4 if self.method is UNSCENTED else 1) * (1 if self.span is ZERO else 100_000)
+        return {UNSCENTED: 4, ITERATED: 20}.get(self.method, 1) * (1 if self.span is ZERO else 100_000)
 
     def behind(self, steps: int) -> int:
         """How far a sweep's last belief is short of the step after the data: the last transition is left out."""
@@ -75,32 +79,65 @@ class Setting(NamedTuple):
 
     def recorded(self, C: Matrix, transcript: Table) -> Form:
         """The linear model that a sweep has written."""
-        return Form(transcript.F, C, transcript.Q, transcript.D, np.zeros((1, self.Q.shape[-1], self.R.shape[-1])))
+        return Form(transcript.F, C, transcript.Q, transcript.D, np.zeros((1, *transcript.G.shape[2:4])))
 
     def _point(self, belief: Belief) -> Matrix:
         """Where tangents are taken."""
         return next(x for x in (self.nominal, belief.anchor, belief.x) if x is not ZERO)
 
-    def _line(self, function: Function, belief: Belief, noise: Matrix) -> tuple[Line, Matrix]:
+    def _offset(self, belief: Belief) -> Matrix:
+        return wrapped(belief.x - self._point(belief), self.circles.states)
+
+    def _line(self, function: Function, belief: Belief, noise: Matrix, angles: Matrix) -> tuple[Line, Matrix]:
         """Also returns the function of the point."""
         if self.method is POINT:
             return Line(function.values(belief.x, self.t, self.u), ZERO, noise), ZERO
-        if self.method is UNSCENTED:
-            pairs, slope = sigma.draw(belief.x, belief.P)
-            images = Pairs.of(*[function.values(X, self.t, self.u) for X in pairs.points])
-            return sigma.regression(images, slope, noise), ZERO
-        return self._tangent(belief, *function.tangent(self._point(belief), self.t, self.u), noise)
+        if self.method is not UNSCENTED:
+            return self._tangent(belief, *function.tangent(self._point(belief), self.t, self.u), noise)
+        pairs, slope = sigma.draw(belief.x, belief.P)
+        plus, minus = (function.values(X, self.t, self.u) for X in pairs.points)
+        if angles is not ZERO:
+            centre, A = function.tangent(belief.x, self.t, self.u)
+            arms = A @ pairs.arms
+            plus, minus = unwrapped(plus, centre, arms, angles), unwrapped(minus, centre, -arms, angles)
+        return sigma.regression(Pairs.of(plus, minus), slope, noise), ZERO
 
     def _tangent(self, belief: Belief, image: Matrix, A: Matrix, noise: Matrix) -> tuple[Line, Matrix]:
-        point = self._point(belief)
-        return Line(image if point is belief.x else image + A @ (belief.x - point), A, noise), image
+        return Line(image if self._point(belief) is belief.x else image + A @ self._offset(belief), A, noise), image
 
-    def sensor(self, belief: Belief, seen: Matrix = None) -> tuple[Form, Matrix]:
-        """The update, as a linear model whose state does not move, and the predicted observation."""
-        (value, C, D), _ = self._line(self.h, belief, self.R)
+    def _noise(self, noise: Matrix, place: Pairs, t: Matrix) -> Matrix:
+        """Q or R: at the middle of the points, or for the unscented filter over them all."""
+        if not isinstance(noise, Function):
+            return noise
+        return averaged(noise, place.points if self.method is UNSCENTED else [place.middle], t, self.u)
+
+    def _place(self, belief: Belief) -> Pairs:
+        return sigma.draw(belief.x, belief.P)[0] if self.method is UNSCENTED else Pairs(self._point(belief), ZERO)
+
+    def _with_Q(self, belief: Belief, place: Pairs, t: Matrix) -> tuple[Belief, Matrix]:
+        Q = self._noise(self.Q, place, t)
+        return belief if Q is self.Q else belief.meeting(flawed(Q), BAD_Q + FATES * self.step), Q
+
+    def with_R(self, belief: Belief, seen: Matrix = None) -> tuple[Belief, "Setting"]:
+        """The setting in which R is a matrix, and the belief, which fails if that is no covariance."""
+        if not isinstance(self.R, Function):
+            return belief, self
+        R = self._noise(self.R, self._place(belief), self.t)
+        R = R if seen is None else where(seen & seen.T, R, 0.0)
+        return belief.meeting(flawed(R), BAD_R + FATES * self.step), self._replace(R=R)
+
+    def sensor(self, belief: Belief, seen: Matrix = None) -> tuple[Belief, Form, Matrix]:
+        """The belief, the update as a linear model whose state does not move, and the predicted observation."""
+        after, now = self.with_R(belief, seen)
+        (value, C, D), _ = self._line(self.h, belief, now.R, self.circles.sensors)
         if seen is not None:
             C, D = hidden(C, seen), hidden(D, seen & seen.T) if self.method is UNSCENTED else D
-        return Form(IDENTITY, C, ZERO, D, ZERO), value
+        return after, Form(IDENTITY, C, ZERO, D, ZERO), value
+
+    def emit(self, belief: Belief) -> tuple[Belief, Line]:
+        """The law of the observation, if the state is x."""
+        belief, now = self.with_R(belief)
+        return belief, Line(self.h.values(belief.x, self.t, self.u), ZERO, now.R)
 
     def target(self, belief: Belief) -> Line:
         return Line(belief.x, IDENTITY, ZERO)
@@ -131,13 +168,13 @@ class Setting(NamedTuple):
             rate, A = self.f.tangent(x, t, self.u)
             spreading = A @ spread
         AW = A @ symmetric(W)
-        return rate, spreading, symmetric(AW + AW.T + self.Q)
+        return rate, spreading, symmetric(AW + AW.T + self._noise(self.Q, Pairs(x, spread), t))
 
     def attempt(self, belief: Belief, flow: Flow) -> Matrix:
         if self.span is ZERO:
             return flow
         point, unscented = self._point(belief), self.method is UNSCENTED
-        doubt = deviations(belief.P) + abs(belief.x - point)
+        doubt = deviations(belief.P) + abs(self._offset(belief))
 
         def reach(spread: Matrix) -> Matrix:
             return row_sums(abs(spread)) if unscented else abs(spread) @ doubt
@@ -157,8 +194,11 @@ class Setting(NamedTuple):
     def arrive(self, belief: Belief, flow: Flow) -> tuple[Belief, Line, Matrix]:
         """The belief with what the integrator has learnt, the transition, and the image of the point."""
         if self.span is ZERO:
-            return belief, *self._line(self.f, belief, self.Q)
+            after, Q = self._with_Q(belief, self._place(belief), self.t)
+            return after, *self._line(self.f, belief, Q, self.circles.states)
         (x, spread, W), after = flow.solution, belief._replace(pace=flow.pace, fate=flow.fate)
+        for end in (self._place(belief), self.t), (Pairs(x, spread), self.t + self.span):
+            after, _ = self._with_Q(after, *end)
         if self.method is UNSCENTED:
             return after, sigma.regression(Pairs(x, spread), sigma.draw(belief.x, belief.P)[1], W), ZERO
         return after, *self._tangent(belief, x, spread, W)

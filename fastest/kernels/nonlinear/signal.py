@@ -10,12 +10,14 @@ from fastest.kernels.base.algebra import algebra
 from fastest.kernels.base.aliases import Flag, Table, Tables
 from fastest.kernels.base.jit import jit
 from fastest.kernels.base.matrix import ZERO, Matrix, filled
+from fastest.kernels.base.static import Static
 from fastest.kernels.base.table import groups
 from fastest.kernels.base.threads import halted
 from fastest.kernels.linear.form import Form
 from fastest.kernels.nonlinear.belief import Belief, Line
+from fastest.kernels.nonlinear.circle import FLAT, Circles
 from fastest.kernels.nonlinear.program import Function
-from fastest.kernels.nonlinear.setting import Jump, Setting, hidden
+from fastest.kernels.nonlinear.setting import TANGENT, Jump, Setting, hidden
 
 
 class Mirror(NamedTuple):
@@ -39,6 +41,8 @@ class Observed(NamedTuple):
     h: Function
     t: Matrix
     mirror: Mirror = ZERO
+    method: Static = TANGENT
+    circles: Circles = FLAT
 
     @property
     def effort(self) -> int:
@@ -53,7 +57,7 @@ class Observed(NamedTuple):
     def recorded(self, C: Matrix, transcript: Table) -> Form:
         return self.form._replace(C=C)
 
-    def sensor(self, belief: Belief, seen: Matrix = None) -> tuple[Form, Matrix]:
+    def sensor(self, belief: Belief, seen: Matrix = None) -> tuple[Belief, Form, Matrix]:
         _, C, _, D, W, L, Z, E, U = self.form
         z = L @ belief.x
         value, slope = self.h.tangent(z, self.t, ZERO)
@@ -61,14 +65,14 @@ class Observed(NamedTuple):
         if self.mirror is ZERO:
             cross = E + Z @ g.T
             form = self.form._replace(C=C + g @ L, W=W + U @ g.T, E=cross, D=D + g @ cross + (g @ E).T)
-            return form, value + C @ belief.x
+            return belief, form, value + C @ belief.x
         other = self.mirror
         g = 0.5 * (slope + other.Jy @ slope @ other.Jz.T)
         rest = slope - g
         cross, other_cross = E + Z @ g.T + other.Z @ rest.T, other.E + other.Z @ g.T + Z @ rest.T
         D = D + g @ cross + rest @ other_cross + (g @ E + rest @ other.E).T
         form = self.form._replace(C=C + g @ L + rest @ other.L, W=W + U @ g.T + other.U @ rest.T, E=cross, D=D)
-        return form, value + C @ belief.x + rest @ (other.L @ belief.x - z)
+        return belief, form, value + C @ belief.x + rest @ (other.L @ belief.x - z)
 
     def target(self, belief: Belief) -> Line:
         return Line(self.form.L @ belief.x, self.form.L, self.form.Z)

@@ -12,6 +12,7 @@ from fastest.kernels.base.matrix import ZERO, Matrix
 from fastest.kernels.base.table import groups
 from fastest.kernels.base.threads import halted
 from fastest.kernels.nonlinear.belief import Belief
+from fastest.kernels.nonlinear.circle import wrapped
 from fastest.kernels.nonlinear.integrate import Flow
 from fastest.kernels.nonlinear.setting import Setting
 from fastest.kernels.nonlinear.sigma import cholesky
@@ -26,9 +27,10 @@ def _part(now: Setting, index: Entry, count: Entry) -> Setting:
 
 
 @algebra
-def _drawn(belief: Belief, normal: Matrix) -> Belief:
+def _drawn(now: Setting, belief: Belief, normal: Matrix) -> Belief:
     """P stays, as a scale for the integrator's errors."""
-    return belief.holding(belief.x + cholesky(belief.P)[0] @ normal, belief.P).checked()
+    x = belief.x + cholesky(belief.P)[0] @ normal
+    return belief.holding(wrapped(x, now.circles.states), belief.P).checked()
 
 
 @algebra
@@ -39,7 +41,8 @@ def _moved(now: Setting, belief: Belief, flow: Flow) -> Belief:
 
 @algebra
 def _observed(now: Setting, belief: Belief, normal: Matrix) -> tuple[Belief, Matrix, Matrix]:
-    y = now.h.values(belief.x, now.t, now.u) + cholesky(now.R)[0] @ normal
+    belief, line = now.emit(belief)
+    y = wrapped(line.value + cholesky(line.noise)[0] @ normal, now.circles.sensors)
     belief = belief.checked(y)
     return belief, belief.shown(belief.x), belief.shown(y)
 
@@ -55,7 +58,7 @@ def simulate(
         belief = beliefs[g, 0]
         for k in range(len(v)):
             for j in range(parts if k < moves else 1):
-                belief = _drawn(belief, w[g, k * parts + j])
+                belief = _drawn(setting[g, k], belief, w[g, k * parts + j])
                 if j == 0:
                     belief, signal[g, k], observations[g, k] = _observed(setting[g, k], belief, v[g, k])
                 if k < moves:

@@ -25,7 +25,9 @@ from fastest.kernels.linear.factor import squared
 from fastest.kernels.linear.form import Form, Hindsight, Uncertainty
 from fastest.kernels.linear.project import move_cov, read_cov
 from fastest.kernels.nonlinear.belief import DIVERGED, DOUBTFUL, Belief, Line, total
+from fastest.kernels.nonlinear.circle import jumps, wrapped
 from fastest.kernels.nonlinear.integrate import Flow
+from fastest.kernels.nonlinear.iterated import Search, begin, refine
 from fastest.kernels.nonlinear.setting import Setting
 
 
@@ -67,13 +69,20 @@ class Update(NamedTuple):
 
 
 @algebra
-def update(rule: Rule, now: Setting, belief: Belief, y: Matrix) -> Update:
+def update(rule: Rule, now: Setting, belief: Belief, y: Matrix, search: Search) -> Update:
     seen = observed(y)
-    form, expected = now.sensor(belief, seen)
-    step, nu = rule(form, Uncertainty(belief.P, belief.X), seen), where(seen, y - expected, 0.0)
+    belief, form, expected = now.sensor(belief, seen)
+    nu = where(seen, wrapped(y - expected, now.circles.sensors), 0.0)
+    jumped = jumps(belief.jumped, nu, now.circles)
+    if isinstance(search, Search):
+        form, nu = form._replace(C=search.best.C), search.best.nu
+    step = rule(form, Uncertainty(belief.P, belief.X), seen)
     mean = form.L @ belief.x + step.gains.M @ nu
+    if isinstance(search, Search):
+        mean = where(search.best.is_stationary, mean, belief.x + search.best.shift)
+    mean = wrapped(mean, now.circles.states)
     x = mean if form.F is IDENTITY else form.F @ belief.x + step.gains.G @ nu
-    after = belief.holding(x, step.next.P, X=step.next.X)
+    after = belief.holding(x, step.next.P, X=step.next.X, jumped=jumped)
     fault = total(step.fault) + total(riccati.negative_error(form, belief.P, step.gains.M, belief.X))
     after = after.meeting(fault, where(finite(total(step.factor.pivots)), DOUBTFUL, DIVERGED)).checked(nu)
     return Update(after, after.shown(mean), after.shown(nu), belief.P, form, step)
@@ -121,7 +130,8 @@ def arrive(now: Setting, belief: Belief, flow: Flow) -> tuple[Belief, Line]:
         X = move_cov(line.A, X, ZERO)
         X = with_diagonal(X, diagonal(X) + 0.1 * squared(abs(line.A) @ deviations(belief.P)))
     anchor = ZERO if belief.anchor is ZERO else image
-    return belief.holding(line.value, move_cov(line.A, belief.P, line.noise), X=X, anchor=anchor).checked(), line
+    x = wrapped(line.value, now.circles.states)
+    return belief.holding(x, move_cov(line.A, belief.P, line.noise), X=X, anchor=anchor).checked(), line
 
 
 def _reading(line: Line, belief: Belief, fate: Matrix) -> tuple[Matrix, Matrix, Matrix]:
@@ -133,13 +143,14 @@ def _reading(line: Line, belief: Belief, fate: Matrix) -> tuple[Matrix, Matrix, 
 
 @algebra
 def read_target(now: Setting, belief: Belief, fate: Matrix) -> tuple[Matrix, Matrix, Matrix]:
-    return _reading(now.target(belief), belief, fate)
+    line = now.target(belief)
+    return _reading(line._replace(value=wrapped(line.value, now.circles.states)), belief, fate)
 
 
 @algebra
 def read_observation(now: Setting, belief: Belief, fate: Matrix) -> tuple[Matrix, Matrix, Matrix]:
-    form, value = now.sensor(belief)
-    return _reading(Line(value, form.C, form.D), belief, fate)
+    belief, form, value = now.sensor(belief)
+    return _reading(Line(wrapped(value, now.circles.sensors), form.C, form.D), belief, fate)
 
 
 @jit
@@ -156,7 +167,10 @@ def sweep(
             now = setting[g, k]
             if out.predicted.x:
                 out.predicted[g, k] = belief
-            new = update(rule, now, belief, y[g, k])
+            search = begin(now, belief, y[g, k])
+            while anywhere(search.active) and not halted(halt):
+                search = refine(rule, now, belief, y[g, k], search)
+            new = update(rule, now, belief, y[g, k], search)
             out.mean[g, k] = read_target(now, belief, belief.fate)[0] if out.predicts else new.mean
             if out.cov:
                 out.cov[g, k] = read_target(now, belief, belief.fate)[1] if out.predicts else filtered_cov(new)

@@ -1,0 +1,64 @@
+"""Angles, in radians. A mask says which rows of a matrix hold them; it is ZERO if none does."""
+
+import math
+from typing import NamedTuple
+
+from fastest.kernels.base.algebra import algebra
+from fastest.kernels.base.aliases import Flag, Table
+from fastest.kernels.base.jit import jit
+from fastest.kernels.base.matrix import ZERO, Matrix, where
+from fastest.kernels.base.table import groups
+from fastest.kernels.base.threads import halted
+
+_ROUNDER = 1.5 * 2.0**52  # a sum with it has no fraction
+_STRAIGHT = 1e-3  # radians; a function that stays so near its tangent is taken to have followed it
+
+
+class Circles(NamedTuple):
+    """The masks of a model's angles."""
+
+    sensors: Matrix = ZERO
+    states: Matrix = ZERO
+    undeclared: Matrix = ZERO  # the sensors that look like angles
+
+
+FLAT = Circles()
+
+
+def _turns(A: Matrix) -> Matrix:
+    """The nearest multiple of 2π."""
+    return math.tau * ((A * (1 / math.tau) + _ROUNDER) - _ROUNDER)
+
+
+@algebra
+def wrapped(A: Matrix, angles: Matrix) -> Matrix:
+    """A with its angles in (-π, π]."""
+    if angles is ZERO:
+        return A
+    near = A - _turns(A)
+    return where(angles, where(near > math.pi, near - math.tau, where(near <= -math.pi, near + math.tau, near)), A)
+
+
+def unwrapped(images: Matrix, centre: Matrix, linear: Matrix, angles: Matrix) -> Matrix:
+    """The images of points about a centre, without the turns by which they jump.
+
+    Each goes the short way round, unless it has the `linear` change: an unknown heading spreads by more than π.
+    """
+    change = images - centre
+    error = change - linear
+    turns = where(abs(error - _turns(error)) < _STRAIGHT, _turns(error), _turns(change))
+    return where(angles, images - turns, images)
+
+
+def jumps(so_far: Matrix, nu: Matrix, circles: Circles) -> Matrix:
+    """The mask of the undeclared angles whose innovation has exceeded π."""
+    return ZERO if circles.undeclared is ZERO else so_far | (circles.undeclared & (abs(nu) > math.pi))
+
+
+@jit
+def wrap(table: Table, angles: Table, halt: Flag) -> None:
+    for g in range(groups(table)):
+        for k in range(len(table)):
+            table[g, k] = wrapped(table[g, k], angles[g, 0])
+        if halted(halt):
+            return

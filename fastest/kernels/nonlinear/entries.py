@@ -1,0 +1,107 @@
+"""More helpers for `@algebra` functions: elementary functions of a matrix's entries, and ways to rearrange them."""
+
+import functools
+from collections.abc import Callable, Sequence
+
+import numpy as np
+from numba import types
+from numba.extending import intrinsic
+
+from fastest.kernels.base import elementary, lanes
+from fastest.kernels.base.algebra import SmallType
+from fastest.kernels.base.aliases import Builder, Context, Intrinsic, Kind, Operand, Signature
+from fastest.kernels.base.jit import jit
+from fastest.kernels.base.lanes import Entry, Lane
+from fastest.kernels.base.matrix import Large, Matrix, filled, maximum, small, where
+
+
+def _of_entries(ufunc: np.ufunc, on_lanes: Callable[..., Lane]) -> Callable[..., Matrix]:
+    """For matrices of one shape."""
+
+    def on_arrays(A: np.ndarray, *others: np.ndarray) -> np.ndarray:
+        return ufunc(A, *others)
+
+    def on_entries(*args: Entry) -> Entry:
+        return on_lanes(*args) if any(isinstance(a, Lane) for a in args) else float(ufunc(*args))
+
+    on_arrays.__qualname__ = ufunc.__name__
+    loop = jit(on_arrays)
+
+    def apply(*args: Matrix) -> Matrix:
+        if isinstance(args[0], Large):
+            return Large(loop, *args)
+        return small(np.frompyfunc(on_entries, len(args), 1)(*args))
+
+    return apply
+
+
+sin, cos = _of_entries(np.sin, elementary.sin), _of_entries(np.cos, elementary.cos)
+arctan2 = _of_entries(np.arctan2, elementary.arctan2)
+ln = _of_entries(np.log, elementary.log)
+_exp = _of_entries(np.exp, elementary.exp)
+
+
+def weight(logs: Matrix) -> Matrix:
+    """exp, but zero below 1e-300, where it would be slow."""
+    return where(logs < -690.0, 0.0, _exp(maximum(logs, filled(logs, -690.0))))
+
+
+@jit
+def _row(A: np.ndarray, i: float) -> np.ndarray:
+    return A[int(i) : int(i) + 1].copy()
+
+
+def rows(A: Matrix, count: int) -> list[Matrix]:
+    return [Large(_row, A, float(i)) if isinstance(A, Large) else A[i : i + 1] for i in range(count)]
+
+
+@jit
+def _appended(column: np.ndarray, entry: np.ndarray) -> np.ndarray:
+    out = np.empty((len(column) + 1, 1))
+    for i in range(len(out)):
+        out[i, 0] = column[i, 0] if i < len(column) else entry[0, 0]
+    return out
+
+
+def column(entries: Sequence[Matrix]) -> Matrix:
+    """From matrices of one entry."""
+    if isinstance(entries[0], Large):
+        return functools.reduce(functools.partial(Large, _appended), entries)
+    return small(np.concatenate(entries))
+
+
+@jit
+def _square(entries: np.ndarray) -> np.ndarray:
+    size = round(np.sqrt(len(entries)))
+    return entries.copy().reshape(size, size)
+
+
+def square(entries: Matrix) -> Matrix:
+    """The matrix whose rows stand one after another in a column."""
+    return Large(_square, entries) if isinstance(entries, Large) else entries.reshape(round(len(entries) ** 0.5), -1)
+
+
+def _pick(lane: Lane, index: int) -> Lane:
+    picked = Lane(lambda builder, vector: builder.extract_element(vector, lanes.INDEX(index)), lane)
+    picked.wide = False
+    return picked
+
+
+def across(combine: Callable[[Matrix, Matrix], Matrix], A: Matrix) -> Matrix:
+    """The matrices of all the lanes, combined into a narrow one."""
+    if isinstance(A, Large) or not any(getattr(a, "wide", False) for a in A.flat):
+        return A
+    each = [[[_pick(a, i) if getattr(a, "wide", False) else a for a in row] for row in A] for i in range(lanes.WIDTH)]
+    return functools.reduce(combine, map(small, each))
+
+
+@intrinsic
+def number(_: Context, matrix: Kind) -> Intrinsic:
+    """In a kernel, the first entry of a narrow matrix."""
+
+    def build(context: Context, builder: Builder, signature: Signature, args: Sequence[Operand]) -> Operand:
+        if isinstance(matrix, SmallType):
+            return matrix.unpack(builder, args[0])[0]
+        return builder.load(context.make_array(matrix)(context, builder, args[0]).data)
+
+    return types.float64(matrix), build

@@ -1,0 +1,328 @@
+"""The bootstrap particle filter, one trajectory after another, with the particles on the lanes.
+
+A step stirs its observation into the generators, resamples if need be, moves the particles and weighs them. So
+trajectories with different data share no random numbers, while a gap is a prediction whatever follows it.
+"""
+
+import math
+import operator
+from typing import NamedTuple
+
+import numpy as np
+
+from fastest.kernels.base.algebra import algebra, anywhere
+from fastest.kernels.base.aliases import Flag, Rule, Table, Tables
+from fastest.kernels.base.jit import jit
+from fastest.kernels.base.matrix import (
+    ZERO,
+    Matrix,
+    column_sums,
+    covariance,
+    filled,
+    finite,
+    maximum,
+    observed,
+    where,
+)
+from fastest.kernels.base.table import groups
+from fastest.kernels.base.threads import halted
+from fastest.kernels.linear.factor import Factor, factor
+from fastest.kernels.nonlinear.belief import ALIVE, BAD_Q, BAD_R, DIVERGED, FATES, LOST, Belief, total
+from fastest.kernels.nonlinear.circle import jumps, wrapped
+from fastest.kernels.nonlinear.cloud import COLLAPSED, LOGLIK, MASS, SIZE, Cloud, Kept, copy, keep, resample, take_up
+from fastest.kernels.nonlinear.entries import across, arctan2, cos, number, sin, weight
+from fastest.kernels.nonlinear.noise import averaged, flawed, log_density
+from fastest.kernels.nonlinear.program import Function
+from fastest.kernels.nonlinear.setting import Setting
+from fastest.kernels.nonlinear.sigma import cholesky
+from fastest.kernels.random import normal_pair, uniform_pair
+
+FEWEST = 2.0  # a cloud of a smaller effective size has collapsed
+
+
+class Course(NamedTuple):
+    """What a run does. Steps count from the start of its tables."""
+
+    first: int  # 1 if the kept clouds are those of step 0, else 0
+    lag: int
+    ahead: int  # how far the rows are predicted, if at all
+    skip: int  # the step of row 0
+
+
+class Findings(NamedTuple):
+    """What a run writes. Parts that nobody wants are tables of no steps."""
+
+    mean: Table
+    cov: Table
+    jumped: Table  # see `circle.jumps`
+    loglik: np.ndarray
+    collapsed: np.ndarray  # the first step at which each cloud did, or -1
+
+
+# Moving
+
+
+@algebra
+def _root(noise: Matrix) -> Matrix:
+    """That of a covariance which all particles share."""
+    return ZERO if isinstance(noise, Function) else cholesky(noise)[0]
+
+
+@algebra
+def _born(now: Setting, prior: Belief, root: Matrix, normal: Matrix) -> Matrix:
+    return wrapped(prior.x + root @ normal, now.circles.states)
+
+
+@algebra
+def _moved(now: Setting, root: Matrix, x: Matrix, log: Matrix, normal: Matrix) -> tuple[Matrix, Matrix]:
+    """Also returns whether Q is flawed at a particle that counts."""
+    flaw = ZERO
+    if root is ZERO:
+        Q = averaged(now.Q, [x], now.t, now.u)
+        root, flaw = where(finite(total(Q)), cholesky(Q)[0], math.nan), finite(log) & flawed(Q)
+    return wrapped(now.f.values(x, now.t, now.u) + root @ normal, now.circles.states), flaw
+
+
+@jit
+def _move(setting: Tables[Setting], priors: Tables[Belief], i: int, k: int, cloud: Cloud) -> float:
+    """From step k - 1, or from the prior, to step k. Returns the fate."""
+    (generators, pairs), points, logs, normals = cloud.source, cloud.points, cloud.logs, cloud.normals
+    state, pairs[0, 0] = uniform_pair(generators[0, 0])
+    now, slot, before = setting[i, max(k - 1, 0)], k % len(points), (k - 1) % len(points)
+    wants_resampling = k > 0 and cloud.sums[SIZE] < len(cloud.places) / 2
+    if wants_resampling and resample(cloud, before) and cloud.sums[COLLAPSED] < 0:
+        cloud.sums[COLLAPSED] = number(now.step)
+    for j in range(len(pairs)):
+        state, pairs[0, j] = normal_pair(state)
+    generators[0, 0] = state
+    if k == 0:
+        prior = priors[i, 0]
+        prior_root = _root(prior.P)
+        for g in range(groups(points)):
+            points[g, 0] = _born(now, prior, prior_root, normals[g, 0])
+        return ALIVE
+    root = _root(now.Q)
+    for g in range(groups(points)):
+        points[g, slot], flaw = _moved(now, root, points[g, before], logs[g, 0], normals[g, 0])
+        if anywhere(flaw):
+            return BAD_Q + FATES * number(now.step)
+    return ALIVE
+
+
+# Weighing
+
+
+@algebra
+def _factored(R: Matrix, y: Matrix) -> Factor:
+    return ZERO if isinstance(R, Function) else factor(R, observed(y), 0.0)
+
+
+@algebra
+def _unweighed(now: Setting, y: Matrix, log: Matrix) -> tuple[Matrix, Matrix]:
+    """The highest log-weight so far, and the jumps."""
+    return filled(log, -math.inf), ZERO if now.circles.undeclared is ZERO else where(log, 0.0, filled(y, 0.0))
+
+
+@algebra
+def _weighed(now: Setting, noise: Factor, y: Matrix, x: Matrix, log: Matrix, so_far: Matrix) -> Matrix:
+    """The new log-weight, whether R is flawed, and `so_far`. A particle outside a function's domain has no weight."""
+    seen, flaw, (top, jumped) = observed(y), ZERO, so_far
+    nu = where(seen, wrapped(y - now.h.values(x, now.t, now.u), now.circles.sensors), 0.0)
+    sound = finite(column_sums(x))
+    if noise is ZERO:
+        R = where(seen & seen.T, averaged(now.R, [x], now.t, now.u), 0.0)
+        noise, sound = factor(R, seen, 0.0), sound & finite(total(R))
+        flaw = sound & finite(log) & (flawed(R) + column_sums(seen & ~noise.used))
+    log = log + log_density(noise, nu)
+    log = where(sound & finite(log), log, -math.inf)
+    return log, flaw, (maximum(top, log), jumps(jumped, nu, now.circles))
+
+
+@algebra
+def _summary(so_far: Matrix, earlier: Matrix) -> tuple[Matrix, Matrix]:
+    top, jumped = so_far
+    return across(maximum, top), ZERO if jumped is ZERO else earlier | across(maximum, jumped)
+
+
+@algebra
+def _nothing(like: Matrix) -> tuple[Matrix, Matrix]:
+    return filled(like, 0.0), filled(like, 0.0)
+
+
+@algebra
+def _scaled(log: Matrix, top: Matrix, sums: Matrix) -> tuple[Matrix, Matrix, Matrix]:
+    """The log-weight and the weight beside the highest, and the sums of weights and of their squares."""
+    w = weight(log - top)
+    return log - top, w, (sums[0] + w, sums[1] + w * w)
+
+
+@algebra
+def _added(A: Matrix) -> Matrix:
+    return across(operator.add, A)
+
+
+@jit
+def _weigh(setting: Tables[Setting], i: int, k: int, y: Matrix, cloud: Cloud, jumped: Table) -> float:
+    now, points, logs, weights = setting[i, k], cloud.points, cloud.logs, cloud.weights
+    slot, noise, so_far = k % len(points), _factored(now.R, y), _unweighed(now, y, logs[0, 0])
+    for g in range(groups(points)):
+        logs[g, 0], flaw, so_far = _weighed(now, noise, y, points[g, slot], logs[g, 0], so_far)
+        if anywhere(flaw):
+            return BAD_R + FATES * number(now.step)
+    top, jumped[i, 0] = _summary(so_far, jumped[i, 0])
+    if number(top) == -math.inf:
+        return LOST + FATES * number(now.step)
+    sums = _nothing(logs[0, 0])
+    for g in range(groups(points)):
+        logs[g, 0], weights[g, 0], sums = _scaled(logs[g, 0], top, sums)
+    mass = number(_added(sums[0]))
+    cloud.sums[LOGLIK] += number(top) + math.log(mass / cloud.sums[MASS])
+    cloud.sums[MASS], cloud.sums[SIZE] = mass, mass * mass / number(_added(sums[1]))
+    return ALIVE
+
+
+# Reading
+
+
+class Reading(NamedTuple):
+    value: Matrix
+    noise: Matrix
+    angles: Matrix
+    flaw: Matrix = ZERO
+
+
+@algebra
+def read_state(now: Setting, x: Matrix) -> Reading:
+    return Reading(x, ZERO, now.circles.states)
+
+
+@algebra
+def read_observation(now: Setting, x: Matrix) -> Reading:
+    reading = Reading(now.h.values(x, now.t, now.u), now.R, now.circles.sensors)
+    if not isinstance(now.R, Function):
+        return reading
+    R = averaged(now.R, [x], now.t, now.u)
+    return reading._replace(noise=R, flaw=flawed(R))
+
+
+def _counted(w: Matrix, A: Matrix) -> Matrix:
+    return where(w, w * A, 0.0)
+
+
+@algebra
+def _summed(sums: Matrix, w: Matrix, reading: Reading) -> tuple[Matrix, Matrix]:
+    """The weighted sums of the values, and for angles those of their sines and cosines. They start as None."""
+    terms = [reading.value]
+    if reading.angles is not ZERO:
+        angles = where(reading.angles, reading.value, 0.0)
+        terms += [sin(angles), cos(angles)]
+    if sums is None:
+        return tuple(filled(_counted(w, term), 0.0) for term in terms), ZERO
+    flaw = ZERO if reading.flaw is ZERO else w & reading.flaw
+    return tuple(old + _counted(w, term) for old, term in zip(sums, terms, strict=True)), flaw
+
+
+@algebra
+def _mean(sums: Matrix, mass: Matrix, reading: Reading) -> Matrix:
+    plain, *directions = map(_added, sums)
+    if not directions:
+        return plain / mass
+    return wrapped(where(reading.angles, arctan2(*directions), plain / mass), reading.angles)
+
+
+@algebra
+def _scattered(so_far: Matrix, w: Matrix, reading: Reading, mean: Matrix) -> Matrix:
+    error = wrapped(reading.value - mean, reading.angles)
+    term = _counted(w, error @ error.T + reading.noise)
+    return filled(term, 0.0) if so_far is None else covariance(so_far + term)
+
+
+@algebra
+def _divided(scatter: Matrix, mass: Matrix) -> Matrix:
+    return _added(scatter) / mass
+
+
+@algebra
+def _is_broken(A: Matrix) -> Matrix:
+    return ~finite(A)
+
+
+@jit
+def _show(read: Rule, setting: Tables[Setting], i: int, k: int, cloud: Cloud, row: int, out: Findings) -> float:
+    """Write the moments of step k under the present weights."""
+    now, points, weights, slot, mass = (
+        setting[i, k],
+        cloud.points,
+        cloud.weights,
+        k % len(cloud.points),
+        cloud.sums[MASS],
+    )
+    sample = read(now, points[0, slot])
+    sums, _ = _summed(None, weights[0, 0], sample)
+    for g in range(groups(points)):
+        sums, flaw = _summed(sums, weights[g, 0], read(now, points[g, slot]))
+        if anywhere(flaw):
+            return BAD_R + FATES * number(now.step)
+    mean = _mean(sums, mass, sample)
+    if anywhere(_is_broken(mean)):
+        return DIVERGED
+    if out.cov:
+        scatter = _scattered(None, weights[0, 0], sample, mean)
+        for g in range(groups(points)):
+            scatter = _scattered(scatter, weights[g, 0], read(now, points[g, slot]), mean)
+        cov = _divided(scatter, mass)
+        if anywhere(_is_broken(cov)):
+            return DIVERGED
+        out.cov[i, row] = cov
+    out.mean[i, row] = mean
+    return ALIVE
+
+
+# The filter
+
+
+@jit
+def run(
+    read: Rule,
+    model: tuple[Tables[Setting], Tables[Belief]],
+    data: tuple[Table, Table, np.ndarray],
+    course: Course,
+    cloud: Cloud,
+    kept: Kept,
+    out: Findings,
+    halt: Flag,
+) -> None:
+    """`data` is y, a gap, and a digest of each observation that is zero at a gap. `out` must start as NaN."""
+    (setting, priors), (y, gap, digests), (first, lag, ahead, skip) = model, data, course
+    steps = len(y)
+    for i in range(groups(y)):
+        take_up(kept, i, cloud, first > 0)
+        fate = kept.fate[i]
+        for k in range(steps + 1):
+            if ahead and skip <= k <= skip + len(out.mean) - ahead:  # a prediction goes on, and is then undone
+                copy(cloud.memory, cloud.saved)
+                for later in range(k, k + ahead):
+                    fate = fate or _move(setting, priors, i, later, cloud)
+                    fate = fate or _weigh(setting, i, later, gap[0, 0], cloud, out.jumped)
+                    if k == skip or later == k + ahead - 1:
+                        fate = fate or _show(read, setting, i, later, cloud, later - skip, out)
+                    if halted(halt):
+                        return
+                copy(cloud.saved, cloud.memory)
+            if fate or k == steps:
+                break
+            if k >= first:
+                for j in range(len(cloud.words) * 3 // 4):  # the last quarter holds counters
+                    cloud.words[j] ^= digests[i, k]
+                fate = _move(setting, priors, i, k, cloud)
+            fate = fate or _weigh(setting, i, k, y[i, k], cloud, out.jumped)
+            if digests[i, k] and not fate and cloud.sums[SIZE] < FEWEST and cloud.sums[COLLAPSED] < 0:
+                cloud.sums[COLLAPSED] = number(setting.step[i, k])
+            if out.mean and not ahead:
+                for row in range(max(k - lag, first), steps if k == steps - 1 else k - lag + 1):
+                    fate = fate or _show(read, setting, i, row, cloud, row, out)
+            if halted(halt):
+                return
+        kept.fate[i], out.collapsed[i] = fate, cloud.sums[COLLAPSED]
+        out.loglik[i] = math.nan if fate else cloud.sums[LOGLIK]
+        keep(cloud, kept, i)

@@ -1,0 +1,77 @@
+"""Which sensors and states are angles, and which only look like them."""
+
+from typing import TypeAlias
+
+import numpy as np
+
+from fastest.core.arguments import Numbers, indices
+from fastest.core.errors import warn
+from fastest.core.sizes import Sizes
+from fastest.kernels.base.aliases import Table
+from fastest.kernels.base.matrix import ZERO
+from fastest.kernels.base.path import Path
+from fastest.kernels.nonlinear.circle import Circles, wrap
+from fastest.kernels.nonlinear.program import ARCTAN2, LITERAL, SELECT, SQRT, Program
+
+Declared: TypeAlias = tuple[int, ...] | None
+
+
+def declared(name: str, given: Numbers, size: int) -> Declared:
+    if given is None or (isinstance(given, list | tuple) and not given):
+        return None
+    if isinstance(given, bool | np.bool_):
+        raise TypeError(f"{name} must list the positions of the angles, as in [0]; got {given}")
+    return tuple(np.unique(indices(name, given, size)).tolist())
+
+
+def mask(angles: Declared, size: int, is_complex: bool = False) -> Table:
+    """The angle of a complex sensor is its real part."""
+    if not angles:
+        return ZERO
+    table = np.zeros((size, 1 + is_complex))
+    table[list(angles), 0] = 1.0
+    return table.reshape(1, -1, 1)
+
+
+def circles(angles: Declared, state_angles: Declared, sizes: Sizes) -> Circles:
+    if state_angles and sizes.is_complex:
+        raise ValueError("state_angles is only for real models")
+    return Circles(mask(angles, sizes.m, sizes.is_complex), mask(state_angles, sizes.n))
+
+
+def _is_bearing(program: Program, at: int) -> bool:
+    """Whether an instruction is an `arctan2` that goes all the way round, unlike those of arcsin, arccos and arctan."""
+    op, *operands = program.code[at]
+    if op == SELECT:
+        return any(_is_bearing(program, branch) for branch in operands[1:])
+    return op == ARCTAN2 and not any(program.code[operand][0] in (LITERAL, SQRT) for operand in operands)
+
+
+def undeclared(h: Program | None, sensors: Table) -> Table:
+    """The mask of the results of h that look like angles, and are not among these."""
+    if h is None:
+        return ZERO
+    found = [i for i, at in enumerate(h.values) if _is_bearing(h, at) and (sensors is ZERO or not sensors[0, i, 0])]
+    return mask(tuple(found), len(h.values))
+
+
+def wrap_table(table: np.ndarray, angles: Table, path: Path) -> None:
+    if angles is not ZERO and table.size:
+        path.run(wrap, table, angles)
+
+
+class JumpWatch:
+    """Warns once for a model."""
+
+    def __init__(self, is_complex: bool) -> None:
+        self._parts, self._has_warned = 1 + is_complex, False
+
+    def check(self, jumped: Table) -> None:
+        if jumped is ZERO or self._has_warned or not jumped.any():
+            return
+        sensors = (np.flatnonzero(jumped.any(axis=(0, 1, 3))) // self._parts).tolist()
+        warn(
+            f"h ends in arctan2 or angle for sensor {', '.join(map(str, sensors))}, whose innovation exceeded π: "
+            f"the estimates are wrong where it crosses ±π. Declare it with angles={sensors}"
+        )
+        self._has_warned = True

@@ -1,0 +1,121 @@
+"""The engine of a switching model: the systems of its modes, side by side."""
+
+from collections.abc import Sequence
+from typing import TypeAlias
+
+import numpy as np
+
+from fastest.core import memory
+from fastest.core.engine import Batch, Outcome
+from fastest.core.requests import FixedPoint, Horizon, Likelihood, Request, Smooth
+from fastest.core.simulation import Draws
+from fastest.core.stream import Memory, Stream
+from fastest.kernels.base.matrix import ZERO
+from fastest.kernels.switching.imm import NEVER, Mixture, Modes
+from fastest.kernels.switching.modes import Affine, Chosen
+from fastest.linear import system as linear
+from fastest.nonlinear import angles
+from fastest.nonlinear.engine import NonlinearEngine, in_blocks, recalled, remembered
+from fastest.nonlinear.lowering import FunctionEngine
+from fastest.nonlinear.system import NonlinearSystem, prior
+from fastest.statespace.engine import StateSpaceEngine
+from fastest.switching.chain import Chain
+from fastest.switching.estimators import estimate
+from fastest.switching.stream import SwitchingStream
+
+ModeEngine: TypeAlias = StateSpaceEngine | FunctionEngine
+
+
+def _shared(what: str, values: Sequence[int | None]) -> int | None:
+    """The one number that the modes have, where they have any."""
+    if len(given := {value for value in values if value is not None}) > 1:
+        raise ValueError(f"models must have the same number of {what}; got {', '.join(map(str, sorted(given)))}")
+    return given.pop() if given else None
+
+
+def _union(declared: Sequence[angles.Declared]) -> angles.Declared:
+    return tuple(sorted({i for each in declared for i in each or ()})) or None
+
+
+def _logs(chances: np.ndarray) -> np.ndarray:
+    return np.log(chances, out=np.full(chances.shape, NEVER), where=chances > 0).reshape(1, len(chances), -1)
+
+
+class SwitchingEngine(NonlinearEngine):
+    ends_filtered = True
+
+    def __init__(self, modes: Sequence[ModeEngine], chain: Chain) -> None:
+        self._modes, self.chain, sizes = modes, chain, [mode.sizes for mode in modes]
+        _shared("states", [size.n for size in sizes])
+        _shared("sensors", [size.m for size in sizes])
+        if len({size.is_complex for size in sizes}) > 1:
+            raise ValueError("models must be all real or all complex")
+        self.sizes = sizes[0]._replace(scalar=all(size.scalar for size in sizes))
+        self.trajectories = _shared("trajectories", [mode.trajectories for mode in modes])
+        functional = [mode for mode in modes if isinstance(mode, FunctionEngine)]
+        self.inputs = _shared("inputs", [mode.inputs or None for mode in modes]) or (None if functional else 0)
+        self.angles = _union([mode.angles for mode in functional])
+        self.state_angles = _union([mode.state_angles for mode in functional])
+        self._circles = angles.circles(self.angles, self.state_angles, self.sizes)
+        self._jumps = angles.JumpWatch(self.sizes.is_complex)
+
+    def _linear(self, mode: StateSpaceEngine, horizon: Horizon, u: np.ndarray | None) -> NonlinearSystem:
+        system = mode.system(horizon, u if mode.inputs else None)
+        form, start = system.form, prior(system.x0, system.start.P, exact=system.start.X is not ZERO)
+        setting = Affine(form.F, system.c, form.Q, form.C, system.d, form.D, self._circles)
+        large = max(system.states, system.sensors) > linear.UNROLLED_PLAN
+        return NonlinearSystem(setting, start, system.sensors, system.states, large)
+
+    def _each(self, horizon: Horizon, u: np.ndarray | None, simulates: bool) -> list[NonlinearSystem]:
+        """The systems of the modes, on one path and with the angles of all."""
+
+        def lowered(mode: ModeEngine, large: bool) -> NonlinearSystem:
+            if isinstance(mode, StateSpaceEngine):
+                return self._linear(mode, horizon, u)
+            return (mode.simulator if simulates else mode.system)(horizon, u, large, self._circles)
+
+        systems = [lowered(mode, False) for mode in self._modes]
+        if not any(system.large for system in systems):
+            return systems
+        return [lowered(mode, True)._replace(large=True) for mode in self._modes]
+
+    def system(self, horizon: Horizon, u: np.ndarray | None = None) -> NonlinearSystem:
+        systems = self._each(horizon, u, simulates=False)
+        starts = [system.start for system in systems]
+        X = next((start.X for start in starts if start.X is not ZERO), ZERO)
+        start = Mixture(tuple(start._replace(X=X) for start in starts), _logs(self.chain.initial), starts[0].fate)
+        modes = Modes(tuple(system.setting for system in systems), _logs(self.chain.transition), self._circles)
+        callbacks = [callback for system in systems for callback in system.callbacks]
+        return systems[0]._replace(setting=modes, start=start, callbacks=callbacks)
+
+    def simulator(self, asked: Draws, u: np.ndarray | None) -> NonlinearSystem:
+        """The system that follows one point through the modes of these draws."""
+        systems = self._each(Horizon(asked.steps, asked.steps), u, simulates=True)
+        path = np.pad(self.chain.draw(asked), ((0, 0), (0, 1))).astype(float)[..., None, None]
+        x, P = (
+            np.select([path[:, :1] == j for j in range(len(systems))], tables)
+            for tables in zip(*[(system.start.x, system.start.P) for system in systems], strict=True)
+        )
+        chosen = Chosen(tuple(system.setting for system in systems), path, path[:, 1:], self._circles)
+        callbacks = [callback for system in systems for callback in system.callbacks]
+        return systems[0]._replace(setting=chosen, start=prior(x, P, exact=False), callbacks=callbacks)
+
+    def resume(
+        self, request: Request, system: NonlinearSystem, batch: Batch, numbers: Memory
+    ) -> tuple[Outcome, Memory]:
+        if isinstance(request, Smooth | FixedPoint):
+            raise ValueError("a Switching model has no smooth or fixed_point: use filter, or smooth one of its models")
+        if numbers:
+            beliefs = tuple(recalled(start, numbers, f" {j}") for j, start in enumerate(system.start.beliefs))
+            system = system._replace(start=Mixture(beliefs, numbers["logs"], numbers["fate"]))
+        rows = 0 if isinstance(request, Likelihood) else batch.mean.shape[1]
+        chances = memory.empty((len(batch.y), rows, len(self._modes), 1))
+        outcome, end = in_blocks(estimate, request, system, batch, chances)
+        numbers = {"logs": end.logs, "fate": end.fate}
+        for j, belief in enumerate(end.beliefs):
+            self._jumps.check(belief.jumped)
+            numbers |= remembered(belief, f" {j}")
+        return outcome, numbers
+
+    def stream(self, model: object, trajectories: int | None) -> Stream:
+        return SwitchingStream(model, self, trajectories)
