@@ -1,0 +1,1 @@
+"""Many searches for a minimum, side by side."""
