@@ -1,6 +1,6 @@
 """Compiled estimation kernels, vectorised across Monte Carlo trajectories."""
 
-from fastest import chaos, cov, jit
+from fastest import chaos, cov, families, jit
 from fastest.adapters.filterpy import from_filterpy
 from fastest.adapters.pykalman import from_pykalman
 from fastest.adapters.simdkalman import from_simdkalman
@@ -39,6 +39,7 @@ __all__ = [
     "cov",
     "dare",
     "discretize",
+    "families",
     "fit",
     "from_filterpy",
     "from_pykalman",

@@ -1,8 +1,10 @@
 """The library's own error, its warnings, and the status of a batch."""
 
 import collections
+import contextlib
 import inspect
 import warnings
+from collections.abc import Iterator
 from contextvars import ContextVar
 from typing import TypeAlias
 
@@ -21,9 +23,24 @@ class EstimationError(ValueError):
 # Whether a study is running. It counts the trajectories that diverge, so no block need warn of its own.
 failures_are_counted = ContextVar("failures_are_counted", default=False)
 
+# Whether a search is trying parameters, of which the library's warnings would be no news.
+is_muted = ContextVar("is_muted", default=False)
+
+
+@contextlib.contextmanager
+def setting(variable: ContextVar[bool], value: bool) -> Iterator[None]:
+    """For this thread, and for a while."""
+    token = variable.set(value)
+    try:
+        yield
+    finally:
+        variable.reset(token)
+
 
 def warn(message: str) -> None:
     """A `RuntimeWarning` that points at the caller of the library."""
+    if is_muted.get():
+        return
     frame, level = inspect.currentframe(), 1
     while frame is not None and str(frame.f_globals.get("__name__")).startswith("fastest."):
         frame, level = frame.f_back, level + 1

@@ -59,3 +59,7 @@ class Immutable:
 
         shown = [f"{name}={brief(value)}" for name, value in self._arguments.items() if value is not None]
         return f"{type(self).__name__}({', '.join(shown)})"
+
+
+def arguments_of(thing: Immutable) -> Arguments:
+    return thing._arguments

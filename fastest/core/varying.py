@@ -1,10 +1,19 @@
 """Wrappers that say along which axes a parameter varies, so that no shape is ever guessed."""
 
+from contextvars import ContextVar
+
 import numpy as np
 from numpy.typing import DTypeLike
 
 from fastest.core.arguments import Numbers, frozen, numbers
 from fastest.core.pickles import Contents, stored
+
+# Whether a fit is calling a user's function on stand-ins for numbers, which are then kept as they come.
+is_tracing = ContextVar("is_tracing", default=False)
+
+
+def stands_in(value: Numbers) -> bool:
+    return is_tracing.get() and value is not None and np.asarray(value).dtype == object
 
 
 @stored("varying")
@@ -41,7 +50,7 @@ def per_step(a: Numbers) -> Varying:
     """
     if isinstance(a, Varying):
         raise TypeError(f"per_step cannot wrap {a!r}; for both axes write per_trajectory(per_step(a))")
-    return Varying(numbers("the argument of per_step", a), False, True)
+    return Varying(np.asarray(a) if stands_in(a) else numbers("the argument of per_step", a), False, True)
 
 
 def per_trajectory(a: Numbers) -> Varying:

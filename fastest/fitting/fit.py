@@ -1,44 +1,63 @@
-"""`fit`: its arguments, and its result."""
+"""`fit`: its arguments, and the choice of a search."""
 
-import math
-import warnings
-from collections.abc import Callable
-from typing import Any, NamedTuple
+import contextlib
+import functools
+from typing import NamedTuple
 
 import numpy as np
 
-from fastest.core.arguments import finite, numbers, position, real
-from fastest.core.pickles import stored
-from fastest.fitting.curvature import LEFT_TO_GAIN, Verdict
-from fastest.fitting.search import search
-from fastest.fitting.surface import NO_MODEL, Surface
+from fastest.core.arguments import Numbers, finite, flag, numbers, position, real
+from fastest.core.data import observations, refuse_infinity
+from fastest.core.errors import failures_are_counted, is_muted, setting, warn
+from fastest.core.model import Model, engine_of
+from fastest.fitting import compiled
+from fastest.fitting.family import Family, guesses, region_of, require_valid, typical
+from fastest.fitting.plain import fit_plainly, side_by_side
+from fastest.fitting.progress import counting
+from fastest.fitting.region import Region, charted, unbounded
+from fastest.fitting.result import Fit, named
+from fastest.fitting.sketch import Build, Sketch, real_engine
+from fastest.fitting.surface import NO_MODEL
+from fastest.kernels.fitting.chart import Chart
+from fastest.statespace.gradient import Series, series
+from fastest.tracing.tape import Untraceable
 
 NEARLY_ZERO = 1e-9
+SAMPLE = 256  # the series from which a family's start for all of them is taken
 
 
-@stored("fit")
-class Fit(NamedTuple):
-    """`stderr` is `inf` for a parameter that the data do not determine, and NaN at a bound or without convergence."""
-
-    params: np.ndarray
-    stderr: np.ndarray
-    model: Any
-    loglik: float
-    converged: bool
+class Problem(NamedTuple):
+    build: Build
+    region: Region
+    start: np.ndarray | None  # points of the region: one row, or one for each series. A family may choose
+    y: Numbers
+    u: Numbers
 
 
-def _bounds(bounds: Any, start: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+def _bounds(bounds: Numbers, size: int) -> tuple[np.ndarray, np.ndarray]:
     if hasattr(bounds, "lb"):  # SciPy's Bounds
-        bounds = np.column_stack([bounds.lb, bounds.ub]).repeat(len(start) if np.size(bounds.lb) == 1 else 1, axis=0)
-    pairs = np.full((len(start), 2), np.nan) if bounds is None else real("bounds", numbers("bounds", bounds))
-    if pairs.shape != (len(start), 2):
-        raise ValueError(f"bounds must be {len(start)} (low, high) pairs to match start; got shape {pairs.shape}")
+        bounds = np.column_stack([bounds.lb, bounds.ub]).repeat(size if np.size(bounds.lb) == 1 else 1, axis=0)
+    if bounds is None:
+        return np.full(size, -np.inf), np.full(size, np.inf)
+    pairs = real("bounds", numbers("bounds", bounds))
+    if pairs.shape != (size, 2):
+        raise ValueError(f"bounds must be {size} (low, high) pairs, one for each parameter; got shape {pairs.shape}")
     low, high = np.where(np.isnan(pairs), [-np.inf, np.inf], pairs).T
-    if (wrong := low > high).any():
+    if (wrong := (low > high) | (low == np.inf) | (high == -np.inf)).any():
         raise ValueError(f"bounds must have low <= high; {position('bounds', wrong)} is {pairs[wrong][0].tolist()}")
-    if (wrong := (start < low) | (start > high)).any():
-        raise ValueError(f"start must lie within bounds; {position('start', wrong)} is {start[wrong][0]}")
     return low, high
+
+
+def _start(start: Numbers, family: Family | None, each: bool) -> np.ndarray:
+    if start is None:
+        raise TypeError("start is needed, unless build is one of fastest.families")
+    start = np.atleast_1d(real("start", finite("start", start)))
+    if start.ndim > 1 + each or not start.size:
+        rows = ", or a row of them for each series" * each
+        raise ValueError(f"start must be a 1-D array of at least one parameter{rows}; got shape {start.shape}")
+    if family and start.shape[-1] != len(family.names):
+        raise ValueError(f"start must hold {', '.join(family.names)}; got shape {start.shape}")
+    return start
 
 
 def _inside(x: np.ndarray, low: np.ndarray, high: np.ndarray) -> np.ndarray:
@@ -47,66 +66,213 @@ def _inside(x: np.ndarray, low: np.ndarray, high: np.ndarray) -> np.ndarray:
     return np.where(x == high, x - nudge, np.where((x == low) | (x == 0), x + nudge, x))
 
 
-def _with_signs(x: np.ndarray, low: np.ndarray, builds: Callable[[np.ndarray], bool]) -> np.ndarray:
+def _with_signs(build: Build, params: np.ndarray, low: np.ndarray, high: np.ndarray) -> np.ndarray:
     """The lower bounds, with 0 for a parameter that gives a model just above zero and none just below: a variance."""
-    low = low.copy()
-    for i in np.flatnonzero((low < 0) & (x > 0)):
-        above, below = x.copy(), x.copy()
-        above[i], below[i] = NEARLY_ZERO * x[i], max(-x[i] / 1000, low[i])
-        if not builds(below) and builds(above):
-            low[i] = 0.0
-    return low
 
-
-def fit(build: Callable[[np.ndarray], Any], y: Any, start: Any, *, bounds: Any = None, u: Any = None) -> Fit:
-    """Maximise `build(params).loglik(y)`, summed over trajectories, from the 1-D `start`.
-
-    `bounds` has a (low, high) pair for each parameter, with None for no limit. Parameters for which `build` or
-    `loglik` raises `ValueError` are stepped back from. The result has `params`, their `stderr` from the Hessian,
-    the `model`, its `loglik`, and `converged`, which says that `params` was checked to be a local maximum.
-
-    >>> noise = lambda params: fe.StateSpace(F=0.0, H=0.0, Q=0.0, R=params[0], P0=0.0)
-    >>> result = fe.fit(noise, [1.0, -3.0], start=[1.0])
-    >>> result.params.round(3), result.stderr.round(2), result.converged
-    (array([5.]), array([5.]), True)
-    """
-    if not callable(build):
-        raise TypeError(f"build must be a function from the parameters to a model; got {type(build).__name__}")
-    start = np.atleast_1d(real("start", finite("start", start)))
-    if start.ndim > 1 or not start.size:
-        raise ValueError(f"start must be a 1-D array of at least one parameter; got shape {start.shape}")
-    low, high = _bounds(bounds, start)
-    free, inputs = low < high, {} if u is None else {"u": u}
-
-    def whole(x: np.ndarray, fixed: Any = start) -> np.ndarray:
-        params = np.full(len(start), fixed)
-        params[free] = x
-        return params
-
-    def builds(x: np.ndarray) -> bool:
+    def builds(i: int, value: float) -> bool:
         try:
-            build(whole(x))
+            build(np.where(np.arange(len(low)) == i, value, params[0]))
         except NO_MODEL:
             return False
         return True
 
-    def loglik(x: np.ndarray) -> float:
-        model = build(whole(x))
-        if not hasattr(model, "loglik"):
-            raise TypeError(f"build must return a model that has loglik; got {type(model).__name__}")
-        return float(np.asarray(model.loglik(y, **inputs)).sum())
+    low = low.copy()
+    with np.errstate(all="ignore"), setting(is_muted, True):
+        for i in np.flatnonzero((low < 0) & (low < high) & (params > 0).all(axis=0)):
+            if not builds(i, max(-params[0, i] / 1000, low[i])) and builds(i, NEARLY_ZERO * params[0, i]):
+                low[i] = 0.0
+    return low
 
-    low, high = low[free], high[free]
-    # The search tries wild parameters on purpose, so what they overflow or diverge is no news.
-    with np.errstate(all="ignore"), warnings.catch_warnings(action="ignore", category=RuntimeWarning):
-        x = _inside(start[free], low, high)
-        surface = Surface(loglik, x, _with_signs(x, low, builds), high)
-        if not math.isfinite(surface.lowest):
-            raise ValueError(f"start must give a finite log-likelihood; got {-surface.lowest}")
-        converged, stderr, edge, _ = search(surface) if free.any() else Verdict(True, x, x > 0)
-        x, lowest = surface.x, surface.lowest
-        if edge.any():
-            bound = np.where(edge, np.where(x - surface.low < high - x, surface.low, high), x)
-            if abs((there := surface.unbounded(bound)) - lowest) < LEFT_TO_GAIN / 100:
-                x, lowest = bound, there
-    return Fit(whole(x), whole(stderr, np.nan), build(whole(x)), -lowest, converged)
+
+def _problem(build: Build, y: Numbers, start: Numbers, bounds: Numbers, u: Numbers, each: bool) -> Problem:
+    family = build if isinstance(build, Family) else None
+    start = None if family and start is None else _start(start, family, each)
+    low, high = _bounds(bounds, len(family.names) if family else start.shape[-1])
+    if start is not None and (wrong := (start < low) | (start > high)).any():
+        raise ValueError(f"start must lie within bounds; {position('start', wrong)} is {start[wrong][0]}")
+    if family:
+        region = region_of(family, tuple(low), tuple(high))
+        if start is not None:
+            require_valid(family, start)
+            start = _inside(region.points(np.atleast_2d(start)), *region.box)
+        return Problem(build, region, start, y, u)
+    start = _inside(np.atleast_2d(start), low, high)
+    region = Region(tuple(_with_signs(build, start, low, high)), tuple(high))
+    return Problem(build, region, start[:, region.free], y, u)
+
+
+def _point(problem: Problem, row: int = 0) -> np.ndarray:
+    """Where that series starts. A family that chooses gets here only if no parameter is free."""
+    return np.zeros(0) if problem.start is None else problem.start[row % len(problem.start)]
+
+
+def _first_model(problem: Problem) -> object:
+    model = problem.build(problem.region.params(_point(problem)))
+    if not hasattr(model, "loglik"):
+        raise TypeError(f"build must return a model that has loglik; got {type(model).__name__}")
+    return model
+
+
+@functools.lru_cache(maxsize=32)
+def _family_sketch(family: Family, region: Region) -> Sketch:
+    x = region.points(typical(family)[None])[0]
+    return Sketch(family, region, x, family(region.params(x)), 1)
+
+
+def _sketched(problem: Problem, model: object) -> tuple[Sketch, Series]:
+    build, region, _, y, u = problem
+    if not region.free.any():
+        raise Untraceable("bounds fix every parameter")
+    if isinstance(build, Family):
+        sketch = _family_sketch(build, region)
+        return sketch, series(sketch.engine, y, u, "fit")
+    data = series(real_engine(model), y, u, "fit")
+    return Sketch(build, region, _point(problem), model, data.data.steps), data
+
+
+def _starts(problem: Problem, data: Series, block: slice) -> np.ndarray:
+    """(starts, series, coordinates)."""
+    start, region = problem.start, problem.region
+    if start is not None:
+        return (start[block] if len(start) > 1 else start.repeat(block.stop - block.start, axis=0))[None]
+    assert isinstance(problem.build, Family)
+    params = guesses(problem.build, *data.some(block))
+    return region.points(params.reshape(-1, params.shape[-1])).reshape(*params.shape[:2], -1)
+
+
+def _chart(problem: Problem) -> Chart:
+    low, high = problem.region.box
+    return charted(low, high, np.zeros((1, len(low))) if problem.start is None else problem.start)
+
+
+def _plainly(problem: Problem, x: np.ndarray, y: Numbers, u: Numbers, row: int | None = None) -> Fit:
+    """A model with `per_trajectory` parameters gives a likelihood for each, of which `row` is wanted."""
+
+    def loglik(model: Model) -> float:
+        values = np.asarray(model.loglik(y, **({} if u is None else {"u": u})))
+        return float(values.sum() if row is None or not values.ndim else values[row])
+
+    return fit_plainly(problem.build, loglik, problem.region, x)
+
+
+def _together(problem: Problem, model: object) -> Fit:
+    size = len(problem.region.low)
+    try:
+        sketch, data = _sketched(problem, model)
+    except Untraceable:
+        return _plainly(problem, _point(problem), problem.y, problem.u)
+    if not (count := len(data.data.table)):
+        raise ValueError(f"y must hold at least one series; got shape {data.data.given.shape}")
+    starts = _starts(problem, data, slice(0, min(count, SAMPLE)))
+    starts = np.median(starts, axis=1, keepdims=True) if count > 1 else starts
+    results, stderr, loglik, converged = (
+        a[0] for a in compiled.fit_together(sketch, _chart(problem), data, starts, size)
+    )
+    if not converged:
+        refuse_infinity(data.data.given)
+    if not isinstance(problem.build, Family) and (not converged or np.isinf(stderr).any()):
+        other = _plainly(problem, starts[0, 0], problem.y, problem.u)
+        if not converged or (other.converged and other.loglik > loglik - compiled.TIE):
+            return other._replace(converged=other.converged and not np.isnan(data.data.table).all())
+    params = results[-size:].copy()
+    return Fit(params, stderr, problem.build(params.copy()), float(loglik), bool(converged))
+
+
+def _require_rows(problem: Problem, lead: tuple[int, ...], shape: tuple[int, ...]) -> None:
+    if len(lead) != 1 or not lead[0]:
+        raise ValueError(f"with each=True, y must have one leading axis, of at least one series; got shape {shape}")
+    if problem.start is not None and len(problem.start) not in (1, lead[0]):
+        raise ValueError(f"start must have one row for each of the {lead[0]} series; got {len(problem.start)}")
+
+
+def _one_by_one(problem: Problem, y: np.ndarray, rows: np.ndarray) -> dict[int, Fit]:
+    """The fits of these series, but for those whose start has no likelihood."""
+    u, fits, errors = None if problem.u is None else numbers("u", problem.u), {}, []
+    with counting(len(rows)) as add:
+        for done, i in enumerate(rows):
+            inputs = u if u is None or u.ndim < 3 else u[i % len(u)]
+            try:
+                with setting(is_muted, is_muted.get() or done > 0):
+                    fits[i] = _plainly(problem, _point(problem, i), y[i], inputs, i)
+            except NO_MODEL as error:
+                errors.append(error)
+            add(1)
+    if len(errors) == len(y):
+        raise errors[0]
+    return fits
+
+
+def _each_plainly(problem: Problem, model: object, reason: Untraceable) -> Fit:
+    if isinstance(model, Model):
+        sizes = engine_of(model).sizes
+        data = observations(problem.y, sizes.m, sizes.is_complex)
+        y, lead, shape = data.table[..., 0].view(sizes.dtype), data.lead, data.given.shape
+    else:
+        y = numbers("y", problem.y)
+        lead, shape = y.shape[: y.ndim > 1], y.shape
+    _require_rows(problem, lead, shape)
+    if problem.region.free.any():
+        warn(f"build cannot be compiled, because {reason}. The series are fitted one by one, which is far slower")
+    fits = _one_by_one(problem, y, np.arange(len(y)))
+    for i in set(range(len(y))) - set(fits):
+        params = problem.region.params(_point(problem, i))
+        fits[i] = Fit(params, np.full(len(params), np.nan), problem.build(params.copy()), np.nan, False)
+    params, stderr, models, loglik, converged = zip(*[fits[i] for i in range(len(y))], strict=True)
+    has_data = ~np.isnan(y.reshape(len(y), -1)).all(axis=1)
+    errors = np.where(has_data[:, None], stderr, np.nan)
+    return Fit(np.array(params), errors, side_by_side(models), np.array(loglik), np.array(converged) & has_data)
+
+
+def _each(problem: Problem, model: object) -> Fit:
+    size = len(problem.region.low)
+    try:
+        sketch, data = _sketched(problem, model)
+    except Untraceable as reason:
+        return _each_plainly(problem, model, reason)
+    _require_rows(problem, data.data.lead, data.data.given.shape)
+    chart, y = _chart(problem), data.data.table[..., 0]
+    if problem.start is not None and len(problem.start) > 1:
+        try:
+            sketch.models(sketch.at(chart, unbounded(chart, problem.start)))
+        except ValueError as error:
+            raise ValueError(f"start must give a model for each series: {error}") from None
+    found = compiled.fit_each(sketch, chart, data, functools.partial(_starts, problem, data), size)
+    if not isinstance(problem.build, Family):  # a series that varies has a maximum, which the other search may reach
+        stuck = [i for i in np.flatnonzero(~found.converged) if len(np.unique(y[i][np.isfinite(y[i])])) > 1]
+        with contextlib.suppress(*NO_MODEL), setting(is_muted, True):
+            for i, fit in _one_by_one(problem, y, np.array(stuck, int)).items():
+                found.results[i] = sketch.of(fit.model, fit.params)
+                found.stderr[i], found.loglik[i], found.converged[i] = fit.stderr, fit.loglik, fit.converged
+    params = found.results[:, -size:].copy()
+    return Fit(params, found.stderr, sketch.models(found.results), found.loglik, found.converged)
+
+
+def fit(
+    build: Build, y: Numbers, start: Numbers = None, *, bounds: Numbers = None, u: Numbers = None, each: bool = False
+) -> Fit:
+    """Maximise `build(params).loglik(y)` from `start`: summed over trajectories, or for `each` of them.
+
+    `bounds` has a (low, high) pair for each parameter, with None for no limit. Parameters for which `build` or
+    `loglik` raises `ValueError` are stepped back from. One of `fastest.families` needs neither `start` nor `bounds`.
+    The result has `params`, their `stderr` from the Hessian, the `model`, its `loglik`, and `converged`, which says
+    that `params` was checked to be a local maximum. With `each`, all but the model lead with the axis of series.
+
+    >>> noise = lambda params: fe.StateSpace(F=0.0, H=0.0, Q=0.0, R=params[0], P0=0.0)
+    >>> fe.fit(noise, [1.0, -3.0], start=[1.0])
+               estimate  stderr
+    params[0]         5       5
+    log-likelihood -4.4473, converged
+    >>> fe.fit(noise, [[1.0, -3.0], [2.0, 2.0]], start=[1.0], each=True).params.round(6)
+    array([[5.],
+           [4.]])
+    """
+    if not callable(build):
+        raise TypeError(f"build must be a function from the parameters to a model; got {type(build).__name__}")
+    problem = _problem(build, y, start, bounds, u, flag("each", each))
+    model = None if isinstance(build, Family) and problem.region.free.any() else _first_model(problem)
+    result = (_each if each else _together)(problem, model)
+    if (failed := np.size(result.converged) - np.count_nonzero(result.converged)) and not failures_are_counted.get():
+        which = f"{failed:,} of {len(result.params):,} fits have" if each else "the fit has"
+        first = f", first among them number {np.argmin(result.converged)}" if each else ""
+        warn(f"{which} not converged{first}: the likelihood may be rough, or have no maximum, as for constant data")
+    return named(result, build.names if isinstance(build, Family) else ())

@@ -8,10 +8,11 @@ from fastest.core.immutable import copied
 from fastest.core.pickles import stored
 from fastest.core.requests import Horizon
 from fastest.core.simulation import Simulation
+from fastest.core.varying import is_tracing, stands_in
 from fastest.kernels.base.matrix import ZERO
 from fastest.linear.draw import Source, draw
 from fastest.linear.model import LinearModel
-from fastest.statespace import posterior, raising, steady
+from fastest.statespace import gradient, posterior, raising, steady
 from fastest.statespace.engine import StateSpaceEngine
 from fastest.statespace.reach import reaches_all
 from fastest.statespace.strict import StrictStateSpace
@@ -60,6 +61,9 @@ class StateSpace(LinearModel):
         given = {"F": F, "H": H, "Q": Q, "R": R, "P0": P0, "x0": x0, "S": S, "B": B, "D": D}
         given |= {"state_offset": state_offset, "obs_offset": obs_offset, "F_conj": F_conj, "H_conj": H_conj}
         given |= {"Q_pseudo": Q_pseudo, "R_pseudo": R_pseudo, "S_pseudo": S_pseudo, "P0_pseudo": P0_pseudo}
+        if is_tracing.get() and any(map(stands_in, given.values())):  # a fit wants only the arguments
+            self._keep(**given)
+            return
         for name, value in given.items():
             if value is not None and not (isinstance(value, str) and name.startswith("P0")):
                 given[name] = copied(name, value)
@@ -110,6 +114,18 @@ class StateSpace(LinearModel):
         array([2., 3., 4.])
         """
         return posterior.sample(self._engine, y, draws, seed, u)
+
+    def loglik_gradient(self, y: Numbers, u: Numbers = None) -> tuple[Values, dict[str, Values]]:
+        """`loglik`, and its exact gradient by each argument of a real model, in that argument's full shape.
+
+        For a covariance it is the symmetric G with d loglik = sum(G * dQ). A prior that is stationary or diffuse has
+        no entry, nor have B and D without inputs.
+
+        >>> loglik, gradient = fe.StateSpace(F=0.0, H=0.0, Q=0.0, R=1.0, P0=0.0).loglik_gradient([1.0, 3.0])
+        >>> print(gradient["R"], gradient["obs_offset"])
+        4.0 4.0
+        """
+        return gradient.loglik_gradient(self, self._engine, self._arguments, y, u)
 
     def _require_constant(self, method: str, names: str) -> None:
         for name, steps in self._engine.parameters.steps.items():

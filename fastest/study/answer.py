@@ -7,7 +7,7 @@ import numpy as np
 
 from fastest.core.arguments import Shape, Values, numbers
 from fastest.core.estimate import Estimate, compact
-from fastest.fitting.fit import Fit
+from fastest.fitting.result import Fit
 from fastest.study.measures import Claim
 
 

@@ -1,11 +1,11 @@
 """Running the points of a study, and watching over them."""
 
 import contextlib
-import sys
 import time
 from collections.abc import Callable, Iterator, Sequence
 
 from fastest.core.arguments import Numbers, flag
+from fastest.core.progress import progress_bar
 from fastest.core.simulation import checked_seed
 from fastest.study.checkpoint import Checkpoint
 from fastest.study.cores import one_core
@@ -15,25 +15,6 @@ from fastest.study.schedule import Goal, advance, openings
 from fastest.study.tally import FIRST_BLOCK
 from fastest.study.trial import Trial
 from fastest.study.workers import Pool, check_executor, employ
-
-
-def _is_watched() -> bool:
-    """Whether a person sees the bar: in a notebook or on a terminal, but not in a pipe or a log."""
-    shell = getattr(sys.modules.get("IPython"), "get_ipython", lambda: None)()
-    return hasattr(shell, "kernel") or (sys.stderr is not None and sys.stderr.isatty())
-
-
-@contextlib.contextmanager
-def _progress(wanted: bool | None, done: int, total: int) -> Iterator[Callable[[int], object]]:
-    """A function that shows how many trajectories are done. A bar that nobody asked for is cleared at the end."""
-    if not (_is_watched() if wanted is None else wanted):
-        yield lambda _: None
-        return
-    from tqdm import tqdm
-
-    style = {"unit": " trajectories", "unit_scale": True, "dynamic_ncols": True, "smoothing": 0.05}
-    with tqdm(total=total, initial=done, leave=bool(wanted), **style) as bar:
-        yield lambda now: bar.update(now - bar.n)
 
 
 @contextlib.contextmanager
@@ -81,7 +62,7 @@ class Conductor:
                 file.resume(points, goal, result)
             try:
                 with (
-                    _progress(self._bar, total - sum(map(goal.left, points)), total) as show,
+                    progress_bar(self._bar, total - sum(map(goal.left, points)), total) as show,
                     employ(self._executor, max(point.opening.outline.block_bytes for point in points)) as workers,
                     contextlib.closing(advance(workers, points, goal)) as advancing,
                 ):

@@ -110,7 +110,7 @@ def _conclude(one: Search, shapes: np.ndarray, units: np.ndarray, M: np.ndarray,
     p = len(units)
     for i in range(p):
         gap = one.z[i] - nearest_bound(shapes[i], one.z[i])
-        one.fate[i] = AT_BOUND if 0 < one.H[i, i] and one.H[i, i] * gap * gap < 1e-6 else INSIDE
+        one.fate[i] = AT_BOUND if one.H[i, i] > 0 and one.H[i, i] * gap * gap < 1e-6 else INSIDE
         if one.fate[i] == AT_BOUND:
             units[i] = 0.0
     _axes(one.H, units, M, V)

@@ -1,0 +1,145 @@
+"""Seasonal ARIMA models, with regressors."""
+
+import dataclasses
+import functools
+import itertools
+
+import numpy as np
+
+from fastest.core import memory
+from fastest.core.arguments import Numbers, flag, integer
+from fastest.core.pickles import stored
+from fastest.fitting.family import Family
+from fastest.fitting.moments import differenced, lagged, mean_square, regress, rough_variance
+from fastest.fitting.region import Polynomial, from_partial, to_partial
+from fastest.fitting.sketch import PartlyStationary
+from fastest.statespace.model import StateSpace
+from fastest.tracing.tracers import Traced
+
+LARGEST_START = 0.95  # of a partial autocorrelation
+
+
+def _product(factors: list[tuple[Traced, int]]) -> dict[int, Traced]:
+    """By power, the terms of Π (1 + Σ c[j] L^(j step)), for the pairs (c, step)."""
+    terms: dict[int, Traced] = {0: 1.0}
+    for coefficients, step in factors:
+        for (power, a), (j, c) in itertools.product(list(terms.items()), enumerate(coefficients, 1)):
+            terms[power + j * step] = terms.get(power + j * step, 0.0) + a * c
+    return terms
+
+
+@stored("arima family")
+@dataclasses.dataclass(frozen=True)
+class Arima(Family):
+    """The state is that of the differenced series in Harvey's form, and then the last values of the series itself."""
+
+    order: tuple[int, int, int]
+    seasonal: tuple[int, int, int, int]
+    mean: bool
+    inputs: int
+    _variances = 1
+
+    @property
+    def _counts(self) -> dict[str, int]:
+        (p, _, q), (P, _, Q, _) = self.order, self.seasonal
+        return {"input": self.inputs, "ar": p, "ma": q, "sar": P, "sma": Q}
+
+    @functools.cached_property
+    def names(self) -> tuple[str, ...]:  # type: ignore[override]
+        numbered = [f"{name}{j + 1}" for name, count in self._counts.items() for j in range(count)]
+        return (*["mean"] * self.mean, *numbered, "variance")
+
+    @functools.cached_property
+    def _parts(self) -> list[Polynomial]:
+        """ar, ma, sar and sma."""
+        inputs, *orders = self._counts.values()
+        firsts = itertools.accumulate(orders, initial=self.mean + inputs)
+        return list(map(Polynomial, firsts, orders, (1.0, -1.0, 1.0, -1.0)))
+
+    @property
+    def _polynomials(self) -> tuple[Polynomial, ...]:  # type: ignore[override]
+        return tuple(part for part in self._parts if part.order)
+
+    @property
+    def _differences(self) -> list[int]:
+        return [1] * self.order[1] + [self.seasonal[3]] * self.seasonal[1]
+
+    def _model(self, params: Traced) -> StateSpace:
+        (ar, ma, sar, sma), period = (params[part.span] for part in self._parts), self.seasonal[3]
+        phi, theta = _product([(-ar, 1), (-sar, period)]), _product([(ma, 1), (sma, period)])
+        r, lags = max(max(phi), max(theta) + 1), sum(self._differences)
+        F, H, Q = (
+            np.eye(r + lags, k=1).astype(params.dtype),
+            np.eye(1, r + lags),
+            np.zeros((r + lags,) * 2, params.dtype),
+        )
+        for power in phi.keys() - {0}:
+            F[power - 1, 0] = -phi[power]
+        for (i, a), (j, b) in itertools.combinations_with_replacement(theta.items(), 2):
+            Q[i, j] = Q[j, i] = params[-1] * a * b
+        P0: Numbers = "stationary"
+        if lags:
+            for power, a in list(_product([([-1.0], lag) for lag in self._differences]).items())[1:]:
+                H[0, r + power - 1] = -a
+            F[r - 1, r], F[r], F[r + 1 :] = 0.0, H[0], np.eye(lags - 1, r + lags, r)
+            P0 = PartlyStationary(r) if params.dtype == object else PartlyStationary(r).cov(F, Q)
+        D = params[None, self.mean : self.mean + self.inputs] if self.inputs else None
+        return StateSpace(F, H, Q, 0.0, P0=P0, D=D, obs_offset=params[0] if self.mean else None)
+
+    def _guesses(self, y: np.ndarray, u: np.ndarray) -> list[np.ndarray]:
+        """Hannan and Rissanen's, with the shocks from a long autoregression; and white noise."""
+        X = differenced(np.concatenate([np.ones((*u.shape[:2], int(self.mean))), u], axis=-1), self._differences)
+        slopes, w = regress(differenced(y, self._differences), X.mT)
+        variance = mean_square(w)
+        variance = np.where(variance > 0, variance, rough_variance(y))
+        (p, _, q), (P, _, Q, period) = self.order, self.seasonal
+        white = np.column_stack([slopes, np.zeros((len(y), p + q + P + Q)), variance])
+        if not self._polynomials:
+            return [white]
+        near, seasons = list(range(1, max(p, q) + 1)), [period * (j + 1) for j in range(max(P, Q))]
+        long = sorted({*range(1, p + 2 * q + 1), *(period * (j + 1) for j in range(P + 2 * Q))})
+        shocks = regress(w, lagged(w, long))[1] if q + Q else w
+        regressors = [
+            lagged(w, near[:p]),
+            lagged(shocks, near[:q]),
+            lagged(w, seasons[:P]),
+            lagged(shocks, seasons[:Q]),
+        ]
+        coefficients, residuals = regress(w, np.concatenate(regressors, axis=1))
+        left = mean_square(residuals)
+        guess = np.column_stack([slopes, coefficients, np.where(left > 1e-6 * variance, left, variance)])
+        for part in self._polynomials:
+            partial = to_partial(part.sign * guess[:, part.span].T, LARGEST_START)
+            guess[:, part.span] = part.sign * np.transpose(from_partial(partial))
+        return [guess, white] if q + Q else [guess]
+
+
+def _orders(name: str, given: Numbers, letters: list[str]) -> Numbers:
+    if (
+        not isinstance(given, tuple | list | np.ndarray)
+        or np.ndim(np.array(given, object)) != 1
+        or len(given) != len(letters)
+    ):
+        raise TypeError(f"{name} must be ({', '.join(letters)}); got {given!r:.40}")
+    return tuple(
+        integer(f"{letter} in {name}", value, most=10**6) for letter, value in zip(letters, given, strict=True)
+    )
+
+
+def arima(order: Numbers, seasonal: Numbers = None, *, mean: bool = False, inputs: int = 0) -> Family:
+    """The family of ARIMA(p, d, q)(P, D, Q, period) errors about a `mean`, or about so many `inputs`.
+
+    Signs are those of R and statsmodels: (1 - ar1 L) y = (1 + ma1 L) e.
+
+    >>> fe.families.arima((0, 1, 1), (0, 1, 1, 12)).names
+    ('ma1', 'sma1', 'variance')
+    """
+    p, d, q = order = _orders("order", order, ["p", "d", "q"])
+    P, D, Q, period = seasonal = _orders("seasonal", (0, 0, 0, 0) if seasonal is None else seasonal, [*"PDQ", "period"])
+    if P + D + Q and period < 2:
+        raise ValueError(f"the period in seasonal must be at least 2; got {period}")
+    if flag("mean", mean) and d + D:
+        raise ValueError("mean cannot be told from differenced data: for a drift, pass the step's number as an input")
+    states = max(p + P * period, q + Q * period + 1) + d + D * period
+    memory.require(64 * states**2, "the model", "use a lower order, or a shorter period")
+    return Arima(order, seasonal, bool(mean), integer("inputs", inputs, most=10**6))

@@ -1,0 +1,136 @@
+"""Fits with exact gradients. Each round evaluates the searches that are still going, packed into the lanes."""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import numpy as np
+
+from fastest.fitting.progress import counting
+from fastest.fitting.region import unbounded
+from fastest.fitting.sketch import Sketch
+from fastest.kernels.base import threads
+from fastest.kernels.base.lanes import WIDTH
+from fastest.kernels.fitting.build import chain, realise
+from fastest.kernels.fitting.chart import Chart
+from fastest.kernels.fitting.descent import advance
+from fastest.kernels.fitting.state import AT_BOUND, CONVERGED, UNDETERMINED, Search, searches
+from fastest.kernels.gradient.sweep import LOGLIK, SHRINKAGE
+from fastest.statespace.gradient import SHRUNK, Series, swept
+from fastest.statespace.slots import Sweeper, cost, is_wide
+
+EVALUATIONS = 40  # in a typical search
+BLOCK = 512  # series; the last few of a block leave lanes empty
+BLOCK_FLOATS = 2**22
+TIE = 1e-4  # a search that has converged beats one that is only so much higher
+
+Starts = Callable[[slice], np.ndarray]  # for some series: (starts, series, coordinates)
+
+
+class Found(NamedTuple):
+    """A row for each series."""
+
+    results: np.ndarray  # of the program, which end with the parameters
+    stderr: np.ndarray
+    loglik: np.ndarray
+    converged: np.ndarray
+
+
+class Objective:
+    """Minus the log-likelihood of some series, for each search. Search s has series s, modulo their number."""
+
+    def __init__(self, sketch: Sketch, chart: Chart, series: Series, block: slice, wide: bool) -> None:
+        self.sketch, self.chart, self.wide = sketch, chart, wide
+        self.series, self.rows = series, np.arange(block.start, block.stop)
+        self._sweeper = Sweeper(sketch.wiring, series.data.steps, wide)
+
+    def choose(self, active: np.ndarray) -> None:
+        """The searches whose points will be given."""
+        rows, sketch, moving = self.rows[active % len(self.rows)], self.sketch, len(self.sketch.builder.sources)
+        self._data = self.series.some(rows)
+        self._own = np.empty((len(rows), moving + sketch.own.shape[1]))
+        self._own[:, moving:] = sketch.own[rows] if len(sketch.own) > 1 else sketch.own
+        self.results = np.empty((len(rows), sketch.results, 1 + len(self.chart.shape)))
+
+    def sweep(self) -> np.ndarray:
+        return self._sweeper(self._own, *self._data)
+
+    def __call__(self, z: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        f, g, builder = np.empty(len(z)), np.empty(z.shape), self.sketch.builder
+        realise(builder, self.chart, z, self.results, self._own)
+        self.swept = self.sweep()
+        chain(builder.sources, self.results, self._own, self.swept, f, g)
+        return f, g
+
+
+class Pooled(Objective):
+    """The sum over all the series."""
+
+    def sweep(self) -> np.ndarray:
+        sketch, sums = self.sketch, []
+        for point in self._own[:, : len(sketch.builder.sources)]:
+            own = np.hstack([np.broadcast_to(point, (len(sketch.own), len(point))), sketch.own])
+            rows = swept(sketch.wiring, own, self.series.data.table, self.series.u, self.wide)
+            sums.append(rows.sum(axis=0))
+            sums[-1][SHRINKAGE] = rows[:, SHRINKAGE].min()
+        return np.array(sums)
+
+
+def _descend(objective: Objective, z: np.ndarray) -> Search:
+    many, active, going = searches(z), np.arange(len(z)), 0
+    work = np.empty((3, z.shape[1], z.shape[1]))
+    while len(active):
+        if going != len(active):
+            objective.choose(active)
+        going = len(active)
+        active = active[: advance(many, active, objective.chart.shape, *objective(many.trial[active]), work)]
+    return many
+
+
+def _errors(slopes: np.ndarray, C: np.ndarray, fate: np.ndarray) -> np.ndarray:
+    """Of the parameters, from their slopes by z. Those that nothing moves, or a coordinate at a bound, have none."""
+    moves = slopes != 0
+    stderr = np.sqrt(abs(((slopes @ C) * slopes).sum(axis=-1)))
+    stderr[(moves & (fate == UNDETERMINED)[:, None]).any(axis=-1)] = np.inf
+    stderr[(moves & (fate == AT_BOUND)[:, None]).any(axis=-1) | ~moves.any(axis=-1)] = np.nan
+    return stderr
+
+
+def _best(objective: Objective, starts: np.ndarray, size: int) -> Found:
+    """The highest maximum of each series."""
+    count = starts.shape[1]
+    many = _descend(objective, unbounded(objective.chart, starts.reshape(-1, starts.shape[-1])))
+    converged = many.numbers["phase"] == CONVERGED
+    best = (many.numbers["f"] - TIE * converged).reshape(-1, count).argmin(axis=0) * count + np.arange(count)
+    objective.choose(best)
+    objective(many.z[best])
+    converged = converged[best] & (objective.swept[:, SHRINKAGE] >= SHRUNK)
+    stderr = _errors(objective.results[:, -size:, 1:], many.C[best], many.fate[best])
+    stderr[~converged] = np.nan
+    return Found(objective.results[:, :, 0].copy(), stderr, objective.swept[:, LOGLIK].copy(), converged)
+
+
+@np.errstate(all="ignore")
+def fit_together(sketch: Sketch, chart: Chart, series: Series, starts: np.ndarray, size: int) -> Found:
+    count, steps = series.data.table.shape[:2]
+    wide = is_wide(sketch.wiring, count, steps)
+    return _best((Objective if count == 1 else Pooled)(sketch, chart, series, slice(0, 1), wide), starts, size)
+
+
+def fit_each(sketch: Sketch, chart: Chart, series: Series, starts: Starts, size: int) -> Found:
+    count, steps, sensors, _ = series.data.table.shape
+    wide, p = is_wide(sketch.wiring, count, steps), len(chart.shape)
+    found = Found(np.empty((count, sketch.results)), np.empty((count, size)), np.empty(count), np.empty(count, bool))
+    floats = steps * (sensors + sketch.wiring.size.inputs) + (sketch.results + 2 * p) * (p + 1) + sketch.own.shape[1]
+    nanoseconds = EVALUATIONS * cost(sketch.wiring, steps) * (1 if wide else 4)
+
+    def run(block: slice) -> None:
+        with np.errstate(all="ignore"):
+            parts = _best(Objective(sketch, chart, series, block, wide), starts(block), size)
+        for whole, part in zip(found, parts, strict=True):
+            whole[block] = part
+        add(block.stop - block.start)
+
+    most = int(min(BLOCK, BLOCK_FLOATS / floats, max(5e8 / max(nanoseconds, 1), 8 * WIDTH)))
+    with counting(count) as add:
+        threads.spread(run, count, count * nanoseconds, width=WIDTH if wide else 1, most=most)
+    return found

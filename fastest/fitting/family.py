@@ -1,0 +1,87 @@
+"""A `build` that knows its parameters."""
+
+import functools
+
+import numpy as np
+
+from fastest.core.arguments import Numbers, finite, position, real
+from fastest.core.model import engine_of
+from fastest.core.varying import stands_in
+from fastest.fitting.region import Polynomial, Region, to_partial
+from fastest.statespace.gradient import series
+from fastest.statespace.model import StateSpace
+from fastest.tracing.tracers import Traced
+
+
+class Family:
+    """Call it with a vector of parameters, in the order of `names`, for a `StateSpace`."""
+
+    names: tuple[str, ...]
+    inputs: int
+    _variances: int  # the last parameters
+    _polynomials: tuple[Polynomial, ...] = ()
+
+    def _model(self, params: Traced) -> StateSpace:
+        raise NotImplementedError
+
+    def _guesses(self, y: np.ndarray, u: np.ndarray) -> list[np.ndarray]:
+        """Starts for y, (series, T), and u, (series or 1, T, inputs): each has a row for each series."""
+        raise NotImplementedError
+
+    def __call__(self, params: Numbers) -> StateSpace:
+        is_traced = stands_in(params)
+        params = np.asarray(params) if is_traced else np.atleast_1d(real("params", finite("params", params)))
+        if params.shape != (len(self.names),):
+            raise ValueError(f"params must hold {', '.join(self.names)}; got shape {params.shape}")
+        if not is_traced:
+            self._require_variances("params", params)
+        return self._model(params)
+
+    @property
+    def bounds(self) -> list[tuple[float | None, float | None]]:
+        """The variances are not negative. Beyond that, AR parts are stationary and MA parts invertible."""
+        return [(None, None)] * (len(self.names) - self._variances) + [(0.0, None)] * self._variances
+
+    def start(self, y: Numbers, u: Numbers = None) -> np.ndarray:
+        """Starting values from the data's moments, with a row for each trajectory."""
+        engine = engine_of(self(typical(self)))
+        data = series(engine, y, u, "start")  # type: ignore[arg-type]
+        return guesses(self, data.data.table, data.u)[0].reshape(*data.data.lead, len(self.names))
+
+    def _require_variances(self, name: str, params: np.ndarray) -> None:
+        if (wrong := (params < 0) & (np.arange(len(self.names)) >= len(self.names) - self._variances)).any():
+            raise ValueError(f"{name} must have no negative variance; {position(name, wrong)} is {params[wrong][0]}")
+
+
+def typical(family: Family) -> np.ndarray:
+    return np.array([0.0 if low is None else 1.0 for low, _ in family.bounds])
+
+
+@np.errstate(all="ignore")
+def guesses(family: Family, y: np.ndarray, u: np.ndarray | None) -> np.ndarray:
+    """(starts, series, parameters), from tables."""
+    u = np.zeros((1, y.shape[1], 0)) if u is None else u[..., 0].reshape(-1, *u.shape[-3:-1])
+    found = np.array(family._guesses(np.where(abs(y[..., 0, 0]) < np.inf, y[..., 0, 0], np.nan), u))
+    is_variance = typical(family) > 0
+    return np.where((abs(found) < np.inf) & ((found > 0) | ~is_variance), found, typical(family))
+
+
+@functools.lru_cache(maxsize=32)
+def region_of(family: Family, low: tuple[float, ...], high: tuple[float, ...]) -> Region:
+    """Within these bounds."""
+    low = tuple(a if least is None else max(a, least) for a, (least, _) in zip(low, family.bounds, strict=True))
+    region = Region(low, high, family._polynomials)
+    if np.greater(low, high).any() or not np.less(*region.box).all():
+        raise ValueError(
+            "bounds must leave room for variances that are not negative, and roots outside the unit circle"
+        )
+    return region
+
+
+def require_valid(family: Family, start: np.ndarray) -> None:
+    family._require_variances("start", start)
+    for one in family._polynomials:
+        with np.errstate(all="ignore"):
+            if not (np.abs(to_partial(one.sign * start[..., one.span].T)) <= 1).all():
+                names, wanted = ", ".join(family.names[one.span]), "stationary" if one.sign > 0 else "invertible"
+                raise ValueError(f"start must be {wanted} in {names}")

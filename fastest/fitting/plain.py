@@ -1,0 +1,68 @@
+"""A fit that only calls `build` and `loglik`, and so serves any model."""
+
+import math
+from collections.abc import Callable, Sequence
+
+import numpy as np
+
+from fastest.core.arguments import Numbers
+from fastest.core.errors import failures_are_counted, is_muted, setting
+from fastest.core.immutable import Immutable, arguments_of
+from fastest.core.varying import Varying
+from fastest.fitting.curvature import LEFT_TO_GAIN, Verdict
+from fastest.fitting.region import Region
+from fastest.fitting.result import Fit
+from fastest.fitting.search import search
+from fastest.fitting.sketch import Build
+from fastest.fitting.surface import Surface
+
+
+def fit_plainly(build: Build, loglik: Callable[[object], float], region: Region, x: np.ndarray) -> Fit:
+    """From the point x of the region."""
+    low, high = region.box
+
+    def value(x: np.ndarray) -> float:
+        return loglik(build(region.params(x)))
+
+    with np.errstate(all="ignore"), setting(failures_are_counted, True):
+        surface = Surface(value, x, low, high)
+        if not math.isfinite(surface.lowest):
+            raise ValueError(f"start must give a finite log-likelihood; got {-surface.lowest}")
+        with setting(is_muted, True):  # the start has said what there is to say; the search tries wild parameters
+            converged, stderr, edge, _ = search(surface) if len(x) else Verdict(True, x, x > 0)
+            x, lowest = surface.x, surface.lowest
+            if edge.any():
+                bound = np.where(edge, np.where(x - low < high - x, low, high), x)
+                if abs((there := surface.unbounded(bound)) - lowest) < LEFT_TO_GAIN / 100:
+                    x, lowest = bound, there
+    errors = np.full(len(region.free), np.nan)
+    errors[region.free] = stderr
+    return Fit(region.params(x), errors, build(region.params(x)), -lowest, converged)
+
+
+def _stacked(values: Sequence[Numbers]) -> Numbers:
+    first = values[0]
+    if all(value is first for value in values):
+        return first
+    if isinstance(first, str | None) or callable(first):
+        if any(value != first for value in values):
+            raise TypeError
+        return first
+    by_trajectory = getattr(first, "by_trajectory", False)
+    arrays = np.array([np.asarray(a)[i] if by_trajectory else a for i, a in enumerate(values)])
+    if arrays.dtype == object:
+        raise TypeError
+    if not by_trajectory and (arrays == arrays[0]).all():
+        return first
+    return Varying(arrays, True, getattr(first, "by_step", False))
+
+
+def side_by_side(models: Sequence[object]) -> object:
+    """One model with `per_trajectory` parameters, if these differ only in numbers that can be. Else all of them."""
+    if models and isinstance(first := models[0], Immutable) and all(type(model) is type(first) for model in models):
+        given = [arguments_of(model) for model in models]
+        try:
+            return first.replace(**{name: _stacked([one[name] for one in given]) for name in given[0]})
+        except (TypeError, ValueError):
+            pass
+    return tuple(models)

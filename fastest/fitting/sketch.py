@@ -1,0 +1,215 @@
+"""Tracing `build`: which numbers of its state-space model move with the parameters, and a program for them."""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import numpy as np
+
+from fastest.core.arguments import Arguments, Numbers
+from fastest.core.errors import setting
+from fastest.core.immutable import arguments_of
+from fastest.core.model import engine_of
+from fastest.core.sizes import Sizes
+from fastest.core.varying import Varying, is_tracing
+from fastest.fitting.region import Region
+from fastest.kernels.fitting.build import Builder, realise
+from fastest.kernels.fitting.chart import Chart
+from fastest.kernels.gradient.sweep import Wiring
+from fastest.statespace.engine import StateSpaceEngine
+from fastest.statespace.gradient import used_slots
+from fastest.statespace.model import StateSpace
+from fastest.statespace.prior import stationary_cov
+from fastest.statespace.slots import MARKS, Prior, Slots, prior_of, tables_of
+from fastest.tracing.function import Point, UserFunction
+from fastest.tracing.tape import Untraceable
+from fastest.tracing.trace import Trace, trace
+from fastest.tracing.tracers import Traced, Tracer
+
+Build = Callable[[np.ndarray], object]
+
+
+class PartlyStationary(NamedTuple):
+    """A prior that is stationary for so many leading `states`, which the others do not act on, and else diffuse.
+
+    While a model is traced this stands for its P0, which the kernels then find by themselves.
+    """
+
+    states: int
+
+    def cov(self, F: Numbers, Q: Numbers) -> Numbers:
+        F, Q = (np.asarray(a)[..., : self.states, :] for a in (F, Q))
+        block = stationary_cov(F[..., : self.states], Q[..., : self.states], "the AR coefficients must be stationary")
+        P0 = np.tile(np.diag(np.full(F.shape[-1], np.inf)), (*block.shape[:-2], 1, 1))
+        P0[..., : self.states, : self.states] = block
+        return Varying(P0, True, False) if P0.ndim > 2 else P0
+
+
+def _form(value: Numbers) -> object:
+    """What must not depend on the parameters."""
+    if value is None or isinstance(value, str):
+        return value
+    return np.shape(value), getattr(value, "by_step", False), getattr(value, "by_trajectory", False)
+
+
+class Moving:
+    """The entries of a model's arguments that have been seen to differ from those at the start."""
+
+    def __init__(self, arguments: Arguments) -> None:
+        self.start, self.masks = arguments, dict[str, np.ndarray]()
+        self.prior: PartlyStationary | None = None
+        self._forms = {name: _form(value) for name, value in arguments.items()}
+
+    @property
+    def count(self) -> int:
+        return sum(map(np.count_nonzero, self.masks.values()))
+
+    def __call__(self, model: object, params: Traced) -> list[Traced]:
+        """Those entries of this model, and then the parameters."""
+        if type(model) is not StateSpace:
+            raise Untraceable("it does not always return a StateSpace")
+        arguments, entries = arguments_of(model), []
+        if isinstance(arguments["P0"], PartlyStationary):
+            self.prior = arguments["P0"]
+        for name, value in arguments.items():
+            if name == "P0" and self.prior:
+                continue
+            if _form(value) != self._forms[name]:
+                raise Untraceable(f"the shape of {name} depends on the parameters")
+            if value is not None and not isinstance(value, str):
+                entries += self._entries(name, np.asarray(value))
+        return [*entries, *params]
+
+    def _entries(self, name: str, array: np.ndarray) -> list[Traced]:
+        start = np.asarray(self.start[name])
+        if array.dtype == object:
+            pairs = zip(array.ravel().tolist(), start.ravel().tolist(), strict=True)
+            moves = np.array([type(a) is Tracer or a != b for a, b in pairs]).reshape(start.shape)
+        else:
+            moves = array != start
+        if moves.any():
+            self.masks[name] = moves | self.masks.get(name, False)
+        return list(array[self.masks[name]]) if name in self.masks else []
+
+    def sources(self) -> dict[str, np.ndarray]:
+        """For each argument that moves, the place of each of its entries among those, or -1."""
+        found, first = {}, 0
+        for name in filter(self.masks.__contains__, self.start):
+            mask = np.asarray(self.masks[name])
+            found[name] = np.where(mask, first + np.cumsum(mask).reshape(mask.shape) - 1, -1)
+            first += np.count_nonzero(mask)
+        return found
+
+
+def _traced(build: Build, region: Region, x: np.ndarray, moving: Moving) -> Trace:
+    """A run that shows more entries to move is of no further use, so it is repeated."""
+    transform = region.params
+
+    def function(x: Traced, t: Traced, u: Traced) -> list[Traced]:
+        params = transform(x)
+        return moving(build(params.copy()), params)
+
+    def probes() -> list[Point]:
+        normal, size = np.random.default_rng(0).normal, np.where(x == 0, 1.0, abs(x))
+        return [Point(np.clip(normal(x, share * size), *region.box), 0.0, np.zeros(0)) for share in (0.01, 0.3)]
+
+    with setting(is_tracing, True):
+        while True:
+            count = moving.count
+            sizes = Sizes(len(x), count + len(region.low), False, False)
+            try:
+                found = trace(UserFunction("build", function, None, sizes, "", False), 0, probes, None)
+                if moving.count == count:
+                    return found
+            except Untraceable:
+                if moving.count == count:
+                    raise
+
+
+def _spread(sources: np.ndarray, by_step: bool, slots: np.ndarray, is_vector: bool) -> np.ndarray:
+    """The sources of an argument's entries, in the shape of its slots. A number fills a vector, or a diagonal."""
+    sources = sources.take(np.arange(len(slots)), axis=0, mode="clip") if by_step else sources[None]
+    if sources.ndim > 1:
+        return sources.reshape(slots.shape)
+    return np.where(np.eye(*slots.shape[1:], dtype=bool) | is_vector, sources[:, None, None], -1)
+
+
+def _covariances(slots: Slots, used: np.ndarray, moves: np.ndarray) -> np.ndarray:
+    """The slots of the matrices that may cease to be covariances, cut to their rows that are not zero."""
+    Q, S, R, P0 = (slots.of[name] for name in ("Q", "S", "R", "P0"))
+    stacks = [Q, R, P0]
+    if used[S].any():
+        Q, S, R = (np.broadcast_to(a, (max(len(Q), len(S), len(R)), *a.shape[1:])) for a in (Q, S, R))
+        stacks = [np.block([[Q, S], [S.mT, R]]), P0]
+    blocks = [np.zeros((0, 1, 1), int)]
+    for stack in filter(lambda stack: moves[stack].any(), stacks):
+        pattern = used[stack].any(axis=0)
+        rows = np.flatnonzero((pattern | pattern.T).any(axis=0))
+        is_diagonal = np.count_nonzero(pattern) == np.count_nonzero(pattern.diagonal())
+        blocks.append(stack[:, rows, rows].reshape(-1, 1, 1) if is_diagonal else stack[:, rows[:, None], rows])
+    size = max(block.shape[-1] for block in blocks)
+    stack, first = np.zeros((sum(map(len, blocks)), size, size), int), 0
+    for block in blocks:
+        stack[first : first + len(block), : block.shape[1], : block.shape[1]] = block
+        first += len(block)
+    return stack
+
+
+def real_engine(model: object) -> StateSpaceEngine:
+    engine = engine_of(model) if type(model) is StateSpace else None
+    if not isinstance(engine, StateSpaceEngine) or engine.sizes.is_complex:
+        raise Untraceable(f"it returns a {'complex model' if engine else type(model).__name__}, and no real StateSpace")
+    return engine
+
+
+class Sketch:
+    """`build`, in a form that kernels can evaluate. It raises `Untraceable` if there is none.
+
+    `model` is what `build` gives at the point x of the region.
+    """
+
+    def __init__(self, build: Build, region: Region, x: np.ndarray, model: object, steps: int) -> None:
+        self.engine = engine = real_engine(model)
+        self._moving = Moving(arguments_of(model))
+        found = _traced(build, region, x, self._moving)
+        self.results = self._moving.count + len(region.low)
+        arguments, partly = self._moving.start, self._moving.prior
+        tables = tables_of(engine, arguments)
+        if partly:
+            tables["P0"] = np.zeros_like(tables["P0"])
+        slots = Slots(tables, steps)
+        shared, own_slots, self.own = slots.row(tables)
+        source = np.full(slots.count, -1)
+        for name, sources in self._moving.sources().items():
+            if name not in slots.of or getattr(arguments[name], "by_trajectory", False):
+                raise Untraceable(f"its per_trajectory {name} depends on the parameters")
+            by_step, is_vector = isinstance(arguments[name], Varying), name.endswith(("x0", "offset"))
+            source[slots.of[name]] = _spread(sources, by_step, slots.of[name], is_vector)
+        moves = source >= 0
+        if not moves.any() or (moves[slots.of["P0"]].diagonal(0, 1, 2) & (tables[MARKS][..., 0] != 0)).any():
+            raise Untraceable("its model does not depend on the parameters, or is diffuse only for some")
+        used, wanted = used_slots(shared, own_slots, self.own) | moves, np.flatnonzero(moves)
+        prior = Prior(partly.states) if partly else prior_of(arguments, engine.sizes.n)
+        self.wiring: Wiring = slots.wire(shared, np.append(wanted, own_slots), used, wanted, prior)
+        checked, constants = _covariances(slots, used, moves), np.array(found.constants)[:, None]
+        self.builder = Builder(found.program.table[0], constants, source[wanted], shared[checked], source[checked])
+
+    def at(self, chart: Chart, z: np.ndarray) -> np.ndarray:
+        """The program's results for each row of z."""
+        results = np.empty((len(z), self.results, 1 + z.shape[1]))
+        realise(self.builder, chart, z, results, np.empty((len(z), len(self.builder.sources))))
+        return results[..., 0]
+
+    def of(self, model: object, params: np.ndarray) -> list[float]:
+        """The same, read from a model that `build` has made."""
+        return self._moving(model, params)
+
+    def models(self, results: np.ndarray) -> StateSpace:
+        """One model, with a trajectory for each row of the program's results."""
+        arguments = dict(self._moving.start)
+        for name, sources in self._moving.sources().items():
+            values = np.repeat(np.asarray(arguments[name], float)[None], len(results), axis=0)
+            values.reshape(len(results), sources.size)[:, sources.ravel() >= 0] = results[:, sources[sources >= 0]]
+            arguments[name] = Varying(values, True, isinstance(arguments[name], Varying))
+        if self._moving.prior:
+            arguments["P0"] = self._moving.prior.cov(arguments["F"], arguments["Q"])
+        return StateSpace(**arguments)

@@ -1,0 +1,114 @@
+"""The way back: W becomes the gradient of the log-likelihood by [Z | P], and each step adds to the model's."""
+
+from fastest.kernels.base.aliases import Flag, Table
+from fastest.kernels.base.jit import jit
+from fastest.kernels.base.threads import halted
+from fastest.kernels.base.vectors import Grid, choose, corner, fma, inline, number, some, whole
+from fastest.kernels.gradient.diffuse import unfold, weigh
+from fastest.kernels.gradient.forward import WEIGHED, Filtered, load_inputs
+from fastest.kernels.gradient.prior import settle
+from fastest.kernels.gradient.products import across, dot, multiply, sandwich
+from fastest.kernels.gradient.room import NOTE, Dimensions, Lists, Room, entry, fill, length
+
+
+@inline
+def _uncondition(room: Room, s: int, row: Grid, low: int, d: int) -> None:
+    """Add the row and the column of sensor s to W."""
+    W, t, c = room.W, corner(room.notes, WEIGHED, 0), d + 1
+    w = row[0, c + s]
+    if low < d:
+        weigh(t, row, room.basis, room.V, low, d)
+    else:
+        t[0, d] = -0.5 * row[0, d]
+    by_variance = -w * fma(w, dot(row, 0, t, 0, low, c), 0.5)
+    for j in range(low, c):
+        W[s, j] = 2.0 * w * t[0, j]
+    for i in range(s):
+        gain, by_mean, by_cov = row[0, c + i], w * dot(W, i, row, 0, low, c), dot(W, i, row, 0, c, c + s)
+        W[s, c + i] = W[i, c + s] = fma(-0.5, by_mean, -by_cov)
+        by_variance = fma(gain, by_mean + by_cov, by_variance)
+        for j in range(low, c):
+            W[s, j] = fma(-gain, W[i, j], W[s, j])
+    W[s, c + s] = by_variance
+
+
+@inline
+def _unpredict(room: Room, lists: Lists, size: Dimensions, k: int, kept: Grid, low: int) -> None:
+    n, d, c, W, B, sums = size.n, size.diffuse, size.diffuse + 1, room.W, room.B, room.sums
+    J = corner(W, 0, c)
+    multiply(B, lists.A_T, room.values, k, W, low, c + n + size.m)
+    for e in range(1, length(lists.wanted_A)):
+        (i, _, slot), at = entry(lists.wanted_A, e, k), whole(lists.wanted_A, e, NOTE)
+        sums[0, slot] += fma(2.0, across(corner(kept, 0, c), at, B, c + i, n), dot(W, i, kept, at, low, c))
+    for e in range(1, length(lists.wanted_noise)):
+        i, j, slot = entry(lists.wanted_noise, e, k)
+        sums[0, slot] += J[i, j] if i == j else J[i, j] + J[i, j]
+    for e in range(1, length(lists.wanted_offsets)):
+        i, j, slot = entry(lists.wanted_offsets, e, k)
+        sums[0, slot] = fma(W[i, d], room.u[0, j], sums[0, slot])
+    sandwich(J, lists.A_T, room.values, k, corner(B, 0, c))
+    for i in range(n):
+        for j in range(low, c):
+            W[i, j] = B[i, j]
+        for j in range(i):
+            J[j, i] = J[i, j]
+
+
+@jit
+def _add_moments(room: Room, size: Dimensions, now: Grid, low: int, slot: int) -> None:
+    """The lower triangle of E[r rᵀ] given all the data, for r = [x; u; 1]. `now` is this step's [Z | P]."""
+    n, d, c, q = size.n, size.diffuse, size.diffuse + 1, size.n + size.inputs + 1
+    moved, weighed, r, sums = room.spare, room.third, corner(room.third, size.n, 0), room.sums
+    for i in range(n):
+        weigh(corner(weighed, i, 0), corner(now, i, 0), room.basis, room.V, low, d)
+        for j in range(low, c + n):
+            moved[i, j] = across(corner(now, 0, c), i, room.W, j, n)
+        r[0, i] = fma(-2.0, weighed[i, d], moved[i, d])
+        for j in range(i + 1):
+            both = dot(moved, i, now, j, low, c) + dot(now, i, moved, j, low, c)
+            spread = dot(moved, i, now, j, c, c + n) - dot(weighed, i, now, j, low, c)
+            sums[0, slot + i * q + j] += now[i, c + j] + fma(2.0, spread, both)
+    for i in range(n, q):
+        for j in range(i + 1):
+            sums[0, slot + i * q + j] += room.u[0, i - n] * (r[0, j] if j < n else room.u[0, j - n])
+
+
+@inline
+def _through_stationary(room: Room, lists: Lists, size: Dimensions) -> None:
+    """The prior is the fixed point of a step without sensors. So set up one more step back, with the sum of all."""
+    d, settled = size.diffuse, size.stationary
+    for i in range(size.n + size.m):
+        for j in range(d + 1 + size.n + size.m):
+            if i >= settled or not d + 1 - size.centred <= j <= d + settled:
+                room.W[i, j] = 0.0
+    settle(corner(room.W, 0, d), lists.A_T, room.values, settled, room.spare, room.third)
+    fill(room.u, 1, size.inputs, 0.0)
+
+
+@jit
+def backward(
+    room: Room, lists: Lists, size: Dimensions, filtered: Filtered, steps: int, u: Table, first: int, halt: Flag
+) -> None:
+    n, m, d, W = size.n, size.m, size.diffuse, room.W
+    fill(W, n, d + 1 + n, 0.0)
+    fill(room.V, d + 1, d + 1, 0.0)
+    room.V[d, d], room.basis[d, d] = -0.5, 1.0
+    for k in range(steps - 1, -2 if size.stationary and steps else -1, -1):
+        if halted(halt):
+            break
+        tape, low = corner(room.tape, max(k, 0) * (m + size.kept), 0), 0 if k < filtered.columns else d
+        if k < 0:
+            _through_stationary(room, lists, size)
+        else:
+            if low < d and some(filtered.folded == number(W, float(k))):
+                unfold(room, n, d, choose(filtered.folded == number(W, float(k)), 1.0, 0.0))
+            load_inputs(room, size.inputs, u, first, k)
+            for s in range(n, n + m):
+                _uncondition(room, s, corner(tape, s - n, 0), low, d)
+        _unpredict(room, lists, size, max(k, 0), corner(tape, m, 0), low)
+        if size.bins and k >= 0:
+            slot = size.moments + max(k - steps + size.bins, 0) * (n + size.inputs + 1) ** 2
+            _add_moments(room, size, corner(tape, m, 0), low, slot)
+        for e in range(1, length(lists.wanted_prior) * (k == 0)):
+            i, j, slot = entry(lists.wanted_prior, e, 0)
+            room.sums[0, slot] = W[i, d + j] * (2.0 if 0 < j <= i else 1.0)

@@ -1,0 +1,131 @@
+"""A diffuse prior on the lanes: x[0] = x0 + X δ with δ flat, and Z = [X | x].
+
+The innovations v of these columns make the sum of squares [δ; 1]ᵀ (Σ w vᵀ v) [δ; 1]. U holds that matrix as Uᵀ D U,
+with D on its diagonal. Once a lane knows δ well, or else after its last step, δ is folded into its x and P.
+"""
+
+from fastest.kernels.base.jit import jit
+from fastest.kernels.base.vectors import Grid, Number, choose, corner, fma, inline, logarithm, number, some, square_root
+from fastest.kernels.gradient.products import across, dot
+from fastest.kernels.gradient.room import Room, fill
+
+KNOWN = 1e-3  # a pivot that is this share of its column's squares costs few digits to fold
+UNKNOWN = 1e-22  # and one this small is rounding
+
+
+@jit
+def absorb(U: Grid, d: int, w: Number) -> Number:
+    """Rotate row d of U, of weight w, into the others, without square roots. Returns the square that is left."""
+    for j in range(d):
+        lead = U[d, j]
+        share = w * lead
+        if some(share):
+            pivot = fma(share, lead, U[j, j])
+            share = choose(pivot, share, 0.0)
+            old, new = choose(share, U[j, j] / pivot, 1.0), choose(share, share / pivot, 0.0)
+            w, U[j, j] = w * old, pivot
+            for l in range(j + 1, d + 1):
+                U[d, l], U[j, l] = fma(-lead, U[j, l], U[d, l]), fma(new, U[d, l], old * U[j, l])
+    return w * U[d, d] * U[d, d]
+
+
+@inline
+def learn(U: Grid, d: int, v: Grid, w: Number) -> Number:
+    """Take in one sensor's innovations. The last row of U sums each column's squares."""
+    for j in range(d + 1):
+        U[d, j] = v[0, j]
+        U[d + 1, j] = fma(w * v[0, j], v[0, j], U[d + 1, j])
+    return absorb(U, d, w)
+
+
+@inline
+def is_known(U: Grid, d: int) -> Number:
+    known = number(U, 1.0)
+    for j in range(d):
+        known = choose(U[j, j] > KNOWN * U[d + 1, j], known, 0.0)
+    return known
+
+
+@jit
+def fold(room: Room, n: int, d: int, lanes: Number) -> tuple[Number, Number]:
+    """In these lanes, x ← x + X E[δ] and P ← P + X Cov(δ) Xᵀ. Returns the change in -2 loglik, and the rank of δ.
+
+    `basis` keeps the rows of a factor of Cov(δ), and then [E[δ], 1]. `images` keeps Z times each.
+    """
+    W, U, basis, images = room.W, room.U, room.spare, room.third
+    total = rank = number(W, 0.0)
+    for j in range(d):
+        lost = choose(U[j, j] <= UNKNOWN * U[d + 1, j], lanes * U[j, j], 0.0)
+        if some(lost):  # its row belongs to the later columns
+            for l in range(d + 1):
+                U[d, l] = U[j, l] if l > j else number(W, 0.0)
+                U[j, l] = choose(lost, 0.0, U[j, l])
+            total += absorb(U, d, lost)
+    fill(basis, d + 1, d + 1, 0.0)
+    for j in range(d + 1):  # the columns of U⁻¹
+        basis[j, j] = lanes
+        for i in range(j):
+            share = choose(lanes, -U[i, j], 0.0)
+            for l in range(i + 1):
+                basis[j, l] = fma(share, basis[i, l], basis[j, l])
+    for j in range(d):  # as in the limit of a prior κ I, all is orthogonal to the directions that stay unknown
+        unknown = choose(U[j, j], 0.0, lanes)
+        if some(unknown):
+            size = dot(basis, j, basis, j, 0, d)
+            total += logarithm(choose(unknown, size, 1.0))
+            for i in range(d + 1):
+                share = choose(unknown, dot(basis, i, basis, j, 0, d) / size, 0.0)
+                for l in range(d * (i != j)):
+                    basis[i, l] -= share * basis[j, l]
+    for j in range(d + 1):
+        scale = lanes
+        if j < d:
+            known = choose(U[j, j], lanes, 0.0)
+            total, rank = total + logarithm(choose(known, U[j, j], 1.0)), rank + known
+            scale = choose(known, 1.0 / square_root(U[j, j]), 0.0)
+        for l in range(d + 1):
+            basis[j, l] *= scale
+            room.basis[j, l] = choose(lanes, basis[j, l], room.basis[j, l])
+        for i in range(n):
+            images[i, j] = choose(lanes, dot(W, i, basis, j, 0, d + 1), 0.0)
+            room.images[i, j] = choose(lanes, images[i, j], room.images[i, j])
+    P = corner(W, 0, d + 1)
+    for i in range(n):
+        for j in range(d):
+            W[i, j] = choose(lanes, 0.0, W[i, j])
+        W[i, d] = choose(lanes, images[i, d], W[i, d])
+        for j in range(i + 1):
+            P[j, i] = P[i, j] = P[i, j] + dot(images, i, images, j, 0, d)
+    return total, rank
+
+
+@jit
+def unfold(room: Room, n: int, d: int, lanes: Number) -> None:
+    """The adjoint of `fold`. It leaves basisᵀ V = -E[[δ; 1] [δ; 1]ᵀ] / 2, given all the data."""
+    W, Y, S, basis, images = room.W, room.spare, room.third, room.basis, room.images
+    for i in range(n):
+        Y[i, d] = W[i, d]
+        for j in range(d):
+            Y[i, j] = 2.0 * across(corner(W, 0, d + 1), i, images, j, n)
+        for j in range(d):
+            W[i, j] = choose(lanes, across(Y, i, basis, j, d + 1), W[i, j])
+    for a in range(d + 1):
+        for b in range(a, d + 1):
+            total = number(W, 1.0 if a == b else 0.0)
+            for i in range(n * (a < d)):
+                total = fma(images[i, a], Y[i, b], total)
+            S[a, b] = S[b, a] = -0.5 * total
+    for a in range(d + 1):
+        for j in range(d + 1):
+            room.V[a, j] = choose(lanes, across(S, a, basis, j, d + 1), room.V[a, j])
+
+
+@jit
+def weigh(out: Grid, v: Grid, basis: Grid, V: Grid, first: int, d: int) -> None:
+    """v basisᵀ V, from column `first` on. The product of those two would have the square of their condition."""
+    for j in range(first, d + 1):
+        out[0, j] = 0.0
+    for a in range(first, d + 1):
+        whitened = dot(v, 0, basis, a, first, d + 1)
+        for j in range(first, d + 1):
+            out[0, j] = fma(whitened, V[a, j], out[0, j])

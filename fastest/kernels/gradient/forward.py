@@ -1,0 +1,123 @@
+"""The filter, which leaves on the tape what the way back needs."""
+
+import math
+from typing import NamedTuple
+
+from fastest.kernels.base.aliases import Flag, Table
+from fastest.kernels.base.jit import jit
+from fastest.kernels.base.matrix import EPSILON
+from fastest.kernels.base.threads import halted
+from fastest.kernels.base.vectors import (
+    Grid,
+    Number,
+    choose,
+    corner,
+    fetch,
+    fma,
+    inline,
+    logarithm,
+    number,
+    some,
+    whole,
+)
+from fastest.kernels.gradient.diffuse import fold, is_known, learn
+from fastest.kernels.gradient.products import multiply, sandwich
+from fastest.kernels.gradient.room import ROW, Dimensions, Lists, Room, entry, fill, length
+from fastest.kernels.linear.factor import ZERO_PIVOT
+
+PEAK, FLOOR, WEIGHED = range(3)  # the rows of `Room.notes`
+RESOLUTION = 32 * EPSILON  # a deviation this small beside y is y's own rounding
+
+
+class Filtered(NamedTuple):
+    loglik: Number
+    shrinkage: Number  # the least share of a sensor's largest variance that was left to a later innovation
+    exact: Number  # not zero if an observed entry had no variance, or none to speak of
+    freedom: Number  # the observed entries, less those that went to determine δ
+    folded: Number  # the step after which δ was
+    columns: int  # the steps in which any lane had columns for δ
+
+
+@inline
+def load_inputs(room: Room, inputs: int, u: Table, first: int, k: int) -> None:
+    for j in range(inputs):
+        room.u[0, j] = fetch(room.u, u, first, k, j, 0)
+    room.u[0, inputs] = 1.0
+
+
+@inline
+def _predict(room: Room, lists: Lists, size: Dimensions, k: int, low: int) -> None:
+    """Z goes to `room.B`, and the lower triangle of J takes the place of P."""
+    n, d, values, B, notes = size.n, size.diffuse, room.values, room.B, room.notes
+    J = corner(room.W, 0, d + 1)
+    multiply(B, lists.A, values, k, room.W, low, d + 1 + n)
+    sandwich(J, lists.A, values, k, corner(B, 0, d + 1))
+    for e in range(1, length(lists.offsets)):
+        i, j, slot = entry(lists.offsets, e, k)
+        B[i, d] = fma(values[0, slot], room.u[0, j], B[i, d])
+    for s in range(n, n + size.m):
+        notes[FLOOR, s] = J[s, s]
+    for e in range(1, length(lists.noise)):
+        i, j, slot = entry(lists.noise, e, k)
+        J[i, j] += values[0, slot]
+    for s in range(n, n + size.m):  # without noise of its own, a variance may be what rounding left of an earlier one
+        notes[PEAK, s] = choose(J[s, s] > notes[PEAK, s], J[s, s], notes[PEAK, s])
+        notes[FLOOR, s] = ZERO_PIVOT * choose(J[s, s] > notes[FLOOR, s], J[s, s], notes[PEAK, s])
+
+
+@inline
+def _condition(W: Grid, B: Grid, s: int, is_last: bool, w: Number, row: Grid, low: int, c: int) -> None:
+    """On sensor s, whose innovation has the variance 1 / w. The last leaves [Z | P] whole in W."""
+    J, Z = corner(W, 0, c), W if is_last else B
+    for j in range(low, c):
+        row[0, j] = B[s, j]
+    row[0, c + s] = w
+    for i in range(s):
+        row[0, c + i] = gain = J[s, i] * w
+        for j in range(low, c):
+            Z[i, j] = fma(-gain, B[s, j], B[i, j])
+        for j in range(i + 1):
+            J[j, i] = J[i, j] = fma(-gain, J[s, j], J[i, j])
+
+
+@jit
+def forward(room: Room, lists: Lists, size: Dimensions, y: Table, u: Table, first: int, halt: Flag) -> Filtered:
+    n, m, d, W, B, notes = size.n, size.m, size.diffuse, room.W, room.B, room.notes
+    zero, c, low, columns = number(W, 0.0), d + 1, 0, 0
+    total = count = rank = exact = zero
+    product = shrinkage = waiting = number(W, 1.0)
+    folded = number(W, -1.0)
+    fill(notes, 1, n + m, 0.0)
+    fill(room.U, c + 1, c, 0.0)
+    for k in range(len(y)):
+        if halted(halt):
+            break
+        tape = corner(room.tape, k * (m + size.kept), 0)
+        for e in range(size.kept):
+            for j in range(low, c + n):
+                tape[m + e, j] = W[whole(lists.kept, e + 1, ROW), j]
+        load_inputs(room, size.inputs, u, first, k)
+        _predict(room, lists, size, k, low)
+        for s in range(n + m - 1, n - 1, -1):
+            value, variance, row = fetch(W, y, first, k, s - n, 0), W[s, c + s], corner(tape, s - n, 0)
+            seen = choose(value == value, 1.0, 0.0)
+            used = choose(variance <= notes[FLOOR, s], 0.0, seen)
+            w = choose(used, 1.0 / variance, 0.0)
+            B[s, d] -= choose(seen, value, 0.0)
+            _condition(W, B, s, s == n, w, row, low, c)
+            total += learn(room.U, d, row, w) if low < d else w * B[s, d] * B[s, d]
+            product, count = product * choose(used, variance, 1.0), count + used
+            exact += choose(variance <= RESOLUTION**2 * value * value, 1.0, seen - used)
+            shrinkage = choose(variance < shrinkage * notes[PEAK, s] * used, variance / notes[PEAK, s], shrinkage)
+            extreme = choose(product < 1e-100, 1.0, choose(product > 1e100, 1.0, 0.0))
+            if some(extreme):  # a logarithm at every step would take longer than a small model's filter
+                total, product = total + logarithm(choose(extreme, product, 1.0)), choose(extreme, 1.0, product)
+        if low < d:
+            ready = waiting if k == len(y) - 1 else waiting * is_known(room.U, d) if size.folds else zero
+            if some(ready):
+                change, known = fold(room, n, d, ready)
+                total, rank, waiting = total + change, rank + known, waiting - ready
+                folded = choose(ready, float(k), folded)
+            low, columns = 0 if some(waiting) else d, k + 1
+    loglik = -0.5 * (total + logarithm(product) + math.log(math.tau) * count)
+    return Filtered(loglik, shrinkage, exact, count - rank, folded, columns)

@@ -1,0 +1,122 @@
+"""What a sweep works on. All the numbers of a model lie in one row of *slots*, and lists say which are where."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from fastest.kernels.base.jit import jit
+from fastest.kernels.base.vectors import Grid, Number, after, corner, inline, put_whole, whole
+
+# The words of an entry in a list. Its number at step k is in slot SLOT + k STRIDE. Row 0 of a list holds its length.
+ROW, COLUMN, SLOT, STRIDE, NOTE = WORDS = range(5)
+
+
+class Dimensions(NamedTuple):
+    n: int
+    m: int
+    inputs: int
+    diffuse: int  # the states whose prior is
+    stationary: int  # the leading states whose prior is
+    centred: int  # 1 if their mean is stationary too
+    folds: int  # 1 if the matrices are constant, so that a δ that is well known now will stay so
+    kept: int  # the rows of [Z | P] that the way back needs
+    slots: int
+    moments: int  # the first slot of the smoothed moments
+    bins: int  # their last steps are set apart, one to a bin, and the first bin has all the others; 0 for no moments
+
+
+class Lists(NamedTuple):
+    """Of a symmetric matrix, the lower triangle."""
+
+    A: Grid  # by rows, none of them empty. The NOTE is 1 for the first of a row
+    A_T: Grid  # the same, for the transpose
+    noise: Grid
+    offsets: Grid
+    prior: Grid  # [x0 | P0]
+    marks: Grid  # 1 or 0, for each state that may be diffuse
+    kept: Grid  # only its ROW matters
+    wanted_A: Grid  # the NOTE is the place of its column in `kept`
+    wanted_noise: Grid
+    wanted_offsets: Grid
+    wanted_prior: Grid
+
+
+class Room(NamedTuple):
+    values: Grid
+    sums: Grid  # the gradient, by slot
+    W: Grid  # [Z | P], with the sensors' rows and columns; on the way back, its adjoint
+    B: Grid  # A W; on the way back, Aᵀ W
+    spare: Grid
+    third: Grid
+    u: Grid
+    notes: Grid
+    U: Grid  # the rest is for `diffuse`
+    basis: Grid
+    images: Grid
+    V: Grid
+    tape: Grid  # for each step, a row [v | K | w] for each sensor, and then the kept rows
+    end: Grid
+
+
+@jit
+def laid_out(start: Grid, size: Dimensions, steps: int) -> Room:
+    N, c = size.n + size.m, size.diffuse + 1
+    values = after(start, 0, size.slots)
+    sums = after(values, 1, size.slots)
+    W = after(sums, 1, (c + N) | 1)  # an odd stride keeps a column from crowding one set of the cache
+    B = after(W, N, (c + N) | 1)
+    spare = after(B, N, c + N)
+    third = after(spare, N + c, c + N)
+    u = after(third, N + c, size.inputs + 1)
+    notes = after(u, 1, c + N)
+    U = after(notes, 3, c)
+    basis = after(U, c + 1, c)
+    images = after(basis, c, c)
+    V = after(images, size.n, c)
+    tape = after(V, c, c + N)
+    end = after(tape, steps * (size.m + size.kept), 0)
+    return Room(values, sums, W, B, spare, third, u, notes, U, basis, images, V, tape, end)
+
+
+@inline
+def length(entries: Grid) -> int:
+    return whole(entries, 0, 0)
+
+
+@inline
+def _next(entries: Grid) -> Grid:
+    return corner(entries, length(entries), 0)
+
+
+@jit
+def listed(start: Grid, words: np.ndarray) -> Lists:
+    """The lists that follow one another in `words`, copied to a narrow grid."""
+    A = after(start, 0, words.shape[1])
+    for e in range(len(words)):
+        for j in range(words.shape[1]):
+            put_whole(A, e, j, words[e, j])
+    A_T = _next(A)
+    noise = _next(A_T)
+    offsets = _next(noise)
+    prior = _next(offsets)
+    marks = _next(prior)
+    kept = _next(marks)
+    wanted_A = _next(kept)
+    wanted_noise = _next(wanted_A)
+    wanted_offsets = _next(wanted_noise)
+    return Lists(
+        A, A_T, noise, offsets, prior, marks, kept, wanted_A, wanted_noise, wanted_offsets, _next(wanted_offsets)
+    )
+
+
+@inline
+def entry(entries: Grid, e: int, k: int) -> tuple[int, int, int]:
+    """Its row, its column, and its slot at step k."""
+    return whole(entries, e, ROW), whole(entries, e, COLUMN), whole(entries, e, SLOT) + k * whole(entries, e, STRIDE)
+
+
+@inline
+def fill(A: Grid, rows: int, columns: int, value: Number) -> None:
+    for i in range(rows):
+        for j in range(columns):
+            A[i, j] = value

@@ -1,0 +1,146 @@
+"""A real state-space model as one row of numbers, and the lists by which the gradient's kernels find them."""
+
+from collections.abc import Iterator
+from typing import NamedTuple
+
+import numpy as np
+
+from fastest.core import memory
+from fastest.core.arguments import Arguments
+from fastest.kernels.base import threads
+from fastest.kernels.base.path import FEW, Path, step_count
+from fastest.kernels.base.vectors import ALL_LANES, ONE_LANE
+from fastest.kernels.gradient.room import Dimensions
+from fastest.kernels.gradient.sweep import GRADIENT, Wiring, sweep, workspace
+from fastest.statespace.engine import StateSpaceEngine
+from fastest.statespace.prior import _split_infinite
+
+NAMES = ("F", "H", "Q", "R", "S", "B", "D", "x0", "P0", "state_offset", "obs_offset")
+COVARIANCES = ("Q", "R", "P0")
+MARKS = "diffuse"  # beside those tables, a column that is 1 for each diffuse state
+LONGEST_TAPE = 2**25  # floats; beyond this, trajectories go one at a time
+
+Tables = dict[str, np.ndarray]
+
+
+class Prior(NamedTuple):
+    stationary: int = 0  # the leading states whose covariance is
+    centred: bool = False  # whether their mean is too
+
+
+def prior_of(arguments: Arguments, n: int) -> Prior:
+    is_stationary = isinstance(arguments["P0"], str) and arguments["P0"] == "stationary"
+    return Prior(n * is_stationary, is_stationary and arguments["x0"] is None)
+
+
+def tables_of(engine: StateSpaceEngine, arguments: Arguments) -> Tables:
+    """Each is (steps, rows, columns), or has trajectories before that. Without inputs, B and D have no columns."""
+    system, n, m = engine.whole, engine.sizes.n, engine.sizes.m
+    form, prior = system.form, prior_of(arguments, n)
+    B, D = (np.zeros((1, rows, engine.inputs)) if a is None else a for a, rows in ((engine.B, n), (engine.D, m)))
+    x0, P0 = np.zeros((1, n, 1)) if prior.centred else system.x0, np.zeros((1, n, n))
+    marks = None
+    if not prior.stationary:
+        P0, marks = system.start.P, _split_infinite(arguments["P0"], n)[1]
+    marks = np.zeros((1, n, 1)) if marks is None else marks[..., None].astype(float)
+    given = (form.F, form.C, form.Q, form.D, form.W, B, D, x0, P0, system.c, system.d, marks)
+    return dict(zip((*NAMES, MARKS), given, strict=True))
+
+
+class Slots:
+    """The slot of each number of some tables, over `steps` steps. Slot 0 holds a zero."""
+
+    def __init__(self, tables: Tables, steps: int) -> None:
+        self.of: Tables = {}  # each (1 or steps, rows, columns)
+        self.count, self.steps = 1, steps
+        for name, table in tables.items():
+            shape = (max(steps, 1) if step_count(table) > 1 else 1, *table.shape[-2:])
+            size = shape[0] * shape[1] * shape[2]
+            self.of[name] = np.arange(self.count, self.count + size).reshape(shape)
+            self.count += size
+
+    def row(self, tables: Tables) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        """The numbers that are shared, the slots of the others, and those for each trajectory."""
+        shared, slots, own = np.zeros(self.count), [np.zeros(0, int)], []
+        for name, table in tables.items():
+            at = self.of[name]
+            if step_count(table) != len(at):  # a transition may lack its last step, on which nothing depends
+                table = table.take(np.arange(len(at)), axis=-3, mode="clip")
+            if table.ndim > 3:
+                slots.append(at.ravel())
+                own.append(table.reshape(len(table), at.size))
+            else:
+                shared[at] = table
+        return shared, np.concatenate(slots), np.concatenate(own, axis=1) if own else np.zeros((1, 0))
+
+    def _entries(self, chosen: np.ndarray, name: str, top: int = 0, left: int = 0) -> Iterator[tuple[int, ...]]:
+        """Those that are `chosen` at some step, with their places in a larger matrix."""
+        at = self.of[name].mT if name == "S" else self.of[name]
+        first, stride = at[0].tolist(), at[0].size * (len(at) > 1)
+        rows, columns = (chosen[at].any(axis=0) if stride else chosen[at[0]]).nonzero()
+        for i, j in zip(rows.tolist(), columns.tolist(), strict=True):
+            if j <= i or name not in COVARIANCES:
+                yield top + i, left + j, first[i][j], stride
+
+    def _lists(self, chosen: np.ndarray) -> list[list[tuple[int, ...]]]:
+        """Of A, the noise, the offsets and the prior."""
+        n, p = self.of["B"].shape[1:]
+        places = (
+            [("F", 0, 0), ("H", n, 0)],
+            [("Q", 0, 0), ("S", n, 0), ("R", n, n)],
+            [("B", 0, 0), ("D", n, 0), ("state_offset", 0, p), ("obs_offset", n, p)],
+            [("x0", 0, 0), ("P0", 0, 1)],
+        )
+        return [[entry for block in blocks for entry in self._entries(chosen, *block)] for blocks in places]
+
+    def wire(
+        self, shared: np.ndarray, own: np.ndarray, used: np.ndarray, wanted: np.ndarray, prior: Prior, bins: int = 0
+    ) -> Wiring:
+        """`used` marks the slots that may be other than zero. After the `wanted` come the `bins` of moments."""
+        (n, p), m = self.of["B"].shape[1:], self.of["H"].shape[1]
+        is_wanted = np.zeros(self.count, bool)
+        is_wanted[wanted] = True
+        (A, *others), (wanted_A, *wanted_others) = self._lists(used), self._lists(is_wanted)
+        marks = list(self._entries(used, MARKS))
+        kept = list(range(n)) if bins else sorted({j for _, j, *_ in wanted_A})
+        lists = [_by_rows(A, n + m), _by_rows([(j, i, *rest) for i, j, *rest in A], n), *others, marks]
+        lists += [[(j, 0, 0, 0) for j in kept], [(*entry, kept.index(entry[1])) for entry in wanted_A], *wanted_others]
+        words = np.array([(*row, 0)[:5] for rows in lists for row in [(len(rows) + 1, 0, 0, 0), *rows]])
+        folds = all(len(self.of[name]) == 1 for name in "FHQRS")
+        moments = np.arange(self.count, self.count + bins * (n + p + 1) ** 2)
+        counts = len(marks), prior.stationary, prior.centred, folds, len(kept), self.count + len(moments), self.count
+        size = Dimensions(n, m, p, *map(int, counts), bins)
+        return Wiring(size, words, np.append(shared, np.zeros(len(moments))), own, np.append(wanted, moments))
+
+
+def _by_rows(entries: list[tuple[int, ...]], rows: int) -> list[tuple[int, ...]]:
+    """Sorted, with a zero in each empty row, and a note on the first of each."""
+    entries = sorted(entries + [(i, 0, 0, 0) for i in set(range(rows)) - {entry[0] for entry in entries}])
+    return [(*entry, not e or entry[0] != entries[e - 1][0]) for e, entry in enumerate(entries)]
+
+
+def is_wide(wiring: Wiring, count: int, steps: int) -> bool:
+    n, m, _, d, *_ = size = wiring.size
+    return count > FEW and 8 * steps * (m + size.kept) * (n + m + d + 1) < LONGEST_TAPE
+
+
+def cost(wiring: Wiring, steps: int) -> float:
+    """Roughly, the nanoseconds for one trajectory."""
+    return steps * (10 + len(wiring.words) * (wiring.size.n + wiring.size.m) / 10)
+
+
+class Sweeper:
+    """Runs the kernel on one thread, again and again in the same memory."""
+
+    def __init__(self, wiring: Wiring, steps: int, wide: bool) -> None:
+        self._width, self._rows, self._entry = ALL_LANES if wide else ONE_LANE, GRADIENT + len(wiring.wanted), None
+        self._work = memory.empty((workspace(self._width, wiring.size, len(wiring.words), steps),), what="the gradient")
+        self.wiring = wiring
+
+    def __call__(self, own: np.ndarray, y: np.ndarray, u: np.ndarray | None) -> np.ndarray:
+        """A row of results for each trajectory of the table y. `own` has a row for each, or one for all."""
+        out = np.empty((len(y), 1, self._rows, 1))
+        args = self._width, self.wiring, own[:, None, :, None], y, y if u is None else u, out, self._work
+        self._entry = entry = self._entry or Path(False, True).bind(sweep, *args)
+        threads.call(entry, *args)
+        return out[:, 0, :, 0]
