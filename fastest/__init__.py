@@ -12,6 +12,7 @@ from fastest.core.pickles import _restore as _restore
 from fastest.core.settings import set_threads
 from fastest.core.varying import per_step, per_trajectory
 from fastest.core.version import __version__ as __version__
+from fastest.fitting.em import em
 from fastest.fitting.fit import fit
 from fastest.nonlinear.model import ContinuousDiscrete, Nonlinear
 from fastest.signals.model import SignalModel
@@ -39,6 +40,7 @@ __all__ = [
     "cov",
     "dare",
     "discretize",
+    "em",
     "families",
     "fit",
     "from_filterpy",

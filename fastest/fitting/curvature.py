@@ -34,6 +34,24 @@ def _derivatives(surface: Surface, x: np.ndarray, axes: np.ndarray, h: float) ->
     return (up - down) / (2 * h), hessian / h**2
 
 
+def _is_bowl(surface: Surface, x: np.ndarray, axes: np.ndarray) -> bool:
+    """Whether the surface goes on rising as its curvature promises. A dent in a rough one does not.
+
+    The `axes` are a standard error long. The surface notes any lower point that this finds.
+    """
+    centre = surface(x)
+    for axis in axes:
+        for length in (0.01, 0.1):
+            rise = sum(surface(x + sign * length * axis) - centre for sign in (1, -1))
+            if rise < length**2 / 10 - 4 * surface.noise:
+                return False
+        farthest = 0.1 * (abs(x) / np.maximum(abs(axis), 1e-300))[axis != 0].min()  # in standard errors
+        for length in np.geomspace(30, farthest, 4) if farthest > 30 else ():
+            if max(surface(x + sign * length * axis) for sign in (1, -1)) < centre + 3:
+                return False
+    return True
+
+
 def examine(surface: Surface, units: np.ndarray) -> Verdict:
     """Judge the lowest point, and take Newton's step from it."""
     room = np.minimum(surface.x - surface.low, surface.high - surface.x)
@@ -65,6 +83,9 @@ def examine(surface: Surface, units: np.ndarray) -> Verdict:
             break
     left = max(gradient**2 @ weights / 2, centre - surface.lowest)
     converged = left < max(LEFT_TO_GAIN, surface.noise) and not (curvatures < -FLAT).any()
+    if converged:
+        converged = _is_bowl(surface, x, axes[~flat] * np.sqrt(weights[~flat, None]))
+        converged &= centre - surface.lowest < max(LEFT_TO_GAIN, surface.noise)
     stderr = np.sqrt(weights[~flat] @ axes[~flat] ** 2)
     lengths = abs(axes[flat] / units)
     stderr[(lengths > FLAT * lengths.max(axis=1, keepdims=True)).any(axis=0)] = np.inf

@@ -35,9 +35,9 @@ class Surface:
     def measure_noise(self, direction: np.ndarray) -> None:
         """A vague prior costs digits. Over steps this short, a third difference is nothing but their loss."""
         x = self.x
-        values = [self(x + 2e-5 * k * direction) for k in (-1, 0, 1, 2)]
-        if max(values) < math.inf:
-            self._measured = min(abs(np.diff(values, 3)[0]), MOST_NOISE)
+        values = [self(x + 2e-5 * k * direction) for k in range(-3, 4)]
+        if max(values) < math.inf:  # one difference alone may be small by chance
+            self._measured = min(abs(np.diff(values, 3)).max(), MOST_NOISE)
 
     def unbounded(self, x: np.ndarray) -> float:
         try:

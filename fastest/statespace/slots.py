@@ -52,20 +52,23 @@ class Slots:
 
     def __init__(self, tables: Tables, steps: int) -> None:
         self.of: Tables = {}  # each (1 or steps, rows, columns)
-        self.count, self.steps = 1, steps
+        self.count = 1
         for name, table in tables.items():
             shape = (max(steps, 1) if step_count(table) > 1 else 1, *table.shape[-2:])
             size = shape[0] * shape[1] * shape[2]
             self.of[name] = np.arange(self.count, self.count + size).reshape(shape)
             self.count += size
 
+    def over_steps(self, name: str, table: np.ndarray) -> np.ndarray:
+        """A table with a step for each of its slots. A transition may lack its last, on which nothing depends."""
+        steps = len(self.of[name])
+        return table if step_count(table) == steps else table.take(np.arange(steps), axis=-3, mode="clip")
+
     def row(self, tables: Tables) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         """The numbers that are shared, the slots of the others, and those for each trajectory."""
         shared, slots, own = np.zeros(self.count), [np.zeros(0, int)], []
         for name, table in tables.items():
-            at = self.of[name]
-            if step_count(table) != len(at):  # a transition may lack its last step, on which nothing depends
-                table = table.take(np.arange(len(at)), axis=-3, mode="clip")
+            at, table = self.of[name], self.over_steps(name, table)
             if table.ndim > 3:
                 slots.append(at.ravel())
                 own.append(table.reshape(len(table), at.size))

@@ -1,5 +1,6 @@
 """Maximum likelihood, against closed forms, published figures and statsmodels."""
 
+import struct
 import types
 
 import numpy as np
@@ -63,20 +64,21 @@ def test_the_maximum_does_not_depend_on_how_it_is_parametrised(variances, start)
     assert_allclose(variances(result.params), [15098.5, 1469.18], rtol=1e-4)
 
 
-def test_an_arma_model_steps_back_from_unit_roots_and_agrees_with_statsmodels():
+@pytest.mark.parametrize("plainly", [False, True])
+def test_an_arma_model_steps_back_from_unit_roots_and_agrees_with_statsmodels(plainly):
     y = sm.datasets.macrodata.load().data["infl"].to_numpy()
     peer = sm.tsa.SARIMAX(y, order=(2, 0, 1), trend="c")
     refused = []
 
     def arma(params):
         c, first, second, ma, noise = params
-        refused.append(first + second >= 1)
+        refused.append(plainly and struct.pack("d", first) and first + second >= 1)
         Q = noise * np.outer([1, ma], [1, ma])
         return fe.StateSpace([[first, 1], [second, 0]], [1, 0], Q, 0.0, P0="stationary", state_offset=[c, 0])
 
     result = fe.fit(arma, y, [0, 0.9, 0, 0, 1])
     expected = peer.fit(disp=False, pgtol=1e-9, factr=10, cov_type="approx", maxiter=500)
-    assert any(refused)
+    assert any(refused) == plainly
     assert result.converged
     assert result.loglik >= expected.llf - 1e-7
     assert_allclose(result.params, expected.params, atol=1e-3)
@@ -162,7 +164,8 @@ def test_a_saddle_is_not_taken_for_a_maximum():
     ids=["constant data", "unbounded", "rough", "a wall that is no bound"],
 )
 def test_a_fit_without_a_maximum_says_so(build, start):
-    result = fe.fit(build, np.ones(10), start)
+    with pytest.warns(RuntimeWarning, match="the fit has not converged"):
+        result = fe.fit(build, np.ones(10), start)
     assert not result.converged
     assert np.isnan(result.stderr).all()
     assert result.loglik == build(result.params).loglik(np.ones(10)) > build(np.array(start, float)).loglik(np.ones(10))

@@ -1,0 +1,228 @@
+"""Expectation–maximisation, from the sums that the gradient's pass makes."""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import numpy as np
+
+from fastest.core import memory
+from fastest.core.arguments import Numbers, Values, finite, flag, integer, number
+from fastest.core.errors import EstimationError
+from fastest.core.immutable import arguments_of
+from fastest.core.model import engine_of
+from fastest.core.pickles import stored
+from fastest.core.varying import Varying
+from fastest.fitting.freedom import free_entries, requested
+from fastest.fitting.progress import counting
+from fastest.fitting.regressions import MOVES, PRIOR, SENSORS, improved
+from fastest.kernels.base import threads
+from fastest.kernels.base.lanes import WIDTH
+from fastest.kernels.base.path import select
+from fastest.kernels.gradient.sweep import EXACT, FREEDOM, GRADIENT, LOGLIK
+from fastest.statespace.engine import StateSpaceEngine
+from fastest.statespace.gradient import VECTORS, Series, by_name, series, swept, used_slots
+from fastest.statespace.model import StateSpace
+from fastest.statespace.slots import MARKS, Prior, Slots, Tables, cost, is_wide, prior_of, tables_of
+
+BLOCK = 256  # series
+ROUNDING = 1e-9  # of a log-likelihood, for each observed entry
+
+
+@stored("em")
+class Learned(NamedTuple):
+    """`history[..., i]` is the log-likelihood after i iterations."""
+
+    model: StateSpace
+    loglik: Values
+    history: np.ndarray
+    converged: Values
+
+
+def _lifted(table: np.ndarray) -> np.ndarray:
+    return table if table.ndim > 3 else table[None]
+
+
+class Climb:
+    """The two halves of an iteration. Tables have an axis of trajectories, of length 1 if they are shared."""
+
+    def __init__(self, tables: Tables, free: Tables, prior: Prior, data: Series, each: bool) -> None:
+        self.free, self.axes, (count, steps) = free, (1,) if each else (0, 1), data.data.table.shape[:2]
+        self.fixed = {name: table for name, table in tables.items() if name not in free}
+        self._slots = slots = Slots(tables, steps)
+        self._own = [name for name, table in tables.items() if name in free or len(table) > 1]
+        shared, own_slots, own = slots.row(
+            {name: table[:1] if name in self._own else table[0] for name, table in tables.items()}
+        )
+        used = used_slots(shared, own_slots, own)
+        for name in self._own:
+            used[slots.of[name]] = slots.over_steps(name, tables[name]).any(axis=0) | free.get(name, False)
+        self._bins = max(2, len(slots.of["Q"]), len(slots.of["R"]))
+        self.wiring = slots.wire(shared, own_slots, used, np.arange(slots.count), prior, self._bins)
+        self.wide = is_wide(self.wiring, count, steps)
+
+    def expect(self, tables: Tables, y: np.ndarray, u: np.ndarray | None) -> np.ndarray:
+        count = max(len(tables[name]) for name in self._own)
+        parts = [self._slots.over_steps(name, tables[name]).reshape(len(tables[name]), -1) for name in self._own]
+        own = np.hstack([part if len(part) == count else part.repeat(count, axis=0) for part in parts])
+        return swept(self.wiring, own, y, u, self.wide)
+
+    def maximise(self, tables: Tables, results: np.ndarray, steps: int) -> Tables:
+        size, gradient = self.wiring.size, by_name(self._slots, results)
+        q = size.n + size.inputs + 1
+        X = results[:, GRADIENT + size.moments :].reshape(len(results), self._bins, q, q)
+        X = X + np.tril(X, -1).mT
+        found = {name: tables[name] for name in self.free}
+        for regression, moments in ((MOVES, X[:, :-1]), (SENSORS, X), (PRIOR, np.ones((len(X), 1, 1, 1)))):
+            if not self.free.keys().isdisjoint([*regression.coefficients, regression.noise]):
+                found |= (
+                    {}
+                    if regression is MOVES and steps < 2
+                    else improved(regression, tables, self.free, gradient, moments, self.axes)
+                )
+        return found
+
+
+class Ascent(NamedTuple):
+    """A row for each model."""
+
+    learned: Tables
+    history: np.ndarray
+    converged: np.ndarray
+
+
+def _rows(tables: Tables, rows: np.ndarray | slice) -> Tables:
+    return {name: table[rows] if len(table) > 1 else table for name, table in tables.items()}
+
+
+@np.errstate(all="ignore")
+def _ascend(
+    climb: Climb,
+    start: Tables,
+    y: np.ndarray,
+    u: np.ndarray | None,
+    limits: tuple[int, float],
+    tick: Callable[[int], None],
+) -> Ascent:
+    """An iteration that rounding or a collapse would make worse is not taken, and is that model's last."""
+    (iterations, tolerance), each = limits, climb.axes == (1,)
+
+    def totals(a: np.ndarray) -> np.ndarray:
+        return a if each else a.sum(axis=0, keepdims=True)
+
+    entries, results = totals((y == y).sum(axis=(1, 2, 3))), climb.expect(start, y, u)
+    learned = {name: np.broadcast_to(start[name], (len(entries), *start[name].shape[1:])).copy() for name in climb.free}
+    first, converged = totals(results), np.zeros(len(entries), bool)
+    history, going = [first[:, LOGLIK].copy()], np.isfinite(first).all(axis=1) & (first[:, FREEDOM] > 0)
+    active, tables = np.arange(len(entries)), start | learned
+    while len(history) <= iterations and going.any():
+        if not going.all():
+            active, tables, results, y, u = (
+                active[going],
+                _rows(tables, going),
+                results[going],
+                y[going],
+                select(u, going),
+            )
+        tables = tables | climb.maximise(tables, results, y.shape[1])
+        now = totals(results := climb.expect(tables, y, u))
+        is_sound = np.isfinite(now).all(axis=1) & (now[:, EXACT] == first[active, EXACT])
+        gain = (now[:, LOGLIK] - history[-1][active]) / entries[active]
+        taken = is_sound & (gain >= 0)
+        history.append(history[-1].copy())
+        history[-1][active[taken]] = now[taken, LOGLIK]
+        for name, table in learned.items():
+            table[active[taken]] = tables[name][taken]
+        converged[active] = is_sound & (gain > -ROUNDING) & (abs(gain) < tolerance)
+        going = taken & ~converged[active]
+        tick(1)
+    return Ascent(learned, np.transpose(history), converged)
+
+
+def _argument(name: str, table: np.ndarray, model: StateSpace, marks: np.ndarray, each: bool) -> Numbers:
+    """A learned table, in the shape that the model was given, if that holds it."""
+    given, values = arguments_of(model)[name], table[:, 0]
+    if name == "P0":
+        values = np.where(marks[:, 0] * np.eye(values.shape[-1]), np.inf, values)
+    shape = np.shape(given)[isinstance(given, Varying) :]
+    if np.prod(shape) != values[0].size or (given is None and not engine_of(model).sizes.scalar):
+        shape = values.shape[1 : 2 if name in VECTORS else 3]
+    return Varying(values.reshape(-1, *shape), True, False) if each else values.reshape(shape)
+
+
+def _with_inputs(model: StateSpace, learn: dict[str, Numbers], u: Numbers) -> StateSpace:
+    """A B or a D that is to be learned may start from nothing."""
+    engine, names = engine_of(model), learn.keys() & {"B", "D"}
+    if engine.inputs or not names:
+        return model
+    if u is None:
+        raise TypeError(f"u is needed to learn {min(names)}")
+    shape, rows = finite("u", u).shape, {"B": engine.sizes.n, "D": engine.sizes.m}
+    return model.replace(**{name: np.zeros((rows[name], max(shape[-1], 1) if len(shape) > 1 else 1)) for name in names})
+
+
+def em(
+    model: StateSpace,
+    y: Numbers,
+    learn: Numbers,
+    *,
+    u: Numbers = None,
+    iterations: int = 1000,
+    tolerance: float = 1e-8,
+    each: bool = False,
+) -> Learned:
+    """Raise the likelihood of a real `StateSpace` by EM: one model for all trajectories, or one for `each`.
+
+    `learn` lists the arguments that may change, or maps them to True, "diagonal", or a mask of their free entries.
+    It stops when an iteration gains less than `tolerance` for each observed entry. The result has the `model`, its
+    `loglik`, the `history` of that from the start on, and `converged`.
+
+    >>> noise = fe.StateSpace(F=0.0, H=0.0, Q=0.0, R=1.0, P0=0.0)
+    >>> learned = fe.em(noise, [1.0, 5.0], ["R", "obs_offset"]).model
+    >>> learned.obs_offset, learned.R
+    (3.0, 4.0)
+    """
+    if not isinstance(model, StateSpace):
+        raise TypeError(f"model must be a StateSpace; got {type(model).__name__}")
+    learn, each, iterations = requested(learn), flag("each", each), integer("iterations", iterations)
+    if (tolerance := number("tolerance", tolerance)) < 0:
+        raise ValueError(f"tolerance must not be negative; got {tolerance}")
+    model = _with_inputs(model, learn, u)
+    engine, arguments = engine_of(model), arguments_of(model)
+    assert isinstance(engine, StateSpaceEngine)
+    data, prior = series(engine, y, u, "em"), prior_of(arguments, engine.sizes.n)
+    count, steps = data.data.table.shape[:2]
+    if not count or (each and len(data.data.lead) != 1):
+        needs = "one leading axis, of at least one series, with each=True" if each else "at least one series"
+        raise ValueError(f"y must have {needs}; got shape {data.data.given.shape}")
+    memory.require(
+        8 * (iterations + 1) * (count if each else 1) * (not tolerance), "the history", "use fewer iterations"
+    )
+    tables = {name: _lifted(table) for name, table in tables_of(engine, arguments).items()}
+    if not (free := free_entries(learn, tables, prior, set(engine.parameters.steps), each)):
+        raise ValueError("learn must leave at least one entry free")
+    climb, limits = Climb(tables, free, prior, data, each), (iterations, tolerance)
+
+    def run(block: slice) -> Ascent:
+        ascent = _ascend(climb, _rows(tables, block), *data.some(block), limits, lambda _: None)
+        add(block.stop - block.start)
+        return ascent
+
+    with counting(count, "series") if each else counting(iterations, "iterations") as add:
+        if each:
+            nanoseconds = count * min(iterations, 100) * cost(climb.wiring, steps)
+            parts = threads.spread(run, count, nanoseconds, width=WIDTH if climb.wide else 1, most=BLOCK)
+        else:
+            parts = [_ascend(climb, tables, data.data.table, data.u, limits, add)]
+    length = max(part.history.shape[1] for part in parts) if tolerance else iterations + 1
+    history = np.vstack([part.history.take(np.arange(length), axis=1, mode="clip") for part in parts])
+    if not np.isfinite(history).all(axis=1).any():
+        model.loglik(y, u=u)  # which tells what is wrong
+        raise EstimationError("the log-likelihood of model overflows float64: use other units")
+    converged = np.concatenate([part.converged for part in parts])
+    learned = {name: np.concatenate([part.learned[name] for part in parts]) for name in free}
+    model = model.replace(
+        **{name: _argument(name, table, model, tables[MARKS], each) for name, table in learned.items()}
+    )
+    if each:
+        return Learned(model, history[:, -1].copy(), history, converged)
+    return Learned(model, float(history[0, -1]), history[0], bool(converged[0]))
