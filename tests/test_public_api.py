@@ -47,6 +47,8 @@ def results():
         "strictly_linear": model.replace(Q_pseudo=0).strictly_linear(),
         "discretized": fe.discretize(0, 1, 1),
         "fit": fe.fit(lambda p: model.replace(x0=p[0]), y, [0.0]),
+        "family": fe.families.structural(),
+        "learned": fe.em(model, y, ["R"], iterations=1),
         "covariance": fe.cov.wiener(1),
         "markov": fe.cov.markov(min, [1, 2]),
         "regression": fe.widely_linear_regression(1, 0, 0, 0, 1),

@@ -15,7 +15,7 @@ def _is_watched() -> bool:
 def progress_bar(
     wanted: bool | None, done: int, total: int, unit: str = "trajectories", delay: float = 0.0
 ) -> Iterator[Callable[[int], object]]:
-    """A function that shows how many are done, after `delay` seconds. A bar that nobody asked for is cleared at the end."""
+    """A function that shows how many are done, after `delay` seconds. A bar that nobody asked for is cleared."""
     if not (_is_watched() if wanted is None else wanted):
         yield lambda _: None
         return

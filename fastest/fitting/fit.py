@@ -78,7 +78,7 @@ def _with_signs(build: Build, params: np.ndarray, low: np.ndarray, high: np.ndar
 
     low = low.copy()
     with np.errstate(all="ignore"), setting(is_muted, True):
-        for i in np.flatnonzero((low < 0) & (low < high) & (params > 0).all(axis=0)):
+        for i in np.flatnonzero((low < 0) & (low < high) & (params > 0).all(axis=0)).tolist():
             if not builds(i, max(-params[0, i] / 1000, low[i])) and builds(i, NEARLY_ZERO * params[0, i]):
                 low[i] = 0.0
     return low
@@ -203,6 +203,7 @@ def _one_by_one(problem: Problem, y: np.ndarray, rows: np.ndarray) -> dict[int, 
 
 
 def _each_plainly(problem: Problem, model: object, reason: Untraceable) -> Fit:
+    y: np.ndarray
     if isinstance(model, Model):
         sizes = engine_of(model).sizes
         data = observations(problem.y, sizes.m, sizes.is_complex)

@@ -73,7 +73,7 @@ def free_entries(learn: dict[str, Numbers], tables: Tables, prior: Prior, by_ste
             )
         if prior.stationary and name in ("F", "Q", "P0", "x0", *["state_offset"] * prior.centred):
             raise ValueError(
-                f'EM cannot learn {name} under P0="stationary", which ties the prior to the moves: give a P0, or use fit'
+                f'EM cannot learn {name} under P0="stationary", which ties it to the prior: give a P0, or use fit'
             )
         if name == "P0" and (tables[MARKS][..., 0] * mask.diagonal()).any():
             raise ValueError("EM cannot learn P0 where it is diffuse: fix those states with a mask in learn")

@@ -11,13 +11,13 @@ from fastest.core.immutable import Immutable, arguments_of
 from fastest.core.varying import Varying
 from fastest.fitting.curvature import LEFT_TO_GAIN, Verdict
 from fastest.fitting.region import Region
-from fastest.fitting.result import Fit
+from fastest.fitting.result import Fit, Fitted
 from fastest.fitting.search import search
 from fastest.fitting.sketch import Build
 from fastest.fitting.surface import Surface
 
 
-def fit_plainly(build: Build, loglik: Callable[[object], float], region: Region, x: np.ndarray) -> Fit:
+def fit_plainly(build: Build, loglik: Callable[[Fitted], float], region: Region, x: np.ndarray) -> Fit:
     """From the point x of the region."""
     low, high = region.box
 
@@ -57,7 +57,7 @@ def _stacked(values: Sequence[Numbers]) -> Numbers:
     return Varying(arrays, True, getattr(first, "by_step", False))
 
 
-def side_by_side(models: Sequence[object]) -> object:
+def side_by_side(models: Sequence[Fitted]) -> object:
     """One model with `per_trajectory` parameters, if these differ only in numbers that can be. Else all of them."""
     if models and isinstance(first := models[0], Immutable) and all(type(model) is type(first) for model in models):
         given = [arguments_of(model) for model in models]

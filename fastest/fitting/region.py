@@ -14,7 +14,7 @@ REMOTE = 1e6  # a bound so many times further from zero than the start would cos
 
 
 class Polynomial(NamedTuple):
-    """1 - sign Σ c[j] Lʲ, whose coefficients are some of the parameters, and whose roots lie outside the unit circle."""
+    """1 - sign Σ c[j] Lʲ, whose coefficients are among the parameters, and whose roots lie outside the unit circle."""
 
     first: int
     order: int
@@ -35,7 +35,8 @@ def from_partial(partial: Traced) -> list[Traced]:
 
 def to_partial(c: Traced, most: float | None = None) -> list[Traced]:
     """The inverse. With `most`, any that is larger is cut to that size."""
-    c, partial = list(c), []
+    c = list(c)
+    partial: list[Traced] = []
     while c:
         r = c.pop() if most is None else np.clip(c.pop(), -most, most)
         c, partial = [(a + r * b) / (1 - r * r) for a, b in zip(c, c[::-1], strict=True)], [r, *partial]

@@ -1,7 +1,7 @@
 """What a fit returns."""
 
 from collections.abc import Sequence
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, TypeAlias
 
 import numpy as np
 
@@ -9,10 +9,13 @@ from fastest.core.arguments import Values
 from fastest.core.pickles import Contents, stored
 
 
+Fitted: TypeAlias = Any  # whatever `build` returns
+
+
 class FitFields(NamedTuple):
     params: np.ndarray
     stderr: np.ndarray
-    model: Any  # whatever `build` returns
+    model: Fitted
     loglik: Values
     converged: Values
 

@@ -96,7 +96,7 @@ class Moving:
         for name in filter(self.masks.__contains__, self.start):
             mask = np.asarray(self.masks[name])
             found[name] = np.where(mask, first + np.cumsum(mask).reshape(mask.shape) - 1, -1)
-            first += np.count_nonzero(mask)
+            first += int(mask.sum())
         return found
 
 
@@ -130,7 +130,7 @@ def _spread(sources: np.ndarray, by_step: bool, slots: np.ndarray, is_vector: bo
     sources = sources.take(np.arange(len(slots)), axis=0, mode="clip") if by_step else sources[None]
     if sources.ndim > 1:
         return sources.reshape(slots.shape)
-    return np.where(np.eye(*slots.shape[1:], dtype=bool) | is_vector, sources[:, None, None], -1)
+    return np.where(np.eye(slots.shape[1], slots.shape[2]) + is_vector, sources[:, None, None], -1)
 
 
 def _covariances(slots: Slots, used: np.ndarray, moves: np.ndarray) -> np.ndarray:
@@ -142,7 +142,7 @@ def _covariances(slots: Slots, used: np.ndarray, moves: np.ndarray) -> np.ndarra
         stacks = [np.block([[Q, S], [S.mT, R]]), P0]
     blocks = [np.zeros((0, 1, 1), int)]
     for stack in filter(lambda stack: moves[stack].any(), stacks):
-        pattern = used[stack].any(axis=0)
+        pattern = np.asarray(used[stack].any(axis=0))
         rows = np.flatnonzero((pattern | pattern.T).any(axis=0))
         is_diagonal = np.count_nonzero(pattern) == np.count_nonzero(pattern.diagonal())
         blocks.append(stack[:, rows, rows].reshape(-1, 1, 1) if is_diagonal else stack[:, rows[:, None], rows])
@@ -169,6 +169,7 @@ class Sketch:
 
     def __init__(self, build: Build, region: Region, x: np.ndarray, model: object, steps: int) -> None:
         self.engine = engine = real_engine(model)
+        assert isinstance(model, StateSpace)
         self._moving = Moving(arguments_of(model))
         found = _traced(build, region, x, self._moving)
         self.results = self._moving.count + len(region.low)

@@ -1,6 +1,6 @@
 """A real state-space model as one row of numbers, and the lists by which the gradient's kernels find them."""
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from typing import NamedTuple
 
 import numpy as np
@@ -80,7 +80,7 @@ class Slots:
         """Those that are `chosen` at some step, with their places in a larger matrix."""
         at = self.of[name].mT if name == "S" else self.of[name]
         first, stride = at[0].tolist(), at[0].size * (len(at) > 1)
-        rows, columns = (chosen[at].any(axis=0) if stride else chosen[at[0]]).nonzero()
+        rows, columns = np.nonzero(chosen[at].any(axis=0) if stride else chosen[at[0]])
         for i, j in zip(rows.tolist(), columns.tolist(), strict=True):
             if j <= i or name not in COVARIANCES:
                 yield top + i, left + j, first[i][j], stride
@@ -111,8 +111,10 @@ class Slots:
         words = np.array([(*row, 0)[:5] for rows in lists for row in [(len(rows) + 1, 0, 0, 0), *rows]])
         folds = all(len(self.of[name]) == 1 for name in "FHQRS")
         moments = np.arange(self.count, self.count + bins * (n + p + 1) ** 2)
-        counts = len(marks), prior.stationary, prior.centred, folds, len(kept), self.count + len(moments), self.count
-        size = Dimensions(n, m, p, *map(int, counts), bins)
+        size = Dimensions(
+            n, m, p, len(marks), prior.stationary, int(prior.centred), int(folds), len(kept),
+            self.count + len(moments), self.count, bins,
+        )  # fmt: skip
         return Wiring(size, words, np.append(shared, np.zeros(len(moments))), own, np.append(wanted, moments))
 
 
@@ -136,7 +138,8 @@ class Sweeper:
     """Runs the kernel on one thread, again and again in the same memory."""
 
     def __init__(self, wiring: Wiring, steps: int, wide: bool) -> None:
-        self._width, self._rows, self._entry = ALL_LANES if wide else ONE_LANE, GRADIENT + len(wiring.wanted), None
+        self._width, self._rows = ALL_LANES if wide else ONE_LANE, GRADIENT + len(wiring.wanted)
+        self._entry: Callable[..., None] | None = None
         self._work = memory.empty((workspace(self._width, wiring.size, len(wiring.words), steps),), what="the gradient")
         self.wiring = wiring
 

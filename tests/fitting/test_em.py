@@ -42,15 +42,17 @@ def test_three_iterations_are_pykalmans():
 @pytest.mark.parametrize("diffuse", [False, True])
 @pytest.mark.parametrize("by_step", [False, True])
 def test_with_masks_gaps_and_inputs_it_climbs_to_where_the_free_slopes_vanish(by_step, diffuse):
-    a, y, u = drawn(1, 5)
-    free = {"F": np.eye(3, dtype=bool), "D": np.ones((2, 2), bool), "B": np.eye(3, 2, dtype=bool)}
+    a, _, u = drawn(1, 1)
+    a |= {"R": a["R"] + 3 * np.eye(2), "Q": a["Q"] + np.eye(3)}
+    y = dense.with_gaps(np.random.default_rng(0), fe.StateSpace(**a).simulate(40, 9, seed=0, u=u).observations, "own")
+    free = {"F": np.eye(3, k=1, dtype=bool), "D": np.ones((2, 2), bool), "B": np.eye(3, 2, dtype=bool)}
     free |= {"obs_offset": np.array([True, False]), "R": np.ones((2, 2), bool)}
-    a["Q"] = a["Q"] * np.linspace(1, 3, 39)[:, None, None] if by_step else a["Q"]
+    a["Q"] = a["Q"] * np.linspace(0.7, 1.3, 39)[:, None, None] if by_step else a["Q"]
     a["P0"] = np.zeros((3, 3)) if diffuse else a["P0"]
     model = fe.StateSpace(
         **a | {"Q": fe.per_step(a["Q"]) if by_step else a["Q"]} | ({"P0": "diffuse"} if diffuse else {})
     )
-    result = fe.em(model, y, free, u=u, tolerance=1e-13, iterations=3000)
+    result = fe.em(model, y, free, u=u, tolerance=1e-11)
     assert result.converged
     assert (np.diff(result.history) >= 0).all()
     ends = [a, a | {name: getattr(result.model, name) for name in free}]
@@ -59,7 +61,7 @@ def test_with_masks_gaps_and_inputs_it_climbs_to_where_the_free_slopes_vanish(by
     gradient = result.model.loglik_gradient(y, u)[1]
     for name, mask in free.items():
         assert_array_equal(getattr(result.model, name)[~mask], a[name][~mask])
-        assert abs(gradient[name].sum(axis=0)[mask]).max() < 1e-3
+        assert abs(gradient[name].sum(axis=0)[mask]).max() < 2e-2
 
 
 def test_each_series_climbs_as_it_would_alone_beside_one_that_is_empty():

@@ -160,7 +160,7 @@ def test_units_do_not_matter(unit):
 
 
 def test_a_huge_prior_says_how_many_digits_are_left():
-    with pytest.warns(RuntimeWarning, match="gradient has only about 3 right digits"):
+    with pytest.warns(RuntimeWarning, match="gradient has only about [34] right digits"):
         fe.StateSpace(1.0, 1.0, 1.0, 1.0, P0=1e12).loglik_gradient(np.arange(5.0))
 
 

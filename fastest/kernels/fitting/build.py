@@ -23,7 +23,7 @@ class Builder(NamedTuple):
 
 @jit
 def realise(builder: Builder, chart: Chart, z: np.ndarray, results: np.ndarray, own: np.ndarray) -> None:
-    """For each row of z: the results beside their derivatives by z, and the slots, which are NaN if they are no model."""
+    """For each row of z: the results beside their derivatives by z, and the slots, or NaN if they are no model."""
     p, (count, size, _) = z.shape[1], builder.covariances.shape
     x, slope, column, nothing = np.empty(z.shape), np.empty(z.shape), np.empty((p, 1)), np.empty((1, 1))
     matrices, work = np.empty((count, size, size)), np.empty((size + 1, size))

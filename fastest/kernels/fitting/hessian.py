@@ -91,7 +91,7 @@ def _axes(H: np.ndarray, units: np.ndarray, M: np.ndarray, V: np.ndarray) -> flo
 
 @jit
 def _invert(one: Search, units: np.ndarray, M: np.ndarray, V: np.ndarray, doubt: float, is_last: bool) -> None:
-    """C and Newton's step. On the way down every curvature counts as positive; in the end doubtful ones do not count."""
+    """C and Newton's step. On the way down every curvature counts as positive; in the end, no doubtful one counts."""
     p = len(units)
     for i in range(p):
         one.step[i] = 0.0
