@@ -8,7 +8,6 @@ import numpy as np
 from fastest.core.arguments import Values
 from fastest.core.pickles import Contents, stored
 
-
 Fitted: TypeAlias = Any  # whatever `build` returns
 
 

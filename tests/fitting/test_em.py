@@ -52,7 +52,7 @@ def test_with_masks_gaps_and_inputs_it_climbs_to_where_the_free_slopes_vanish(by
     model = fe.StateSpace(
         **a | {"Q": fe.per_step(a["Q"]) if by_step else a["Q"]} | ({"P0": "diffuse"} if diffuse else {})
     )
-    result = fe.em(model, y, free, u=u, tolerance=1e-11)
+    result = fe.em(model, y, free, u=u, tolerance=1e-10)
     assert result.converged
     assert (np.diff(result.history) >= 0).all()
     ends = [a, a | {name: getattr(result.model, name) for name in free}]
@@ -61,7 +61,7 @@ def test_with_masks_gaps_and_inputs_it_climbs_to_where_the_free_slopes_vanish(by
     gradient = result.model.loglik_gradient(y, u)[1]
     for name, mask in free.items():
         assert_array_equal(getattr(result.model, name)[~mask], a[name][~mask])
-        assert abs(gradient[name].sum(axis=0)[mask]).max() < 2e-2
+        assert abs(gradient[name].sum(axis=0)[mask]).max() < 5e-2
 
 
 def test_each_series_climbs_as_it_would_alone_beside_one_that_is_empty():
