@@ -9,13 +9,16 @@ from pathlib import Path
 import distributed
 import jax
 import jax.numpy as jnp
+import numba
 import numpy as np
 import pytest
 from dynamax.linear_gaussian_ssm import lgssm_filter, lgssm_joint_sample
 from dynamax.linear_gaussian_ssm.inference import make_lgssm_params
 
 import fastest as fe
+from fastest.kernels import random
 from fastest.kernels.base import threads
+from fastest.kernels.base.path import Path as SizePath
 from fastest.study import schedule
 
 jax.config.update("jax_enable_x64", True)
@@ -31,12 +34,12 @@ def ours(trajectories, steps=STEPS, executor=None):
 
 def by_hand(trajectories):
     """One step at a time across all trajectories, in place, with NumPy's fastest generator. It finds only the MSE."""
-    random = np.random.Generator(np.random.SFC64(0))
-    x, estimate = np.sqrt(P0) * random.standard_normal(trajectories), np.zeros(trajectories)
+    generator = np.random.Generator(np.random.SFC64(0))
+    x, estimate = np.sqrt(P0) * generator.standard_normal(trajectories), np.zeros(trajectories)
     work, mse, P = np.empty(trajectories), np.empty(STEPS), P0
     for k in range(STEPS):
         gain = P / (P + R)
-        random.standard_normal(out=work)
+        generator.standard_normal(out=work)
         work *= np.sqrt(R)
         work += x
         work -= estimate
@@ -44,13 +47,31 @@ def by_hand(trajectories):
         estimate += work
         np.subtract(estimate, x, out=work)
         mse[k] = np.einsum("i,i", work, work) / trajectories
-        random.standard_normal(out=work)
+        generator.standard_normal(out=work)
         work *= np.sqrt(Q)
         x *= F
         x += work
         estimate *= F
         P = F * F * (1 - gain) * P + Q
     return mse
+
+
+@numba.njit(parallel=True, fastmath=True)
+def in_numba(trajectories):
+    """Plain loops over `prange`, with the gains found once. It finds only the MSE."""
+    gains, P = np.empty(STEPS), P0
+    for k in range(STEPS):
+        gains[k] = P / (P + R)
+        P = F * F * (1 - gains[k]) * P + Q
+    sums = np.zeros((64, STEPS))
+    for part in numba.prange(64):
+        for _ in range(part, trajectories, 64):
+            x, estimate = np.sqrt(P0) * np.random.standard_normal(), 0.0  # noqa: NPY002
+            for k in range(STEPS):
+                estimate += gains[k] * (x + np.sqrt(R) * np.random.standard_normal() - estimate)  # noqa: NPY002
+                sums[part, k] += (estimate - x) ** 2
+                x, estimate = F * x + np.sqrt(Q) * np.random.standard_normal(), F * estimate  # noqa: NPY002
+    return sums.sum(axis=0) / trajectories
 
 
 def in_dynamax(trajectories):
@@ -67,7 +88,11 @@ def in_dynamax(trajectories):
 
 def test_whole_study(race):
     trajectories = race.size(50_000, 500)
-    peers = {"NumPy": (lambda: by_hand(trajectories), 5), "dynamax": (in_dynamax(trajectories), 20)}
+    peers = {
+        "NumPy": (lambda: by_hand(trajectories), 7),
+        "Numba prange": (lambda: in_numba(trajectories), 3),
+        "dynamax": (in_dynamax(trajectories), 20),
+    }
     score = ours(trajectories)
     for mse in [score.mse] + [peer() for peer, _ in peers.values()]:  # each has its own draws
         np.testing.assert_allclose(mse, score.predicted, rtol=5 * np.sqrt(2 / trajectories))
@@ -92,7 +117,64 @@ def test_two_threads(race, set_threads):
 
     np.testing.assert_array_equal(on(2), on(1))
     race.ours(lambda: on(2))
-    race.report("times one thread", race.lead(lambda: on(1)), at_least=1.7)
+    race.report("times one thread", race.lead(lambda: on(1)), at_least=1.85)
+
+
+PLANE = np.eye(2)
+TRACK = fe.StateSpace(
+    np.kron([[1, 1], [0, 1]], PLANE),
+    np.kron([[1, 0]], PLANE),
+    0.1 * np.kron([[1 / 3, 0.5], [0.5, 1]], PLANE),
+    1.0,
+    P0=1.0,
+)
+FLOORS = {  # the model, its normal and uniform numbers in a step, the trajectories, and the target
+    "scalar": (fe.StateSpace(F=F, H=1.0, Q=Q, R=R, P0=P0), 2, 0, 2**18, 1.4),
+    "4 states": (TRACK, 6, 0, 2**17, 1.7),
+    "uncertain presence": (fe.SignalModel(fe.cov.arma([F], [], Q), R, presence=0.72), 2, 2, 2**18, 1.5),
+}
+
+
+def only_draw(trajectories, normals, uniforms):
+    """The same random numbers, each group's into the same few kilobytes."""
+    path = SizePath(wide=True)
+    for purpose, (pair, count) in enumerate([(random.normal_pair, normals), (random.uniform_pair, uniforms)]):
+        if count:
+            room = path.scratch(1, STEPS * count // 2, 2)
+            states = random.Streams(path, 0, 0, trajectories, purpose).states
+            path.run(random._draw, pair, states, np.broadcast_to(room, (trajectories // 8, *room.shape[1:])))
+
+
+@pytest.mark.parametrize("case", FLOORS)
+def test_study_over_its_draws(race, set_threads, case):
+    set_threads(1)
+    model, normals, uniforms, trajectories, target = FLOORS[case]
+    trajectories = race.size(trajectories, 512)
+    only_draw(8, normals, uniforms)
+    race.ours(lambda: fe.monte_carlo(model, STEPS, trajectories, progress=False), rounds=3)
+    ratio = 1 / race.lead(lambda: only_draw(trajectories, normals, uniforms))
+    race.report("time over that of drawing its numbers", ratio, at_most=target)
+
+
+def test_all_measures(race):
+    trajectories, estimators = race.size(2**19, 512), {"filter": TRACK.filter, "smoother": TRACK.smooth}
+
+    def study(*measure):
+        return fe.monte_carlo(TRACK, 100, trajectories, estimators, measure=measure, progress=False)
+
+    study()
+    race.ours(lambda: study("nees", "coverage", "quantiles", "differences"), rounds=1)
+    race.report("time of all four measures over none", 1 / race.lead(study, turns=3), at_most=2.5)
+
+
+def test_growth_with_the_points_of_a_sweep(race):
+    def sweep(points):
+        noises = {"R": np.linspace(0.1, 2, points)}
+        return fe.sweep(
+            lambda R: fe.StateSpace(F, 1.0, Q, R, P0=P0), noises, STEPS, race.size(10_000, 16), progress=False
+        )
+
+    race.growth(lambda: sweep(4), lambda: sweep(40))
 
 
 def peak_memory(trajectories):

@@ -1,5 +1,6 @@
 """The command line, and what every named study must do."""
 
+import ast
 import subprocess
 import sys
 from pathlib import Path
@@ -48,8 +49,39 @@ def test_tracking_measures_what_theory_predicts():
     for score in study.values():
         assert score.mse.shape == (100, 4)
         assert np.abs((score.mse - score.predicted) / score.stderr).max() < 5
+        assert np.abs(score.nees - 4).max() < 5 * np.sqrt(8 / 20_000)
     assert study["predictor"].mse.mean() > study["filter"].mse.mean() > study["smoother"].mse.mean()
     assert_same_bits(study, recipes.catalogue()["tracking"].run(20_000))
+
+
+@pytest.mark.parametrize("name", NAMES)
+def test_the_source_of_a_study_stands_alone_on_public_names(name, capsys):
+    assert main(["show", name]) == 0
+    source, namespace = capsys.readouterr().out, {"__name__": "copy"}
+    exec(source, namespace)
+    for node in ast.walk(ast.parse(source)):
+        if isinstance(node, ast.ImportFrom) and node.module.startswith("fastest"):
+            assert ast.unparse(node) == "from fastest.recipes import named"
+        assert not getattr(node, "attr", "").startswith("_")
+    recipe = recipes.catalogue()[name].recipe
+    assert namespace[recipe.__name__].__code__.co_code == recipe.__code__.co_code
+    used = {node.id for node in ast.walk(ast.parse(source)) if isinstance(node, ast.Name)}
+    assert used & recipe.__globals__.keys() <= namespace.keys()
+
+
+def test_a_copy_of_a_study_gives_its_numbers_and_set_changes_its_parameters(tmp_path, capsys):
+    main(["show", "white-noise"])
+    exec(capsys.readouterr().out, namespace := {"__name__": "copy"})
+    changes = ["--set", "noise=2,0.5", "--set", "lag=1"]
+    assert main(["study", "white-noise", "--trajectories", "40", *changes, "--out", str(tmp_path / "study")]) == 0
+    study, copy = fe.Study.load(tmp_path / "study"), namespace["white_noise"](40, noise=(2.0, 0.5), lag=1)
+    np.testing.assert_array_equal(study["noise 2.0", "lag 1"].mse, copy["noise 2.0"]["lag 1"].mse)
+    assert "changed: noise=(2.0, 0.5), lag=1" in capsys.readouterr().out
+
+
+def test_a_value_that_the_model_refuses_is_reported(capsys):
+    assert main(["study", "tracking", "--set", "noise=-1"]) == 1
+    assert capsys.readouterr().err.startswith("fastest: R ")
 
 
 @pytest.mark.parametrize(
@@ -71,6 +103,10 @@ def test_a_bad_command_gets_its_usage(forbidden, capsys, arguments, message):
     ("options", "message"),
     [
         (["--out", "nowhere/study.npz"], "--out: cannot write nowhere/study.npz: there is no folder nowhere"),
+        (["--set", "nois=2"], "no parameter 'nois'; it has steps=100, density=0.1, noise=1.0"),
+        (["--set", "noise"], "--set takes name=value"),
+        (["--set", "noise=nan"], "noise must be a finite number"),
+        (["--set", "steps=2.5"], "steps must be a whole number"),
         (["--out", "."], "it is a folder"),
         (["--out", "x" * 300], "--out: cannot write"),
         (["--plot", "nowhere/study.png"], "--plot: cannot write"),

@@ -22,18 +22,21 @@ def bound(model: fe.chaos.NoisyOrbit, steps: int) -> np.ndarray:
 
 
 def threshold(study: fe.Study, name: str) -> str:
-    """The SNR from which the error is at most 0.5 dB above the bound, and where two standard errors could put it.
+    """The SNR from which the error is at most 0.5 dB above the bound, and the range that the crossing lies in.
 
     Near the threshold the error comes from rare mistakes of the itinerary, which a small study may never draw.
     """
     score, most = study[name], study.references[BOUND] * 10**0.05
 
-    def start(mse: np.ndarray) -> str:
-        first = np.flatnonzero(mse > most).max(initial=-1) + 1
-        return f"{score.steps[first]:g}" if first < len(mse) else f"over {score.steps[-1]:g}"
+    def after_misses(mse: np.ndarray) -> int:
+        return int(np.flatnonzero(mse > most).max(initial=-1)) + 1
 
-    low, found, high = (start(score.mse + k * score.stderr) for k in (-2, 0, 2))
-    return f"from {found} dB" + f" ({low} to {high})" * (low != high)
+    low, found, high = (after_misses(score.mse + k * score.stderr) for k in (-2, 0, 2))
+    snrs = [f"{snr:g}" for snr in score.steps]
+    if not high:
+        return "throughout"
+    crossing = f"crossing between {['-∞', *snrs][low]} and {[*snrs, '∞'][high]}"
+    return f"from {snrs[found]} dB ({crossing})" if found < len(snrs) else f"not by {snrs[-1]} dB ({crossing})"
 
 
 def against_snr(model: fe.chaos.NoisyOrbit, steps: int, snrs: list[float], count: int, **options: Any) -> fe.Study:
@@ -69,12 +72,11 @@ def chaos(
     ]:
         case, model = f"{label} from {x0}", fe.chaos.NoisyOrbit(map_, snr_db=0, x0=x0)
         study = cases[case] = against_snr(model, steps, sorted(snr_db), trajectories, **options)
-        findings.append(
-            f"{case}: meets the bound {threshold(study, UNKNOWN)}; with the itinerary, {threshold(study, KNOWN)}"
-        )
+        unknown, known = threshold(study, UNKNOWN), threshold(study, KNOWN)
+        findings.append(f"{case}: within 0.5 dB of the bound {unknown}; with the itinerary, {known}")
     return cases, [
         *findings,
-        "To meet the bound is to stay at most 0.5 dB above it. Brackets give the range of two standard errors.",
+        "An error below the bound counts as meeting it. Each crossing allows for two standard errors.",
         f"A threshold may rise with more trajectories: these cannot show mistakes rarer than 1 in {trajectories:,}.",
         "Clipping an estimate to its itinerary's region biases it, so it may beat the bound for unbiased ones.",
     ]
@@ -87,7 +89,7 @@ def chaos_length(
     snr_db: tuple[float, ...] = (15.0, 30.0),
     samples: tuple[int, ...] = (2, 4, 8, 12, 16, 30, 100, 300, 1000, 3000, 10_000),
     **options: Any,
-) -> dict[str, fe.Study]:
+) -> tuple[dict[str, fe.Study], list[str]]:
     """The error of a chaotic orbit against its length: for each sample on average, and for the first.
 
     The orbit is that of skew_tent(0.3) from 0.2145. With the itinerary known the average error falls like 1/T, and
@@ -110,4 +112,8 @@ def chaos_length(
     lengths = sorted(samples)
     short = [length for length in lengths if length <= 30] or lengths[:1]
     average = {case: against_length(model, lengths, None) for case, model in models.items()}
-    return average | {f"{case}, first sample": against_length(model, short, 0) for case, model in models.items()}
+    first = {f"{case}, first sample": against_length(model, short, 0) for case, model in models.items()}
+    return average | first, [
+        "Without the itinerary, the first sample's error stops falling at the level that mistaken branches set.",
+        f"At a high SNR these are rare, and a level that comes from fewer than 1 in {trajectories:,} does not show.",
+    ]

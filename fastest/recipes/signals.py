@@ -15,7 +15,7 @@ def four_estimators(model: fe.SignalModel, lag: int) -> dict[str, Callable]:
     return {"predictor": model.predict, "filter": model.filter, f"lag {lag}": lagged, "smoother": model.smooth}
 
 
-@named("white-noise", at=19)
+@named("white-noise", at=19, db=True)
 def white_noise(
     trajectories: int = 100_000, *, noise: tuple[float, ...] = (0.16, 0.25, 0.81), lag: int = 3, **options: Any
 ) -> dict[str, fe.Study]:
@@ -27,7 +27,7 @@ def white_noise(
     return cases
 
 
-@named("uncertain", at=24)
+@named("uncertain", at=24, db=True)
 def uncertain(
     trajectories: int = 100_000,
     *,
@@ -54,7 +54,7 @@ def from_step_1(estimator: Callable, y: np.ndarray) -> fe.Estimate:
     return estimator(np.where(np.arange(y.shape[1]) > 0, y, np.nan))
 
 
-@named("delayed", at=30)
+@named("delayed", at=30, db=True)
 def delayed(
     trajectories: int = 100_000,
     *,
@@ -79,7 +79,7 @@ def delayed(
     ]
 
 
-@named("correlated", at=14)
+@named("correlated", at=14, db=True)
 def correlated(
     trajectories: int = 100_000, *, noise: tuple[float, ...] = (0.25, 1.0, 3.0), lag: int = 5, **options: Any
 ) -> tuple[dict[str, fe.Study], list[str]]:
@@ -96,6 +96,7 @@ def correlated(
         fixed = fe.monte_carlo(model, 100, trajectories, {"fixed point": partial(model.fixed_point, at=14)}, **options)
         arriving[f"noise {variance}, step 14"] = fixed
         by_step[f"noise {variance}"] = fe.monte_carlo(model, 100, trajectories, four_estimators(model, lag), **options)
-        first, last = fixed["fixed point"].mse[[0, -1]]
-        findings.append(f"In noise {variance}, later data bring the MSE of step 14 from {first:.4f} to {last:.4f}.")
+        first, *later = fixed["fixed point"].mse
+        fall = f"from {first:.4f} to {later[-1]:.4f}, or {np.mean(later):.4f} on average"
+        findings.append(f"In noise {variance}, later data bring its MSE {fall}.")
     return arriving | by_step, findings

@@ -70,7 +70,8 @@ def markov(
     products = {"z(t) z(t)": lambda z: (z * z).imag, "z(t) z(100)": lambda z: (z * z[:, -1:]).imag}
     against: dict = {"truth": np.zeros(100), "references": {"true": pseudo_covariance(times, times).imag}}
     moments, findings = {}, [f"The signal is Markov of order {signal.order}. Its pseudo-variance at t = 100 is 1j."]
-    for name, source in {"widely linear model": signal, "strictly linear model": signal.as_proper()}.items():
+    proper = fe.cov.markov(covariance, times, pseudo=lambda t, s: 0j * t * s)  # all that the covariance alone can give
+    for name, source in {"widely linear model": signal, "strictly linear model": proper}.items():
         paths = fe.SignalModel(source, 0.0, times=times)
         moments[name] = fe.monte_carlo(paths, 100, trajectories, products, **against, **options)
         score = moments[name]["z(t) z(t)"]

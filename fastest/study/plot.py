@@ -71,7 +71,7 @@ class Pen:
                 dark = tuple(0.55 * part for part in to_rgb(self.colours[name]))  # its own hue, yet visible on top
                 predicted = self._scaled(self._curve(score, score.predicted))
                 ax.plot(x, predicted, color=dark, marker="_" if len(x) == 1 else None, **DASHED)
-        label = "its own claim" if any(name.startswith("predict") for name in self.names) else "predicted"
+        label = "claimed MSE" if any(name.startswith("predict") for name in self.names) else "predicted"
         is_new = label not in ax.get_legend_handles_labels()[1]
         if is_new and any(score.predicted is not None for score in panel.scores.values()):
             ax.plot([], [], color="0.2", label=label, **DASHED)
@@ -108,11 +108,15 @@ class Pen:
         ax.set_ylabel("coverage of the 95% interval, %")
 
     def differences(self, ax: Axes, panel: Panel) -> None:
-        first = next(iter(panel.scores))
+        """Beside far larger differences, the axis is linear only as far as the smallest reaches."""
+        first, reaches = next(iter(panel.scores)), []
         for name, score in panel.scores.items():
             if first in details(score).differences:
                 mean, stderr = (self._curve(score, array) for array in details(score).differences[first][0])
                 self._band(ax, name, self._line(ax, panel, name, mean), mean - BAND * stderr, mean + BAND * stderr)
+                reaches += [reach] if 0 < (reach := np.max(abs(mean) + BAND * stderr)) < np.inf else []
+        if reaches and max(reaches) > 20 * min(reaches):
+            ax.set_yscale("symlog", linthresh=10 ** np.ceil(np.log10(min(reaches))), linscale=2)
         ax.axhline(0, color="black", linewidth=0.8)
         ax.set_ylabel(f"MSE minus that of {first}")
 
@@ -131,6 +135,9 @@ def _label_axis(ax: Axes, panel: Panel) -> None:
     ax.set_xlabel(report.parameter or (f"last {report.row} observed" if fixed else report.row))
     if report.log_x:
         ax.set_xscale("log")
+        if len(first.steps) <= 7:
+            ax.set_xticks(first.steps, [f"{value:,g}" for value in first.steps])
+            ax.set_xticks([], minor=True)
     elif _abscissas(panel, first).dtype.kind == "i":
         ax.locator_params(axis="x", integer=True)
     ax.grid(alpha=0.25)
@@ -164,7 +171,7 @@ def _share_scales(axes: list[Axes], views: list[View]) -> None:
     """Panels that show the same quantity against the same axis are there to be compared."""
     groups: dict[object, list[Axes]] = {}
     for ax, view in zip(axes, views, strict=True):
-        groups.setdefault((view.drawing, view.part, ax.get_xlabel()), []).append(ax)
+        groups.setdefault((view.drawing, view.part, view.panel.report.words, ax.get_xlabel()), []).append(ax)
     for group in groups.values():
         lows, highs = zip(*(ax.get_ylim() for ax in group), strict=True)
         for ax in group if len(group) > 1 else ():
@@ -198,7 +205,11 @@ def draw(study: Study, ax: Axes, db: Numbers, component: Numbers, label: Numbers
         _share_scales(axes, views)
         labelled = {line.get_label(): line for each in axes for line in each.get_legend_handles_labels()[0]}
         figure.legend(
-            labelled.values(), labelled, loc="outside lower center", ncols=min(len(labelled), 4), frameon=False
+            labelled.values(),
+            labelled,
+            loc="outside lower center",
+            ncols=min(len(labelled), 2 * min(len(axes), 3)),
+            frameon=False,
         )
     else:
         beside = {"loc": "upper left", "bbox_to_anchor": (1, 1), "frameon": False} if ax is None else {}

@@ -280,7 +280,7 @@ def test_the_error_meets_the_bound_above_the_threshold_and_not_well_below_it(map
 
 def test_the_chaos_study_shows_the_thresholds():
     study = recipes.catalogue()["chaos"].run(20_000)
-    found = [int(snr) for snr in re.findall(r"meets the bound from (\d+) dB", str(study))]
+    found = [int(snr) for snr in re.findall(r"of the bound from (\d+) dB", str(study))]
     assert_allclose(found, [14, 23, 41, 52, 17, 65], atol=5)  # from 2e6 trajectories; the study's SNRs are 5 dB apart
 
 

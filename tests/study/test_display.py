@@ -8,7 +8,7 @@ import numpy as np
 import pytest
 from hypothesis import given
 from hypothesis import strategies as st
-from study_models import Walk, raw, shrunk
+from study_models import EVERYTHING, Walk, raw, shrunk
 
 import fastest as fe
 from fastest.recipes import Named
@@ -120,14 +120,71 @@ def test_each_case_has_its_own_axes(swept):
         both.plot(given[0])
 
 
+@pytest.fixture(scope="module")
+def measured():
+    def modest(y):
+        return fe.Estimate(y, 4 * honest(y).cov, np.arange(y.shape[1]), False)
+
+    estimators, parts = {"honest": honest, "modest": modest, "shrunk": shrunk}, {"one": [0], "two": [1]}
+    return fe.monte_carlo(Walk(shape=(2,)), 4, 500, estimators, measure=EVERYTHING, components=parts)
+
+
+def test_the_table_shows_each_part_with_its_measures(measured):
+    one, _, whole = (" ".join(row) for row in cells(measured, "modest"))
+    score = measured["modest"].of("one")
+    assert one.startswith(f"modest {score.mse.mean():#.4g}")
+    assert f"low {score.nees.mean():.4f} {score.nees_band[0]:.4f} to {score.nees_band[1]:.3f}" in one
+    assert f"{score.coverage.mean():.2%}" in one
+    assert whole.startswith(f"modest low {measured['modest'].nees.mean():.4f}")
+    assert {"one", "two", "all components"} < set(str(measured).splitlines())
+
+
+def test_each_part_and_each_measure_has_a_panel(measured):
+    one, two, difference, _, nees, coverage = measured.plot()
+    assert (one.get_title(), two.get_title()) == ("one", "two")
+    for ax, curve in [
+        (two, measured["honest"].of("two").mse),
+        (difference, measured.of("one").difference("modest", "honest").mean),
+        (nees, measured["honest"].nees),
+        (coverage, 100 * measured["honest"].coverage.mean(axis=1)),
+    ]:
+        np.testing.assert_array_equal(ax.lines[0].get_ydata(), curve)
+    assert nees.patches[0].get_y() == measured["honest"].nees_band[0]
+    assert list(coverage.lines[-1].get_ydata()) == [95, 95]
+    _, ax = plt.subplots()
+    assert measured.of("two").plot(ax) is ax
+
+
+def test_a_label_tells_studies_on_one_axes_apart(study, swept):
+    ax = study.plot(swept.plot(label="first"), label="second")
+    assert ax.get_legend_handles_labels()[1] == ["first", "bound", "second: honest", "second: <shrunk>", "predicted"]
+    assert ax.lines[0].get_color() != ax.lines[2].get_color()
+
+
+def test_an_estimate_is_drawn_with_a_label_the_truth_and_no_band():
+    truth, estimate = (
+        np.arange(12.0).reshape(6, 2),
+        fe.Estimate(np.ones((2, 2)), np.ones((2, 2, 2)), np.array([4, 5]), False),
+    )
+    for signal in (truth, truth[4:]):
+        ax = estimate.plot(component=1, label="ahead", truth=signal, band=False)
+        assert ([text.get_text() for text in ax.get_legend().texts], len(ax.collections)) == (["ahead", "truth"], 0)
+        assert ax.lines[1].get_xydata().tolist() == [[4, 9], [5, 11]]
+    for name, value in [("truth", truth[:3]), ("truth", truth.T), ("truth", 1j * truth), ("label", 1), ("band", "no")]:
+        with pytest.raises((TypeError, ValueError), match=f"{name} must"):
+            estimate.plot(**{name: value})
+
+
 @pytest.mark.parametrize("db", [False, True])
 @pytest.mark.parametrize(("steps", "trajectories"), [(1, 1), (3, 20)])
 def test_exact_failed_and_unbounded_scores_print_and_plot_without_warnings(db, steps, trajectories):
     def vague(y):
         return fe.Estimate(y + 1e200, np.full(y.shape, np.inf), np.zeros(steps, int), True)
 
-    study = fe.monte_carlo(Walk(0), steps, trajectories, {"exact": raw, "lost": lambda y: np.nan * y, "vague": vague})
-    study.plot(db=db).figure.canvas.draw()
+    study = fe.monte_carlo(
+        Walk(0), steps, trajectories, {"exact": raw, "lost": lambda y: np.nan * y, "vague": vague}, measure=EVERYTHING
+    )
+    np.ravel(study.plot(db=db))[0].figure.canvas.draw()
     assert [cells(study, name)[0][1] for name in study] == ["0.000", "nan", "inf"]
 
 

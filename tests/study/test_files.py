@@ -3,18 +3,20 @@
 import json
 import os
 import pickle
+import shutil
 from pathlib import Path
 
 import numpy as np
 import pytest
 from hypothesis import given
 from hypothesis import strategies as st
-from study_models import Walk, assert_same_bits, raw
+from study_models import EVERYTHING, Fixed, Walk, assert_same_bits, raw
 
 import fastest as fe
 from fastest.recipes import Named
 
 VERSION_1 = Path(__file__).parents[1] / "data" / "study-version-1.npz"
+VERSION_2 = VERSION_1.with_name("study-version-2.npz")
 
 
 class Table:
@@ -37,6 +39,29 @@ def test_a_version_1_file_opens():
     np.testing.assert_allclose([second.mse, second.bias], [[11 / 3, 8 / 3], [1j, 0]])
     assert (first.predicted.tolist(), first.failed, second.predicted, second.failed) == ([20, 5], 0, None, 1)
     assert all(word in str(study) for word in ("A title", "bound", "A finding."))
+
+
+def tabled(trajectories, **options):
+    """The sweep of the version-2 file, which is its checkpoint after four trajectories."""
+
+    def setup(gain):
+        return Fixed(np.array([[1.0, 2], [3, -2], [-1, 0], [9, 4]] * 5)), {
+            "raw": claiming,
+            "scaled": lambda y: gain * y,
+        }
+
+    options |= {"measure": EVERYTHING, "components": {"it": [0]}, "references": {"bound": [1, 2]}}
+    return fe.sweep(setup, {"gain": [2, 3]}, 2, trajectories, **options)
+
+
+def test_a_version_2_file_opens_and_resumes(tmp_path):
+    study = fe.Study.load(VERSION_2)
+    run = study.run(gain=3)
+    np.testing.assert_allclose([study["scaled"].mse, study.references["bound"]], [[58, 130.5], [1, 2]])
+    np.testing.assert_allclose([run["raw"].nees, run["raw"].coverage], [[23 / 20, 6 / 5], [0.75, 1]])
+    np.testing.assert_allclose([run.difference("scaled", "raw").mean, run["raw"].of("it").mse], [[184, 48], [23, 6]])
+    np.testing.assert_allclose(run["raw"].quantile(0.5), [2, 2], rtol=0.01)
+    assert_same_bits(tabled(20, checkpoint=shutil.copy(VERSION_2, tmp_path)), tabled(20))
 
 
 def test_a_saved_study_has_the_same_bits_at_exactly_the_path_given(tmp_path):
