@@ -6,7 +6,7 @@ from typing import TypeAlias
 import numpy as np
 
 from fastest.core import memory
-from fastest.core.arguments import Numbers, flag, integer, numbers
+from fastest.core.arguments import Arguments, Numbers, flag, integer, numbers
 from fastest.core.data import as_table, refuse_complex
 from fastest.core.engine import Batch, Engine
 from fastest.core.estimate import Estimate
@@ -81,6 +81,10 @@ class Stream:
         """
         raise NotImplementedError
 
+    def _advance_with(self, u: Numbers, given: Arguments) -> tuple[np.ndarray, np.ndarray]:
+        """The same with some of this step's matrices."""
+        raise TypeError(f"{min(given)} can be given only to the stream of a StateSpace without S")
+
     @property
     def _inputs(self) -> int | None:
         """The size of u, if it is known."""
@@ -104,13 +108,28 @@ class Stream:
             refuse_complex(y)
         slot[...] = self._given = y
 
-    def update(self, y: Numbers, *, u: Numbers = None) -> Estimate:
+    def update(
+        self,
+        y: Numbers,
+        u: Numbers = None,
+        *,
+        F: Numbers = None,
+        Q: Numbers = None,
+        H: Numbers = None,
+        R: Numbers = None,
+    ) -> Estimate:
         """Take in this step's observation, (m,) or (trajectories, m), and return its estimate, with no axis of rows.
 
         NaN is a gap. `u`, (p,) or (trajectories, p), is this step's input: it acts on y now, and on the next state.
+        For a `StateSpace` without `S`, `F` and `Q` replace the model's move into this step, and `H` and `R` its
+        sensors. Step 0 has no move.
         """
         self._read(y)
-        mean, cov = self._advance(u)
+        if F is Q is H is R is None:
+            mean, cov = self._advance(u)
+        else:
+            given = {name: a for name, a in zip("FQHR", (F, Q, H, R), strict=True) if a is not None}
+            mean, cov = self._advance_with(u, given)
         if not self._is_plain:
             estimate = self._estimate(mean, cov)
         elif self._axis:

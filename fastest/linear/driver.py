@@ -5,22 +5,20 @@ others are run again, planning on the lanes.
 """
 
 import contextlib
-from math import isfinite
 from typing import Any
 
 import numpy as np
 
 from fastest.core import memory
 from fastest.core.engine import Batch, Outcome
-from fastest.core.errors import EstimationError, Status
+from fastest.core.errors import EstimationError, Status, failures_are_counted, warn
 from fastest.core.requests import Filter, Likelihood, Request
 from fastest.kernels.base import threads
-from fastest.kernels.base.matrix import ZERO
-from fastest.kernels.base.path import mapped, select, window
-from fastest.kernels.linear import riccati
-from fastest.kernels.linear.likelihood import series_loglik
+from fastest.kernels.base.lanes import WIDTH
+from fastest.kernels.base.matrix import IDENTITY
+from fastest.kernels.base.path import select, window
 from fastest.linear.estimators import estimate, overflow
-from fastest.linear.job import Job
+from fastest.linear.job import Job, Remarks
 from fastest.linear.system import System
 
 OWN_PLAN_BYTES = 16 << 20  # for the plans of one block of trajectories
@@ -42,11 +40,12 @@ class Memo:
         return plans
 
 
-def _typical(y: np.ndarray) -> np.ndarray:
-    """A trajectory with the gaps that most of the first, the middle and the last have."""
+def _typical(y: np.ndarray) -> np.ndarray | None:
+    """A trajectory with the gaps that most of the first, the middle and the last have. None if all three differ."""
     if len(y) < 3:
         return y[0] if len(y) else np.zeros(y.shape[1:])
-    return y[-1] if np.array_equal(np.isnan(y[len(y) // 2]), np.isnan(y[-1])) else y[0]
+    first, middle, last = (np.isnan(y[i]).tobytes() for i in (0, len(y) // 2, -1))
+    return y[0] if first in (middle, last) else y[-1] if middle == last else None
 
 
 def _prior_states(system: System, count: int) -> np.ndarray:
@@ -60,16 +59,17 @@ def _unsound(x: np.ndarray) -> np.ndarray:
     return np.empty(0, int) if sound.all() else np.flatnonzero(~sound.all(axis=(1, 2, 3)))
 
 
-def _apart(request: Request, system: System, y: np.ndarray, mean: np.ndarray, cov: np.ndarray | None) -> Status:
+def _apart(
+    request: Request, system: System, y: np.ndarray, mean: np.ndarray, cov: np.ndarray | None, remarks: Remarks
+) -> Status:
     """Plan for each trajectory. A block that fails is halved, until the trajectories at fault stand alone."""
     count, steps = len(y), max(y.shape[1], 1)
     path, status = system.planning_path(count), Status()
 
     def work(rows: slice) -> None:
         part, x = select(system, rows), _prior_states(select(system, rows), rows.stop - rows.start)
-        part = part._replace(form=mapped(path.pack, part.form), start=mapped(path.pack, part.start))
         try:
-            estimate(request, Job(part, y[rows], x, mean[rows], select(cov, rows), None, path))
+            estimate(request, Job(part, y[rows], x, mean[rows], select(cov, rows), None, path, remarks=remarks))
         except EstimationError as error:
             if len(x) == 1:
                 status[rows.start] = str(error)
@@ -82,7 +82,7 @@ def _apart(request: Request, system: System, y: np.ndarray, mean: np.ndarray, co
 
     cost = steps * system.planning_cost * (count / path.width + mean.shape[1] / steps)
     most = OWN_PLAN_BYTES // (16 * steps * system.states * (system.sensors + 1))
-    threads.spread(work, count, cost, width=path.width, most=most, fixed=True)
+    threads.spread(work, count, cost, width=WIDTH if system.form.L is IDENTITY else path.width, most=most, fixed=True)
     return status
 
 
@@ -95,48 +95,41 @@ def _overflow(system: System, y: np.ndarray) -> str:
     return overflow(step)
 
 
-def lone_loglik(system: System, y: np.ndarray, total: np.ndarray) -> bool:
-    """Try the short way for one trajectory. It gives way to `solve` at anything unusual, bad input included."""
-    total.fill(0.0)
-    start = system.start
-    rules = None if start.R is ZERO else riccati.diffuse, riccati.quick if start.X is ZERO else riccati.careful
-    arguments = *rules, (system.form, (system.c, system.d), (system.x0, start)), y, system.constant_from, total
-
-    cost = y.shape[1] * system.planning_cost
-    return threads.alone(cost, system.planning_path(1).run, series_loglik, *arguments) and isfinite(total.item())
-
-
-def _together(request: Request, system: System, batch: Batch, memo: Memo) -> tuple[Outcome, np.ndarray]:
+def _together(
+    request: Request, system: System, batch: Batch, memo: Memo, remarks: Remarks
+) -> tuple[Outcome, np.ndarray]:
     """Through the plan for the typical gaps. Also returns the trajectories that need plans of their own."""
     y, mean, has_cov = batch
-    pattern, x = _typical(y), _prior_states(system, len(y))
+    if (pattern := _typical(y)) is None:
+        return Outcome(None, {}), np.arange(len(y))
+    x = _prior_states(system, len(y))
     blank = np.broadcast_to(0.0, (mean.shape[1], mean.shape[2], mean.shape[2])) if has_cov else None
-    job = Job(system, y, x, mean, blank, pattern, system.applying_path(len(y)), memo.plans(pattern))
+    job = Job(system, y, x, mean, blank, pattern, system.applying_path(len(y)), memo.plans(pattern), remarks=remarks)
     try:
         estimate(request, job)
     except EstimationError as error:
         if not len(y):
             raise
-        typical = (np.isnan(y) == np.isnan(pattern)).all(axis=(1, 2, 3)) & job.failed_to_plan
+        typical = (np.isnan(y) == np.isnan(pattern)).all(axis=(1, 2, 3)) & (job.failed_to_plan or len(y) == 1)
         return Outcome(blank, dict.fromkeys(np.flatnonzero(typical).tolist(), str(error))), np.flatnonzero(~typical)
     return Outcome(job.cov, {}), _unsound(x)
 
 
 def solve(request: Request, system: System, batch: Batch, memo: Memo) -> Outcome:
     """The means of the trajectories that fail are NaN."""
-    y, mean, has_cov = batch
+    (y, mean, has_cov), remarks = batch, Remarks()
     (cov, status, _), stray = Outcome(None, {}), np.arange(len(y) * (not system.shares_plan))
     if system.shares_plan:
-        (cov, status, _), stray = _together(request, system, batch, memo)
+        (cov, status, _), stray = _together(request, system, batch, memo, remarks)
     if len(stray) or not system.shares_plan:
         shared, shape = cov, (mean.shape[1], mean.shape[2], mean.shape[2])
         cov = memory.empty((len(y), *shape), what="a covariance for each trajectory") if has_cov else None
         system = window(system, 0, y.shape[1] + mean.shape[1] + 1)
         if 2 * len(stray) >= len(y) and not status:
-            status = _apart(request, system, y, mean, cov)
+            status = _apart(request, system, y, mean, cov, remarks)
         else:
             own = np.empty((len(stray), *mean.shape[1:])), np.empty((len(stray), *shape)) if has_cov else None
-            failed = _apart(request, select(system, stray), y[stray], *own)
+            failed = _apart(request, select(system, stray), y[stray], *own, remarks)
             status |= {int(stray[i]): cause for i, cause in failed.items()}
             mean[stray] = own[0]
             if cov is not None:
@@ -144,6 +137,11 @@ def solve(request: Request, system: System, batch: Batch, memo: Memo) -> Outcome
     if type(request) is Likelihood:
         too_large = "the log-likelihood overflows: y is too large for the model's variances"
         status = dict.fromkeys(_unsound(mean).tolist(), too_large) | status
+        if remarks.contradicted and not failures_are_counted.get():
+            warn(
+                "the data contradict an exact model: an entry with no noise differs from what the earlier ones make "
+                "it. The log-likelihood leaves such entries out, so it is too high; give Q or R some variance"
+            )
     if status:
         mean[list(status)] = np.nan
     return Outcome(cov, status)

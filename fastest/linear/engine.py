@@ -1,19 +1,25 @@
 """The engine of the models whose gains do not depend on the data."""
 
 import functools
+import math
 
 import numpy as np
 
+from fastest.core.arguments import Arguments
 from fastest.core.engine import Batch, Outcome
 from fastest.core.parameters import fitted
 from fastest.core.requests import Horizon, Likelihood, Request
 from fastest.core.sizes import Sizes
 from fastest.core.stream import Stream
-from fastest.kernels.base.path import window
+from fastest.kernels.base.path import Path, window
 from fastest.linear.covariances import require_finite
-from fastest.linear.driver import Memo, lone_loglik, solve
+from fastest.linear.diffuse import with_vague_part
+from fastest.linear.driver import Memo, solve
+from fastest.linear.estimators import directly
 from fastest.linear.stream import LinearStream
 from fastest.linear.system import System
+
+_NARROW = Path(False)
 
 
 class LinearEngine:
@@ -22,6 +28,7 @@ class LinearEngine:
     sizes: Sizes
     trajectories: int | None
     diverges = False
+    takes_matrices = False  # whether it has `replaced`
     B: np.ndarray | None = None  # the tables by which u adds to the state, and to y
     D: np.ndarray | None = None
 
@@ -65,9 +72,17 @@ class LinearEngine:
         return Memo(), Memo()
 
     def run(self, request: Request, system: System, batch: Batch) -> Outcome:
-        if type(request) is Likelihood and len(batch.y) == 1 and lone_loglik(system, batch.y, batch.mean):
-            return Outcome(None, {})
+        system = with_vague_part(system)
+        if type(request) is Likelihood and len(batch.y) == 1 and system.diffuse is None and not system.is_large:
+            batch.mean.fill(0.0)
+            x = system.x0.reshape(1, 1, -1, 1).copy()  # it is worth skipping the Python of a job
+            if directly(system, _NARROW, batch.y, x, batch.mean, True) and math.isfinite(batch.mean.item() + x.flat[0]):
+                return Outcome(None, {})
         return solve(request, system, batch, self._memos[request.backward])
+
+    def replaced(self, system: System, given: Arguments) -> System:
+        """One step's system with other matrices."""
+        raise NotImplementedError
 
     def stream(self, model: object, trajectories: int | None) -> Stream:
         return LinearStream(model, self, trajectories)

@@ -4,13 +4,24 @@ from collections.abc import Callable
 
 import numpy as np
 
+from fastest.core.parameters import fitted
 from fastest.core.requests import Filter, FixedPoint, Forecast, Innovations, Likelihood, Predict, Request, Smooth
-from fastest.kernels.base.path import select, unpack, window
+from fastest.kernels.base import threads
+from fastest.kernels.base.lanes import WIDTH
+from fastest.kernels.base.matrix import ZERO
+from fastest.kernels.base.path import Path, mapped, select, unpack, window
+from fastest.kernels.linear import riccati
 from fastest.kernels.linear.apply import accumulate, affine
+from fastest.kernels.linear.direct import Offsets, filter_directly
+from fastest.kernels.linear.form import Plan
 from fastest.kernels.linear.project import project
-from fastest.linear import covariances
+from fastest.kernels.sequential.backward import Carried
+from fastest.kernels.sequential.information import AGREEMENT
+from fastest.linear import covariances, diffuse, structured
 from fastest.linear.job import BLOCK_BYTES, Job
-from fastest.linear.planner import Planned, Planner, Wants
+from fastest.linear.planner import FIRST_RUN, Planned, Planner, Wants
+from fastest.linear.sweeper import NONE, NOTHING_CARRIED
+from fastest.linear.system import System
 
 
 def _in_segments(job: Job, wants: Wants, work: Callable[[Job], Planned]) -> None:
@@ -32,17 +43,53 @@ def _plan_density(planner: Planner, _: None) -> Planned:
     return planner.plan(Wants(density=True))
 
 
+def _is_contradicted(plan: Plan, y: np.ndarray, nu: np.ndarray) -> bool:
+    """Whether an entry that the others determine is not what they say."""
+    T, w, seen = (fitted(unpack(table, len(y)), y.shape[1]) for table in (*plan.density[:2], plan.gains.seen))
+    with np.errstate(invalid="ignore", over="ignore"):
+        terms = abs(T) @ np.fmax.reduce(abs(y) + abs(nu), axis=1, keepdims=True, initial=0.0)
+        return bool(((abs(T @ nu) > AGREEMENT * terms) & (seen > 0) & (w == 0)).any())
+
+
 def _add_loglik(job: Job) -> Planned:
-    planned = job.prepare(_plan_density)
+    plan = (planned := job.prepare(_plan_density)).plan
+    ignores = job.system.start.X is not ZERO and ((plan.gains.seen > 0) & (plan.density.w == 0)).any()
 
     def work(part: Job, _: slice) -> None:
-        total = part.scratch(1, steps=1)
+        total, nu = part.scratch(1, steps=1), part.scratch(part.system.sensors) if ignores else None
         total.fill(0.0)
-        part.forward(planned.plan, loglik=total)
+        part.forward(plan, loglik=total, nu=nu)
         part.mean += unpack(total, len(part.y))
+        if nu is not None and _is_contradicted(plan, part.y, unpack(nu, len(part.y))):
+            part.remarks.contradicted = True
 
-    job.each(work)
+    job.each(work, block_bytes=BLOCK_BYTES if ignores else 1 << 62)
     return planned
+
+
+def directly(system: System, path: Path, y: np.ndarray, x: np.ndarray, mean: np.ndarray, is_loglik: bool) -> bool:
+    """Add the log-likelihood to `mean`, or write the filter's means there, and move x on, with no plan.
+
+    At anything unusual it gives up, with x and the log-likelihood as they were.
+    """
+    (count, steps, _, _), start = y.shape, system.start
+    if not (count and steps):
+        return False
+    if path.wide:
+        start = mapped(lambda a: a if a.ndim == 5 else path.pack(np.broadcast_to(a, (count, *a.shape[-3:]))), start)
+    rule, last, total = (
+        riccati.quick if start.X is ZERO else riccati.careful,
+        np.empty(x.shape),
+        np.empty((count, 1, 1, 1)),
+    )
+    out = (last, np.empty((count, 0, system.targets, 1)), total) if is_loglik else (last, mean, total[:, :0])
+    model, cost = (system.form, Offsets(system.c, system.d), system.constant_from), steps * system.planning_cost
+    if not threads.alone(cost, path.run, filter_directly, rule, model, (x, start), y, out):
+        return False
+    x[...] = last
+    if is_loglik:
+        mean += total
+    return True
 
 
 def project_mean(job: Job, first: int, predicted: np.ndarray, ahead: int, observations: bool) -> None:
@@ -88,33 +135,37 @@ def _planned_again(job: Job, length: int, overlap: int) -> list[Job]:
     """For a plan too long to keep: filter once, and return segments that know where they start."""
     segments = []
     for part in job.run_segments(length, _pass_over):
-        segment = job.segment(part.first, part.first + length + overlap)
+        start = part.first - job.first
+        segment = job.segment(start, start + length + overlap)
         segment.x, segment.system = part.x.copy(), segment.system._replace(start=part.system.start)
         segments.append(segment)
     return segments
 
 
-def _smooth(job: Job, lag: int, carried: np.ndarray) -> None:
+def _smooth(job: Job, lag: int, carried: np.ndarray) -> Planned:
     passes = 2 + (lag if lag < job.steps else 0)
-    plan = job.prepare(covariances.lagged, lag, passes=passes).plan
+    planned = job.prepare(covariances.lagged, lag, passes=passes)
+    plan = planned.plan
 
     def work(part: Job, rows: slice) -> None:
         smoother = plan.hindsight, lag, select(carried, rows)
         part.forward(plan, smoother, mean=part.mean, nu=part.reused(part.system.sensors))
 
     job.each(work, passes)
+    return planned
 
 
-def _smooth_in_segments(job: Job, lag: int) -> None:
+def _smooth_in_segments(job: Job, lag: int) -> Carried:
     """A `lag` of the number of steps gives the fixed-interval smoother."""
     length, lam = job.segment_length(Wants(M=True, hindsight=True)), np.zeros(job.x.shape)
     if length >= job.steps:
-        _smooth(job, lag, lam)
-        return
+        Lam = _smooth(job, lag, lam).Lam
+        return Carried(lam, NONE if job.cov is None else Lam)
     whole = lag >= job.steps
     segments = _planned_again(job, length, 0 if whole else lag)
     for segment in reversed(segments) if whole else segments:
         _smooth(segment, lag, lam if whole else np.zeros(lam.shape))
+    return Carried(lam, NONE)
 
 
 def _fix(job: Job, at: int, earlier: np.ndarray | None = None) -> np.ndarray:
@@ -137,30 +188,61 @@ def _fix_in_segments(job: Job, at: int) -> None:
         _fix(job, at)
         return
     for segment in _planned_again(job, length, 1):
-        if (stop := segment.first + segment.steps) > at:
-            segment.mean = job.mean[:, max(segment.first - at, 0) : stop - at]
-            earlier = _fix(segment, max(at - segment.first, 0), earlier)
+        start = segment.first - job.first
+        if (stop := start + segment.steps) > at:
+            segment.mean = job.mean[:, max(start - at, 0) : stop - at]
+            earlier = _fix(segment, max(at - start, 0), earlier)
 
 
-def estimate(request: Request, job: Job) -> None:
+def _may_not_settle(job: Job) -> bool:
+    """A plan that settles is short, and is then applied at the speed of memory."""
+    late = job.steps - FIRST_RUN
+    return late <= job.system.constant_from or bool(np.isnan(job.y[:WIDTH, late:]).any())
+
+
+def _from_finite_prior(request: Request, job: Job) -> Carried:
+    if structured.suits(job) and (carried := structured.estimate(request, job)) is not None:
+        return carried
+    if job.pattern is None:
+        system, pack = job.system, job.path.pack
+        job.system = system._replace(form=mapped(pack, system.form), start=mapped(pack, system.start))
+    is_loglik = isinstance(request, Likelihood)
+    if is_loglik or (isinstance(request, Filter) and job.cov is None):
+        lone, own = len(job.y) == 1 and is_loglik, job.pattern is None and _may_not_settle(job)
+        path = job.system.planning_path(1) if job.pattern is not None else job.path
+        if (lone or own) and directly(job.system, path, job.y, job.x, job.mean, is_loglik):
+            return NOTHING_CARRIED
     match request:
         case Filter():
             _in_segments(job, Wants(M=True), _filter)
         case Likelihood():
-            job.mean[...] = 0.0
             _in_segments(job, Wants(density=True), _add_loglik)
         case Predict(ahead, observations):
             _predict(job, ahead, observations)
-        case Innovations():
-            _predict(job, 1, True)
-            with np.errstate(invalid="ignore"):  # an infinity in y is reported later
-                np.subtract(job.y, job.mean, out=job.mean)
         case Forecast(_, observations):
             _forecast(job, observations)
         case Smooth(lag):
-            _smooth_in_segments(job, job.steps if lag is None else lag)
+            return _smooth_in_segments(job, job.steps if lag is None else lag)
         case FixedPoint(at):
             _fix_in_segments(job, at)
+    return NOTHING_CARRIED
+
+
+def estimate(request: Request, job: Job) -> None:
+    if isinstance(request, Innovations):
+        estimate(Predict(1, True), job)
+        with np.errstate(invalid="ignore", over="raise"):  # an infinity in y is reported later
+            try:
+                np.subtract(job.y, job.mean, out=job.mean)
+            except FloatingPointError:
+                job.x[np.isinf(job.mean).any(axis=(1, 2, 3))] = np.nan
+        return
+    if isinstance(request, Likelihood):
+        job.mean[...] = 0.0
+    if job.system.diffuse is None:
+        _from_finite_prior(request, job)
+    else:
+        diffuse.estimate(request, job, _from_finite_prior)
 
 
 def overflow(step: int) -> str:

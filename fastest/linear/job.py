@@ -2,22 +2,38 @@
 
 import dataclasses
 from collections.abc import Callable, Iterator
-from typing import Any
 
 import numpy as np
 
 from fastest.core import memory
-from fastest.core.arguments import Numbers
+from fastest.core.requests import Forecast, Predict, Request
 from fastest.kernels.base import threads
+from fastest.kernels.base.aliases import Table
 from fastest.kernels.base.lanes import WIDTH
 from fastest.kernels.base.path import Path, select, step_count, window
-from fastest.kernels.linear.apply import Outputs, forward
+from fastest.kernels.base.threads import Result
+from fastest.kernels.linear.apply import TILE, Outputs, Tiles, forward
 from fastest.kernels.linear.form import Plan
 from fastest.linear.planner import Planned, Planner, Wants
 from fastest.linear.system import System
 
 BLOCK_BYTES = 4 << 20  # of data and results, where a block needs scratch tables as long as they are
 PLAN_BYTES = 64 << 20  # a longer plan is made and used in segments, if no covariances are wanted
+
+
+def _is_tight(table: np.ndarray) -> bool:
+    return not table.size or table[0].flags.c_contiguous
+
+
+def _tiled(table: np.ndarray, tiles: int) -> np.ndarray:
+    return table[:, : TILE * tiles].reshape(len(table), tiles, TILE * table.shape[2], *table.shape[3:])
+
+
+@dataclasses.dataclass(slots=True)
+class Remarks:
+    """What the jobs of one call have noticed."""
+
+    contradicted: bool = False  # data that an exact model cannot give
 
 
 @dataclasses.dataclass(slots=True)
@@ -29,22 +45,23 @@ class Job:
     cov: np.ndarray | None  # by trajectory; for a shared plan it only gives the shape until it is planned
     pattern: np.ndarray | None  # data with the gaps to share one plan for, or None to plan for each trajectory
     path: Path
-    memo: dict[Any, Any] | None = None  # earlier plans for this model, length and pattern
+    memo: dict[object, Table] | None = None  # earlier plans for this model, length and pattern
     first: int = 0
+    remarks: Remarks = dataclasses.field(default_factory=Remarks)
     failed_to_plan: bool = False  # the shared plan, so that no trajectory with its gaps can be estimated
 
     @property
     def steps(self) -> int:
         return self.y.shape[1]
 
-    def prepare(self, function: Callable[..., Any], *args: Any, passes: int = 1) -> Any:
+    def prepare(self, function: Callable[..., Result], *args: object, passes: int = 1) -> Result:
         """`function(planner, cov, *args)`: a plan, and the covariances as a side effect.
 
         `passes` is about how many steps of work the covariances take for each step of the data.
         """
         if self.pattern is None:
             return function(Planner(self.system, self.y, len(self.y), self.path, self.first), self.cov, *args)
-        key = (function, args, None if self.cov is None else self.cov.shape)
+        key = (function, args, self.first, None if self.cov is None else self.cov.shape)
         found = None if self.memo is None else self.memo.get(key)
         if found is None:
             cov = None if self.cov is None else memory.empty(self.cov.shape, what="the covariance")
@@ -72,7 +89,15 @@ class Job:
         system = self.system
         if system.c.ndim > 3 or system.d.ndim > 3:
             system = select(system, rows)
-        return Job(system, self.y[rows], self.x[rows], self.mean[rows], None, self.pattern, self.path)
+        tables = self.y[rows], self.x[rows], self.mean[rows]
+        return Job(system, *tables, None, self.pattern, self.path, None, self.first, self.remarks)
+
+    def looks_finite(self, request: Request) -> bool:
+        """A prediction can overflow where the filter does not."""
+        if not isinstance(request, Forecast | Predict) or (isinstance(request, Predict) and request.ahead == 1):
+            return True
+        last = [self.mean[:, -1:], *([] if self.cov is None else [self.cov[..., -1:, :, :]])]
+        return all(np.isfinite(table).all() for table in last)
 
     def scratch(self, rows: int, steps: int | None = None) -> np.ndarray:
         return self.path.scratch(len(self.y), self.steps if steps is None else steps, rows)
@@ -85,12 +110,12 @@ class Job:
     def forward(
         self,
         plan: Plan,
-        smoother: Any = None,
+        smoother: Table = None,
         *,
-        state: Any = None,
-        mean: Numbers = None,
-        nu: Any = None,
-        loglik: Any = None,
+        state: Table = None,
+        mean: Table = None,
+        nu: Table = None,
+        loglik: Table = None,
     ) -> None:
         """Run the innovation recursion, and write the outputs that are given."""
         out = Outputs(
@@ -99,7 +124,17 @@ class Job:
             self.scratch(self.y.shape[2], 0) if nu is None else nu,
             self.scratch(1, 0) if loglik is None else loglik,
         )
-        self.path.run(forward, self.system.dynamics, plan.gains, plan.density, self.y, self.x, out, smoother)
+        tiles, size = None, max(self.system.states, self.system.sensors, self.system.targets)
+        if self.path.wide and not self.path.large and size <= 2:
+            tables = self.y, out.mean, out.innovation
+            fits = (
+                mean is not None
+                and state is loglik is None
+                and step_count(plan.gains.M)
+                and all(map(_is_tight, tables))
+            )
+            tiles = Tiles(*(_tiled(table, step_count(table) // TILE * bool(fits)) for table in tables))
+        self.path.run(forward, self.system.dynamics, plan.gains, plan.density, self.y, self.x, out, smoother, tiles)
 
     def segment_length(self, wants: Wants) -> int:
         if self.cov is not None:
@@ -107,10 +142,12 @@ class Job:
         copies = 1 if self.pattern is not None else len(self.y)
         return max(PLAN_BYTES // (8 * wants.numbers(self.system) * copies), 64)
 
-    def segment(self, start: int, stop: int) -> "Job":
+    def segment(self, start: int, stop: int | None = None) -> "Job":
         """The steps from `start` to `stop`, going on from this job's `x` and uncertainty."""
-        system, y, mean, pattern = window((self.system, self.y, self.mean, self.pattern), start, stop)
-        return Job(system, y, self.x, mean, None, pattern, self.path, None, self.first + start)
+        system, mean = window((self.system, self.mean), start, stop)
+        pattern = None if self.pattern is None else self.pattern[start:stop]
+        y, first = self.y[:, start:stop], self.first + start
+        return Job(system, y, self.x, mean, None, pattern, self.path, None, first, self.remarks)
 
     def run_segments(self, length: int, work: Callable[["Job"], Planned]) -> Iterator["Job"]:
         """Do `work` on one segment after another. Yields each before its turn."""

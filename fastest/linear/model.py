@@ -6,9 +6,29 @@ from fastest.core import memory
 from fastest.core.arguments import integer
 from fastest.core.model import Model
 from fastest.core.requests import Horizon
+from fastest.kernels.base.path import window
 from fastest.linear.covariances import expand
+from fastest.linear.diffuse import with_vague_part
 from fastest.linear.engine import LinearEngine
+from fastest.linear.head import Head
 from fastest.linear.planner import Planner, Wants
+from fastest.linear.system import System
+
+
+def _diffuse_gains(system: System, M: np.ndarray) -> tuple[System, int]:
+    """Until δ is folded, a gain is the filter's response to one entry of y. Returns the system from then on."""
+    count, steps, n, m = M.shape
+    system = system._replace(c=np.zeros((1, n, 1)), d=np.zeros((1, m, 1)), x0=np.zeros((1, n, 1)))
+    head = Head.of(system, count)
+    for k in range(steps):
+        now = window(system, k)
+        for j, y in enumerate(np.eye(m)):
+            M[:, k, :, j] = head.step(now, np.broadcast_to(y[:, None], (count, 1, m, 1)), k)[0][:, 0, :, 0]
+        head = head.step(now, np.zeros((count, 1, m, 1)), k)[2]
+        if head.is_folded:
+            start = head.prediction(system.shares_plan).uncertainty
+            return window(system, k + 1)._replace(start=start, diffuse=None), k + 1
+    return system, steps
 
 
 class LinearModel(Model):
@@ -23,6 +43,10 @@ class LinearModel(Model):
         system = engine.tables(Horizon(steps, steps))
         lead = () if count is None else (count,)
         M = memory.empty((*lead, steps, system.targets, system.sensors))
-        planned = Planner.uniform(system, steps, 0.0).run(lambda planner: planner.plan(Wants(M=True)))
-        expand(planned.plan.gains.M, M)
+        system, done = with_vague_part(system), 0
+        if system.diffuse is not None:
+            system, done = _diffuse_gains(system, M if lead else M[None])
+        if done < steps:
+            planned = Planner.uniform(system, steps - done, 0.0).run(lambda planner: planner.plan(Wants(M=True)))
+            expand(planned.plan.gains.M, M[..., done:, :, :])
         return engine.sizes.gain(M)

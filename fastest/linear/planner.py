@@ -2,19 +2,20 @@
 
 import dataclasses
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
 from fastest.core import memory
 from fastest.core.errors import EstimationError
 from fastest.kernels.base import threads
-from fastest.kernels.base.aliases import Rule
+from fastest.kernels.base.aliases import Rule, Table
 from fastest.kernels.base.matrix import ZERO
 from fastest.kernels.base.path import Path, mapped, step_count, window
+from fastest.kernels.base.threads import Result
 from fastest.kernels.linear import plan as kernel
 from fastest.kernels.linear import riccati
-from fastest.kernels.linear.chain import Link, Pinned, plan_chain
+from fastest.kernels.linear.chain import Link, plan_chain
 from fastest.kernels.linear.form import Density, Gains, Hindsight, Plan, Uncertainty
 from fastest.linear.system import System, tables
 
@@ -42,12 +43,27 @@ class Planned(NamedTuple):
     """A plan whose tables stop once they have settled: a table's last step stands for all later ones."""
 
     plan: Plan
-    states: Uncertainty  # before each step: P if it was wanted, and the diffuse part while there is one
+    states: Uncertainty  # before each step, if that was wanted
     end: Uncertainty  # after the last step
+    Lam: np.ndarray | None = None  # a smoother's Λ at the first step
 
-    @property
-    def is_diffuse(self) -> bool:
-        return self.states.R is not ZERO
+
+def overflowed(step: int) -> EstimationError:
+    return EstimationError(
+        f"the error covariance overflows at step {step}: an unstable part of the model is not observed"
+    )
+
+
+def steady_from(system: System, y: np.ndarray) -> int:
+    """The step from which neither the model nor the gaps change."""
+    steps = step_count(y)
+    if steps <= FIRST_RUN or (constant := system.constant_from) + FIRST_RUN >= steps:
+        return steps
+    gaps = np.isnan(y)
+    if not gaps.any():
+        return constant
+    gaps = (gaps if y.ndim == 3 else gaps.any(axis=0)).ravel()
+    return max(constant, (gaps.size - int(np.argmax(gaps[::-1])) - 1) // system.sensors + 1)
 
 
 def impossible(step: int, quantity: str) -> EstimationError:
@@ -58,7 +74,7 @@ def impossible(step: int, quantity: str) -> EstimationError:
     )
 
 
-def _joined(parts: list[Any]) -> Any:
+def _joined(parts: list[Table]) -> Table:
     """Tables, or tuples of them, end to end."""
     first = parts[0]
     if len(parts) == 1 or not isinstance(first, np.ndarray | tuple):
@@ -76,7 +92,7 @@ class Planner:
 
     def __init__(self, system: System, y: np.ndarray, count: int | None, path: Path, first: int = 0) -> None:
         self.system, self.y, self.count, self.path, self.first = system, y, count, path, first
-        self.steps, self.is_diffuse = step_count(y), system.start.R is not ZERO
+        self.steps = step_count(y)
 
     @classmethod
     def uniform(cls, system: System, steps: int, value: float) -> "Planner":
@@ -85,7 +101,7 @@ class Planner:
         shape = (steps, system.sensors, 1) if count is None else (count, steps, system.sensors, 1)
         return cls(system, np.broadcast_to(np.full(shape[-2:], value), shape), count, system.planning_path(1))
 
-    def run(self, work: Callable[["Planner"], Any], passes: int = 1) -> Any:
+    def run(self, work: Callable[["Planner"], Result], passes: int = 1) -> Result:
         """`work(self)`, in a way that Ctrl-C can end."""
         return threads.alone(self.steps * (self.count or 1) * self.system.planning_cost * passes, work, self)
 
@@ -93,7 +109,7 @@ class Planner:
         return self.path.scratch(self.count, steps, rows, columns)
 
     def plan(self, wants: Wants, filtered: np.ndarray | None = None) -> Planned:
-        """Plan in runs of growing length, to drop the diffuse rule, and to stop, as early as may be.
+        """Plan in runs of growing length, to stop as early as may be.
 
         `filtered` is a table for the plan to keep its filtered covariances in, where it has the right layout.
         """
@@ -102,15 +118,11 @@ class Planner:
         state, done, length = self.system.start, 0, FIRST_RUN
         plans: list[Plan] = []
         histories: list[Uncertainty] = []
-        steady_from, rule = self._steady_from(), riccati.quick if state.X is ZERO else riccati.careful
+        steady, rule = steady_from(self.system, self.y), riccati.quick if state.X is ZERO else riccati.careful
         while True:
-            diffuse = state.R is not ZERO
-            reach = 2 * (done + self.system.states) if diffuse else max(done, steady_from) + length
-            stop = min(self.steps, reach)
-            status, step, plan, states = self._run(
-                riccati.diffuse if diffuse else rule, state, done, stop, wants, filtered
-            )
-            if status == kernel.BAD_PIVOT and rule is riccati.quick and not diffuse:
+            stop = min(self.steps, max(done, steady) + length)
+            status, step, plan, states = self._run(rule, state, done, stop, wants, filtered)
+            if status == kernel.BAD_PIVOT and rule is riccati.quick:
                 rule = riccati.careful
                 continue
             if status not in (kernel.SETTLED, kernel.MOVING):
@@ -118,34 +130,22 @@ class Planner:
             plans.append(plan if filtered is None else plan._replace(filtered=None))
             histories.append(window(states, 1) if histories else states)
             state, done = window(states, stop - done), stop
-            if diffuse and not state.R.any():
-                state = state._replace(R=ZERO, unseen=ZERO)
-            if done == self.steps or (status == kernel.SETTLED and not diffuse):
+            if done == self.steps or status == kernel.SETTLED:
                 plan = (
                     _joined(plans) if filtered is None else _joined(plans)._replace(filtered=window(filtered, 0, done))
                 )
                 return Planned(plan, _joined(histories), mapped(np.copy, state))
-            length *= 1 if diffuse else 3
-
-    def _steady_from(self) -> int:
-        """The step from which neither the model nor the gaps change."""
-        if self.steps <= FIRST_RUN or (constant := self.system.constant_from) + FIRST_RUN >= self.steps:
-            return self.steps
-        gaps = np.isnan(self.y)
-        if not gaps.any():
-            return constant
-        gaps = (gaps if self.count is None else gaps.any(axis=0)).ravel()
-        return max(constant, (gaps.size - int(np.argmax(gaps[::-1])) - 1) // self.system.sensors + 1)
+            length *= 3
 
     def _run(
-        self, rule: Rule, state: Uncertainty, start: int, stop: int, wants: Wants, filtered: Any
-    ) -> tuple[Any, ...]:
+        self, rule: Rule, state: Uncertainty, start: int, stop: int, wants: Wants, filtered: Table
+    ) -> tuple[int, int, Plan, Uncertainty]:
         N, m, n, steps = self.system.states, self.system.sensors, self.system.targets, stop - start
 
         def table(wanted: bool, rows: int, columns: int = 1) -> np.ndarray:
             return self.path.scratch(self.count, steps if wanted else 0, rows, columns)
 
-        def started(first: Any, keep: bool) -> Any:
+        def started(first: Table, keep: bool) -> Table:
             if first is ZERO:
                 return ZERO
             out = self.table(steps + 1 if keep else 1, N, N)
@@ -158,15 +158,14 @@ class Planner:
             Hindsight(table(wants.hindsight, n, N), table(wants.hindsight, N, N), table(wants.hindsight, N, m)),
             table(wants.filtered, n, n) if filtered is None else window(filtered, start, stop),
         )
-        states = Uncertainty(*map(started, state, (wants.predicted, False, wants.predicted, wants.predicted)))
+        states = Uncertainty(started(state.P, wants.predicted), started(state.X, False))
         form, y = (self.system.form, self.y) if steps == self.steps else window((self.system.form, self.y), start, stop)
-        return *self.path.run(kernel.plan_steps, rule, form, y, states, plan), plan, states
+        status, step = self.path.run(kernel.plan_steps, rule, form, y, states, plan)
+        return status, step, plan, states
 
     def _error(self, status: int, step: int) -> EstimationError:
         if status == kernel.OVERFLOW:
-            return EstimationError(
-                f"the error covariance overflows at step {step}: an unstable part of the model is not observed"
-            )
+            return overflowed(step)
         if self.system.form.Z is not ZERO:
             return impossible(step, "innovation" if status == kernel.BAD_PIVOT else "error")
         return EstimationError(
@@ -177,10 +176,6 @@ class Planner:
     def chain(self, planned: Planned) -> Link:
         """The backward chain of a plan that has M, the hindsight and the predicted covariances."""
         N, rows = self.system.states, step_count(planned.plan.gains.G)
-        chain = Link(self.table(rows, N, N), self.table(rows, N, N), self.table(rows, N), self.table(rows, 1))
-        pinned, early = ZERO, min(step_count(planned.states.R), rows) if planned.is_diffuse else 0
-        if planned.is_diffuse:
-            pin, own, cross, B, a = (self.table(early, N, N) for _ in range(5))
-            pinned = Pinned(pin, own, Hindsight(cross, B, self.table(early, N, self.system.sensors)), a)
-        self.path.run(plan_chain, self.system.form, planned.states._replace(X=ZERO), planned.plan, chain, pinned, early)
-        return chain._replace(pinned=pinned)
+        chain = Link(self.table(rows, N, N), self.table(rows, N, N), self.table(rows, N))
+        self.path.run(plan_chain, self.system.form, planned.states.P, planned.plan, chain)
+        return chain

@@ -47,7 +47,7 @@ class StrictStream:
     def step(self) -> int:
         return self._whole.step
 
-    def update(self, y: Numbers, *, u: Numbers = None) -> Estimate:
+    def update(self, y: Numbers, u: Numbers = None) -> Estimate:
         return leading(self._whole.update(y, u=u), self._sizes.axis())
 
     def forecast(self, steps: int, *, observations: bool = False, u: Numbers = None, cov: bool = True) -> Estimate:

@@ -27,6 +27,8 @@ class System(NamedTuple):
     d: np.ndarray
     x0: np.ndarray
     start: Uncertainty
+    diffuse: np.ndarray | None = None  # X, if the first state is x0 + X δ + an error of covariance P, with δ flat
+    vague: int = 0  # how many of the last entries of δ are standard normal instead
 
     @property
     def states(self) -> int:
@@ -49,15 +51,19 @@ class System(NamedTuple):
     @property
     def shares_plan(self) -> bool:
         """Whether trajectories with the same gaps have the same gains."""
-        return all(table.ndim == 3 for table in tables(self.form + self.start))
+        return all(table.ndim == 3 for table in tables((*self.form, *self.start, self.diffuse)))
 
     @property
     def constant_from(self) -> int:
         """The step from which the matrices no longer change."""
         return max(map(step_count, tables(self.form))) - 1
 
+    @property
+    def is_large(self) -> bool:
+        return max(self.states, self.sensors, self.targets) > UNROLLED_PLAN
+
     def planning_path(self, count: int) -> Path:
-        large = max(self.states, self.sensors, self.targets) > UNROLLED_PLAN
+        large = self.is_large
         return Path(count > FEW and not large, large)
 
     def applying_path(self, count: int) -> Path:

@@ -15,7 +15,6 @@ from fastest.core.pickles import stored
 from fastest.core.requests import Horizon
 from fastest.core.varying import Varying
 from fastest.kernels.base import threads
-from fastest.kernels.base.matrix import ZERO
 from fastest.kernels.base.path import step_count, window
 from fastest.kernels.linear.form import Uncertainty
 from fastest.linear.planner import Planner, Wants
@@ -224,7 +223,7 @@ def state_space(F: Numbers, H: Numbers, Q: Numbers, P0: Numbers = "stationary") 
     system, (_, m, _, complex_model) = engine.system(Horizon(0, 0)), engine.sizes
     if engine.trajectories is not None:
         raise TypeError("a covariance cannot be per_trajectory; only the channel's arguments can")
-    if system.start.R is not ZERO:
+    if system.diffuse is not None:
         raise ValueError("P0 must be finite: a diffuse signal has no covariance")
     if isinstance(P0, str) and step_count(system.form.C) == 1:
         state = system.form.F, system.form.C, system.start.P

@@ -6,9 +6,11 @@ import numpy as np
 
 from fastest.core.arguments import Arguments, Numbers
 from fastest.core.errors import refusing_overflow
+from fastest.core.immutable import copied
 from fastest.core.parameters import WRAP_IT, Parameters, block, core_shape, fitted, judge, says_complex
 from fastest.core.requests import Horizon
 from fastest.core.sizes import Sizes
+from fastest.core.varying import Varying
 from fastest.kernels.base.aliases import Table
 from fastest.kernels.base.matrix import ZERO
 from fastest.kernels.base.path import step_count, window
@@ -85,12 +87,31 @@ def _lower(a: Arguments) -> tuple[System, tuple[Table, Table], Sizes, Parameters
 class StateSpaceEngine(LinearEngine):
     def __init__(self, arguments: Arguments) -> None:
         self.whole, (self.B, self.D), self.sizes, self.parameters = _lower(arguments)
-        self.trajectories = self.parameters.trajectories
+        self.trajectories, self._arguments = self.parameters.trajectories, arguments
+        self.takes_matrices = arguments["S"] is None and arguments["S_pseudo"] is None
 
     def tables(self, horizon: Horizon) -> System:
         for name in self.parameters.steps:
             self.parameters.require_steps(name, horizon.steps - 1 if name in OF_TRANSITIONS else horizon.sensed)
         return self.whole
+
+    @refusing_overflow
+    def replaced(self, system: System, given: Arguments) -> System:
+        (n, m, _, is_complex), found = self.sizes, {}
+        read = Parameters(is_complex)
+        for name, value in given.items():
+            names = name, name + ("_conj" if name in "FH" else "_pseudo")
+            values = copied(name, value), self._arguments[names[1]]
+            if any(isinstance(a, Varying) and a.by_step for a in values):
+                raise ValueError(f"{name} is given for one step, so neither it nor {names[1]} can be per_step")
+            size, why = n if name in "FQ" else m, "to match the model"
+            if name in "FH":
+                found[name] = read.pair(names, values, (size, n), why, also=(n,) if name == "H" and m == 1 else None)
+            else:
+                found[name] = read.covariance(name, *values, size, why)
+        form = system.form._replace(**{{"H": "C", "R": "D"}.get(name, name): table for name, table in found.items()})
+        X = np.zeros((1, system.states, system.states)) if "R" in read.singular else system.start.X
+        return system._replace(form=form, start=system.start._replace(X=X))
 
     @functools.cached_property
     def roots(self) -> tuple[Roots, np.ndarray]:

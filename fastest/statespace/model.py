@@ -9,7 +9,6 @@ from fastest.core.pickles import stored
 from fastest.core.requests import Horizon
 from fastest.core.simulation import Simulation
 from fastest.core.varying import is_tracing, stands_in
-from fastest.kernels.base.matrix import ZERO
 from fastest.linear.draw import Source, draw
 from fastest.linear.model import LinearModel
 from fastest.statespace import gradient, posterior, raising, steady
@@ -77,7 +76,7 @@ class StateSpace(LinearModel):
 
         Trajectory i depends on (seed, i) alone. Without `trajectories` there is one, with no leading axis.
         """
-        if self._engine.whole.start.R is not ZERO:
+        if self._engine.whole.diffuse is not None:
             raise ValueError("a diffuse P0 cannot be simulated: give a finite one with replace(P0=...)")
         engine = self._engine
         asked, table = simulation.driven(
@@ -98,7 +97,7 @@ class StateSpace(LinearModel):
         memory.require(64 * steps * (self._engine.trajectories or 1) * system.states**2, "the model", "use fewer steps")
         if system.form.W.any() or self.B is not None or self.D is not None:
             raise ValueError("a model with S, or with inputs through B or D, cannot be reversed")
-        if system.start.R is not ZERO:
+        if system.diffuse is not None:
             raise ValueError("a model with a diffuse P0 cannot be reversed: its states have no covariance")
         return StateSpace(**raising.arguments(raising.reversed_system(system, steps), self._engine.sizes))
 

@@ -11,7 +11,7 @@ from fastest.core.arguments import Numbers, integer
 from fastest.core.data import Data, as_table, refuse_infinity
 from fastest.core.errors import EstimationError
 from fastest.core.model import prepare, read, solve
-from fastest.core.requests import FixedPoint, Horizon, Smooth
+from fastest.core.requests import Horizon, Smooth
 from fastest.core.simulation import Draws, checked_seed
 from fastest.kernels.base.lanes import WIDTH
 from fastest.kernels.base.matrix import ZERO
@@ -26,8 +26,8 @@ PURPOSE = 100  # other random numbers than `simulate` takes from the same seed
 
 def _stays_diffuse(engine: StateSpaceEngine, system: System, data: Data) -> bool:
     mean = np.empty((len(data.table), data.steps, system.states, 1))
-    cov = solve(engine, FixedPoint(0), system, data, mean, True).cov
-    return cov is not None and bool(np.isinf(cov[..., -1, :, :]).any())
+    cov = solve(engine, Smooth(), system, data, mean, True).cov
+    return cov is not None and bool(np.isinf(cov[..., 0, :, :]).any())
 
 
 def sample(engine: StateSpaceEngine, y: Numbers, draws: int, seed: int | None, u: Numbers) -> np.ndarray:
@@ -38,7 +38,7 @@ def sample(engine: StateSpaceEngine, y: Numbers, draws: int, seed: int | None, u
     paths = memory.empty((draws, *data.lead, steps, *axis), engine.sizes.dtype)
     if not paths.size:
         return paths
-    if system.start.R is not ZERO and _stays_diffuse(engine, system, data):
+    if system.diffuse is not None and _stays_diffuse(engine, system, data):
         raise EstimationError("y does not pin down every diffuse state, so it cannot be drawn: give a finite P0")
 
     n, m, count = system.states, system.sensors, len(data.table)

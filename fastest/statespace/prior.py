@@ -1,12 +1,11 @@
 """The prior of a state-space model: given, stationary or diffuse."""
 
-from typing import Any
-
 import numpy as np
 
 from fastest.core.arguments import Arguments, Numbers
 from fastest.core.parameters import Parameters, core_shape
 from fastest.core.varying import Varying
+from fastest.kernels.base.matrix import ZERO
 from fastest.kernels.base.path import step_count
 from fastest.kernels.linear.form import Uncertainty
 from fastest.kernels.linear.lyapunov import sum_powers
@@ -45,7 +44,7 @@ def stationary_cov(F: np.ndarray, Q: np.ndarray, refusal: str) -> np.ndarray:
     return V.reshape(shape).copy()
 
 
-def _split_infinite(value: Numbers, n: int) -> tuple[Any, Any]:
+def _split_infinite(value: Numbers, n: int) -> tuple[Numbers, np.ndarray | None]:
     """A prior covariance as its finite part and the mask of its infinite diagonal, or None if it has none."""
     if isinstance(value, str):
         return 0.0, np.ones((1, n), bool)
@@ -65,25 +64,30 @@ def _split_infinite(value: Numbers, n: int) -> tuple[Any, Any]:
     return finite, mask[None]
 
 
-def _diffuse(parameters: Parameters, P0: Numbers, pseudo: Numbers, n: int) -> Uncertainty:
+def _diffuse(parameters: Parameters, P0: Numbers, pseudo: Numbers, n: int) -> tuple[np.ndarray, np.ndarray | None]:
     (P0, mask), (pseudo, real_mask) = _split_infinite(P0, n), _split_infinite(pseudo, n)
     P = parameters.covariance("P0", P0, pseudo, n, "to match F", constant=True)
     if real_mask is not None and (mask is None or (real_mask & ~mask).any()):
         raise ValueError("P0_pseudo is too large for P0: it is infinite where P0 is not")
     if mask is None:
-        return Uncertainty(P)
+        return P, None
     variances = mask.astype(float)
     if parameters.is_complex:  # an infinite pseudo-variance leaves only the real part diffuse
         imaginary = variances * (True if real_mask is None else ~real_mask) / 2
         variances = np.stack([variances - imaginary, imaginary], axis=-1).reshape(*imaginary.shape[:-1], 2 * n)
-    R = np.sqrt(variances)[..., None] * np.eye(variances.shape[-1])
-    return Uncertainty(P, R=R, unseen=np.sign(R))
+    return P, columns_of(variances)
+
+
+def columns_of(variances: np.ndarray) -> np.ndarray:
+    """The X of a diffuse part with this diagonal, without the columns that are zero in every trajectory."""
+    used = variances.reshape(-1, variances.shape[-1]).any(axis=0)
+    return np.ascontiguousarray(np.sqrt(variances)[..., None] * np.eye(variances.shape[-1])[:, used])
 
 
 def prior(
     parameters: Parameters, arguments: Arguments, n: int, F: np.ndarray, Q: np.ndarray, c: np.ndarray
-) -> tuple[np.ndarray, Uncertainty]:
-    """The mean and the uncertainty of step 0."""
+) -> tuple[np.ndarray, Uncertainty, np.ndarray | None]:
+    """The mean and the uncertainty of step 0, and its diffuse part."""
     P0, pseudo = arguments["P0"], arguments["P0_pseudo"]
     x0 = parameters.vector("x0", arguments["x0"], n, "to match F", constant=True)
     if isinstance(P0, str) and P0 not in ("stationary", "diffuse"):
@@ -91,16 +95,16 @@ def prior(
     if isinstance(pseudo, str) and not (isinstance(P0, str) and pseudo == P0):
         raise ValueError(f"P0_pseudo can be a word only if P0 is the same word; got {pseudo!r}")
     if not (isinstance(P0, str) and P0 == "stationary"):
-        start = _diffuse(parameters, P0, pseudo, n)
+        P, diffuse = _diffuse(parameters, P0, pseudo, n)
     elif not (pseudo is None or isinstance(pseudo, str)):
         raise ValueError('P0="stationary" also sets the pseudo-covariance, so P0_pseudo must be left out')
     elif step_count(F) > 1 or step_count(Q) > 1:
         raise ValueError('P0="stationary" needs F and Q that do not vary by step')
     else:
-        start = Uncertainty(stationary_cov(F, Q, 'P0="stationary" needs the eigenvalues of F inside the unit circle'))
+        P, diffuse = stationary_cov(F, Q, 'P0="stationary" needs the eigenvalues of F inside the unit circle'), None
         if arguments["x0"] is None and arguments["state_offset"] is not None:
             if step_count(c) > 1:
                 raise ValueError('P0="stationary" with a per_step state_offset has no stationary mean: give x0')
             x0 = np.linalg.solve(np.eye(F.shape[-1]) - F, c)
     exact = "R" in parameters.singular
-    return x0, start._replace(X=np.zeros((1, *F.shape[-2:]))) if exact else start
+    return x0, Uncertainty(P, np.zeros((1, *F.shape[-2:])) if exact else ZERO), diffuse

@@ -9,10 +9,11 @@ from fastest.core.arguments import Values
 from fastest.core.errors import EstimationError
 from fastest.core.parameters import first_of
 from fastest.core.pickles import stored
+from fastest.core.requests import Forecast
 from fastest.core.sizes import Sizes, present
-from fastest.kernels.base.matrix import ZERO
 from fastest.kernels.base.path import select
 from fastest.kernels.linear.form import Uncertainty
+from fastest.linear.head import Head
 from fastest.linear.limit import DOUBLINGS, ROUNDS, limit
 from fastest.linear.planner import Planned, Planner, Wants
 from fastest.linear.system import System
@@ -45,17 +46,26 @@ def _plan(system: System, start: Uncertainty, used: np.ndarray, steps: int, want
 
 
 def _settle(system: System, start: Uncertainty, count: int, rounds: Iterable[int] = ROUNDS) -> _Limit:
-    """Follow the recursion from `start`. After a step for each state, no more sensors or diffuse states drop out."""
+    """Follow the recursion from `start`. After a step for each state, no more sensors drop out."""
     used = np.ones((count, 1, system.sensors, 1), bool)
     planned = _plan(system, start, used, system.states + 1, Wants(density=True))
     used, form = planned.plan.density.w[:, -1:] > 0, system.form
     D = np.where(used & used.mT, form.D, np.eye(system.sensors))
     form = form._replace(C=form.C * used, D=D, W=form.W * used.mT)
     P, settled, stable = limit(form, planned.end.P, rounds)
-    if planned.end.R is not ZERO:
-        P[planned.end.R.any(axis=(1, 2, 3))] = np.nan
     size = np.sqrt(abs(np.diagonal(planned.end.P, axis1=-2, axis2=-1)))[..., None]
     return _Limit(P, used, settled & ~np.isnan(P[:, 0, 0, 0]), stable, size)
+
+
+def _past_the_prior(system: System, count: int) -> tuple[Uncertainty, np.ndarray]:
+    """A finite uncertainty to go on from, and the mask of the trajectories in which a part stays diffuse."""
+    if system.diffuse is None:
+        return system.start, np.zeros(count, bool)
+    n, steps = system.states, system.states + 1
+    mean, P = np.empty((count, 1, n, 1)), np.empty((count, 1, n, n))
+    Head.of(system, count).run(Forecast(1), system, np.zeros((count, steps, system.sensors, 1)), (mean, P), 0)
+    unseen = np.isinf(P).any(axis=(1, 2, 3), keepdims=True)
+    return system.start._replace(P=np.where(unseen, 0.0, P)), unseen.ravel()
 
 
 def _limit(system: System, count: int) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
@@ -64,7 +74,9 @@ def _limit(system: System, count: int) -> tuple[np.ndarray, np.ndarray, np.ndarr
     P, used, found, stable, _ = _settle(system, known, count)
     if len(rows := np.flatnonzero(found & ~stable)):
         part = select(system, rows)
-        own = _settle(part, part.start, len(rows), rounds=GRADUAL)
+        start, unseen = _past_the_prior(part, len(rows))
+        own = _settle(part, start, len(rows), rounds=GRADUAL)
+        own.P[unseen], own.settled[unseen] = np.nan, False
         with np.errstate(invalid="ignore"):
             close = (abs(own.P - P[rows]) <= SAME * own.size * own.size.mT).all(axis=(1, 2, 3))
         other = ~close | (own.settled & own.stable)
@@ -75,12 +87,12 @@ def _limit(system: System, count: int) -> tuple[np.ndarray, np.ndarray, np.ndarr
 
 def _plainly_unsettled(system: System) -> bool:
     """Of the first trajectory."""
-    (F, C, Q, _, W), start = map(first_of, system.form[:5]), system.start
-    P0 = first_of(start.P)
+    F, C, Q, _, W, P0 = map(first_of, (*system.form[:5], system.start.P))
+    X = system.diffuse
     return any(
         (hidden.feeds(Q, mode) and not W.any())
         or (hidden.feeds(P0, mode) and abs(mode.value) > 1 + hidden.PLAINLY)
-        or (start.R is not ZERO and hidden.feeds(first_of(start.R @ start.R.mT), mode))
+        or (X is not None and hidden.feeds(first_of(X @ X.mT), mode))
         or hidden.turns_forever(F, Q, P0, mode)
         for mode in hidden.lasting_modes(F, C)
     )

@@ -6,13 +6,13 @@ from fastest.core.complexes import proper_part, raise_map, rotation
 from fastest.core.model import engine_of
 from fastest.core.parameters import block, diagonal_blocks
 from fastest.core.pickles import stored
-from fastest.kernels.base.matrix import ZERO
 from fastest.kernels.base.path import mapped
-from fastest.kernels.linear.form import Form, Uncertainty
+from fastest.kernels.linear.form import Form
 from fastest.linear.model import LinearModel
 from fastest.linear.strict import ProperEngine, StrictlyLinear
 from fastest.linear.system import System
 from fastest.statespace.engine import StateSpaceEngine
+from fastest.statespace.prior import columns_of
 
 
 def _twice(column: np.ndarray) -> np.ndarray:
@@ -22,11 +22,10 @@ def _twice(column: np.ndarray) -> np.ndarray:
 def _without_pseudo(system: System) -> System:
     """Where nothing acts on the conjugate, the processes are proper if the noises and the prior are."""
     form, start = system.form, system.start._replace(P=proper_part(system.start.P))
-    if start.R is not ZERO:
-        R = np.sqrt(proper_part(start.R**2))  # it is diagonal
-        start = start._replace(R=R, unseen=np.sign(R))
+    if (X := system.diffuse) is not None:  # its covariance is diagonal
+        X = columns_of(np.diagonal(proper_part(X @ X.mT), axis1=-2, axis2=-1))
     Q, D, W = map(proper_part, (form.Q, form.D, form.W))
-    return system._replace(form=form._replace(Q=Q, D=D, W=W), start=start)
+    return system._replace(form=form._replace(Q=Q, D=D, W=W), start=start, diffuse=X)
 
 
 def _doubled(system: System) -> System:
@@ -42,11 +41,9 @@ def _doubled(system: System) -> System:
         return O @ diagonal_blocks([A, A]) @ O.T / 2
 
     C, W = block([[form.C, Jy @ form.C]]) @ O.T / 2, O @ block([[form.W], [form.W @ Jy.T]]) / 2
-    P, X = mapped(turned, (start.P, start.X))
-    R, unseen = mapped(lambda A: diagonal_blocks([A, A]), (start.R, start.unseen))
-    start = Uncertainty(P, X, R if R is ZERO else O @ R / np.sqrt(2), unseen)
+    X = mapped(lambda X: O @ diagonal_blocks([X, X]) / np.sqrt(2), system.diffuse)
     form = Form(turned(form.F), C, turned(form.Q), proper_part(form.D), W)
-    return System(form, _twice(system.c), system.d, _twice(system.x0), start)
+    return System(form, _twice(system.c), system.d, _twice(system.x0), mapped(turned, start), X)
 
 
 @stored("strict state space")

@@ -21,7 +21,6 @@ from fastest.kernels import fused, moments
 from fastest.kernels.base import threads
 from fastest.kernels.base.aliases import Table
 from fastest.kernels.base.lanes import WIDTH
-from fastest.kernels.base.matrix import ZERO
 from fastest.kernels.base.path import Path, mapped, window
 from fastest.kernels.fused import Circuit, Normals, Recursion, Scoring, Start
 from fastest.kernels.linear.apply import affine
@@ -29,6 +28,7 @@ from fastest.kernels.linear.channel import Law
 from fastest.kernels.pattern import Pattern, columns_known, entries_known
 from fastest.kernels.random import initial_states
 from fastest.linear import covariances, system
+from fastest.linear.diffuse import with_vague_part
 from fastest.linear.draw import Source
 from fastest.linear.engine import LinearEngine
 from fastest.linear.job import PLAN_BYTES
@@ -218,7 +218,7 @@ def _is_plain(lowered: System, steps: int) -> bool:
     """Whether it is small, has a known prior, and one plan of it serves all trajectories and steps."""
     size = 8 * steps * Wants(M=True, hindsight=True, filtered=True).numbers(lowered)
     is_small = max(lowered.states, lowered.sensors, lowered.targets) <= system.UNROLLED_PLAN and size <= PLAN_BYTES
-    return is_small and getattr(lowered, "diffuse", None) is None and getattr(lowered.start, "R", ZERO) is ZERO
+    return is_small and with_vague_part(lowered).diffuse is None
 
 
 def _planned(request: Request) -> Callable[[Planner], Table]:

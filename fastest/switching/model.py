@@ -10,7 +10,6 @@ from fastest.core.immutable import copied
 from fastest.core.model import Model, engine_of
 from fastest.core.pickles import stored
 from fastest.core.simulation import Simulation
-from fastest.kernels.base.matrix import ZERO
 from fastest.nonlinear.angles import Declared
 from fastest.nonlinear.draw import draw
 from fastest.nonlinear.lowering import FunctionEngine
@@ -30,7 +29,7 @@ def _mode(name: str, model: object) -> ModeEngine:
             raise ValueError(f'{name} has method="particle", but a mode must carry a mean and a covariance')
         return engine
     assert isinstance(engine, StateSpaceEngine)
-    if engine.whole.start.R is not ZERO:
+    if engine.whole.diffuse is not None:
         raise ValueError(f"{name} has a diffuse P0, under which modes cannot be compared: give a finite one")
     if engine.whole.form.W.any():
         raise ValueError(f"{name} has an S, which would tie the sensors of one mode to the move of the next")

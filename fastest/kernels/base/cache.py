@@ -23,7 +23,7 @@ import numpy as np
 from numba import types
 
 from fastest.kernels.base.aliases import Context, Kernel, Kind, Signature
-from fastest.kernels.base.static import StaticType
+from fastest.kernels.base.static import LINKED, StaticType
 
 _CHECKSUM_BYTES = hashlib.sha256().digest_size
 _UNAVAILABLE = OSError, ImportError, AttributeError, TypeError  # the folder, or a private name
@@ -94,7 +94,10 @@ class DiskCache:
             checksum, payload = content[:_CHECKSUM_BYTES], content[_CHECKSUM_BYTES:]
             if hashlib.sha256(payload).digest() == checksum:
                 rtsys.initialize(target_context)  # all that machine code needs; a full refresh imports half of SciPy
-                return CompileResult._rebuild(target_context, *pickle.loads(payload))
+                routines, contents = pickle.loads(payload)
+                for routine, kinds in routines:
+                    routine.link(kinds)
+                return CompileResult._rebuild(target_context, *contents)
         return None
 
     def save_overload(self, sig: Signature, cres: Any) -> None:
@@ -102,7 +105,8 @@ class DiskCache:
             from numba.core.serialize import dumps
 
             if not cres.library.has_dynamic_globals:  # those are addresses of this process
-                _write(self._file(sig, cres.codegen), dumps(cres._reduce()))
+                routines = [LINKED[f.name] for f in cres.library._final_module.functions if f.name in LINKED]
+                _write(self._file(sig, cres.codegen), dumps((routines, cres._reduce())))
 
 
 def _write(file: Path, payload: bytes) -> None:

@@ -8,7 +8,7 @@ from numba.extending import overload, register_jitable
 from fastest.kernels.base import products
 from fastest.kernels.base.aliases import Kernel
 from fastest.kernels.base.jit import jit
-from fastest.kernels.base.lanes import Entry, select, surely_not
+from fastest.kernels.base.lanes import Entry, select
 
 Array = np.ndarray
 
@@ -19,14 +19,6 @@ def _select_numbers(mask: Entry, a: Entry, b: Entry) -> Callable[..., Entry]:
         return a if mask else b
 
     return choose
-
-
-@overload(surely_not)
-def _surely_not_number(mask: Entry) -> Callable[..., Entry]:
-    def clear(mask: Entry) -> bool:
-        return not mask
-
-    return clear
 
 
 @jit
@@ -214,43 +206,3 @@ def solve(A: Array, B: Array) -> Array:
         for c in range(columns):
             X[j, c] *= factor
     return X
-
-
-@jit
-def partial_inverse(A: Array, rank: Array, cancelled: Array) -> Array:
-    """A G with A G A = A, for a square A of at most this `rank`, by elimination with complete pivoting.
-
-    G is the inverse of the block of pivots, and zero elsewhere. An entry that falls below `cancelled` times its
-    largest term is zero.
-    """
-    size = len(A)
-    A, terms, G = A.copy(), np.zeros((size, size), A.dtype), np.zeros((size, size), A.dtype)
-    left, right, picked = G.copy(), G.copy(), np.zeros((4, size), A.dtype)  # the operations on rows and columns
-    for i in range(size):
-        left[i, i] = right[i, i] = 1.0
-    for done in range(size):
-        if surely_not(rank[0, 0] > done + 0.5):
-            break
-        pivot, row, column = 0.0, -1.0, -1.0
-        for i in range(size):
-            for j in range(size):
-                larger = abs(A[i, j]) > abs(pivot)
-                pivot, row = select(larger, A[i, j], pivot), select(larger, float(i), row)
-                column = select(larger, float(j), column)
-        weight = select(rank[0, 0] > done + 0.5, select(row < 0.0, 0.0, 1.0 / pivot), 0.0)
-        for i in range(size):
-            in_row, in_column = abs(row - i) < 0.5, abs(column - i) < 0.5
-            for j in range(size):
-                picked[0, j] = select(in_row, A[i, j], picked[0, j])
-                picked[1, j] = select(in_row, left[i, j], picked[1, j])
-                picked[2, j] = select(in_column, A[j, i], picked[2, j])
-                picked[3, j] = select(in_column, right[j, i], picked[3, j])
-        for i in range(size):
-            for j in range(size):
-                term = picked[2, i] * weight * picked[0, j]
-                terms[i, j] = select(abs(term) > terms[i, j], abs(term), terms[i, j])
-                A[i, j] = select(abs(A[i, j] - term) > cancelled[0, 0] * terms[i, j], A[i, j] - term, 0.0)
-                left[i, j] -= picked[2, i] * weight * picked[1, j]
-                right[i, j] -= picked[3, i] * weight * picked[0, j]
-                G[i, j] += picked[3, i] * weight * picked[1, j]
-    return G

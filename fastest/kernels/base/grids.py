@@ -55,7 +55,7 @@ def product(
             starts = [builder.load(at, align=8) for at in places(base, i)] if has_base else [VECTOR(None)] * size
             sums = [cgutils.alloca_once_value(builder, start) for start in starts]
             if is_dense:
-                _rolled(builder, *cgutils.unpack_tuple(builder, terms, 2), term)
+                _rolled(builder, builder.extract_value(terms, 0), builder.extract_value(terms, 1), term)
             else:
                 _rolled(builder, INT(0), builder.load(address(builder, terms, i, INT(0), 1, INT)), term)
             for total, at in zip(sums, places(out, i), strict=True):
@@ -94,7 +94,9 @@ def transpose(_: Context, out: Kind, A: Kind, n: Kind) -> Intrinsic:
             pairs = [
                 [shuffle(builder, *two, picks) for two in ((a, b), (c, d))] for picks in ([0, 4, 2, 6], [1, 5, 3, 7])
             ]
-            rows = [shuffle(builder, *pair, picks) for picks in ([0, 1, 4, 5], [2, 3, 6, 7]) for pair in pairs]
+            rows = [
+                shuffle(builder, pair[0], pair[1], picks) for picks in ([0, 1, 4, 5], [2, 3, 6, 7]) for pair in pairs
+            ]
             for r, row in enumerate(rows):
                 builder.store(row, address(builder, out, builder.add(i, INT(r)), j, 1, four), align=8)
 

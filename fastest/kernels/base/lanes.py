@@ -122,11 +122,6 @@ def select(mask: Entry, a: Entry, b: Entry) -> Entry:
     return Lane("select", mask, a, b) if isinstance(mask, Lane) else a if mask else b
 
 
-def surely_not(mask: Entry) -> bool:
-    """Whether a mask is known to be clear, so that a loop may skip work. That of a lane never is."""
-    return not isinstance(mask, Lane) and not mask
-
-
 def call(name: str, on_numbers: Callable[..., Entry]) -> Callable[..., Entry]:
     """The operation `name` on lanes, which is `on_numbers` where all operands are constants."""
 

@@ -169,7 +169,6 @@ with_diagonal = _loop(dense.with_diagonal)
 symmetric = _loop(dense.symmetric)
 column_sums = _loop(dense.column_sums)
 eliminate = _loop(dense.eliminate)
-partial_inverse = _loop(dense.partial_inverse)
 solve = _loop(dense.solve)
 
 

@@ -19,6 +19,8 @@ from fastest.kernels.base.lanes import DOUBLE, INDEX, shuffle
 
 Array = np.ndarray
 TILED = 100**3  # the most multiplications for which tiles beat BLAS
+SPARSE = 10  # with fewer than one entry in so many, a factor's zeros are skipped
+_SMALL = 16  # up to this, nothing is skipped: so a NaN in a mean, which marks a stray gap, survives a zero
 _ROWS = 6  # of two registers each: enough independent sums to keep the multipliers busy
 _INT = cgutils.intp_t
 
@@ -100,9 +102,37 @@ def _tile(
 
 
 @jit
+def _is_sparse(A: Array) -> bool:
+    count = 0
+    for i in range(A.size):
+        count += A.flat[i] != 0
+    return SPARSE * count <= A.size
+
+
+@jit
+def _add_sparse(alpha: float, A: Array, B: Array, flip: bool, is_left: bool, out: Array) -> None:
+    """Add alpha A B, or with Aᵀ, by the entries of the left or the right factor that are not zero."""
+    for k in range(len(B)):
+        for e in range(out.shape[0] if is_left else out.shape[1]):
+            entry = alpha * (B[k, e] if not is_left else A[k, e] if flip else A[e, k])
+            if entry != 0 and is_left:
+                for j in range(out.shape[1]):
+                    out[e, j] += entry * B[k, j]
+            elif entry != 0:
+                for i in range(out.shape[0]):
+                    out[i, e] += entry * (A[k, i] if flip else A[i, k])
+
+
+@jit
 def product(alpha: float, A: Array, B: Array, flip: bool, beta: float, X: Array, lower: bool) -> Array:
     """alpha A B + beta X, or with Aᵀ. X is not read if beta is 0. `lower` leaves a square's upper triangle unset."""
     rows, columns = A.shape[1] if flip else A.shape[0], B.shape[1]
+    is_big = min(rows, columns, len(B)) > _SMALL
+    is_left = is_big and _is_sparse(A)
+    if is_left or (is_big and _is_sparse(B)):
+        out = X.copy() if beta else np.zeros((rows, columns))
+        _add_sparse(alpha, A, B, flip, is_left, out)
+        return out
     if rows * B.size > TILED:
         out = X.copy() if beta else np.empty((rows, columns))
         gemm(alpha, A, B, flip, beta, out)

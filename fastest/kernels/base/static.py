@@ -9,6 +9,7 @@ from numba.extending import NativeValue, models, register_model, unbox
 from fastest.kernels.base.aliases import Context, Kind, Signature
 
 _BY_NAME: dict[str, "Static"] = {}
+LINKED: dict[str, tuple["Static", tuple[Kind, ...]]] = {}  # what each symbol of a `routine` stands for
 
 
 class Static:

@@ -15,8 +15,7 @@ from numba import types
 from numba.core import cgutils
 from numba.extending import intrinsic, lower_builtin, models, register_model, type_callable
 
-from fastest.kernels.base.aliases import Builder, Context, Intrinsic, Kernel, Kind, Operand, Signature
-from fastest.kernels.base.jit import jit
+from fastest.kernels.base.aliases import Builder, Context, Intrinsic, Kind, Operand, Signature
 from fastest.kernels.base.lanes import DOUBLE, INDEX, VECTOR, WIDTH, shuffle, widen
 from fastest.kernels.base.static import Static
 from fastest.kernels.base.table import TableType
@@ -33,7 +32,8 @@ class VectorType(types.Type):
 
 class GridType(types.Type):
     def __init__(self, wide: bool) -> None:
-        self.wide, self.number = wide, _VECTOR if wide else types.float64
+        self.wide = wide
+        self.number: Kind = _VECTOR if wide else types.float64
         super().__init__("wide_grid" if wide else "narrow_grid")
 
 
@@ -44,13 +44,6 @@ register_model(GridType)(  # the stride counts floats
         manager, kind, [("data", types.CPointer(types.float64)), ("stride", types.intp)]
     )
 )
-
-
-def inline(function: Callable[..., Any]) -> Kernel:
-    """`jit`, for a part of a hot loop whose many arguments would cost more to pass than to use."""
-    dispatcher = jit(function)
-    dispatcher.targetoptions["forceinline"] = True
-    return dispatcher
 
 
 def writes(result: Kind, *kinds: Kind) -> Callable[[Callable[..., Operand]], Intrinsic]:

@@ -2,8 +2,9 @@
 
 from fastest.kernels.base.aliases import Flag, Table
 from fastest.kernels.base.jit import jit
+from fastest.kernels.base.routines import inline
 from fastest.kernels.base.threads import halted
-from fastest.kernels.base.vectors import Grid, choose, corner, fma, inline, number, some, whole
+from fastest.kernels.base.vectors import Grid, choose, corner, fma, number, some, whole
 from fastest.kernels.gradient.diffuse import unfold, weigh
 from fastest.kernels.gradient.forward import WEIGHED, Filtered, load_inputs
 from fastest.kernels.gradient.prior import settle

@@ -5,7 +5,8 @@ with D on its diagonal. Once a lane knows δ well, or else after its last step, 
 """
 
 from fastest.kernels.base.jit import jit
-from fastest.kernels.base.vectors import Grid, Number, choose, corner, fma, inline, logarithm, number, some, square_root
+from fastest.kernels.base.routines import inline
+from fastest.kernels.base.vectors import Grid, Number, choose, corner, fma, logarithm, number, some, square_root
 from fastest.kernels.gradient.products import across, dot
 from fastest.kernels.gradient.room import Room, fill
 

@@ -6,6 +6,7 @@ from typing import NamedTuple
 from fastest.kernels.base.aliases import Flag, Table
 from fastest.kernels.base.jit import jit
 from fastest.kernels.base.matrix import EPSILON
+from fastest.kernels.base.routines import inline
 from fastest.kernels.base.threads import halted
 from fastest.kernels.base.vectors import (
     Grid,
@@ -14,7 +15,6 @@ from fastest.kernels.base.vectors import (
     corner,
     fetch,
     fma,
-    inline,
     logarithm,
     number,
     some,

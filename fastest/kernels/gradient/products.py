@@ -1,6 +1,7 @@
 """The products of a step, the same on the way there and back."""
 
-from fastest.kernels.base.vectors import Grid, Number, fma, inline, number, whole
+from fastest.kernels.base.routines import inline
+from fastest.kernels.base.vectors import Grid, Number, fma, number, whole
 from fastest.kernels.gradient.room import NOTE, entry, length
 
 

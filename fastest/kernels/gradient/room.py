@@ -5,7 +5,8 @@ from typing import NamedTuple
 import numpy as np
 
 from fastest.kernels.base.jit import jit
-from fastest.kernels.base.vectors import Grid, Number, after, corner, inline, put_whole, whole
+from fastest.kernels.base.routines import inline
+from fastest.kernels.base.vectors import Grid, Number, after, corner, put_whole, whole
 
 # The words of an entry in a list. Its number at step k is in slot SLOT + k STRIDE. Row 0 of a list holds its length.
 ROW, COLUMN, SLOT, STRIDE, NOTE = WORDS = range(5)

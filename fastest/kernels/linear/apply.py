@@ -3,14 +3,17 @@
 import math
 from typing import NamedTuple
 
+import numpy as np
+
 from fastest.kernels.base.algebra import algebra, anywhere
 from fastest.kernels.base.aliases import Flag, Table, Tables
 from fastest.kernels.base.jit import jit
-from fastest.kernels.base.matrix import Matrix, column_sums, filled, finite, observed, where
+from fastest.kernels.base.matrix import Matrix, column_sums, filled, finite, observed, small, where
 from fastest.kernels.base.table import groups
 from fastest.kernels.base.threads import halted
 from fastest.kernels.linear.form import Density, Gains, Hindsight
 
+TILE = 8
 RUN = 128  # steps between looks at whether to go on
 
 
@@ -29,6 +32,17 @@ class Outputs(NamedTuple):
     mean: Table  # the filtered z, or the predicted one if the plan has no M
     innovation: Table  # zero where missing
     loglik: Table  # one row, which is added to
+
+
+class Tiles(NamedTuple):
+    """Views of y, the filtered mean and the innovation with `TILE` steps to a row.
+
+    Very small vectors enter and leave the lanes far more cheaply so many at a time.
+    """
+
+    y: Table
+    mean: Table
+    innovation: Table
 
 
 @algebra
@@ -68,6 +82,16 @@ def look_back(step: Hindsight, lam: Matrix, nu: Matrix) -> Matrix:
     return step.B @ lam + step.K @ nu
 
 
+@algebra
+def _over_tile(now: Dynamics, gains: Gains, x: Matrix, tile: Matrix) -> tuple[Matrix, Matrix, Matrix]:
+    means, innovations = [], []
+    for y in np.split(tile, TILE):
+        innovations.append(nu := innovation(now, x, y, gains.seen))
+        means.append(affine(gains.M, nu, now.L @ x))
+        x = next_state(now, x, gains.G, nu)
+    return x, small(np.vstack(means)), small(np.vstack(innovations))
+
+
 is_finite = algebra(finite)
 
 
@@ -104,6 +128,7 @@ def forward(
     states: Table,
     out: Table,
     smoother: Table,
+    tiles: Tiles | None,
     halt: Flag,
 ) -> None:
     """Run the innovation recursion from the predicted states in `states`, and leave the next ones there.
@@ -117,7 +142,13 @@ def forward(
         x, k = states[g, 0], 0
         while k < len(y):
             # The last row of the plan serves long runs of steps, in which nothing of the model needs finding.
-            row, stop = min(k, rows - 1), k + 1 if k < rows else min(k + RUN, len(y))
+            row, stop = min(k, rows - 1), k + 1 if k < rows else min(k + RUN - k % RUN, len(y))
+            if tiles is not None and k >= rows and k < TILE * len(tiles.y):
+                now, weights = dynamics[g, row], gains[g, row]
+                for j in range(k // TILE, min(stop // TILE, len(tiles.y)) * (k % TILE == 0)):
+                    x, tiles.mean[g, j], tiles.innovation[g, j] = _over_tile(now, weights, x, tiles.y[g, j])
+                    k += TILE
+                stop = min(stop, k + -k % TILE)
             while k < stop:
                 # Each matrix is read next to its use: one that is held across a store is spilled entry by entry.
                 out.state[g, k] = x

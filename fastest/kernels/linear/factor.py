@@ -1,10 +1,9 @@
-"""Solving with a covariance that may be singular, or partly infinite."""
+"""Solving with a covariance that may be singular."""
 
 import math
 from typing import NamedTuple
 
 from fastest.kernels.base.matrix import (
-    IDENTITY,
     Matrix,
     column_sums,
     diagonal,
@@ -17,7 +16,7 @@ from fastest.kernels.base.matrix import (
 )
 
 ZERO_PIVOT = 1e-13  # relative to the terms that were subtracted
-CANCELLED = 1e-11  # likewise, for the entries of a diffuse factor, whose errors build up over the steps
+CANCELLED = 1e-11  # likewise, for entries whose errors build up over the steps
 
 
 class Factor(NamedTuple):
@@ -60,22 +59,3 @@ def squared(a: Matrix) -> Matrix:
 def flushed(A: Matrix, terms: Matrix) -> Matrix:
     """A, with exact zeros where it is only the rounding error of terms of that size."""
     return where(abs(A) <= CANCELLED * terms, 0.0, A)
-
-
-def exact_product(A: Matrix, B: Matrix) -> Matrix:
-    return B if A is IDENTITY else flushed(A @ B, abs(A) @ abs(B))
-
-
-def diffuse_factor(Z: Matrix, usable: Matrix) -> tuple[Factor, Matrix, Matrix]:
-    """The factor of Z Zᵀ, the pseudo-inverse Zᵀ (Z Zᵀ)⁺, and the rows of T Z, which are orthogonal.
-
-    The rows of T that are not used combine the entries of Z δ into ones that are free of δ. Forming Z Zᵀ
-    squares the condition number, so the rows are made orthogonal twice.
-    """
-    basis = IDENTITY
-    for _ in range(2):
-        S = Z @ Z.T
-        step = factor(S, usable, ZERO_PIVOT * diagonal(S))
-        inverse = step.solve(Z.T) @ basis
-        basis, Z = step.T @ basis, exact_product(step.T, Z)
-    return step._replace(T=basis), inverse, Z

@@ -27,7 +27,7 @@ class Form(NamedTuple):
 
 
 class Uncertainty(NamedTuple):
-    """What the planner knows of the error in the predicted state: its covariance is P + κ R Rᵀ, κ → ∞."""
+    """What the planner knows of the error in the predicted state."""
 
     P: Matrix
     X: Matrix = ZERO  # the size of the rounding errors that P has inherited, where a sensor may be exact

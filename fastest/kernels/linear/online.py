@@ -39,7 +39,7 @@ def filter_step(
         return status
     for g in range(groups(y)):
         after.x[g, 0] = before.x[g, 0]
-    forward(dynamics, plan.gains, plan.density, y, after.x, outputs, None, halt)
+    forward(dynamics, plan.gains, plan.density, y, after.x, outputs, None, None, halt)
     for g in range(groups(y)):
         if anywhere(not_finite(after.x[g, 0])):
             return UNSOUND

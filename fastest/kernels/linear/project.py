@@ -1,4 +1,4 @@
-"""Prediction: a mean, a covariance or a diffuse factor moved on without a gain, and read out."""
+"""Prediction: a mean or a covariance moved on without a gain, and read out."""
 
 from fastest.kernels.base.algebra import algebra
 from fastest.kernels.base.aliases import Flag, Table
@@ -6,7 +6,6 @@ from fastest.kernels.base.jit import jit
 from fastest.kernels.base.matrix import Matrix, covariance, symmetric
 from fastest.kernels.base.table import groups
 from fastest.kernels.base.threads import halted
-from fastest.kernels.linear.factor import exact_product
 
 
 @algebra
@@ -17,11 +16,6 @@ def move_cov(A: Matrix, P: Matrix, Q: Matrix) -> Matrix:
 @algebra
 def read_cov(A: Matrix, P: Matrix, Q: Matrix) -> Matrix:
     return covariance(A @ P @ A.T + Q)
-
-
-@algebra
-def move_factor(A: Matrix, R: Matrix, _: Matrix) -> Matrix:
-    return exact_product(A, R)
 
 
 @jit

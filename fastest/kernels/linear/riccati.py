@@ -1,8 +1,7 @@
 """One step of planning, for any model in the general form.
 
 A rule takes the model's matrices, the uncertainty and the mask of observed entries, and returns a `Step`.
-`quick` serves while the innovation covariance Π is comfortably positive definite, `careful` serves always,
-and `diffuse` is `careful` with a prior that is partly infinite.
+`quick` serves while the innovation covariance Π is comfortably positive definite, and `careful` serves always.
 """
 
 from typing import NamedTuple
@@ -12,7 +11,6 @@ from fastest.kernels.base.matrix import (
     EPSILON,
     ZERO,
     Matrix,
-    column_sums,
     covariance,
     deviations,
     diagonal,
@@ -26,10 +24,7 @@ from fastest.kernels.linear.factor import (
     CANCELLED,
     ZERO_PIVOT,
     Factor,
-    diffuse_factor,
-    exact_product,
     factor,
-    flushed,
     squared,
 )
 from fastest.kernels.linear.form import Density, Form, Gains, Hindsight, Uncertainty
@@ -43,7 +38,6 @@ class Step(NamedTuple):
     K: Matrix  # Cᵀ Π⁺
     PCt: Matrix  # P Cᵀ
     factor: Factor  # of Π
-    counted: Factor  # its pivots and mask, with those of the diffuse part of Π
     next: Uncertainty
     fault: Matrix  # the mask of entries that this rule cannot handle
 
@@ -115,7 +109,7 @@ def quick(now: Form, state: Uncertainty, seen: Matrix) -> Step:
     Pi, G, M, K = _solve(now, state.P, seen, 0.0)
     terms = abs(diagonal(now.C @ (state.P @ now.C.T))) + abs(diagonal(now.D))
     fault = seen & ~(Pi.pivots > COMFORTABLE * terms)
-    return Step(Gains(seen, G, M), K, state.P @ now.C.T, Pi, Pi, _advance(now, state, G), fault)
+    return Step(Gains(seen, G, M), K, state.P @ now.C.T, Pi, _advance(now, state, G), fault)
 
 
 def _in_basis(now: Form, T: Matrix) -> Form:
@@ -123,7 +117,8 @@ def _in_basis(now: Form, T: Matrix) -> Form:
     return now._replace(C=T @ now.C, D=T @ now.D @ T.T, W=now.W @ T.T, E=now.E @ T.T)
 
 
-def _careful(now: Form, state: Uncertainty, usable: Matrix, start: Matrix | None = None) -> Step:
+@algebra
+def careful(now: Form, state: Uncertainty, usable: Matrix) -> Step:
     """Factor Π once to find sensors that are nearly uncorrelated, then take the step with those.
 
     Their covariance is formed anew from P and D, so a small noise is not lost beside a vague prior.
@@ -132,59 +127,24 @@ def _careful(now: Form, state: Uncertainty, usable: Matrix, start: Matrix | None
     size = abs(C) @ deviations(P) + deviations(now.D)
     if state.X is not ZERO:
         size = size + deviations(C @ state.X @ C.T)
-    turned, spread = (now, size) if start is None else (_in_basis(now, start), abs(start) @ size)
-    first = factor(turned.C @ P @ turned.C.T + turned.D, usable, ZERO_PIVOT * squared(spread))
-    T = first.T if start is None else first.T @ start
+    T = factor(C @ P @ C.T + now.D, usable, ZERO_PIVOT * squared(size)).T
     scale = squared(abs(T) @ size)
     floor = ZERO_PIVOT * scale
     if now.Z is ZERO:  # D is a noise: an entry that has some of its own is never determined by the others
-        noisy = factor(turned.D, usable, ZERO_PIVOT * diagonal(turned.D)).used
+        noisy = factor(now.D, usable, ZERO_PIVOT * diagonal(now.D)).used
         floor = where(noisy, 0.0, floor)
     else:  # generators that carry no X have noise in every entry, and Π is a difference that must keep some digits
         noisy = filled(usable, float(state.X is ZERO))
         floor = where(noisy, 10 * floor, floor)
     Pi, G, M, K = _solve(_in_basis(now, T), P, usable, floor)
     fault = usable & (~finite(scale) | (~Pi.used & (noisy | ~(Pi.pivots >= -NEGATIVE * scale))))
-    return Step(Gains(usable, G @ T, M @ T), K @ T, P @ C.T, Pi.after(T), Pi, state, fault)
-
-
-@algebra
-def careful(now: Form, state: Uncertainty, seen: Matrix) -> Step:
-    step = _careful(now, state, seen)
-    return step._replace(next=_advance(now, state, step.gains.G))
-
-
-@algebra
-def diffuse(now: Form, state: Uncertainty, seen: Matrix) -> Step:
-    """The limit of the step as κ → ∞. The Joseph form, given the limits of the gains, is exact for P."""
-    R, Z = state.R, exact_product(now.C, state.R)
-    infinite, inverse, rows = diffuse_factor(Z, seen)
-    step = _careful(now, state, seen & ~infinite.used, infinite.T)
-    # Entries that see the diffuse part pin it down, less what the other entries tell of their finite part.
-    pin = R @ inverse
-    pin = pin - step.factor.solve(pin @ (now.C @ state.P @ now.C.T + now.D))
-    gains = Gains(seen, step.gains.G + now.F @ pin, step.gains.M + pin)
-    weighted = rows * infinite.weights
-    shown, terms = rows.T @ weighted, (abs(infinite.T) @ abs(Z)).T @ abs(weighted)
-    terms = terms + terms.T
-
-    def without_shown(A: Matrix, size: Matrix) -> Matrix:
-        """Projecting twice restores the digits of the small entries."""
-        A = flushed(A, size)
-        return where(A, A - A @ shown, 0.0)
-
-    unseen = without_shown(state.unseen - shown, abs(state.unseen) + terms)
-    remains = column_sums(diagonal(unseen)) > 0.5  # the trace of a projector is its rank
-    R = where(remains, without_shown(R - R @ shown, abs(R) + abs(R) @ terms), 0.0)
-    following = _advance(now, state, gains.G)._replace(R=exact_product(now.F, R), unseen=where(remains, unseen, 0.0))
-    pivots = where(infinite.used, infinite.pivots, step.factor.pivots)
-    counted = step.factor._replace(pivots=pivots, used=infinite.used | step.factor.used)
-    return step._replace(gains=gains, counted=counted, next=following)
+    gains = Gains(usable, G @ T, M @ T)
+    return Step(gains, K @ T, P @ C.T, Pi.after(T), _advance(now, state, gains.G), fault)
 
 
 @algebra
 def density(step: Step) -> Density:
-    return Density(step.factor.T, step.factor.weights, step.counted.norm)
+    return Density(step.factor.T, step.factor.weights, step.factor.norm)
 
 
 @algebra
@@ -217,7 +177,7 @@ def negative_error(now: Form, P: Matrix, M: Matrix, X: Matrix) -> Matrix:
 
 @algebra
 def overflowed(state: Uncertainty) -> Matrix:
-    return ~finite(diagonal(state.P) + column_sums(abs(state.R)).T)
+    return ~finite(diagonal(state.P))
 
 
 @algebra

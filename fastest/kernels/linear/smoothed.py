@@ -4,7 +4,6 @@ Each is the filtered covariance less what later data tell. That subtraction is c
 but it cancels under a vague prior, and the kernels report when it does. They can then be given the `chain`,
 whose sums do not cancel but which amplifies rounding where P is nearly singular (an ARMA model without
 noise). So an entry is taken from the chain only if it lies within the subtraction's error bound.
-Over the diffuse steps the subtraction takes the form of `Pinned`.
 """
 
 from typing import NamedTuple
@@ -40,11 +39,6 @@ def _choose(difference: Matrix, chained: Matrix, size: Matrix) -> Matrix:
 
 
 @algebra
-def _is_diffuse(link: Link) -> Matrix:
-    return ZERO if link is ZERO or link.pinned is ZERO else link.diffuse
-
-
-@algebra
 def _verdict(cov: Matrix, size: Matrix, Z: Matrix) -> tuple[Matrix, Matrix, Matrix]:
     """The covariance to report, and the masks of variances that have cancelled or are clearly negative."""
     cancelled = diagonal(cov) < COMFORTABLE * squared(size)
@@ -57,15 +51,14 @@ class _Sweep(NamedTuple):
     size: Matrix  # of the terms that were subtracted
     Lam: Matrix  # Cov(λ)
     peak: Matrix  # the largest deviations that λ has had, which set the rounding errors in Lam
-    Psi: Matrix  # over diffuse steps, the smoothed error is Psi times the predicted one, plus noise
 
 
 @algebra
-def _begin_sweep(filtered: Matrix, B: Matrix, link: Link) -> _Sweep:
-    Psi = ZERO if _is_diffuse(link) is ZERO else link.pinned.a
-    return _Sweep(filtered, filled(diagonal(filtered), 0.0), filled(B, 0.0), filled(diagonal(B), 0.0), Psi)
+def _begin_sweep(filtered: Matrix, B: Matrix) -> _Sweep:
+    return _Sweep(filtered, filled(diagonal(filtered), 0.0), filled(B, 0.0), filled(diagonal(B), 0.0))
 
 
+@algebra
 def _gathered(sweep: _Sweep, later: Hindsight, C: Matrix) -> tuple[Matrix, Matrix]:
     Lam = symmetric(later.B @ sweep.Lam @ later.B.T + later.K @ C)
     terms = abs(later.B) @ deviations(sweep.Lam)  # far above the result where a gain is large
@@ -78,45 +71,39 @@ def _step_back(sweep: _Sweep, later: Hindsight, C: Matrix, N: Matrix, filtered: 
     cov, size = symmetric(filtered - N @ Lam @ N.T), abs(N) @ peak
     if link is not ZERO:
         cov = _choose(cov, link.rest + link.J @ sweep.cov @ link.J.T, size + link.size)
-    return _Sweep(cov, size, Lam, peak, sweep.Psi)
-
-
-@algebra
-def _diffuse_step_back(sweep: _Sweep, C: Matrix, link: Link, following: Link) -> _Sweep:
-    """The smoothed error is u - N λ, plus `pin` times the next smoothed error, which is orthogonal to λ."""
-    if sweep.Psi is ZERO:
-        return sweep
-    (pin, own, (N, B, _), a), (Lam, peak) = link.pinned, _gathered(sweep, following.pinned.smoother, C)
-    carried, learnt = pin @ sweep.Psi, N @ Lam
-    cov = own + pin @ sweep.cov @ pin.T + (carried - learnt) @ N.T + N @ carried.T
-    inherited = maximum(peak, abs(following.pinned.smoother.B) @ sweep.peak)  # a gain that pins can be huge
-    size = abs(N) @ inherited + deviations(own) + abs(pin) @ (deviations(sweep.cov) + following.size + sweep.size)
-    cov = _choose(symmetric(cov), link.rest + link.J @ sweep.cov @ link.J.T, size + link.size)
-    return _Sweep(cov, abs(N) @ peak, Lam, peak, a + (carried - pin - learnt) @ B.T)
+    return _Sweep(cov, size, Lam, peak)
 
 
 @jit
 def lagged_cov(
-    C: Table, Z: Table, smoother: Table, filtered: Table, chain: Tables[Link], lag: int, out: Table, halt: Flag
+    C: Table,
+    Z: Table,
+    smoother: Table,
+    filtered: Table,
+    chain: Tables[Link],
+    lag: int,
+    out: Table,
+    Lam: Table,
+    halt: Flag,
 ) -> int:
-    """Row k of `out` is the error of step k given the data to step k + `lag`, or to the end."""
+    """Row k of `out` is the error of step k given the data to step k + `lag`, or to the end. `Lam` gets Λ of step 0."""
     status, last = ACCURATE, len(out) - 1
     for g in range(groups(filtered)):
         for end in range(min(lag, last), last + 1):
-            sweep = _begin_sweep(filtered[g, end], smoother.B[g, end], chain[g, end])
+            sweep = _begin_sweep(filtered[g, end], smoother.B[g, end])
             first = max(end - lag, 0)
             for k in range(end, first - 1, -1):
-                link = chain[g, k]
-                if k < end and anywhere(_is_diffuse(link)):
-                    sweep = _diffuse_step_back(sweep, C[g, k + 1], link, chain[g, k + 1])
-                elif k < end:
-                    sweep = _step_back(sweep, smoother[g, k + 1], C[g, k + 1], smoother.N[g, k], filtered[g, k], link)
+                if k < end:
+                    later, link = smoother[g, k + 1], chain[g, k]
+                    sweep = _step_back(sweep, later, C[g, k + 1], smoother.N[g, k], filtered[g, k], link)
                 if k == first or end == last:
                     out[g, k], cancelled, negative = _verdict(sweep.cov, sweep.size, Z[g, k])
                     if anywhere(negative) or halted(halt):
                         return k
                     if anywhere(cancelled):
                         status = CANCELLED
+            if first == 0:
+                Lam[g, 0] = _gathered(sweep, smoother[g, 0], C[g, 0])[0]
     return status
 
 
@@ -138,7 +125,7 @@ def _begin_point(filtered: Matrix, N: Matrix, link: Link) -> _FixedPointError:
 
 @algebra
 def _step_on(
-    point: _FixedPointError, now: Hindsight, C: Matrix, filtered: Matrix, links: Matrix, early: Matrix
+    point: _FixedPointError, now: Hindsight, C: Matrix, filtered: Matrix, links: Matrix
 ) -> tuple[Matrix, Matrix]:
     X, (earlier, link) = point.X, links
     gain = X @ now.K
@@ -147,37 +134,7 @@ def _step_on(
     if link is ZERO:
         return point._replace(cov=cov, size=size, X=X @ now.B), gain
     rest, J = symmetric(point.rest + point.J @ earlier.rest @ point.J.T), point.J @ earlier.J
-    if early is not ZERO:
-        cov, size = where(link.diffuse, early.cov, cov), where(link.diffuse, early.size, size)
     return _FixedPointError(_choose(cov, rest + J @ filtered @ J.T, size), size, X @ now.B, J, rest), gain
-
-
-class _Early(NamedTuple):
-    """Over the diffuse steps, the point's error is `pin` times the filter's, plus a w free of the diffuse part."""
-
-    cov: Matrix
-    size: Matrix
-    pin: Matrix
-    own: Matrix  # Cov(w)
-    X: Matrix  # the covariance of w with the predicted error
-
-
-@algebra
-def _begin_early(point: _FixedPointError, link: Link) -> _Early:
-    return ZERO if _is_diffuse(link) is ZERO else _Early(point.cov, point.size, point.J, point.rest, point.rest)
-
-
-@algebra
-def _diffuse_step_on(early: _Early, C: Matrix, filtered: Matrix, links: Matrix) -> _Early:
-    if early is ZERO:
-        return ZERO
-    (pin, own, (N, B, _), a), link = links[0].pinned, links[1]
-    shared = early.X @ (a - pin @ B.T).T @ early.pin.T
-    X, pin, gathered = early.X @ B + early.pin @ N, early.pin @ pin, link.pinned.smoother.K @ C
-    own = symmetric(early.own + early.pin @ own @ early.pin.T + shared + shared.T - X @ gathered @ X.T)
-    shared = X @ link.pinned.a.T @ pin.T
-    size = maximum(early.size, deviations(own) + abs(X) @ deviations(gathered) + abs(pin) @ link.size)
-    return _Early(symmetric(own + pin @ filtered @ pin.T + shared + shared.T), size, pin, own, X)
 
 
 @jit
@@ -199,12 +156,10 @@ def fixed_point_cov(
     status = ACCURATE
     for g in range(groups(filtered)):
         point = _begin_point(filtered[g, 0], X[g, 0], chain[g, 0])
-        out[g, 0], early = point.cov, _begin_early(point, chain[g, 0])
+        out[g, 0] = point.cov
         for k in range(1, len(gains)):
             links = chain[g, k - 1], chain[g, k]
-            if anywhere(_is_diffuse(links[1])):
-                early = _diffuse_step_on(early, C[g, k], filtered[g, k], links)
-            point, gains[g, k] = _step_on(point, smoother[g, k], C[g, k], filtered[g, k], links, early)
+            point, gains[g, k] = _step_on(point, smoother[g, k], C[g, k], filtered[g, k], links)
             out[g, k], cancelled, negative = _verdict(point.cov, point.size, Z[g, 0])
             if anywhere(negative) or halted(halt):
                 return k

@@ -1,0 +1,131 @@
+"""The filter's means and the log-likelihood, planned and applied step by step.
+
+A plan that serves only one group of trajectories, and only once, is not worth storing.
+"""
+
+import math
+from typing import NamedTuple
+
+from fastest.kernels.base.algebra import algebra, anywhere
+from fastest.kernels.base.aliases import Flag, Rule, Table, Tables
+from fastest.kernels.base.jit import jit
+from fastest.kernels.base.matrix import ZERO, Matrix, column_sums, equal, filled, log, where
+from fastest.kernels.base.table import groups
+from fastest.kernels.base.threads import halted
+from fastest.kernels.linear.apply import Dynamics, innovation, next_state
+from fastest.kernels.linear.form import Form, Gains, Uncertainty
+from fastest.kernels.linear.plan import seen_in
+from fastest.kernels.linear.riccati import moved, negative_error, overflowed
+
+
+class Offsets(NamedTuple):
+    c: Matrix
+    d: Matrix
+
+
+class _Weights(NamedTuple):
+    """-2 log p(ν) = Σ w (T ν)² + Σ log `scales`."""
+
+    T: Matrix
+    w: Matrix
+    scales: Matrix
+
+
+class _Sum(NamedTuple):
+    """-2 log p = `total` + Σ log `product`. A logarithm costs as much as a small step, so few are taken."""
+
+    total: Matrix
+    product: Matrix
+
+
+def _any(*masks: Matrix) -> Matrix:
+    counts = [column_sums(mask) for mask in masks if mask is not ZERO]
+    return sum(counts[1:], counts[0])
+
+
+@algebra
+def _plan(rule: Rule, now: Form, state: Uncertainty, seen: Matrix) -> tuple[Gains, _Weights, Uncertainty, Matrix]:
+    """An entry that the others determine counts as a fault, since the data must then be checked against it."""
+    step = rule(now, state, seen)
+    T, pivots, used = step.factor
+    ignored = ZERO if state.X is ZERO else seen & ~used
+    fault = _any(step.fault, ignored, negative_error(now, state.P, step.gains.M, state.X), overflowed(step.next))
+    return step.gains, _Weights(T, step.factor.weights, where(used, math.tau * pivots, 1.0)), step.next, fault
+
+
+@algebra
+def _apply(now: Form, offsets: Offsets, gains: Gains, y: Matrix, x: Matrix) -> tuple[Matrix, Matrix]:
+    """The next state, and the innovation."""
+    dynamics = Dynamics(now.F, now.C, now.L, *offsets)
+    nu = innovation(dynamics, x, y, gains.seen)
+    return next_state(dynamics, x, gains.G, nu), nu
+
+
+@algebra
+def _filtered(now: Form, gains: Gains, x: Matrix, nu: Matrix) -> Matrix:
+    return gains.M @ nu + now.L @ x
+
+
+@algebra
+def _nothing(y: Matrix) -> _Sum:
+    return _Sum(column_sums(filled(y, 0.0)), filled(y, 1.0))
+
+
+@algebra
+def _added(so_far: _Sum, weights: _Weights, nu: Matrix) -> tuple[_Sum, Matrix]:
+    """Also returns the mask of the products that are out of range."""
+    e, product = weights.T @ nu, so_far.product * weights.scales
+    return _Sum(so_far.total + column_sums(weights.w * e * e), product), (product < 1e-200) | (product > 1e200)
+
+
+@algebra
+def _with_logarithms(after: _Sum, before: _Sum, weights: _Weights, far: Matrix) -> _Sum:
+    """The masks come first, or LLVM would take a logarithm out of the loop and so at every step."""
+    logs = column_sums(log(where(far, before.product, 1.0)) + log(where(far, weights.scales, 1.0)))
+    return _Sum(after.total + logs, where(far, 1.0, after.product))
+
+
+@algebra
+def _loglik(so_far: _Sum) -> Matrix:
+    return -0.5 * (so_far.total + column_sums(log(so_far.product)))
+
+
+@algebra
+def _differ(a: Matrix, b: Matrix) -> Matrix:
+    return ~equal(a, b)
+
+
+@jit
+def filter_directly(
+    rule: Rule,
+    model: tuple[Tables[Form], Tables[Offsets], int],
+    start: Tables[tuple[Matrix, Uncertainty]],
+    y: Table,
+    out: tuple[Table, Table, Table],
+    halt: Flag,
+) -> bool:
+    """Write the last states, and the means or the log-likelihoods. Returns False if the rule finds a fault.
+
+    `model` ends with the step from which it is constant. Of the last two tables in `out`, one has no steps.
+    """
+    (form, offsets, constant_from), (last, mean, loglik) = model, out
+    for g in range(groups(y)):
+        (x, state), so_far, k = start[g, 0], _nothing(y[g, 0]), 0
+        while k < len(y):
+            gains, weights, following, fault = _plan(rule, form[g, k], state, seen_in(y[g, k]))
+            if anywhere(fault) or halted(halt):
+                return False
+            settled = k >= constant_from and k % 16 == 15 and not anywhere(moved(state, following))
+            while True:  # settled gains serve until the gaps change
+                after, nu = _apply(form[g, k], offsets[g, k], gains, y[g, k], x)
+                if mean:
+                    mean[g, k] = _filtered(form[g, k], gains, x, nu)
+                else:
+                    more, far = _added(so_far, weights, nu)
+                    so_far = _with_logarithms(more, so_far, weights, far) if anywhere(far) else more
+                x, k = after, k + 1
+                if not settled or k == len(y) or halted(halt) or anywhere(_differ(gains.seen, seen_in(y[g, k]))):
+                    break
+            state = following
+        last[g, 0], loglik[g, 0] = x, _loglik(so_far)
+    return True

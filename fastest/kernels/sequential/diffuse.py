@@ -1,0 +1,197 @@
+"""The filter's first steps under a diffuse prior: de Jong's columns, and their fold into x and P.
+
+x[0] = x0 + X δ with δ flat. The ordinary filter runs on the columns of X beside the data, and `information` gathers
+their innovations. P never holds the variance of a δ that is barely known, so no digit is lost however nearly collinear
+the first rows are. Once that variance is moderate, it moves into P, and the columns are dropped. This is all narrow.
+"""
+
+import math
+
+from fastest.kernels.base.grids import copy
+from fastest.kernels.base.routines import routine
+from fastest.kernels.base.vectors import Grid, chunks, corner, fetch, whole
+from fastest.kernels.linear.factor import CANCELLED
+from fastest.kernels.sequential import information
+from fastest.kernels.sequential.information import (
+    AGREEMENT,
+    COUNTS,
+    EMPTY,
+    EXACT,
+    KIND,
+    NOISY,
+    RANK,
+    ROWS,
+    SCALE,
+    SHIFT,
+    WEIGHT,
+    flushed_dot,
+)
+from fastest.kernels.sequential.room import Matrices, Room
+
+MODERATE = 300.0  # times the variance of an innovation: the smoother loses the square of this in accuracy
+ENORMOUS = 1e200  # the square of an entry this large is an infinite variance
+PARALLEL = 1e-4  # columns that have come so near to dependent are made orthogonal again
+
+
+@routine
+def learn(W: Grid, room: Room, i: int, weight: float, q: int, columns: int) -> tuple[bool, bool]:
+    """Take in the innovations of sensor i, whose variance is 1 / `weight`, or zero if that is.
+
+    Returns whether the row counts, and whether it is contradicted by the earlier ones.
+    """
+    n, U, H, a, work = room.n, room.U, room.H, room.a, room.U_copy
+    notes, first, last, unit = corner(U, q + 1, 0), whole(room.H_at, i, 0), whole(room.H_at, i, 1), 0.0
+    for c in range(first, last):
+        unit = max(unit, abs(H[i, c]))
+    root = math.sqrt(weight) if weight else 1.0
+    for j in range(q + columns):
+        at, terms, plain = n + columns + j if j < q else n + j - q, 0.0, 0.0
+        for c in range(first, last):
+            terms += abs(H[i, c] * W[c, at])
+            plain += abs(H[i, c] * W[c, at + q * (j < q)])
+        U[q, j], work[1, j] = root * a[i, at], terms + abs(room.Y[i, at])
+        if j < q:
+            a[i, at + q] = 0.0
+            if terms and (plain or notes[SCALE, j]):
+                notes[SCALE, j] = max(notes[SCALE, j], terms / unit)
+            else:
+                U[q, j] = 0.0
+    notes[KIND, q], notes[WEIGHT, q] = NOISY if weight else EXACT, root * unit
+    notes[COUNTS, ROWS] += 1.0
+    if weight or information.is_new(U, work, q, columns):
+        information.insert(U, q, columns)
+        return True, False
+    contradicted = False
+    for j in range(q, q + columns):
+        contradicted |= abs(work[0, j]) > AGREEMENT * work[1, j]
+    return False, contradicted
+
+
+@routine
+def move_plain(out: Grid, X: Grid, A: Grid, A_at: Grid, rows: int, q: int) -> None:
+    """out = A X for a sparse A, with exact zeros where it cancels: they tell which states δ still reaches."""
+    for i in range(rows):
+        for j in range(q):
+            total = terms = 0.0
+            for e in range(whole(A_at, i, 0)):
+                term = A[i, e] * X[whole(A_at, i, e + 1), j]
+                total, terms = total + term, terms + abs(term)
+            out[i, j] = 0.0 if abs(total) <= RANK * terms else max(min(total, ENORMOUS), -ENORMOUS)
+
+
+@routine
+def refresh(W: Grid, room: Room, q: int, columns: int, history: Grid, steps: int, height: int) -> None:
+    """Make the columns that no sensor has met orthonormal again, before they decay or merge beyond recall.
+
+    The `steps` copies of W in `history`, `height` rows apart, follow the change of basis.
+    """
+    n, notes, X = room.n, corner(room.U, q + 1, 0), corner(W, 0, room.n + columns)
+    basis, A, span, due = room.images, corner(room.images, q, 0), chunks(W, room.n), False
+    for j in range(q):  # Gram–Schmidt, on trial: column j will be the sum of A[j, i] times column i
+        A[j, j] = size = 0.0
+        copy(corner(basis, j, 0), None, 1, span)
+        for c in range(n * (notes[SCALE, j] == 0 and notes[KIND, j] == EMPTY)):
+            size = max(size, abs(X[c, q + j]))
+        if not size:
+            continue
+        copy(corner(A, j, 0), None, 1, chunks(W, q))
+        A[j, j] = 1.0 / size
+        for c in range(n):
+            basis[j, c] = X[c, q + j] / size
+        for i in range(j):
+            share = flushed_dot(basis, j, basis, i, span, RANK) if A[i, i] else 0.0
+            for c in range(n * (share != 0)):
+                rest = basis[j, c] - share * basis[i, c]
+                basis[j, c] = rest * (abs(rest) > RANK * abs(basis[j, c]))
+            for c in range((i + 1) * (share != 0)):
+                A[j, c] -= share * A[i, c]
+        left = math.sqrt(flushed_dot(basis, j, basis, j, span, 0.0))
+        due |= 0 < left < PARALLEL or not 1e-60 < size < 1e60
+        if not left:  # F is singular, and has truly merged them
+            A[j, j] = 0.0
+            continue
+        for c in range(n):
+            basis[j, c] /= left
+        for c in range(j + 1):
+            A[j, c] /= left
+    for j in range(q - 1 if due else -1, -1, -1):
+        if A[j, j]:
+            notes[SHIFT, j] += math.log(A[j, j])
+            for c in range(n):
+                X[c, j] = X[c, q + j] = basis[j, c]
+            for k in range(steps):
+                past = corner(history, k * height, n + columns)
+                for c in range(n):
+                    total = 0.0
+                    for i in range(j + 1):
+                        total += max(min(A[j, i] * past[c, q + i], ENORMOUS), -ENORMOUS) if A[i, i] else 0.0
+                    past[c, j] = past[c, q + j] = total
+
+
+@routine
+def spread(X: Grid, size: int, q: int, columns: int, reading: Grid, images: Grid) -> bool:
+    """The first `size` rows of `images` become X times the factor of δ's covariance.
+
+    As many more show how each row depends on the part of δ that is still diffuse. Returns whether any does.
+    """
+    span, kinds, reaches = chunks(X, q), corner(reading, q + columns, 0), False
+    copy(images, None, 2 * size, span)
+    for i in range(size):
+        largest = 0.0
+        for j in range(q):
+            if kinds[0, j] == NOISY:
+                images[i, j] = flushed_dot(X, i, reading, j, span, 1e-2 * RANK)
+            elif kinds[0, j] == EMPTY:
+                images[size + i, j] = flushed_dot(corner(X, 0, q), i, reading, j, span, CANCELLED)
+                largest = max(largest, abs(images[size + i, j]))
+        for j in range(q * (largest > 0)):
+            images[size + i, j] /= largest
+        reaches |= largest > 0
+    return reaches
+
+
+@routine
+def add_posterior(P: Grid, x: Grid, size: int, q: int, columns: int, reading: Grid, images: Grid, square: bool) -> None:
+    """x ← x + X E[δ], for the X that follows x in its grid, and with `square`, P ← P + X Cov(δ) Xᵀ."""
+    X, span = corner(x, 0, columns), chunks(x, q)
+    reaches = square and spread(X, size, q, columns, reading, images)
+    for i in range(size):
+        for column in range(columns):
+            x[i, column] += flushed_dot(X, i, reading, q + column, span, 0.0)
+    for i in range(size * square):
+        for j in range(i + 1):
+            P[i, j] += flushed_dot(images, i, images, j, span, 0.0)
+            part = flushed_dot(images, size + i, images, size + j, span, CANCELLED) if reaches else 0.0
+            if part:
+                P[i, j] = math.inf * part
+            P[j, i] = P[i, j]
+
+
+@routine
+def is_ready(model: Matrices, owner: int, k: int, W: Grid, room: Room, q: int, columns: int) -> bool:
+    """Whether δ, as `room.reading` has it, would add only a moderate variance to what any later sensor sees.
+
+    No cancellation is counted on, so a δ that is known well only in some combinations is not ready.
+    """
+    n, images = room.n, room.images
+    if spread(corner(W, 0, n + columns), n, q, columns, room.reading, images):
+        return False
+    variances = corner(images, 2 * n, 0)  # now, and at most after one more step
+    for i in range(n):
+        variances[0, i] = variances[1, i] = flushed_dot(images, i, images, i, chunks(W, q), 0.0)
+    for step in range(min(k, len(model.F) - 1), len(model.F)):
+        for i in range(n):
+            total = 0.0
+            for j in range(n):
+                total += fetch(W, model.F, owner, step, i, j) ** 2 * variances[0, j]
+            variances[1, i] = max(variances[1, i], total)
+    steps = max(len(model.H), len(model.R))
+    for step in range(min(k, steps - 1), steps):
+        for i in range(room.m):
+            added, noise = 0.0, fetch(W, model.R, owner, step, i, i)
+            for j in range(n):
+                square = fetch(W, model.H, owner, step, i, j) ** 2
+                added, noise = added + square * variances[1, j], noise + square * abs(W[j, j])
+            if not added <= MODERATE * noise:
+                return False
+    return True

@@ -1,0 +1,148 @@
+"""What the data have told of δ, the diffuse part of the prior: a least-squares problem in triangular form.
+
+The first q rows of the grid U are [T | t for each trajectory], and |T δ + t|² is what δ adds to the sum of squares. Row
+q is the one on its way in. Rotations keep the accuracy of a QR solution of the whole problem, and no rank is decided on
+the way: `read` judges it afresh, on a copy. A row from a sensor without noise is a constraint, of infinite weight.
+
+The rounding error of T[j, i] is about ε times the `WEIGHT` of row j and the `SCALE` of column i.
+"""
+
+import math
+
+from fastest.kernels.base.grids import copy
+from fastest.kernels.base.routines import inline, routine
+from fastest.kernels.base.vectors import Grid, chunk, chunks, corner, everywhere, fma, put, summed
+from fastest.kernels.linear.factor import CANCELLED
+
+EMPTY, NOISY, EXACT = 0.0, 1.0, 2.0  # the kinds of row
+KIND, WEIGHT, SCALE, SHIFT, COUNTS, SQUARES = range(6)  # the rows of notes, which follow row q
+ROWS, NEXT_LOOK = range(2)  # the counts
+RANK = 1e-12  # a pivot this small, beside what it was made from, is rounding
+AGREEMENT = 1e-6  # within which data that the model determines must match it
+
+
+@routine
+def _length(a: float, b: float) -> float:
+    squares = a * a + b * b
+    return math.sqrt(squares) if 1e-280 < squares < 1e280 else math.hypot(a, b)
+
+
+@inline
+def _add_row(A: Grid, i: int, factor: float, B: Grid, j: int, span: int) -> None:
+    for v in range(span):
+        put(A, i, v, fma(factor, chunk(B, j, v), chunk(A, i, v)))
+
+
+@inline
+def flushed_dot(A: Grid, i: int, B: Grid, j: int, span: int, rounding: float) -> float:
+    """Of two rows; zero where it is within `rounding` of its terms."""
+    total, terms = everywhere(0.0), everywhere(0.0)
+    for v in range(span):
+        part = chunk(A, i, v) * chunk(B, j, v)
+        total, terms = total + part, terms + abs(part)
+    value = summed(A, total)
+    return 0.0 if abs(value) < rounding * summed(A, terms) else value
+
+
+@routine
+def insert(U: Grid, q: int, columns: int) -> None:
+    """Work row q into the triangle."""
+    notes = corner(U, q + 1, 0)
+    for j in range(q):
+        kind, own, weight, other = notes[KIND, j], notes[KIND, q], notes[WEIGHT, j], notes[WEIGHT, q]
+        if own == EXACT and abs(U[q, j]) <= RANK * other * notes[SCALE, j]:
+            U[q, j] = 0.0
+        pivot, entry = U[j, j], U[q, j]
+        if entry == 0:
+            continue
+        if kind == own:
+            size = 1.0 / _length(pivot, entry)
+            a, b, c, d = pivot * size, entry * size, -entry * size, pivot * size
+        elif kind > own:
+            a, b, c, d = 1.0, 0.0, -entry / pivot, 1.0
+        else:  # the heavier row takes the place
+            a, b, c, d = 0.0, 1.0, 1.0, -pivot / entry
+            notes[KIND, j], notes[KIND, q] = own, kind
+        for v in range(chunks(U, j + 1) - 1, chunks(U, q + columns)):
+            upper, lower = chunk(U, j, v), chunk(U, q, v)
+            put(U, j, v, fma(a, upper, b * lower))
+            put(U, q, v, fma(c, upper, d * lower))
+        U[q, j], notes[WEIGHT, j], notes[WEIGHT, q] = (
+            0.0,
+            _length(a * weight, b * other),
+            _length(c * weight, d * other),
+        )
+        if kind == EMPTY:
+            return
+    for column in range(q, q + columns * (notes[KIND, q] == NOISY)):
+        notes[SQUARES, column] += U[q, column] ** 2
+
+
+@routine
+def is_new(U: Grid, work: Grid, q: int, columns: int) -> bool:
+    """Whether the constraint in row q is independent of the earlier ones.
+
+    If not, row 0 of `work` is what they leave of it. Row 1 starts as the size of its terms, and gains theirs.
+    """
+    notes = corner(U, q + 1, 0)
+    weight = notes[WEIGHT, q]
+    copy(work, corner(U, q, 0), 1, chunks(U, q + columns))
+    for j in range(q):
+        if notes[KIND, j] == EXACT:
+            factor = work[0, j] / U[j, j]
+            weight += abs(factor) * notes[WEIGHT, j]
+            for v in range(chunks(U, q + columns)):
+                put(work, 0, v, chunk(work, 0, v) - factor * chunk(U, j, v))
+                put(work, 1, v, chunk(work, 1, v) + abs(factor * chunk(U, j, v)))
+        elif abs(work[0, j]) > CANCELLED * weight * notes[SCALE, j]:
+            return True
+    return False
+
+
+@routine
+def read(given: Grid, U: Grid, q: int, columns: int, reading: Grid) -> float:
+    """The posterior of δ. Returns log |det T|, over the directions that are known. U becomes a tidied copy of `given`.
+
+    The first q rows of `reading` are directions, and its last row has their kinds. The NOISY ones are a factor of the
+    covariance, and the EMPTY ones an orthonormal basis of what is still diffuse. The rows between are the mean for each
+    trajectory. As in the limit of a prior κ I, all the others are orthogonal to the EMPTY ones.
+    """
+    notes, span, kinds, logdet = corner(U, q + 1, 0), chunks(U, q), corner(reading, q + columns, 0), 0.0
+    copy(U, given, q + 7, chunks(U, q + columns + 1))
+    copy(reading, None, q + columns, span)
+    for j in range(q):  # the columns of T⁻¹
+        reading[j, j], terms = 1.0, 0.0
+        for i in range(j):
+            if notes[KIND, i] != EMPTY:
+                _add_row(reading, j, -U[i, j], reading, i, chunks(U, i + 1))
+        for i in range(j + 1):
+            terms += abs(reading[j, i]) * notes[SCALE, i]
+        if notes[KIND, j] == NOISY and abs(U[j, j]) <= RANK * math.sqrt(notes[COUNTS, ROWS]) * notes[WEIGHT, j] * terms:
+            U[j, j], notes[KIND, j], notes[KIND, q], notes[WEIGHT, q] = 0.0, EMPTY, NOISY, notes[WEIGHT, j]
+            copy(corner(U, q, 0), corner(U, j, 0), 1, chunks(U, q + columns))
+            copy(corner(U, j, 0), None, 1, chunks(U, q + columns))
+            insert(U, q, columns)
+        kinds[0, j] = notes[KIND, j]
+        if kinds[0, j] == EMPTY:
+            for i in range(j):
+                reading[j, i] *= abs(reading[j, i]) * notes[SCALE, i] > CANCELLED * terms
+            continue
+        logdet += math.log(abs(U[j, j])) - notes[SHIFT, j]
+        for v in range(span):
+            put(reading, j, v, chunk(reading, j, v) / U[j, j])
+        for column in range(q, q + columns):
+            _add_row(reading, column, -U[j, column], reading, j, span)
+    for j in range(q):
+        if kinds[0, j] == EMPTY:
+            size = math.sqrt(flushed_dot(reading, j, reading, j, span, 0.0))
+            logdet += math.log(size)
+            for v in range(span):
+                put(reading, j, v, chunk(reading, j, v) / size)
+            for i in range(q + columns):
+                if i > j or kinds[0, i] != EMPTY:
+                    share = flushed_dot(reading, i, reading, j, span, RANK)
+                    for v in range(span * (share != 0)):
+                        old = chunk(reading, i, v)
+                        new = old - share * chunk(reading, j, v)
+                        put(reading, i, v, new * (abs(new) > 1e-2 * RANK * abs(old)))
+    return logdet

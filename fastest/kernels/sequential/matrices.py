@@ -1,0 +1,114 @@
+"""One step's matrices in the form that the loops take: independent sensors, and F as lists of entries.
+
+Correlated noises are made independent by elimination, on the narrow path only. Their share of w moves into the model:
+
+    w = Σ J v + rest,   v = y - h x,   so   F ← F - Σ J h,   Q ← Q - Σ J r Jᵀ,   c ← c + Σ J y
+"""
+
+import math
+
+from fastest.kernels.base.aliases import Table
+from fastest.kernels.base.matrix import LARGEST
+from fastest.kernels.base.routines import inline, routine
+from fastest.kernels.base.vectors import choose, corner, fetch, lanes, put_whole, some, whole
+from fastest.kernels.linear.factor import ZERO_PIVOT
+from fastest.kernels.sequential.room import MOVED, NOISE, SEEN, SENSED, Matrices, Room, Task
+
+
+@routine
+def _load_sensors(model: Matrices, owner: int, k: int, room: Room, coupled: bool) -> None:
+    n, m, H, J, R, sensors = room.n, room.m, room.H, room.J, room.shares, room.sensors
+    for i in range(m):
+        sensors[NOISE, i] = given = fetch(H, model.R, owner, k, i, i)
+        for j in range(n):
+            H[i, j] = fetch(H, model.H, owner, k, i, j)
+        if coupled:
+            for j in range(n):
+                J[i, j] = fetch(H, model.S, owner, k, j, i) if model.S else 0.0 * given
+            noise = given
+            for j in range(i):  # row i of R = L D Lᵀ, over the sensors that are seen
+                shared = fetch(H, model.R, owner, k, i, j)
+                for c in range(j):
+                    shared -= R[i, c] * sensors[NOISE, c] * R[j, c]
+                R[i, j] = share = choose(sensors[SEEN, j] * sensors[NOISE, j], shared / sensors[NOISE, j], 0.0)
+                noise -= share * shared
+                for c in range(n):
+                    rest = H[i, c] - share * H[j, c]
+                    H[i, c] = choose(abs(rest) > ZERO_PIVOT * abs(H[i, c]), rest, 0.0)
+                    J[i, c] -= share * sensors[NOISE, j] * J[j, c]
+            sensors[NOISE, i] = noise = choose(noise > ZERO_PIVOT * given, noise, 0.0)
+            for j in range(n):
+                J[i, j] = choose(sensors[SEEN, i] * noise, J[i, j] / noise, 0.0)
+        first, last = n, 0
+        for j in range(n):
+            if some(H[i, j]):
+                first, last = min(first, j), j + 1
+        put_whole(room.H_at, i, 0, min(first, last))
+        put_whole(room.H_at, i, 1, last)
+
+
+@routine
+def load_move(model: Matrices, owner: int, k: int, room: Room, sensors: int, transposed: bool) -> None:
+    """F, or its transpose, and Q, given the noises of so many `sensors`."""
+    n, F, H, J = room.n, room.F, room.H, room.J
+    for i in range(n):
+        count = 0
+        for j in range(n):
+            row, column = (j, i) if transposed else (i, j)
+            entry, noise = fetch(F, model.F, owner, k, row, column), fetch(F, model.Q, owner, k, i, j)
+            for s in range(sensors):
+                entry -= J[s, row] * H[s, column]
+                noise -= J[s, i] * room.sensors[NOISE, s] * J[s, j]
+            F[i, count], room.Q[i, j] = entry, noise
+            put_whole(room.F_at, i, count + 1, j)
+            count += some(entry)
+        put_whole(room.F_at, i, 0, count)
+
+
+@inline
+def load_step(model: Matrices, pattern: Table, owner: int, k: int, room: Room, coupled: bool, transposed: bool) -> None:
+    """Load what differs from the step that was loaded last."""
+    sensors, marks, changed = room.sensors, room.marks, False
+    for i in range(room.m):
+        y = fetch(sensors, pattern, owner, k, i, 0)
+        seen = choose(y == y, 1.0, 0.0)
+        changed |= some(seen - sensors[SEEN, i])
+        sensors[SEEN, i] = seen
+    row = min(k, max(len(model.H), len(model.R), len(model.S)) - 1)
+    changed = (changed and coupled) or row != whole(marks, 0, SENSED)
+    if changed:
+        _load_sensors(model, owner, k, room, coupled)
+        put_whole(marks, 0, SENSED, row)
+    row = min(k, max(len(model.F), len(model.Q)) - 1)
+    if row != whole(marks, 0, MOVED) or (changed and len(model.S) > 0):
+        load_move(model, owner, k, room, room.m * (len(model.S) > 0), transposed)
+        put_whole(marks, 0, MOVED, row)
+
+
+@routine
+def load_offsets(c: Table, first: int, k: int, room: Room, columns: int, sensors: int) -> None:
+    n, Q = room.n, room.Q
+    for i in range(n):
+        for column in range(columns):
+            offset = fetch(Q, c, first + column * lanes(Q), k, i, 0)
+            for s in range(sensors):
+                offset -= room.J[s, i] * room.Y[s, n + column]
+            Q[i, n + column] = offset
+
+
+@inline
+def load_data(y: Table, d: Table, first: int, k: int, room: Room, task: Task, taint: Table) -> None:
+    """An infinity, or another gap than the group's, leaves a NaN in that column's `taint` and not in the state."""
+    Y = corner(room.Y, 0, room.n)
+    for i in range(room.m):
+        seen = room.sensors[SEEN, i]
+        for column in range(task.columns):
+            at = first + column * lanes(Y)
+            value = fetch(Y, y, at, k, i, 0)
+            entry = fetch(Y, d, at, k, i, 0) - value
+            usable = abs(entry) <= LARGEST
+            taint[0, column] += choose(seen, choose(usable, 0.0, math.nan), choose(value == value, math.nan, 0.0))
+            entry = choose(usable, entry, 0.0)
+            for j in range(i * task.coupled):
+                entry -= room.shares[i, j] * Y[j, column]
+            Y[i, column] = entry

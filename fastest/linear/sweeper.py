@@ -1,0 +1,168 @@
+"""Driving the sequential kernels over a job."""
+
+import math
+from collections.abc import Callable
+from typing import NamedTuple
+
+import numpy as np
+
+from fastest.core import memory
+from fastest.core.requests import Filter, Forecast, Likelihood, Predict, Request
+from fastest.kernels.base import threads
+from fastest.kernels.base.lanes import WIDTH
+from fastest.kernels.base.matrix import ZERO
+from fastest.kernels.base.path import FEW, Path, select, window
+from fastest.kernels.base.static import Static
+from fastest.kernels.base.vectors import ALL_LANES, ONE_LANE
+from fastest.kernels.sequential import room
+from fastest.kernels.sequential.backward import Carried, smooth
+from fastest.kernels.sequential.forward import sweep
+from fastest.kernels.sequential.room import Knowledge, Matrices, Results, Task
+from fastest.linear.job import Job
+
+COLUMNS = 64  # trajectories that share one pass over P; more would scatter their results over too many pages
+HISTORY_BYTES = 3 << 20  # of one group's smoother: beyond this, filtering a segment again is quicker than keeping it
+NONE = np.empty((0, 1, 1))
+NOTHING_CARRIED = Carried(NONE, NONE)
+_ANY_SIZE = Path(False, True)
+
+
+class Swept(NamedTuple):
+    end: Knowledge
+    steps: np.ndarray  # for each group, the step that it came to and that of its fold
+    met: int  # see `room`
+    loglik: np.ndarray
+
+
+def _is_diagonal(R: np.ndarray) -> bool:
+    return R.shape[-1] == 1 or np.count_nonzero(R) == np.count_nonzero(R.diagonal(axis1=-2, axis2=-1))
+
+
+class Sweeper:
+    """The covariances go to `job.cov`. Nothing else of the job changes unless a method is given its table."""
+
+    def __init__(self, job: Job) -> None:
+        system, self.job, self.count = job.system, job, len(job.y)
+        form, X, self.shared = system.form, system.diffuse, job.pattern is not None
+        S = form.W if np.count_nonzero(form.W) else NONE
+        self._model = Matrices(form.F, form.C, form.Q, form.D, S, system.c, system.d)
+        self.start = Knowledge(job.x.copy(), system.start.P, NONE, NONE, NONE)
+        if system.start.X is not ZERO:
+            self.start = self.start._replace(peak=system.start.X.diagonal(axis1=-2, axis2=-1)[..., None].copy())
+        if X is not None:
+            informed = np.zeros((1, X.shape[-1], 1))
+            informed[0, X.shape[-1] - system.vague :] = 1.0
+            self.start = self.start._replace(X=X, U=informed)
+        coupled, q = S is not NONE or not _is_diagonal(form.D), 0 if X is None else X.shape[-1]
+        self._task = Task(min(self.count, COLUMNS) if self.shared else 1, q, coupled, system.start.X is not ZERO)
+        wide = not (self.shared or coupled or q) and self.count > FEW
+        self._width: tuple[Static, bool | None] = (ALL_LANES, None) if wide else (ONE_LANE, True)
+        self._group = WIDTH if wide else self._task.columns
+        if job.cov is not None and not job.cov.flags.writeable:
+            job.cov = memory.empty(job.cov.shape, what="the covariance")
+
+    @property
+    def _step_bytes(self) -> int:
+        """Of one group's history."""
+        n, m, task = self.job.system.states, self.job.system.sensors, self._task
+        return 8 * (n + 2 * m) * (n + task.columns + 2 * task.q + 4) * (WIDTH if self._width[1] is None else 1)
+
+    @property
+    def segment(self) -> int:
+        """The steps that a smoother keeps at a time. With the starts of the segments, that is at most of order T n."""
+        return max(HISTORY_BYTES // self._step_bytes, math.isqrt(self.job.steps) + 1)
+
+    def cost(self, steps: int) -> float:
+        """Roughly, in nanoseconds."""
+        return -(-self.count // self._group) * steps * (60 + self._step_bytes * self.job.system.sensors**0.5 / 6)
+
+    def _each(self, work: Callable[[slice, bool], int], nanoseconds: float) -> int:
+        """`work(rows, has_cov)`. Covariances that are shared come from the first group alone."""
+        if not self.shared or self.count <= self._group:
+            return threads.alone(nanoseconds, work, slice(0, self.count), True)
+
+        def part(rows: slice) -> int:
+            if rows.start:
+                return work(rows, False)
+            rest = slice(self._group, rows.stop)
+            return work(slice(0, self._group), True) | (work(rest, False) if rest.stop > rest.start else 0)
+
+        return int(np.bitwise_or.reduce(threads.spread(part, self.count, nanoseconds, width=self._group)))
+
+    def _tables(self, rows: slice, steps: slice, start: Knowledge) -> tuple[object, ...]:
+        job = self.job
+        model, y = window(self._model, steps.start) if steps.start else self._model, job.y[rows, steps]
+        if rows.stop - rows.start < self.count:
+            model, start = select((model, start), rows)
+        return model, (y if job.pattern is None else job.pattern[steps], y), start
+
+    def table(self, rows: int, columns: int = 1) -> np.ndarray:
+        """Of one step, for what does not depend on the data."""
+        return np.empty((1, rows, columns) if self.shared else (self.count, 1, rows, columns))
+
+    def _end(self, whole: bool) -> Knowledge:
+        n, q = self.job.system.states, self._task.q
+        rest = (self.table(n, 2 * q), self.table(q + 7, q + 1)) if whole else (NONE, NONE)
+        return Knowledge(np.empty((self.count, 1, n, 1)), self.table(n, n), self.table(n), *rest)
+
+    def _out(self, rows: slice, kept: slice, has_cov: bool, loglik: np.ndarray = NONE) -> Results:
+        cov = self.job.cov if has_cov else None
+        cov = NONE if cov is None else cov[kept] if self.shared else cov[rows, kept]
+        return Results(self.job.mean[rows, kept], cov, loglik)
+
+    def forward(
+        self,
+        request: Request | None,
+        steps: slice,
+        start: Knowledge | None = None,
+        *,
+        earliest: int = 0,
+        stops: bool = False,
+        resumes: np.ndarray | None = None,
+        whole: bool = False,
+    ) -> Swept:
+        """Filter these steps, and report what is requested of them.
+
+        With `stops`, each group stops at its fold; `resumes` says where they did. With `whole`, the result also has
+        what is needed to go on before the fold.
+        """
+        start, end, task = start or self.start, self._end(whole), self._task._replace(earliest=earliest, stops=stops)
+        task, kept = task._replace(q=task.q * bool(len(start.X))), steps
+        if isinstance(request, Predict):
+            task = task._replace(reports=room.PREDICTED, ahead=request.ahead, observations=request.observations)
+        elif isinstance(request, Forecast):
+            task, kept = task._replace(reports=room.FORECAST, observations=request.observations), slice(None)
+        elif isinstance(request, Filter):
+            task = task._replace(reports=room.FILTERED)
+        looks = task.reports in (room.PREDICTED, room.FORECAST) or None
+        loglik = np.zeros((self.count, int(isinstance(request, Likelihood)), 1, 1))
+        reached = np.zeros((-(-self.count // self._group), 2), np.intp) if resumes is None else resumes.copy()
+
+        def work(rows: slice, has_cov: bool) -> int:
+            groups = reached[rows.start // self._group : -(-rows.stop // self._group)]
+            out = self._out(rows, kept if task.reports else slice(0), has_cov, loglik[rows])
+            own = end if rows.stop - rows.start == self.count else select(end, rows)
+            return _ANY_SIZE.run(sweep, *self._width, looks, *self._tables(rows, steps, start), own, groups, task, out)
+
+        cost = self.cost(steps.stop - steps.start) * (1 if request is None else request.passes(steps.stop))
+        return Swept(end, reached, self._each(work, cost), loglik)
+
+    def smooth(
+        self, steps: slice, shown: int, lag: int, later: Carried, start: Knowledge | None = None, earliest: int = 0
+    ) -> tuple[Knowledge, Carried, int]:
+        """Smooth the first `shown` of these steps, with what `later` ones tell. Also returns what these tell."""
+        n, length = self.job.system.states, steps.stop - steps.start
+        memory.require(length * self._step_bytes * threads.count(), "the smoother's history", "use fewer steps")
+        start, end, task = start or self.start, self._end(False), self._task._replace(earliest=earliest)
+        earlier = Carried(np.empty((self.count, 1, n, 1)), NONE if self.job.cov is None else self.table(n, n))
+
+        def work(rows: slice, has_cov: bool) -> int:
+            own, *carried = select((end, later, earlier), rows)
+            links = tuple(link if has_cov else link._replace(Lam=NONE) for link in carried)
+            groups = -(-(rows.stop - rows.start) // self._group)
+            out = self._out(rows, slice(steps.start, steps.start + shown), has_cov)
+            return _ANY_SIZE.run(
+                smooth, *self._width, *self._tables(rows, steps, start), own, groups, task, lag, links, out
+            )
+
+        return end, earlier, self._each(work, self.cost(length) * (4 + lag * (lag < length)))
