@@ -21,8 +21,8 @@ class SwitchingStream(NonlinearStream):
         self._chances = outcome.chances.reshape(*self._lead, *outcome.chances.shape[1:3])
         return outcome, numbers
 
-    def update(self, y: Numbers, *, u: Numbers = None) -> Estimate:
-        estimate = super().update(y, u=u)
+    def update(self, y: Numbers, u: Numbers = None, **matrices: Numbers) -> Estimate:
+        estimate = super().update(y, u, **matrices)
         estimate.probabilities = self._chances[..., -1, :]
         return estimate
 
