@@ -9,10 +9,11 @@ from typing import NamedTuple
 import numpy as np
 from numba import literal_unroll
 
-from fastest.kernels import moments
+from fastest.kernels import measures, moments
 from fastest.kernels.base.algebra import algebra
 from fastest.kernels.base.aliases import Flag, Table, Tables
 from fastest.kernels.base.jit import jit
+from fastest.kernels.base.lanes import WIDTH
 from fastest.kernels.base.matrix import Matrix, filled, small
 from fastest.kernels.base.path import mapped
 from fastest.kernels.base.table import groups
@@ -81,7 +82,7 @@ class Scoring(NamedTuple):
     sums: Table  # of `moments.add_crossed`, with a step for each block
     folds: Table  # room for `moments.fold_squares`
     squares: Table  # its result, for each trajectory
-    errors: Table  # of the whole block, if they are wanted
+    errors: Table  # if they are wanted: of the whole block, or of one group at a time
 
 
 def _stored(matrix: Matrix) -> Matrix:
@@ -151,9 +152,19 @@ def _score(scoring: Scoring, g: int, span: int) -> None:
     for k in range(len(room) if truth else 0):
         room[0, k] = _minus(room[0, k], truth[0, k])
     for k in range(len(errors)):
-        errors[g, k] = room[0, k]
+        errors[g % groups(errors), k] = room[0, k]
     moments.add_crossed(crossed, sums, g // span, g % span == 0)
     squares[g, 0] = moments.fold_squares(entries, folds)
+
+
+@jit
+def _measure(digests: Table, pairs: Table, g: int) -> None:
+    if digests is not None:
+        for errors, digest in digests:
+            measures.add_errors(errors, g * WIDTH, digest)
+    if pairs is not None:
+        for a, b, sums in pairs:
+            measures.add_gaps(a, b, g == 0, sums)
 
 
 @jit
@@ -168,6 +179,8 @@ def study(
     predictors: Table,
     fixed_points: Table,
     scorings: tuple[Scoring, ...],
+    digests: Table,
+    pairs: Table,
     steps: int,
     span: int,
     halt: Flag,
@@ -176,6 +189,7 @@ def study(
 
     `luck`, unless None, is the generators of the channel's lots.
     The three kinds of estimator that need a second pass are each None, or the arguments of their own kernels.
+    So are `digests` and `pairs`, for the further measures of one block.
     """
     for g in range(groups(normals.states)):
         generator = normals.states[g, 0]
@@ -201,3 +215,4 @@ def study(
         _fix(fixed_points, halt)
         for scoring in scorings:
             _score(scoring, g, span)
+        _measure(digests, pairs, g)

@@ -1,8 +1,14 @@
-"""What a study can measure beside the moments, on a block of errors with one trajectory in each row."""
+"""What a study can measure beside the moments, on errors with one trajectory in each row.
+
+A block may come whole or eight trajectories at a time, as the fused kernel makes them: its sums have the same bits.
+"""
+
+from typing import NamedTuple
 
 import numpy as np
 
 from fastest.kernels.base.jit import jit
+from fastest.kernels.base.lanes import WIDTH
 from fastest.kernels.moments import dot, fold
 
 SINGULAR = 1e-13  # the share of a variance below which what is left of it is rounding
@@ -11,6 +17,26 @@ SINGULAR = 1e-13  # the share of a variance below which what is left of it is ro
 OCTAVES, BINS, SHIFT = 2048, 64, 46
 WINDOW = 16  # the octaves of an entry that are counted in place
 OUTSIDE = WINDOW * BINS  # the place after a window
+ABREAST = 32  # windows that are counted together, and stay in the cache
+
+
+class Places(NamedTuple):
+    """Where a block's values fall in the windows of their entries."""
+
+    lowest: np.ndarray  # the first bin of each window
+    inside: np.ndarray  # (trajectories, entries)
+    strays: np.ndarray  # how many fell OUTSIDE, and then each as entry * OCTAVES * BINS + bin
+
+
+class Digest(NamedTuple):
+    """All that the measures need of one estimator's block. What is not wanted has no rows."""
+
+    products: np.ndarray  # the sums of e[j] e[j + lag], (lags, entries), which hold each row's sum of e eᵀ
+    limits: np.ndarray  # of the intervals: one row, or one for each trajectory
+    covered: np.ndarray  # how many errors of each entry are within them
+    places: Places
+    members: np.ndarray  # (parts, columns): which numbers of a row belong to each part
+    lengths: np.ndarray  # of the parts, (parts * trajectories, rows)
 
 
 @jit
@@ -36,11 +62,8 @@ def whiteners(P: np.ndarray) -> np.ndarray:
 
 
 @jit
-def lagged_products(errors: np.ndarray, lags: int) -> np.ndarray:
-    """The sums of e[j] e[j + lag], (lags, entries). They hold each row's sum of e eᵀ, in loops that vectorise."""
-    size = errors.shape[1]
-    sums = np.zeros((lags, size))
-    whole = len(errors) // 4 * 4
+def _add_products(errors: np.ndarray, sums: np.ndarray) -> None:
+    (lags, size), whole = sums.shape, len(errors) // 4 * 4
     for i in range(0, whole, 4):  # four trajectories for each store
         a, b, c, d = errors[i], errors[i + 1], errors[i + 2], errors[i + 3]
         for lag in range(lags):
@@ -51,54 +74,29 @@ def lagged_products(errors: np.ndarray, lags: int) -> np.ndarray:
         for lag in range(lags):
             for j in range(size - lag):
                 sums[lag, j] += errors[i, j] * errors[i, j + lag]
-    return sums
 
 
 @jit
-def within(errors: np.ndarray, limits: np.ndarray) -> np.ndarray:
-    """How many errors of each entry are within their limit. `limits` has one row, or one for each trajectory."""
-    counts = np.zeros(errors.shape[1])
-    for i in range(len(errors)):
-        e, limit = errors[i], limits[min(i, len(limits) - 1)]
-        for j in range(len(counts)):
-            counts[j] += 1.0 if abs(e[j]) <= limit[j] else 0.0
-    return counts
+def add_gaps(a: np.ndarray, b: np.ndarray, is_first: bool, sums: np.ndarray) -> None:
+    """Add to the moments of |a|² - |b|². The last column of `sums` is for a trajectory's average.
 
-
-@jit
-def squared_lengths(errors: np.ndarray, columns: np.ndarray) -> np.ndarray:
-    """The sum of squares of some columns of each row."""
-    out = np.zeros(len(errors))
-    for i in range(len(errors)):
-        for column in columns:
-            out[i] += errors[i, column] ** 2
-    return out
-
-
-@jit
-def gaps(a: np.ndarray, b: np.ndarray) -> np.ndarray:
-    """The mean of |a|² - |b|², and the mean square about it: (2, entries + 1), the last for a trajectory's average."""
-    count, size = a.shape
-    first, gap, sums = np.zeros(size + 1), np.empty(size + 1), np.zeros((2, size + 1))
-    total, squares = sums[0], sums[1]
-    for i in range(count):
-        one, other = a[i], b[i]
-        for j in range(size if i == 0 else 0):
-            first[j] = dot(one[j] - other[j], one[j] + other[j])
+    Its rows are the first trajectory's gap, the sums of the distances from that and of their squares, and room.
+    """
+    size, first, total, squares, gap = a.shape[1], sums[0], sums[1], sums[2], sums[3]
+    for i in range(len(a)):
         for j in range(size):
-            gap[j] = dot(one[j] - other[j], one[j] + other[j])
+            gap[j] = dot(a[i, j] - b[i, j], a[i, j] + b[i, j])
+        for j in range(size if is_first and i == 0 else 0):
+            first[j] = gap[j]
+        for j in range(size):
             d = gap[j] - first[j]
             total[j] += d
             squares[j] += d * d
         average = fold(gap[:size]) / size
-        if i == 0:
+        if is_first and i == 0:
             first[size] = average
         total[size] += average - first[size]
         squares[size] += (average - first[size]) ** 2
-    for j in range(size + 1):
-        d = total[j] / count
-        total[j], squares[j] = first[j] + d, squares[j] / count - d * d
-    return sums
 
 
 @jit
@@ -111,27 +109,61 @@ def _bin_of(word: np.uint64) -> np.uint64:
 
 
 @jit
-def count_into(windows: np.ndarray, lowest: np.ndarray, words: np.ndarray, strays: np.ndarray) -> int:
-    """Count floats, given as their bits, in each entry's window, which starts at its `lowest` bin.
+def locate(values: np.ndarray, first: int, places: Places) -> None:
+    """Enter the places of the trajectories from `first` on."""
+    (lowest, inside, strays), words = places, values.view(np.uint64)
+    for i in range(len(words)):
+        seen = np.uint16(0)
+        for j in range(len(lowest)):
+            place = np.uint16(min(_bin_of(words[i, j]) - lowest[j], np.uint64(OUTSIDE)))
+            inside[first + i, j], seen = place, np.uint16(seen | place)
+        for j in range(len(lowest) if seen & OUTSIDE else 0):
+            if inside[first + i, j] == OUTSIDE:
+                strays[0] += 1
+                strays[strays[0]] = j * OCTAVES * BINS + np.int64(_bin_of(words[i, j]))
 
-    Those outside go to `strays`, as entry * OCTAVES * BINS + bin. Returns how many did.
-    """
-    (count, entries), missed = words.shape, 0
-    places = np.empty((count, entries), np.uint16)
-    for i in range(count):
-        word, place = words[i], places[i]
-        for j in range(entries):
-            place[j] = min(_bin_of(word[j]) - lowest[j], np.uint64(OUTSIDE))
-    for j in range(entries):  # one window at a time, which then stays in the cache
-        window = windows[j]
+
+@jit
+def count_into(windows: np.ndarray, inside: np.ndarray) -> None:
+    """Count a block's places, but for those outside."""
+    count, entries = inside.shape
+    for start in range(0, entries, ABREAST):
         for i in range(count):
-            window[places[i, j]] += 1
-        for i in range(count if window[OUTSIDE] else 0):
-            if places[i, j] == OUTSIDE:
-                strays[missed] = np.uint64(j * OCTAVES * BINS) + _bin_of(words[i, j])
-                missed += 1
-        window[OUTSIDE] = 0
-    return missed
+            for j in range(np.uint64(start), np.uint64(min(start + ABREAST, entries))):
+                windows[j, inside[i, j]] += 1
+    for j in range(entries):
+        windows[j, OUTSIDE] = 0
+
+
+@jit
+def _enter_lengths(errors: np.ndarray, first: int, members: np.ndarray, lengths: np.ndarray) -> None:
+    (parts, columns), rows = members.shape, lengths.shape[1]
+    for part in range(parts):
+        for i in range(len(errors)):
+            out = lengths[part * (len(lengths) // parts) + first + i]
+            for k in range(rows):
+                out[k] = 0.0
+            for column in range(columns):
+                for k in range(rows if members[part, column] else 0):
+                    out[k] += errors[i, np.uint64(k * columns + column)] ** 2
+            for k in range(rows):
+                out[k] = np.sqrt(out[k])
+
+
+@jit
+def add_errors(errors: np.ndarray, first: int, digest: Digest) -> None:
+    """Enter the trajectories of a block from `first` on, which is a multiple of eight."""
+    products, limits, covered, places, members, lengths = digest
+    for start in range(0, len(errors), WIDTH):  # so few stay in the cache for all the measures
+        group, at = errors[start : start + WIDTH], first + start
+        _add_products(group, products)
+        for i in range(len(group) if len(limits) else 0):
+            row = min(at + i, len(limits) - 1)
+            for j in range(len(covered)):
+                covered[j] += 1.0 if abs(group[i, j]) <= limits[row, j] else 0.0
+        if len(places.inside):
+            locate(group, at, places)
+        _enter_lengths(group, at, members, lengths)
 
 
 @jit

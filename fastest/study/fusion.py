@@ -39,8 +39,7 @@ from fastest.signals.channel import Channel
 from fastest.signals.model import SignalModel
 from fastest.statespace.engine import StateSpaceEngine
 from fastest.statespace.model import StateSpace
-from fastest.study.answer import Layout
-from fastest.study.measures import Claim, Errors
+from fastest.study.measures import Asked, Errors, Survey, Surveyor
 from fastest.study.tally import FIRST_BLOCK, ErrorMoments, Key, Sums, power_of_two
 
 WORTH_COMPILING = 2_000_000  # steps of all trajectories
@@ -54,9 +53,8 @@ class Head(NamedTuple):
     """An estimator of ours, and what it gave on the first block in the plain way."""
 
     call: Call
-    layout: Layout
-    claim: Claim | None
     moments: ErrorMoments
+    errors: Errors | None  # if further measures are asked for
 
 
 class Wire(NamedTuple):
@@ -157,10 +155,25 @@ class Fusion:
     def _generators(self, first: int, count: int, purpose: int) -> np.ndarray:
         return initial_states(self._seed, first, count, purpose).view(float).reshape(count, 1, 4, 1)
 
-    def score(self, first: int, block: int, sums: Sums, errors: dict[str, Errors] | None) -> Simulation | None:
-        """Enter the moments of a subtree of blocks in `sums`, and its errors in `errors`.
+    def survey(self, surveyor: Surveyor, count: int) -> Survey:
+        """Room for the further measures of a block.
 
-        Returns its draws if others need them. It enters nothing if the blocks are not of whole groups, or if
+        The kernel takes them group by group. It hands on the whole block's errors instead if these are complex, or
+        are to be paired with those of an estimator that it does not run.
+        """
+        hands_on = self.sizes.is_complex or (self._has_others and "differences" in surveyor.asked.measures)
+        block = {}
+        for name, wire in self.wires.items():
+            if (errors := wire.head.errors) is not None:
+                first = errors.values
+                room = np.empty((count, *first.shape[1:]), first.dtype) if hands_on else first.copy()
+                block[name] = errors._replace(values=room, kept=np.arange(count))
+        return Survey(block, {}, {}) if hands_on else surveyor.prepare(block)
+
+    def score(self, first: int, block: int, sums: Sums, survey: Survey) -> Simulation | None:
+        """Enter the moments of a subtree of blocks in `sums`, and fill what `survey` has room for.
+
+        Returns its draws if others need them. It enters no sums if the blocks are not of whole groups, or if
         anything in them is not finite.
         """
         if (count := sums.trajectories) % WIDTH:
@@ -171,31 +184,29 @@ class Fusion:
             simulation.blank(Draws(self.steps, (count,), self._seed, first), self.sizes) if self._has_others else None
         )
         draws, shown = (None, ()) if blank is None else (blank[0], blank[1:])
-        shapes = [(count, *wire.head.layout.grid) for wire in self.wires.values()]
-        values: list[np.ndarray] = [
-            np.empty((count, rows * (errors is not None), n), self.sizes.dtype) for _, rows, n in shapes
-        ]
+        errors, unwanted = survey.errors, np.empty((WIDTH, 0, self.sizes.n), self.sizes.dtype)
+        tables = [as_table(errors[name].values if errors else unwanted) for name in self.wires]
         scorings = tuple(
-            rooms._replace(squares=WIDE.scratch(count, 1, 1), errors=as_table(kept))
-            for rooms, kept in zip(bench.scorings, values, strict=True)
+            rooms._replace(squares=WIDE.scratch(count, 1, 1), errors=table)
+            for rooms, table in zip(bench.scorings, tables, strict=True)
         )
+        digests = tuple((errors[name].flat, digest) for name, digest in survey.digests.items())
+        pairs = tuple((errors[a].flat, errors[b].flat, gaps) for (a, b), gaps in survey.gaps.items())
         arguments = (
             *(self._pattern, self._rows, self._start, Normals(self._generators(first, count, 0), *bench.normals)),
             self._generators(first, count, 1) if self._has_lots else None,
             (*bench.taps, *shown),
             *(tuple(each) or None for each in bench.passes.values()),
-            *(scorings, self.steps, block // WIDTH),
+            *(scorings, digests or None, pairs or None, self.steps, block // WIDTH),
         )
         bench.code = bench.code or WIDE.bind(fused.study, *arguments)
         threads.call(bench.code, *arguments)
         tables = [moments.of_crossed(s.sums, s.squares.reshape(-1, block), s.entries.shape[1]) for s in scorings]
         if not all(np.isfinite(table[moments.BIAS, -1]) for table in tables):
             return None
-        for (name, wire), table, kept in zip(self.wires.items(), tables, values, strict=True):
+        for (name, wire), table in zip(self.wires.items(), tables, strict=True):
             table[moments.PREDICTED] = wire.head.moments.table[moments.PREDICTED]
             sums.of[Key("errors", name)] = ErrorMoments(count, table)
-            if errors is not None:
-                errors[name] = Errors(kept, np.arange(count), wire.head.layout.steps, wire.head.claim)
         return draws
 
 
@@ -239,7 +250,7 @@ def _products(recursion: Recursion) -> int:
 
 
 def fuse(
-    model: object, steps: int, seed: int, u: np.ndarray | None, heads: Mapping[str, Head], total: int
+    model: object, steps: int, seed: int, u: np.ndarray | None, heads: Mapping[str, Head], total: int, asked: Asked
 ) -> Fusion | None:
     """The kernel for those that it suits among `heads`, which are some of the `total` estimators of a study."""
     if not heads or (u is not None and u.ndim == 3) or (drawn := _source(model, steps, u)) is None:
@@ -253,6 +264,7 @@ def fuse(
         engine, request = engine_of(head.call.model), head.call.request.checked(steps)
         if (
             not (isinstance(engine, LinearEngine) and isinstance(request, Filter | Predict | Smooth | FixedPoint))
+            or head.moments.scored < FIRST_BLOCK
             or request.backward
             or request.observations
             or engine.trajectories is not None
@@ -278,7 +290,7 @@ def fuse(
     fusion = Fusion(sizes, Draws(steps, (), seed, 0), window(circuit, 0, steps), start, wires, has_others)
 
     # An engine may serve a model in some other way, as it does a vague prior: the first block tells.
-    fusion.score(0, FIRST_BLOCK, sums := Sums(FIRST_BLOCK, {}), None)
+    fusion.score(0, FIRST_BLOCK, sums := Sums(FIRST_BLOCK, {}), fusion.survey(Surveyor(asked), FIRST_BLOCK))
     found = {key.name: each.table for key, each in sums.of.items()}
     agrees = all(np.array_equal(found.get(name, ()), wire.head.moments.table) for name, wire in wires.items())
     return fusion if agrees else None

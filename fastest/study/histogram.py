@@ -9,7 +9,7 @@ import numpy as np
 
 from fastest.core import memory
 from fastest.core.pickles import stored
-from fastest.kernels.measures import BINS, OCTAVES, SHIFT, WINDOW, add_pages, count_into, used_pages
+from fastest.kernels.measures import BINS, OCTAVES, SHIFT, WINDOW, Places, add_pages, count_into, locate, used_pages
 
 HEADROOM = 4  # octaves of a window above the largest of the first few values
 
@@ -93,12 +93,22 @@ class Census:
         self._strays: list[np.ndarray] = []
         self._outside, self._scored = Histogram(0, np.empty(0, np.int64), np.empty((0, BINS), np.uint32)), 0
 
+    def places(self, count: int) -> Places:
+        """Room for a block."""
+        strays = np.empty(1 + count * len(self._windows), np.int64)
+        strays[0] = 0
+        return Places((self._octaves * BINS).view(np.uint64), np.empty((count, len(self._windows)), np.uint16), strays)
+
     def add(self, values: np.ndarray) -> None:
         """Count the absolute values of real (trajectories, entries)."""
-        strays = np.empty(values.size, np.uint64)
-        missed = count_into(self._windows, (self._octaves * BINS).view(np.uint64), values.view(np.uint64), strays)
-        self._strays.append(strays[:missed].astype(np.int64))
-        self._scored += len(values)
+        locate(values, 0, places := self.places(len(values)))
+        self.count(places)
+
+    def count(self, places: Places) -> None:
+        _, inside, strays = places
+        count_into(self._windows, inside)
+        self._strays.append(strays[1 : 1 + strays[0]].copy())
+        self._scored += len(inside)
         if sum(map(len, self._strays)) > self._windows.size // 4:
             self._sort_in()
 

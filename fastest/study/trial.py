@@ -17,7 +17,7 @@ from fastest.kernels.base import threads
 from fastest.study import fusion
 from fastest.study.answer import Answer, Layout, answer_of
 from fastest.study.fusion import Fusion, Head
-from fastest.study.measures import Asked, Errors, Surveyor
+from fastest.study.measures import Asked, Errors, Survey, Surveyor
 from fastest.study.tally import FIRST_BLOCK, ErrorMoments, Key, Sums, Tally, Totals, block_at, power_of_two
 
 BLOCK_BYTES = 1 << 22  # of signal and observations: near the cache, yet long beside the calls that hold the GIL
@@ -97,17 +97,15 @@ class Trial:
         sums, errors = Sums(count, {}), dict[str, Errors]()
         for name, pair in pairs.items():
             self._score(name, layouts[name], *pair, sums, errors)
-        sums.of.update(surveyor.measure(errors))
-        sums.of.update((key, census.histogram()) for key, census in surveyor.censuses.items())
+        sums.of.update(surveyor.measure(Survey(errors, {}, {})))
+        sums.of.update(surveyor.histograms())
         extremes = np.concatenate([np.abs(array).max(axis=0, initial=0).ravel() for array in draws])
         if not self._fusions:
             is_long = self.trajectories * self.steps >= fusion.WORTH_COMPILING and self.trajectories > FIRST_BLOCK
             ours = self._ours if is_long and not beyond and self.truth is None else {}
-            heads = {
-                name: Head(call, layouts[name], answers[name].claim, sums.of[Key("errors", name)])
-                for name, call in ours.items()
-            }
-            self._fusions.append(fusion.fuse(self.model, self.steps, self.seed, self.u, heads, len(self.estimators)))
+            heads = {name: Head(call, sums.of[Key("errors", name)], errors.get(name)) for name, call in ours.items()}
+            total = len(self.estimators)
+            self._fusions.append(fusion.fuse(self.model, self.steps, self.seed, self.u, heads, total, self.asked))
         return Opening(outline._replace(is_fused=self._fusions[0] is not None), sums, extremes)
 
     @property
@@ -129,21 +127,23 @@ class Trial:
         while first < end:
             threads.check_halt()
             block = min(block_at(first, outline.largest_block), end - first)
-            sums, errors = Sums(min(most * block, end - first), {}), dict[str, Errors]()
-            draws = fused and fused.score(first, block, sums, errors if self.asked else None)
+            sums, draws = Sums(min(most * block, end - first), {}), None
+            if fused:
+                draws = fused.score(first, block, sums, survey := fused.survey(surveyor, block))
             if not sums.of:  # the plain way takes one block at a time
-                sums, most = Sums(block, {}), 1
+                sums, survey, most = Sums(block, {}), Survey({}, {}, {}), 1
             if others := [name for name in outline.layouts if Key("errors", name) not in sums.of]:
                 draws = draws or self._draw(first, sums.trajectories, self.steps + outline.beyond)
                 for name in others:
                     answer = self._ask(name, draws, first, outline.beyond > 0)
-                    self._score(name, outline.layouts[name], *self._paired(name, answer, draws, first), sums, errors)
+                    pair = self._paired(name, answer, draws, first)
+                    self._score(name, outline.layouts[name], *pair, sums, survey.errors)
             if self.asked:
-                sums.of.update(surveyor.measure(errors))
+                sums.of.update(surveyor.measure(survey))
             tally = tally.add(sums)
             first += sums.trajectories
         total = tally.total()
-        total.of.update((key, census.histogram()) for key, census in surveyor.censuses.items())
+        total.of.update(surveyor.histograms())
         return total
 
     def _inputs(self, first: int, count: int) -> dict[str, np.ndarray]:

@@ -24,8 +24,8 @@ def fused(monkeypatch):
     def run(*arguments, **options):
         names = set()
 
-        def spy(self, first, block, sums, errors):
-            draws = score(self, first, block, sums, errors)
+        def spy(self, first, block, sums, survey):
+            draws = score(self, first, block, sums, survey)
             names.update(key.name for key in sums.of if first)
             return draws
 
