@@ -9,7 +9,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from fastest.kernels.base.jit import jit
+from fastest.kernels.base.routines import routine
 
 OPEN, HALF, BOX = range(3)
 
@@ -24,7 +24,7 @@ class Chart(NamedTuple):
     high: np.ndarray
 
 
-@jit
+@routine
 def place(chart: Chart, z: np.ndarray, x: np.ndarray, slope: np.ndarray) -> None:
     """The parameters x at the rows of z, and dx/dz."""
     for s in range(len(z)):
@@ -40,12 +40,12 @@ def place(chart: Chart, z: np.ndarray, x: np.ndarray, slope: np.ndarray) -> None
             x[s, i], slope[s, i] = value if low <= value <= high else np.nan, chart.span[i] * rate
 
 
-@jit
+@routine
 def nearest_bound(shape: int, z: float) -> float:
     return np.rint(z / (np.pi / 2)) * (np.pi / 2) if shape == BOX else 0.0 if shape == HALF else np.inf
 
 
-@jit
+@routine
 def reach(shape: int, z: float) -> float:
     """The longest step to try first. A longer one may land on a plateau, or in another period."""
     return 0.5 if shape == BOX else np.inf if shape == HALF else 2 * max(abs(z), 1.0)

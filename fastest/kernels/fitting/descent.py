@@ -8,6 +8,7 @@ import math
 import numpy as np
 
 from fastest.kernels.base.jit import jit
+from fastest.kernels.base.routines import routine
 from fastest.kernels.fitting.chart import reach
 from fastest.kernels.fitting.hessian import SETTLED, judge, noise, probe, probed
 from fastest.kernels.fitting.state import (
@@ -28,7 +29,7 @@ TRIES = 30  # along one step
 FAR = 50.0  # go on along a step while doubling it promises this much
 
 
-@jit
+@routine
 def _stepped(one: Search, f: float, g: np.ndarray) -> int:
     """The line search. It chooses the next length, or leaves the best one in `short`."""
     me, before, now = one.numbers[0], 0.0, 0.0
@@ -57,7 +58,7 @@ def _stepped(one: Search, f: float, g: np.ndarray) -> int:
     return STEPPING
 
 
-@jit
+@routine
 def _update(one: Search, Cy: np.ndarray) -> int:
     """Move to the end of the line search, and mend C by BFGS. Then choose the next step."""
     me, p = one.numbers[0], len(one.z)
@@ -86,7 +87,7 @@ def _update(one: Search, Cy: np.ndarray) -> int:
     return STEPPING if me.left > SETTLED / 10 and gain > noise(me.f) and me.updates < 3 * p + 8 else MEASURE
 
 
-@jit
+@routine
 def _advance(one: Search, shapes: np.ndarray, f: float, g: np.ndarray, work: np.ndarray) -> int:
     """Take in the value and the gradient at `trial`, and choose the next. Returns the new phase."""
     me, p = one.numbers[0], len(one.z)

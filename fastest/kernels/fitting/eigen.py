@@ -4,10 +4,10 @@ import math
 
 import numpy as np
 
-from fastest.kernels.base.jit import jit
+from fastest.kernels.base.routines import routine
 
 
-@jit
+@routine
 def diagonalise(A: np.ndarray, V: np.ndarray) -> None:
     """Leave the eigenvalues on the diagonal of A, whose entries are of size 1, and the eigenvectors in V's rows."""
     p = len(A)

@@ -8,7 +8,7 @@ import math
 
 import numpy as np
 
-from fastest.kernels.base.jit import jit
+from fastest.kernels.base.routines import routine
 from fastest.kernels.fitting.chart import BOX, nearest_bound
 from fastest.kernels.fitting.eigen import diagonalise
 from fastest.kernels.fitting.state import (
@@ -33,13 +33,13 @@ VALLEY = 3e-3  # a smaller curvature needs central differences
 FLAT = 1e-7  # and one this small cannot be told from none
 
 
-@jit
+@routine
 def noise(f: float) -> float:
     """The rounding errors in a value."""
     return 1e-14 * max(abs(f), 100.0)
 
 
-@jit
+@routine
 def probe(one: Search) -> int:
     """Ask for the next probe."""
     me, p = one.numbers[0], len(one.z)
@@ -50,7 +50,7 @@ def probe(one: Search) -> int:
     return PROBING
 
 
-@jit
+@routine
 def probed(one: Search, shapes: np.ndarray, f: float, g: np.ndarray) -> int:
     """Take a row of the Hessian from a probe, or try again with a better length."""
     me, p = one.numbers[0], len(one.z)
@@ -77,7 +77,7 @@ def probed(one: Search, shapes: np.ndarray, f: float, g: np.ndarray) -> int:
     return JUDGE if me.probe == p * (1 + me.central) else probe(one)
 
 
-@jit
+@routine
 def _axes(H: np.ndarray, units: np.ndarray, M: np.ndarray, V: np.ndarray) -> float:
     """The curvatures, on M's diagonal, along the rows of V. Returns the asymmetry of H, which shows its errors."""
     asymmetry = 0.0
@@ -89,7 +89,7 @@ def _axes(H: np.ndarray, units: np.ndarray, M: np.ndarray, V: np.ndarray) -> flo
     return asymmetry
 
 
-@jit
+@routine
 def _invert(one: Search, units: np.ndarray, M: np.ndarray, V: np.ndarray, doubt: float, is_last: bool) -> None:
     """C and Newton's step. On the way down every curvature counts as positive; in the end, no doubtful one counts."""
     p = len(units)
@@ -104,7 +104,7 @@ def _invert(one: Search, units: np.ndarray, M: np.ndarray, V: np.ndarray, doubt:
             one.step[i] -= one.C[i, j] * one.g[j]
 
 
-@jit
+@routine
 def _conclude(one: Search, shapes: np.ndarray, units: np.ndarray, M: np.ndarray, V: np.ndarray, doubt: float) -> int:
     """Tell what became of each parameter, and ask for a last point: Newton's, with those at a bound right on it."""
     p = len(units)
@@ -124,7 +124,7 @@ def _conclude(one: Search, shapes: np.ndarray, units: np.ndarray, M: np.ndarray,
     return FINISHING
 
 
-@jit
+@routine
 def judge(one: Search, shapes: np.ndarray, work: np.ndarray) -> int:
     """From a new Hessian: finish, measure it better, or choose a step. `work` is (3, p, p)."""
     me, p = one.numbers[0], len(one.z)

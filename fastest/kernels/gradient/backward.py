@@ -1,8 +1,7 @@
 """The way back: W becomes the gradient of the log-likelihood by [Z | P], and each step adds to the model's."""
 
 from fastest.kernels.base.aliases import Flag, Table
-from fastest.kernels.base.jit import jit
-from fastest.kernels.base.routines import inline
+from fastest.kernels.base.routines import inline, routine
 from fastest.kernels.base.threads import halted
 from fastest.kernels.base.vectors import Grid, choose, corner, fma, number, some, whole
 from fastest.kernels.gradient.diffuse import unfold, weigh
@@ -55,7 +54,7 @@ def _unpredict(room: Room, lists: Lists, size: Dimensions, k: int, kept: Grid, l
             J[j, i] = J[i, j]
 
 
-@jit
+@routine
 def _add_moments(room: Room, size: Dimensions, now: Grid, low: int, slot: int) -> None:
     """The lower triangle of E[r rᵀ] given all the data, for r = [x; u; 1]. `now` is this step's [Z | P]."""
     n, d, c, q = size.n, size.diffuse, size.diffuse + 1, size.n + size.inputs + 1
@@ -86,7 +85,7 @@ def _through_stationary(room: Room, lists: Lists, size: Dimensions) -> None:
     fill(room.u, 1, size.inputs, 0.0)
 
 
-@jit
+@routine
 def backward(
     room: Room, lists: Lists, size: Dimensions, filtered: Filtered, steps: int, u: Table, first: int, halt: Flag
 ) -> None:

@@ -4,8 +4,7 @@ The innovations v of these columns make the sum of squares [δ; 1]ᵀ (Σ w vᵀ
 with D on its diagonal. Once a lane knows δ well, or else after its last step, δ is folded into its x and P.
 """
 
-from fastest.kernels.base.jit import jit
-from fastest.kernels.base.routines import inline
+from fastest.kernels.base.routines import inline, routine
 from fastest.kernels.base.vectors import Grid, Number, choose, corner, fma, logarithm, number, some, square_root
 from fastest.kernels.gradient.products import across, dot
 from fastest.kernels.gradient.room import Room, fill
@@ -14,7 +13,7 @@ KNOWN = 1e-3  # a pivot that is this share of its column's squares costs few dig
 UNKNOWN = 1e-22  # and one this small is rounding
 
 
-@jit
+@routine
 def absorb(U: Grid, d: int, w: Number) -> Number:
     """Rotate row d of U, of weight w, into the others, without square roots. Returns the square that is left."""
     for j in range(d):
@@ -47,7 +46,7 @@ def is_known(U: Grid, d: int) -> Number:
     return known
 
 
-@jit
+@routine
 def fold(room: Room, n: int, d: int, lanes: Number) -> tuple[Number, Number]:
     """In these lanes, x ← x + X E[δ] and P ← P + X Cov(δ) Xᵀ. Returns the change in -2 loglik, and the rank of δ.
 
@@ -100,7 +99,7 @@ def fold(room: Room, n: int, d: int, lanes: Number) -> tuple[Number, Number]:
     return total, rank
 
 
-@jit
+@routine
 def unfold(room: Room, n: int, d: int, lanes: Number) -> None:
     """The adjoint of `fold`. It leaves basisᵀ V = -E[[δ; 1] [δ; 1]ᵀ] / 2, given all the data."""
     W, Y, S, basis, images = room.W, room.spare, room.third, room.basis, room.images
@@ -121,7 +120,7 @@ def unfold(room: Room, n: int, d: int, lanes: Number) -> None:
             room.V[a, j] = choose(lanes, across(S, a, basis, j, d + 1), room.V[a, j])
 
 
-@jit
+@routine
 def weigh(out: Grid, v: Grid, basis: Grid, V: Grid, first: int, d: int) -> None:
     """v basisᵀ V, from column `first` on. The product of those two would have the square of their condition."""
     for j in range(first, d + 1):

@@ -4,9 +4,8 @@ import math
 from typing import NamedTuple
 
 from fastest.kernels.base.aliases import Flag, Table
-from fastest.kernels.base.jit import jit
 from fastest.kernels.base.matrix import EPSILON
-from fastest.kernels.base.routines import inline
+from fastest.kernels.base.routines import inline, routine
 from fastest.kernels.base.threads import halted
 from fastest.kernels.base.vectors import (
     Grid,
@@ -80,7 +79,7 @@ def _condition(W: Grid, B: Grid, s: int, is_last: bool, w: Number, row: Grid, lo
             J[j, i] = J[i, j] = fma(-gain, J[s, j], J[i, j])
 
 
-@jit
+@routine
 def forward(room: Room, lists: Lists, size: Dimensions, y: Table, u: Table, first: int, halt: Flag) -> Filtered:
     n, m, d, W, B, notes = size.n, size.m, size.diffuse, room.W, room.B, room.notes
     zero, c, low, columns = number(W, 0.0), d + 1, 0, 0

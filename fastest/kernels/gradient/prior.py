@@ -2,7 +2,7 @@
 
 import math
 
-from fastest.kernels.base.jit import jit
+from fastest.kernels.base.routines import routine
 from fastest.kernels.base.vectors import Grid, choose, corner, fma, number, some
 from fastest.kernels.gradient.products import dot
 from fastest.kernels.gradient.room import Dimensions, Lists, Room, entry, fill, length
@@ -11,7 +11,7 @@ DOUBLINGS = 46  # after so many, an eigenvalue that has not died is on the unit 
 DEAD = 1e-40
 
 
-@jit
+@routine
 def _product(out: Grid, A: Grid, X: Grid, size: int, columns: int) -> None:
     fill(out, size, columns, 0.0)
     for i in range(size):
@@ -20,7 +20,7 @@ def _product(out: Grid, A: Grid, X: Grid, size: int, columns: int) -> None:
                 out[i, j] = fma(A[i, l], X[l, j], out[i, j])
 
 
-@jit
+@routine
 def settle(X: Grid, F: Grid, values: Grid, size: int, A: Grid, work: Grid) -> None:
     """X = [c | Q] becomes [Σ Fᵏ c | Σ Fᵏ Q Fᵏᵀ], with twice the terms each round. It is NaN if they do not die."""
     fill(A, size, size, 0.0)
@@ -46,7 +46,7 @@ def settle(X: Grid, F: Grid, values: Grid, size: int, A: Grid, work: Grid) -> No
     X[0, 1] = choose(alive, math.nan, X[0, 1])
 
 
-@jit
+@routine
 def _widen(P: Grid, lists: Lists, values: Grid, size: Dimensions, variance: Grid) -> None:
     """Give each diffuse state the variance of the noise that reaches it.
 
@@ -77,7 +77,7 @@ def _widen(P: Grid, lists: Lists, values: Grid, size: Dimensions, variance: Grid
         P[i, i] += values[0, slot] * variance[0, i]
 
 
-@jit
+@routine
 def start(room: Room, lists: Lists, size: Dimensions) -> None:
     values, d = room.values, size.diffuse
     X = corner(room.W, 0, d)

@@ -4,8 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from fastest.kernels.base.jit import jit
-from fastest.kernels.base.routines import inline
+from fastest.kernels.base.routines import inline, routine
 from fastest.kernels.base.vectors import Grid, Number, after, corner, put_whole, whole
 
 # The words of an entry in a list. Its number at step k is in slot SLOT + k STRIDE. Row 0 of a list holds its length.
@@ -59,7 +58,7 @@ class Room(NamedTuple):
     end: Grid
 
 
-@jit
+@routine
 def laid_out(start: Grid, size: Dimensions, steps: int) -> Room:
     N, c = size.n + size.m, size.diffuse + 1
     values = after(start, 0, size.slots)
@@ -89,7 +88,7 @@ def _next(entries: Grid) -> Grid:
     return corner(entries, length(entries), 0)
 
 
-@jit
+@routine
 def listed(start: Grid, words: np.ndarray) -> Lists:
     """The lists that follow one another in `words`, copied to a narrow grid."""
     A = after(start, 0, words.shape[1])
