@@ -1,5 +1,6 @@
 """Fits with exact gradients. Each round evaluates the searches that are still going, packed into the lanes."""
 
+import functools
 from collections.abc import Callable
 from typing import NamedTuple
 
@@ -10,6 +11,7 @@ from fastest.fitting.region import unbounded
 from fastest.fitting.sketch import Sketch
 from fastest.kernels.base import threads
 from fastest.kernels.base.lanes import WIDTH
+from fastest.kernels.base.path import select
 from fastest.kernels.fitting.build import chain, realise
 from fastest.kernels.fitting.chart import Chart
 from fastest.kernels.fitting.descent import advance
@@ -23,32 +25,44 @@ BLOCK = 512  # series; the last few of a block leave lanes empty
 BLOCK_FLOATS = 2**22
 TIE = 1e-4  # a search that has converged beats one that is only so much higher
 
-Starts = Callable[[slice], np.ndarray]  # for some series: (starts, series, coordinates)
-
 
 class Found(NamedTuple):
     """A row for each series."""
 
-    results: np.ndarray  # of the program, which end with the parameters
+    z: np.ndarray
     stderr: np.ndarray
     loglik: np.ndarray
     converged: np.ndarray
 
 
+class Share(NamedTuple):
+    """Some series, with a sketch whose likelihood on the tables y and u is theirs, but for a `constant`."""
+
+    sketch: Sketch
+    rows: np.ndarray  # their numbers
+    y: np.ndarray
+    u: np.ndarray | None
+    starts: np.ndarray  # (starts, series, coordinates)
+    constant: float = 0.0
+
+
 class Objective:
     """Minus the log-likelihood of some series, for each search. Search s has series s, modulo their number."""
 
-    def __init__(self, sketch: Sketch, chart: Chart, series: Series, block: slice, wide: bool) -> None:
-        self.sketch, self.chart, self.wide = sketch, chart, wide
-        self.series, self.rows = series, np.arange(block.start, block.stop)
-        self._sweeper = Sweeper(sketch.wiring, series.data.steps, wide)
+    def __init__(self, share: Share, chart: Chart, wide: bool) -> None:
+        self.share, self.sketch, self.chart, self.wide = share, share.sketch, chart, wide
+        self.count = share.starts.shape[1]
+
+    @functools.cached_property
+    def _sweeper(self) -> Sweeper:
+        return Sweeper(self.sketch.wiring, self.share.y.shape[1], self.wide)
 
     def choose(self, active: np.ndarray) -> None:
         """The searches whose points will be given."""
-        rows, sketch, moving = self.rows[active % len(self.rows)], self.sketch, len(self.sketch.builder.sources)
-        self._data = self.series.some(rows)
+        rows, sketch, moving = active % self.count, self.sketch, len(self.sketch.builder.sources)
+        self._data = self.share.y[rows], select(self.share.u, rows)
         self._own = np.empty((len(rows), moving + sketch.own.shape[1]))
-        self._own[:, moving:] = sketch.own[rows] if len(sketch.own) > 1 else sketch.own
+        self._own[:, moving:] = sketch.own[self.share.rows[rows]] if len(sketch.own) > 1 else sketch.own
         self.results = np.empty((len(rows), sketch.results, 1 + len(self.chart.shape)))
 
     def sweep(self) -> np.ndarray:
@@ -69,7 +83,7 @@ class Pooled(Objective):
         sketch, sums = self.sketch, []
         for point in self._own[:, : len(sketch.builder.sources)]:
             own = np.hstack([np.broadcast_to(point, (len(sketch.own), len(point))), sketch.own])
-            rows = swept(sketch.wiring, own, self.series.data.table, self.series.u, self.wide)
+            rows = swept(sketch.wiring, own, self.share.y, self.share.u, self.wide)
             sums.append(rows.sum(axis=0))
             sums[-1][SHRINKAGE] = rows[:, SHRINKAGE].min()
         return np.array(sums)
@@ -81,8 +95,8 @@ def _descend(objective: Objective, z: np.ndarray) -> Search:
     while len(active):
         if going != len(active):
             objective.choose(active)
-        going = len(active)
-        active = active[: advance(many, active, objective.chart.shape, *objective(many.trial[active]), work)]
+        going, found = len(active), objective(many.trial[active])
+        active = active[: advance(many, objective.count, active, objective.chart.shape, found, work)]
     return many
 
 
@@ -95,9 +109,9 @@ def _errors(slopes: np.ndarray, C: np.ndarray, fate: np.ndarray) -> np.ndarray:
     return stderr
 
 
-def _best(objective: Objective, starts: np.ndarray, size: int) -> Found:
+def _best(objective: Objective, size: int) -> Found:
     """The highest maximum of each series."""
-    count = starts.shape[1]
+    count, starts = objective.count, objective.share.starts
     many = _descend(objective, unbounded(objective.chart, starts.reshape(-1, starts.shape[-1])))
     converged = many.numbers["phase"] == CONVERGED
     best = (many.numbers["f"] - TIE * converged).reshape(-1, count).argmin(axis=0) * count + np.arange(count)
@@ -106,28 +120,29 @@ def _best(objective: Objective, starts: np.ndarray, size: int) -> Found:
     converged = converged[best] & (objective.swept[:, SHRINKAGE] >= SHRUNK)
     stderr = _errors(objective.results[:, -size:, 1:], many.C[best], many.fate[best])
     stderr[~converged] = np.nan
-    return Found(objective.results[:, :, 0].copy(), stderr, objective.swept[:, LOGLIK].copy(), converged)
+    return Found(many.z[best], stderr, objective.swept[:, LOGLIK] + objective.share.constant, converged)
 
 
 @np.errstate(all="ignore")
-def fit_together(sketch: Sketch, chart: Chart, series: Series, starts: np.ndarray, size: int) -> Found:
-    count, steps = series.data.table.shape[:2]
-    wide = is_wide(sketch.wiring, count, steps)
-    return _best((Objective if count == 1 else Pooled)(sketch, chart, series, slice(0, 1), wide), starts, size)
+def fit_together(share: Share, chart: Chart, size: int) -> Found:
+    count, steps = share.y.shape[:2]
+    objective = (Objective if count == 1 else Pooled)(share, chart, is_wide(share.sketch.wiring, count, steps))
+    return _best(objective, size)
 
 
-def fit_each(sketch: Sketch, chart: Chart, series: Series, starts: Starts, size: int) -> Found:
+def fit_each(sketch: Sketch, chart: Chart, series: Series, shares: Callable[[slice], list[Share]], size: int) -> Found:
+    """`shares` divides a block of the series."""
     count, steps, sensors, _ = series.data.table.shape
     wide, p = is_wide(sketch.wiring, count, steps), len(chart.shape)
-    found = Found(np.empty((count, sketch.results)), np.empty((count, size)), np.empty(count), np.empty(count, bool))
+    found = Found(np.empty((count, p)), np.empty((count, size)), np.empty(count), np.empty(count, bool))
     floats = steps * (sensors + sketch.wiring.size.inputs) + (sketch.results + 2 * p) * (p + 1) + sketch.own.shape[1]
     nanoseconds = EVALUATIONS * cost(sketch.wiring, steps) * (1 if wide else 4)
 
+    @np.errstate(all="ignore")
     def run(block: slice) -> None:
-        with np.errstate(all="ignore"):
-            parts = _best(Objective(sketch, chart, series, block, wide), starts(block), size)
-        for whole, part in zip(found, parts, strict=True):
-            whole[block] = part
+        for share in shares(block):
+            for whole, part in zip(found, _best(Objective(share, chart, wide), size), strict=True):
+                whole[share.rows] = part
         add(block.stop - block.start)
 
     most = int(min(BLOCK, BLOCK_FLOATS / floats, max(5e8 / max(nanoseconds, 1), 8 * WIDTH)))

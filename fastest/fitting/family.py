@@ -1,6 +1,7 @@
 """A `build` that knows its parameters."""
 
 import functools
+from typing import NamedTuple
 
 import numpy as np
 
@@ -11,6 +12,16 @@ from fastest.fitting.region import Polynomial, Region, to_partial
 from fastest.statespace.gradient import series
 from fastest.statespace.model import StateSpace
 from fastest.tracing.tracers import Traced
+
+
+class Shortcut(NamedTuple):
+    """For the series in the mask `serves`, a smaller family has on y and u the same likelihood, but for a constant."""
+
+    family: "Family"
+    serves: np.ndarray
+    y: np.ndarray
+    u: np.ndarray | None
+    constant: float
 
 
 class Family:
@@ -27,6 +38,10 @@ class Family:
     def _guesses(self, y: np.ndarray, u: np.ndarray) -> list[np.ndarray]:
         """Starts for y, (series, T), and u, (series or 1, T, inputs): each has a row for each series."""
         raise NotImplementedError
+
+    def _shortcut(self, y: np.ndarray, u: np.ndarray | None) -> Shortcut | None:
+        """For these tables."""
+        return None
 
     def __call__(self, params: Numbers) -> StateSpace:
         is_traced = stands_in(params)
@@ -64,6 +79,12 @@ def guesses(family: Family, y: np.ndarray, u: np.ndarray | None) -> np.ndarray:
     found = np.array(family._guesses(np.where(abs(y[..., 0, 0]) < np.inf, y[..., 0, 0], np.nan), u))
     is_variance = typical(family) > 0
     return np.where((abs(found) < np.inf) & ((found > 0) | ~is_variance), found, typical(family))
+
+
+@np.errstate(all="ignore")
+def shortcut(build: object, y: np.ndarray, u: np.ndarray | None) -> Shortcut | None:
+    found = build._shortcut(y, u) if isinstance(build, Family) else None
+    return found if found and found.serves.any() else None
 
 
 @functools.lru_cache(maxsize=32)

@@ -11,13 +11,15 @@ from fastest.core.data import observations, refuse_infinity
 from fastest.core.errors import failures_are_counted, is_muted, setting, warn
 from fastest.core.model import Model, engine_of
 from fastest.fitting import compiled
-from fastest.fitting.family import Family, guesses, region_of, require_valid, typical
+from fastest.fitting.compiled import Share
+from fastest.fitting.family import Family, guesses, region_of, require_valid, shortcut, typical
 from fastest.fitting.plain import fit_plainly, side_by_side
 from fastest.fitting.progress import counting
 from fastest.fitting.region import Region, charted, unbounded
 from fastest.fitting.result import Fit, named
 from fastest.fitting.sketch import Build, Sketch, real_engine
 from fastest.fitting.surface import NO_MODEL
+from fastest.kernels.base.path import select
 from fastest.kernels.fitting.chart import Chart
 from fastest.statespace.gradient import Series, series
 from fastest.tracing.tape import Untraceable
@@ -140,6 +142,16 @@ def _starts(problem: Problem, data: Series, block: slice) -> np.ndarray:
     return region.points(params.reshape(-1, params.shape[-1])).reshape(*params.shape[:2], -1)
 
 
+def _shares(problem: Problem, sketch: Sketch, data: Series, block: slice) -> list[Share]:
+    """A block of series, divided by whether its family has a shorter way to their likelihood."""
+    rows, starts, (y, u) = np.arange(block.start, block.stop), _starts(problem, data, block), data.some(block)
+    if not (short := shortcut(problem.build, y, u)):
+        return [Share(sketch, rows, y, u, starts)]
+    ways = [(_family_sketch(short.family, problem.region), short.serves, short.y, short.u, short.constant)]
+    ways += [(sketch, ~short.serves, y, u, 0.0)] * (not short.serves.all())
+    return [Share(way, rows[at], y[at], select(u, at), starts[:, at], constant) for way, at, y, u, constant in ways]
+
+
 def _chart(problem: Problem) -> Chart:
     low, high = problem.region.box
     return charted(low, high, np.zeros((1, len(low))) if problem.start is None else problem.start)
@@ -165,16 +177,18 @@ def _together(problem: Problem, model: object) -> Fit:
         raise ValueError(f"y must hold at least one series; got shape {data.data.given.shape}")
     starts = _starts(problem, data, slice(0, min(count, SAMPLE)))
     starts = np.median(starts, axis=1, keepdims=True) if count > 1 else starts
-    results, stderr, loglik, converged = (
-        a[0] for a in compiled.fit_together(sketch, _chart(problem), data, starts, size)
-    )
+    share, chart = Share(sketch, np.arange(count), data.data.table, data.u, starts), _chart(problem)
+    if (short := shortcut(problem.build, share.y, share.u)) and short.serves.all():
+        smaller = _family_sketch(short.family, problem.region)
+        share = Share(smaller, share.rows, short.y, short.u, starts, count * short.constant)
+    z, stderr, loglik, converged = (a[0] for a in compiled.fit_together(share, chart, size))
     if not converged:
         refuse_infinity(data.data.given)
     if not isinstance(problem.build, Family) and (not converged or np.isinf(stderr).any()):
         other = _plainly(problem, starts[0, 0], problem.y, problem.u)
         if not converged or (other.converged and other.loglik > loglik - compiled.TIE):
             return other._replace(converged=other.converged and not np.isnan(data.data.table).all())
-    params = results[-size:].copy()
+    params = share.sketch.at(chart, z[None])[0, -size:].copy()
     return Fit(params, stderr, problem.build(params.copy()), float(loglik), bool(converged))
 
 
@@ -237,15 +251,16 @@ def _each(problem: Problem, model: object) -> Fit:
             sketch.models(sketch.at(chart, unbounded(chart, problem.start)))
         except ValueError as error:
             raise ValueError(f"start must give a model for each series: {error}") from None
-    found = compiled.fit_each(sketch, chart, data, functools.partial(_starts, problem, data), size)
+    found = compiled.fit_each(sketch, chart, data, functools.partial(_shares, problem, sketch, data), size)
+    results = sketch.at(chart, found.z)
     if not isinstance(problem.build, Family):  # a series that varies has a maximum, which the other search may reach
         stuck = [i for i in np.flatnonzero(~found.converged) if len(np.unique(y[i][np.isfinite(y[i])])) > 1]
         with contextlib.suppress(*NO_MODEL), setting(is_muted, True):
             for i, fit in _one_by_one(problem, y, np.array(stuck, int)).items():
-                found.results[i] = sketch.of(fit.model, fit.params)
+                results[i] = sketch.of(fit.model, fit.params)
                 found.stderr[i], found.loglik[i], found.converged[i] = fit.stderr, fit.loglik, fit.converged
-    params = found.results[:, -size:].copy()
-    return Fit(params, found.stderr, sketch.models(found.results), found.loglik, found.converged)
+    params = results[:, -size:].copy()
+    return Fit(params, found.stderr, sketch.models(results), found.loglik, found.converged)
 
 
 def fit(

@@ -12,6 +12,7 @@ from fastest.core.model import engine_of
 from fastest.core.sizes import Sizes
 from fastest.core.varying import Varying, is_tracing
 from fastest.fitting.region import Region
+from fastest.kernels.base.threads import blocks
 from fastest.kernels.fitting.build import Builder, realise
 from fastest.kernels.fitting.chart import Chart
 from fastest.kernels.gradient.sweep import Wiring
@@ -140,15 +141,15 @@ def _covariances(slots: Slots, used: np.ndarray, moves: np.ndarray) -> np.ndarra
     if used[S].any():
         Q, S, R = (np.broadcast_to(a, (max(len(Q), len(S), len(R)), *a.shape[1:])) for a in (Q, S, R))
         stacks = [np.block([[Q, S], [S.mT, R]]), P0]
-    blocks = [np.zeros((0, 1, 1), int)]
+    parts = [np.zeros((0, 1, 1), int)]
     for stack in filter(lambda stack: moves[stack].any(), stacks):
         pattern = np.asarray(used[stack].any(axis=0))
         rows = np.flatnonzero((pattern | pattern.T).any(axis=0))
         is_diagonal = np.count_nonzero(pattern) == np.count_nonzero(pattern.diagonal())
-        blocks.append(stack[:, rows, rows].reshape(-1, 1, 1) if is_diagonal else stack[:, rows[:, None], rows])
-    size = max(block.shape[-1] for block in blocks)
-    stack, first = np.zeros((sum(map(len, blocks)), size, size), int), 0
-    for block in blocks:
+        parts.append(stack[:, rows, rows].reshape(-1, 1, 1) if is_diagonal else stack[:, rows[:, None], rows])
+    size = max(block.shape[-1] for block in parts)
+    stack, first = np.zeros((sum(map(len, parts)), size, size), int), 0
+    for block in parts:
         stack[first : first + len(block), : block.shape[1], : block.shape[1]] = block
         first += len(block)
     return stack
@@ -196,9 +197,12 @@ class Sketch:
 
     def at(self, chart: Chart, z: np.ndarray) -> np.ndarray:
         """The program's results for each row of z."""
-        results = np.empty((len(z), self.results, 1 + z.shape[1]))
-        realise(self.builder, chart, z, results, np.empty((len(z), len(self.builder.sources))))
-        return results[..., 0]
+        values = np.empty((len(z), self.results))
+        for block in blocks(len(z), 512):  # the kernel finds their derivatives too
+            results = np.empty((*values[block].shape, 1 + z.shape[1]))
+            realise(self.builder, chart, z[block], results, np.empty((len(results), len(self.builder.sources))))
+            values[block] = results[..., 0]
+        return values
 
     def of(self, model: object, params: np.ndarray) -> list[float]:
         """The same, read from a model that `build` has made."""

@@ -1,5 +1,6 @@
 """A real state-space model as one row of numbers, and the lists by which the gradient's kernels find them."""
 
+import itertools
 from collections.abc import Callable, Iterator
 from typing import NamedTuple
 
@@ -10,7 +11,7 @@ from fastest.core.arguments import Arguments
 from fastest.kernels.base import threads
 from fastest.kernels.base.path import FEW, Path, step_count
 from fastest.kernels.base.vectors import ALL_LANES, ONE_LANE
-from fastest.kernels.gradient.room import Dimensions
+from fastest.kernels.gradient.room import FIRST, FOUR, ONE, Dimensions
 from fastest.kernels.gradient.sweep import GRADIENT, Wiring, sweep, workspace
 from fastest.statespace.engine import StateSpaceEngine
 from fastest.statespace.prior import _split_infinite
@@ -119,9 +120,14 @@ class Slots:
 
 
 def _by_rows(entries: list[tuple[int, ...]], rows: int) -> list[tuple[int, ...]]:
-    """Sorted, with a zero in each empty row, and a note on the first of each."""
+    """Sorted, with a zero in each empty row, and a note on each entry."""
     entries = sorted(entries + [(i, 0, 0, 0) for i in set(range(rows)) - {entry[0] for entry in entries}])
-    return [(*entry, not e or entry[0] != entries[e - 1][0]) for e, entry in enumerate(entries)]
+    rows_of = [list(row) for _, row in itertools.groupby(entries, lambda entry: entry[0])]
+    return [
+        (*entry, FIRST if not e else FOUR if e + 4 <= len(row) else ONE)
+        for row in rows_of
+        for e, entry in enumerate(row)
+    ]
 
 
 def is_wide(wiring: Wiring, count: int, steps: int) -> bool:

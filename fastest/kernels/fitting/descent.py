@@ -17,6 +17,7 @@ from fastest.kernels.fitting.state import (
     IMPOSSIBLE,
     JUDGE,
     MEASURE,
+    OVERTAKEN,
     PROBING,
     STALLED,
     STARTING,
@@ -27,6 +28,7 @@ from fastest.kernels.fitting.state import (
 
 TRIES = 30  # along one step
 FAR = 50.0  # go on along a step while doubling it promises this much
+CLOSE = 0.1  # with less than this to gain, a step points at its minimum
 
 
 @routine
@@ -119,12 +121,27 @@ def _advance(one: Search, shapes: np.ndarray, f: float, g: np.ndarray, work: np.
     return phase
 
 
+@routine
+def _is_overtaken(many: Search, s: int, rival: int) -> bool:
+    """Whether both aim at one minimum, to a fraction of each coordinate's unit, and the rival is lower."""
+    me, other, gap = many.numbers[s], many.numbers[rival], 0.0
+    if not (other.f < me.f and max(me.left, other.left) < CLOSE and other.phase <= CONVERGED):
+        return False
+    for i in range(many.z.shape[1]):
+        apart = many.z[s, i] + many.step[s, i] - many.z[rival, i] - many.step[rival, i]
+        gap += (abs(many.H[s, i, i]) + abs(many.H[rival, i, i])) * apart * apart
+    return gap < CLOSE
+
+
 @jit
 def advance(
-    many: Search, active: np.ndarray, shapes: np.ndarray, values: np.ndarray, gradients: np.ndarray, work: np.ndarray
+    many: Search, series: int, active: np.ndarray, shapes: np.ndarray, found: tuple[np.ndarray, ...], work: np.ndarray
 ) -> int:
-    """Give the `active` searches what they asked for. Those that go on move to its front; returns how many."""
-    going, p = 0, len(shapes)
+    """Give the `active` searches the values and gradients that they asked for, and keep those that go on at its front.
+
+    Returns how many do. Search s belongs to series s, modulo their number.
+    """
+    (values, gradients), going, p = found, 0, len(shapes)
     for a in range(len(active)):
         s, f = active[a], values[a]
         vectors = many.z[s], many.g[s], many.trial[s], many.step[s], many.g_short[s], many.h[s], many.fate[s]
@@ -135,6 +152,9 @@ def advance(
         me.phase, me.evaluations = _advance(one, shapes, f, gradients[a], work), me.evaluations + 1
         if me.phase < FINISHING and me.evaluations > 400 + 100 * p:
             me.phase = STALLED
+        for rival in range(s % series, len(many.z), series):
+            if me.phase == STEPPING and _is_overtaken(many, s, rival):
+                me.phase = OVERTAKEN
         if me.phase < CONVERGED:
             active[going], going = s, going + 1
     return going

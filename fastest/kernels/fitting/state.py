@@ -5,8 +5,9 @@ from typing import NamedTuple
 import numpy as np
 
 STARTING, PROBING, STEPPING, FINISHING = range(4)  # what the next evaluation is for
-CONVERGED, STALLED, IMPOSSIBLE = range(4, 7)  # how a search ended; the last is a start without a likelihood
-MEASURE, JUDGE, UPDATE = range(7, 10)  # work to do before the next evaluation
+# How a search ended. The last two: its start has no likelihood; another is ahead of it on the same way.
+CONVERGED, STALLED, IMPOSSIBLE, OVERTAKEN = range(4, 8)
+MEASURE, JUDGE, UPDATE = range(8, 11)  # work to do before the next evaluation
 INSIDE, AT_BOUND, UNDETERMINED = range(3)  # what became of a parameter
 
 NUMBERS = np.dtype(

@@ -107,7 +107,9 @@ def forward(room: Room, lists: Lists, size: Dimensions, y: Table, u: Table, firs
             total += learn(room.U, d, row, w) if low < d else w * B[s, d] * B[s, d]
             product, count = product * choose(used, variance, 1.0), count + used
             exact += choose(variance <= RESOLUTION**2 * value * value, 1.0, seen - used)
-            shrinkage = choose(variance < shrinkage * notes[PEAK, s] * used, variance / notes[PEAK, s], shrinkage)
+            lower = variance < shrinkage * notes[PEAK, s] * used
+            if some(lower):
+                shrinkage = choose(lower, variance / notes[PEAK, s], shrinkage)
             extreme = choose(product < 1e-100, 1.0, choose(product > 1e100, 1.0, 0.0))
             if some(extreme):  # a logarithm at every step would take longer than a small model's filter
                 total, product = total + logarithm(choose(extreme, product, 1.0)), choose(extreme, 1.0, product)

@@ -2,35 +2,52 @@
 
 from fastest.kernels.base.routines import inline
 from fastest.kernels.base.vectors import Grid, Number, fma, number, whole
-from fastest.kernels.gradient.room import NOTE, entry, length
+from fastest.kernels.gradient.room import FIRST, FOUR, NOTE, ROW, entry, length
+
+
+@inline
+def _term(A: Grid, e: int, values: Grid, k: int) -> tuple[Number, int]:
+    _, column, slot = entry(A, e, k)
+    return values[0, slot], column
+
+
+@inline
+def _read(X: Grid, l: int, j: int, transposed: bool) -> Number:
+    return X[j, l] if transposed else X[l, j]
+
+
+@inline
+def _times(out: Grid, A: Grid, values: Grid, k: int, X: Grid, first: int, last: int, transposed: bool) -> None:
+    """A long row's entries go four at a time, since a store costs more than their arithmetic."""
+    e = 1
+    while e < length(A):
+        i, note, (a, l) = whole(A, e, ROW), whole(A, e, NOTE), _term(A, e, values, k)
+        stop = i + 1 if transposed else last
+        if note == FIRST:
+            for j in range(first, stop):
+                out[i, j] = a * _read(X, l, j, transposed)
+        elif note == FOUR:
+            (b, m), (c, n), (d, o) = _term(A, e + 1, values, k), _term(A, e + 2, values, k), _term(A, e + 3, values, k)
+            for j in range(first, stop):
+                total = fma(b, _read(X, m, j, transposed), fma(a, _read(X, l, j, transposed), out[i, j]))
+                out[i, j] = fma(d, _read(X, o, j, transposed), fma(c, _read(X, n, j, transposed), total))
+            e += 3
+        else:
+            for j in range(first, stop):
+                out[i, j] = fma(a, _read(X, l, j, transposed), out[i, j])
+        e += 1
 
 
 @inline
 def multiply(out: Grid, A: Grid, values: Grid, k: int, X: Grid, first: int, last: int) -> None:
     """out = A X, in these columns."""
-    for e in range(1, length(A)):
-        i, l, slot = entry(A, e, k)
-        a = values[0, slot]
-        if whole(A, e, NOTE):
-            for j in range(first, last):
-                out[i, j] = a * X[l, j]
-        else:
-            for j in range(first, last):
-                out[i, j] = fma(a, X[l, j], out[i, j])
+    _times(out, A, values, k, X, first, last, False)
 
 
 @inline
 def sandwich(out: Grid, A: Grid, values: Grid, k: int, B: Grid) -> None:
     """The lower triangle of A Bᵀ."""
-    for e in range(1, length(A)):
-        i, l, slot = entry(A, e, k)
-        a = values[0, slot]
-        if whole(A, e, NOTE):
-            for j in range(i + 1):
-                out[i, j] = a * B[j, l]
-        else:
-            for j in range(i + 1):
-                out[i, j] = fma(a, B[j, l], out[i, j])
+    _times(out, A, values, k, B, 0, 0, True)
 
 
 @inline

@@ -9,6 +9,7 @@ from fastest.kernels.base.vectors import Grid, Number, after, corner, put_whole,
 
 # The words of an entry in a list. Its number at step k is in slot SLOT + k STRIDE. Row 0 of a list holds its length.
 ROW, COLUMN, SLOT, STRIDE, NOTE = WORDS = range(5)
+ONE, FIRST, FOUR = range(3)  # the notes in a matrix: an entry begins its row, or a run of four
 
 
 class Dimensions(NamedTuple):
@@ -28,7 +29,7 @@ class Dimensions(NamedTuple):
 class Lists(NamedTuple):
     """Of a symmetric matrix, the lower triangle."""
 
-    A: Grid  # by rows, none of them empty. The NOTE is 1 for the first of a row
+    A: Grid  # by rows, none of them empty
     A_T: Grid  # the same, for the transpose
     noise: Grid
     offsets: Grid
