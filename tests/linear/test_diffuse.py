@@ -54,6 +54,12 @@ def test_a_yearly_season_on_daily_data_is_least_squares(pairs):
     assert_allclose(model.smooth(NOISE).std[0, 0], 0.0370, atol=5e-5)
 
 
+def test_a_long_season_that_sums_to_zero_is_least_squares():
+    """Most of its columns are equal at first, so the rotations meet ever smaller remains of rounding."""
+    F, H, Q, R = trend_and_season(52)
+    assert_least_squares(F, np.asarray(H, float).ravel(), Q, R, np.random.default_rng(1).normal(size=130))
+
+
 @pytest.mark.parametrize(("pairs", "loglik"), [(3, -285.767687), (4, -288.495817), (6, -301.486703)])
 def test_a_yearly_season_on_the_weekly_co2_data(pairs, loglik):
     y, (F, H) = sm.datasets.co2.load().data["co2"].to_numpy()[:600], harmonics(52.18, pairs, TREND)

@@ -18,6 +18,7 @@ EMPTY, NOISY, EXACT = 0.0, 1.0, 2.0  # the kinds of row
 KIND, WEIGHT, SCALE, SHIFT, COUNTS, SQUARES = range(6)  # the rows of notes, which follow row q
 ROWS, NEXT_LOOK = range(2)  # the counts
 RANK = 1e-12  # a pivot this small, beside what it was made from, is rounding
+RESIDUE = 1e-40  # between equal columns, each rotation leaves the rounding of the last one's, and that would underflow
 AGREEMENT = 1e-6  # within which data that the model determines must match it
 
 
@@ -50,7 +51,7 @@ def insert(U: Grid, q: int, columns: int) -> None:
     notes = corner(U, q + 1, 0)
     for j in range(q):
         kind, own, weight, other = notes[KIND, j], notes[KIND, q], notes[WEIGHT, j], notes[WEIGHT, q]
-        if own == EXACT and abs(U[q, j]) <= RANK * other * notes[SCALE, j]:
+        if abs(U[q, j]) <= (RANK if own == EXACT else RESIDUE) * other * notes[SCALE, j]:
             U[q, j] = 0.0
         pivot, entry = U[j, j], U[q, j]
         if entry == 0:
