@@ -15,10 +15,10 @@ from fastest.kernels.base.path import select
 from fastest.kernels.fitting.build import chain, realise
 from fastest.kernels.fitting.chart import Chart
 from fastest.kernels.fitting.descent import advance
-from fastest.kernels.fitting.state import AT_BOUND, CONVERGED, UNDETERMINED, Search, searches
+from fastest.kernels.fitting.state import AT_BOUND, CONVERGED, UNDETERMINED, Descent, searches
 from fastest.kernels.gradient.sweep import LOGLIK, SHRINKAGE
 from fastest.statespace.gradient import SHRUNK, Series, swept
-from fastest.statespace.slots import Sweeper, cost, is_wide
+from fastest.statespace.slots import Differentiator, cost, is_wide
 
 EVALUATIONS = 40  # in a typical search
 BLOCK = 512  # series; the last few of a block leave lanes empty
@@ -47,15 +47,15 @@ class Share(NamedTuple):
 
 
 class Objective:
-    """Minus the log-likelihood of some series, for each search. Search s has series s, modulo their number."""
+    """Minus the log-likelihood of some series, for each search. Descent s has series s, modulo their number."""
 
     def __init__(self, share: Share, chart: Chart, wide: bool) -> None:
         self.share, self.sketch, self.chart, self.wide = share, share.sketch, chart, wide
         self.count = share.starts.shape[1]
 
     @functools.cached_property
-    def _sweeper(self) -> Sweeper:
-        return Sweeper(self.sketch.wiring, self.share.y.shape[1], self.wide)
+    def _sweeper(self) -> Differentiator:
+        return Differentiator(self.sketch.wiring, self.share.y.shape[1], self.wide)
 
     def choose(self, active: np.ndarray) -> None:
         """The searches whose points will be given."""
@@ -89,7 +89,7 @@ class Pooled(Objective):
         return np.array(sums)
 
 
-def _descend(objective: Objective, z: np.ndarray) -> Search:
+def _descend(objective: Objective, z: np.ndarray) -> Descent:
     many, active, going = searches(z), np.arange(len(z)), 0
     work = np.empty((3, z.shape[1], z.shape[1]))
     while len(active):

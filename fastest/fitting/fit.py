@@ -176,7 +176,7 @@ def _together(problem: Problem, model: object) -> Fit:
     if not (count := len(data.data.table)):
         raise ValueError(f"y must hold at least one series; got shape {data.data.given.shape}")
     starts = _starts(problem, data, slice(0, min(count, SAMPLE)))
-    starts = np.median(starts, axis=1, keepdims=True) if count > 1 else starts
+    starts = np.sort(starts, axis=1)[:, None, starts.shape[1] // 2]  # the median
     share, chart = Share(sketch, np.arange(count), data.data.table, data.u, starts), _chart(problem)
     if (short := shortcut(problem.build, share.y, share.u)) and short.serves.all():
         smaller = _family_sketch(short.family, problem.region)

@@ -92,8 +92,8 @@ class Region:
 
 def charted(low: np.ndarray, high: np.ndarray, x: np.ndarray) -> Chart:
     """For searches that start at the rows of x."""
-    remote = REMOTE * np.maximum(abs(x).max(axis=0, initial=0.0), 1.0)
-    has_low, has_high = low > -remote, high < remote
+    size = np.maximum(abs(x).max(axis=0, initial=0.0), 1.0)
+    has_low, has_high = low / REMOTE > -size, high / REMOTE < size
     from_low = has_low & ~(has_high & (abs(high) < abs(low)))
     anchor, other = np.where(from_low, low, np.where(has_high, high, 0.0)), np.where(from_low, high, low)
     shape = np.where(has_low & has_high, BOX, np.where(has_low | has_high, HALF, OPEN))

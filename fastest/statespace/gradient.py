@@ -22,8 +22,8 @@ from fastest.statespace.slots import (
     COVARIANCES,
     MARKS,
     NAMES,
+    Differentiator,
     Slots,
-    Sweeper,
     Tables,
     cost,
     is_wide,
@@ -59,7 +59,7 @@ def swept(wiring: Wiring, own: np.ndarray, y: np.ndarray, u: np.ndarray | None, 
     memory.require(16 * count * len(wiring.wanted), "the gradient", "use fewer trajectories at a time")
 
     def run(block: slice) -> np.ndarray:
-        return Sweeper(wiring, steps, wide)(own[block] if len(own) > 1 else own, y[block], select(u, block))
+        return Differentiator(wiring, steps, wide)(own[block] if len(own) > 1 else own, y[block], select(u, block))
 
     parts = threads.spread(run, count, count * cost(wiring, steps) * (1 if wide else 4), width=WIDTH if wide else 1)
     return np.concatenate([np.empty((0, GRADIENT + len(wiring.wanted))), *parts])

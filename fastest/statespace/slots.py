@@ -140,7 +140,7 @@ def cost(wiring: Wiring, steps: int) -> float:
     return steps * (10 + len(wiring.words) * (wiring.size.n + wiring.size.m) / 10)
 
 
-class Sweeper:
+class Differentiator:
     """Runs the kernel on one thread, again and again in the same memory."""
 
     def __init__(self, wiring: Wiring, steps: int, wide: bool) -> None:

@@ -44,7 +44,9 @@ def test_three_iterations_are_pykalmans():
 def test_with_masks_gaps_and_inputs_it_climbs_to_where_the_free_slopes_vanish(by_step, diffuse):
     a, _, u = drawn(1, 1)
     a |= {"R": a["R"] + 3 * np.eye(2), "Q": a["Q"] + np.eye(3)}
-    y = dense.with_gaps(np.random.default_rng(0), fe.StateSpace(**a).simulate(40, 9, seed=0, u=u).observations, "own")
+    y = fe.StateSpace(**a).simulate(40, 9, seed=0, u=u).observations
+    first = 2 * diffuse  # a singular F could hide a diffuse state behind early gaps, and then there is no maximum
+    y[:, first:] = dense.with_gaps(np.random.default_rng(0), y[:, first:], "own")
     free = {"F": np.eye(3, k=1, dtype=bool), "D": np.ones((2, 2), bool), "B": np.eye(3, 2, dtype=bool)}
     free |= {"obs_offset": np.array([True, False]), "R": np.ones((2, 2), bool)}
     a["Q"] = a["Q"] * np.linspace(0.7, 1.3, 39)[:, None, None] if by_step else a["Q"]
@@ -52,7 +54,7 @@ def test_with_masks_gaps_and_inputs_it_climbs_to_where_the_free_slopes_vanish(by
     model = fe.StateSpace(
         **a | {"Q": fe.per_step(a["Q"]) if by_step else a["Q"]} | ({"P0": "diffuse"} if diffuse else {})
     )
-    result = fe.em(model, y, free, u=u, tolerance=1e-10)
+    result = fe.em(model, y, free, u=u, iterations=3000, tolerance=1e-10)
     assert result.converged
     assert (np.diff(result.history) >= 0).all()
     ends = [a, a | {name: getattr(result.model, name) for name in free}]

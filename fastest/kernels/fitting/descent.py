@@ -23,7 +23,7 @@ from fastest.kernels.fitting.state import (
     STARTING,
     STEPPING,
     UPDATE,
-    Search,
+    Descent,
 )
 
 TRIES = 30  # along one step
@@ -32,7 +32,7 @@ CLOSE = 0.1  # with less than this to gain, a step points at its minimum
 
 
 @routine
-def _stepped(one: Search, f: float, g: np.ndarray) -> int:
+def _stepped(one: Descent, f: float, g: np.ndarray) -> int:
     """The line search. It chooses the next length, or leaves the best one in `short`."""
     me, before, now = one.numbers[0], 0.0, 0.0
     for i in range(len(g)):
@@ -61,7 +61,7 @@ def _stepped(one: Search, f: float, g: np.ndarray) -> int:
 
 
 @routine
-def _update(one: Search, Cy: np.ndarray) -> int:
+def _update(one: Descent, Cy: np.ndarray) -> int:
     """Move to the end of the line search, and mend C by BFGS. Then choose the next step."""
     me, p = one.numbers[0], len(one.z)
     sy = yCy = 0.0
@@ -90,7 +90,7 @@ def _update(one: Search, Cy: np.ndarray) -> int:
 
 
 @routine
-def _advance(one: Search, shapes: np.ndarray, f: float, g: np.ndarray, work: np.ndarray) -> int:
+def _advance(one: Descent, shapes: np.ndarray, f: float, g: np.ndarray, work: np.ndarray) -> int:
     """Take in the value and the gradient at `trial`, and choose the next. Returns the new phase."""
     me, p = one.numbers[0], len(one.z)
     was = phase = me.phase
@@ -122,7 +122,7 @@ def _advance(one: Search, shapes: np.ndarray, f: float, g: np.ndarray, work: np.
 
 
 @routine
-def _is_overtaken(many: Search, s: int, rival: int) -> bool:
+def _is_overtaken(many: Descent, s: int, rival: int) -> bool:
     """Whether both aim at one minimum, to a fraction of each coordinate's unit, and the rival is lower."""
     me, other, gap = many.numbers[s], many.numbers[rival], 0.0
     if not (other.f < me.f and max(me.left, other.left) < CLOSE and other.phase <= CONVERGED):
@@ -135,17 +135,17 @@ def _is_overtaken(many: Search, s: int, rival: int) -> bool:
 
 @jit
 def advance(
-    many: Search, series: int, active: np.ndarray, shapes: np.ndarray, found: tuple[np.ndarray, ...], work: np.ndarray
+    many: Descent, series: int, active: np.ndarray, shapes: np.ndarray, found: tuple[np.ndarray, ...], work: np.ndarray
 ) -> int:
     """Give the `active` searches the values and gradients that they asked for, and keep those that go on at its front.
 
-    Returns how many do. Search s belongs to series s, modulo their number.
+    Returns how many do. Descent s belongs to series s, modulo their number.
     """
     (values, gradients), going, p = found, 0, len(shapes)
     for a in range(len(active)):
         s, f = active[a], values[a]
         vectors = many.z[s], many.g[s], many.trial[s], many.step[s], many.g_short[s], many.h[s], many.fate[s]
-        one = Search(many.numbers[s : s + 1], *vectors, many.H[s], many.C[s])
+        one = Descent(many.numbers[s : s + 1], *vectors, many.H[s], many.C[s])
         for i in range(p):
             f = f if abs(f) + abs(gradients[a, i]) < np.inf else np.inf
         me = one.numbers[0]

@@ -21,7 +21,7 @@ from fastest.kernels.fitting.state import (
     STALLED,
     STEPPING,
     UNDETERMINED,
-    Search,
+    Descent,
 )
 
 PROBE = 2e-5  # in units
@@ -40,7 +40,7 @@ def noise(f: float) -> float:
 
 
 @routine
-def probe(one: Search) -> int:
+def probe(one: Descent) -> int:
     """Ask for the next probe."""
     me, p = one.numbers[0], len(one.z)
     for j in range(p):
@@ -51,7 +51,7 @@ def probe(one: Search) -> int:
 
 
 @routine
-def probed(one: Search, shapes: np.ndarray, f: float, g: np.ndarray) -> int:
+def probed(one: Descent, shapes: np.ndarray, f: float, g: np.ndarray) -> int:
     """Take a row of the Hessian from a probe, or try again with a better length."""
     me, p = one.numbers[0], len(one.z)
     i = me.probe % p
@@ -90,7 +90,7 @@ def _axes(H: np.ndarray, units: np.ndarray, M: np.ndarray, V: np.ndarray) -> flo
 
 
 @routine
-def _invert(one: Search, units: np.ndarray, M: np.ndarray, V: np.ndarray, doubt: float, is_last: bool) -> None:
+def _invert(one: Descent, units: np.ndarray, M: np.ndarray, V: np.ndarray, doubt: float, is_last: bool) -> None:
     """C and Newton's step. On the way down every curvature counts as positive; in the end, no doubtful one counts."""
     p = len(units)
     for i in range(p):
@@ -105,7 +105,7 @@ def _invert(one: Search, units: np.ndarray, M: np.ndarray, V: np.ndarray, doubt:
 
 
 @routine
-def _conclude(one: Search, shapes: np.ndarray, units: np.ndarray, M: np.ndarray, V: np.ndarray, doubt: float) -> int:
+def _conclude(one: Descent, shapes: np.ndarray, units: np.ndarray, M: np.ndarray, V: np.ndarray, doubt: float) -> int:
     """Tell what became of each parameter, and ask for a last point: Newton's, with those at a bound right on it."""
     p = len(units)
     for i in range(p):
@@ -125,7 +125,7 @@ def _conclude(one: Search, shapes: np.ndarray, units: np.ndarray, M: np.ndarray,
 
 
 @routine
-def judge(one: Search, shapes: np.ndarray, work: np.ndarray) -> int:
+def judge(one: Descent, shapes: np.ndarray, work: np.ndarray) -> int:
     """From a new Hessian: finish, measure it better, or choose a step. `work` is (3, p, p)."""
     me, p = one.numbers[0], len(one.z)
     M, V, units = work[0], work[1], work[2, 0]

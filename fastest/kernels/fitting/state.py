@@ -30,7 +30,7 @@ NUMBERS = np.dtype(
 )
 
 
-class Search(NamedTuple):
+class Descent(NamedTuple):
     """One search, or with a leading axis many."""
 
     numbers: np.ndarray
@@ -45,7 +45,7 @@ class Search(NamedTuple):
     C: np.ndarray  # its inverse, as updated; in the end the covariance of z
 
 
-def searches(z: np.ndarray) -> Search:
+def searches(z: np.ndarray) -> Descent:
     """Those that start at the rows of z."""
     count, p = z.shape
     numbers = np.zeros(count, NUMBERS)
@@ -53,4 +53,4 @@ def searches(z: np.ndarray) -> Search:
     h = 2e-6 * np.where(z == 0, 1.0, abs(z))
     g, step, g_short, fate = np.zeros((4, count, p))
     H, C = np.zeros((2, count, p, p))
-    return Search(numbers, z.copy(), g, z.copy(), step, g_short, h, fate, H, C)
+    return Descent(numbers, z.copy(), g, z.copy(), step, g_short, h, fate, H, C)

@@ -8,11 +8,11 @@ from fastest.kernels.gradient.diffuse import unfold, weigh
 from fastest.kernels.gradient.forward import WEIGHED, Filtered, load_inputs
 from fastest.kernels.gradient.prior import settle
 from fastest.kernels.gradient.products import across, dot, multiply, sandwich
-from fastest.kernels.gradient.room import NOTE, Dimensions, Lists, Room, entry, fill, length
+from fastest.kernels.gradient.room import NOTE, Dimensions, Grids, Lists, entry, fill, length
 
 
 @inline
-def _uncondition(room: Room, s: int, row: Grid, low: int, d: int) -> None:
+def _uncondition(room: Grids, s: int, row: Grid, low: int, d: int) -> None:
     """Add the row and the column of sensor s to W."""
     W, t, c = room.W, corner(room.notes, WEIGHED, 0), d + 1
     w = row[0, c + s]
@@ -33,7 +33,7 @@ def _uncondition(room: Room, s: int, row: Grid, low: int, d: int) -> None:
 
 
 @inline
-def _unpredict(room: Room, lists: Lists, size: Dimensions, k: int, kept: Grid, low: int) -> None:
+def _unpredict(room: Grids, lists: Lists, size: Dimensions, k: int, kept: Grid, low: int) -> None:
     n, d, c, W, B, sums = size.n, size.diffuse, size.diffuse + 1, room.W, room.B, room.sums
     J = corner(W, 0, c)
     multiply(B, lists.A_T, room.values, k, W, low, c + n + size.m)
@@ -55,7 +55,7 @@ def _unpredict(room: Room, lists: Lists, size: Dimensions, k: int, kept: Grid, l
 
 
 @routine
-def _add_moments(room: Room, size: Dimensions, now: Grid, low: int, slot: int) -> None:
+def _add_moments(room: Grids, size: Dimensions, now: Grid, low: int, slot: int) -> None:
     """The lower triangle of E[r rᵀ] given all the data, for r = [x; u; 1]. `now` is this step's [Z | P]."""
     n, d, c, q = size.n, size.diffuse, size.diffuse + 1, size.n + size.inputs + 1
     moved, weighed, r, sums = room.spare, room.third, corner(room.third, size.n, 0), room.sums
@@ -74,7 +74,7 @@ def _add_moments(room: Room, size: Dimensions, now: Grid, low: int, slot: int) -
 
 
 @inline
-def _through_stationary(room: Room, lists: Lists, size: Dimensions) -> None:
+def _through_stationary(room: Grids, lists: Lists, size: Dimensions) -> None:
     """The prior is the fixed point of a step without sensors. So set up one more step back, with the sum of all."""
     d, settled = size.diffuse, size.stationary
     for i in range(size.n + size.m):
@@ -87,7 +87,7 @@ def _through_stationary(room: Room, lists: Lists, size: Dimensions) -> None:
 
 @routine
 def backward(
-    room: Room, lists: Lists, size: Dimensions, filtered: Filtered, steps: int, u: Table, first: int, halt: Flag
+    room: Grids, lists: Lists, size: Dimensions, filtered: Filtered, steps: int, u: Table, first: int, halt: Flag
 ) -> None:
     n, m, d, W = size.n, size.m, size.diffuse, room.W
     fill(W, n, d + 1 + n, 0.0)

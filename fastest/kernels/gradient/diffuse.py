@@ -7,7 +7,8 @@ with D on its diagonal. Once a lane knows δ well, or else after its last step, 
 from fastest.kernels.base.routines import inline, routine
 from fastest.kernels.base.vectors import Grid, Number, choose, corner, fma, logarithm, number, some, square_root
 from fastest.kernels.gradient.products import across, dot
-from fastest.kernels.gradient.room import Room, fill
+from fastest.kernels.gradient.room import Grids, fill
+from fastest.kernels.sequential.information import RESIDUE
 
 KNOWN = 1e-3  # a pivot that is this share of its column's squares costs few digits to fold
 UNKNOWN = 1e-22  # and one this small is rounding
@@ -17,7 +18,7 @@ UNKNOWN = 1e-22  # and one this small is rounding
 def absorb(U: Grid, d: int, w: Number) -> Number:
     """Rotate row d of U, of weight w, into the others, without square roots. Returns the square that is left."""
     for j in range(d):
-        lead = U[d, j]
+        lead = choose(w * U[d, j] * U[d, j] <= RESIDUE**2 * U[d + 1, j], 0.0, U[d, j])
         share = w * lead
         if some(share):
             pivot = fma(share, lead, U[j, j])
@@ -47,7 +48,7 @@ def is_known(U: Grid, d: int) -> Number:
 
 
 @routine
-def fold(room: Room, n: int, d: int, lanes: Number) -> tuple[Number, Number]:
+def fold(room: Grids, n: int, d: int, lanes: Number) -> tuple[Number, Number]:
     """In these lanes, x ← x + X E[δ] and P ← P + X Cov(δ) Xᵀ. Returns the change in -2 loglik, and the rank of δ.
 
     `basis` keeps the rows of a factor of Cov(δ), and then [E[δ], 1]. `images` keeps Z times each.
@@ -100,7 +101,7 @@ def fold(room: Room, n: int, d: int, lanes: Number) -> tuple[Number, Number]:
 
 
 @routine
-def unfold(room: Room, n: int, d: int, lanes: Number) -> None:
+def unfold(room: Grids, n: int, d: int, lanes: Number) -> None:
     """The adjoint of `fold`. It leaves basisᵀ V = -E[[δ; 1] [δ; 1]ᵀ] / 2, given all the data."""
     W, Y, S, basis, images = room.W, room.spare, room.third, room.basis, room.images
     for i in range(n):

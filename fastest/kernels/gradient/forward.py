@@ -21,10 +21,11 @@ from fastest.kernels.base.vectors import (
 )
 from fastest.kernels.gradient.diffuse import fold, is_known, learn
 from fastest.kernels.gradient.products import multiply, sandwich
-from fastest.kernels.gradient.room import ROW, Dimensions, Lists, Room, entry, fill, length
+from fastest.kernels.gradient.room import ROW, Dimensions, Grids, Lists, entry, fill, length
 from fastest.kernels.linear.factor import ZERO_PIVOT
+from fastest.kernels.sequential.steps import tally
 
-PEAK, FLOOR, WEIGHED = range(3)  # the rows of `Room.notes`
+PEAK, FLOOR, WEIGHED = range(3)  # the rows of `Grids.notes`
 RESOLUTION = 32 * EPSILON  # a deviation this small beside y is y's own rounding
 
 
@@ -38,14 +39,14 @@ class Filtered(NamedTuple):
 
 
 @inline
-def load_inputs(room: Room, inputs: int, u: Table, first: int, k: int) -> None:
+def load_inputs(room: Grids, inputs: int, u: Table, first: int, k: int) -> None:
     for j in range(inputs):
         room.u[0, j] = fetch(room.u, u, first, k, j, 0)
     room.u[0, inputs] = 1.0
 
 
 @inline
-def _predict(room: Room, lists: Lists, size: Dimensions, k: int, low: int) -> None:
+def _predict(room: Grids, lists: Lists, size: Dimensions, k: int, low: int) -> None:
     """Z goes to `room.B`, and the lower triangle of J takes the place of P."""
     n, d, values, B, notes = size.n, size.diffuse, room.values, room.B, room.notes
     J = corner(room.W, 0, d + 1)
@@ -80,7 +81,7 @@ def _condition(W: Grid, B: Grid, s: int, is_last: bool, w: Number, row: Grid, lo
 
 
 @routine
-def forward(room: Room, lists: Lists, size: Dimensions, y: Table, u: Table, first: int, halt: Flag) -> Filtered:
+def forward(room: Grids, lists: Lists, size: Dimensions, y: Table, u: Table, first: int, halt: Flag) -> Filtered:
     n, m, d, W, B, notes = size.n, size.m, size.diffuse, room.W, room.B, room.notes
     zero, c, low, columns = number(W, 0.0), d + 1, 0, 0
     total = count = rank = exact = zero
@@ -105,14 +106,11 @@ def forward(room: Room, lists: Lists, size: Dimensions, y: Table, u: Table, firs
             B[s, d] -= choose(seen, value, 0.0)
             _condition(W, B, s, s == n, w, row, low, c)
             total += learn(room.U, d, row, w) if low < d else w * B[s, d] * B[s, d]
-            product, count = product * choose(used, variance, 1.0), count + used
+            (total, product), count = tally(total, product, choose(used, variance, 1.0)), count + used
             exact += choose(variance <= RESOLUTION**2 * value * value, 1.0, seen - used)
             lower = variance < shrinkage * notes[PEAK, s] * used
             if some(lower):
                 shrinkage = choose(lower, variance / notes[PEAK, s], shrinkage)
-            extreme = choose(product < 1e-100, 1.0, choose(product > 1e100, 1.0, 0.0))
-            if some(extreme):  # a logarithm at every step would take longer than a small model's filter
-                total, product = total + logarithm(choose(extreme, product, 1.0)), choose(extreme, 1.0, product)
         if low < d:
             ready = waiting if k == len(y) - 1 else waiting * is_known(room.U, d) if size.folds else zero
             if some(ready):

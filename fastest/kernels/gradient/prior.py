@@ -5,7 +5,7 @@ import math
 from fastest.kernels.base.routines import routine
 from fastest.kernels.base.vectors import Grid, choose, corner, fma, number, some
 from fastest.kernels.gradient.products import dot
-from fastest.kernels.gradient.room import Dimensions, Lists, Room, entry, fill, length
+from fastest.kernels.gradient.room import Dimensions, Grids, Lists, entry, fill, length
 
 DOUBLINGS = 46  # after so many, an eigenvalue that has not died is on the unit circle, but for rounding
 DEAD = 1e-40
@@ -78,7 +78,7 @@ def _widen(P: Grid, lists: Lists, values: Grid, size: Dimensions, variance: Grid
 
 
 @routine
-def start(room: Room, lists: Lists, size: Dimensions) -> None:
+def start(room: Grids, lists: Lists, size: Dimensions) -> None:
     values, d = room.values, size.diffuse
     X = corner(room.W, 0, d)
     fill(room.W, size.n, d + 1 + size.n, 0.0)

@@ -42,7 +42,7 @@ class Lists(NamedTuple):
     wanted_prior: Grid
 
 
-class Room(NamedTuple):
+class Grids(NamedTuple):
     values: Grid
     sums: Grid  # the gradient, by slot
     W: Grid  # [Z | P], with the sensors' rows and columns; on the way back, its adjoint
@@ -60,7 +60,7 @@ class Room(NamedTuple):
 
 
 @routine
-def laid_out(start: Grid, size: Dimensions, steps: int) -> Room:
+def laid_out(start: Grid, size: Dimensions, steps: int) -> Grids:
     N, c = size.n + size.m, size.diffuse + 1
     values = after(start, 0, size.slots)
     sums = after(values, 1, size.slots)
@@ -76,7 +76,7 @@ def laid_out(start: Grid, size: Dimensions, steps: int) -> Room:
     V = after(images, size.n, c)
     tape = after(V, c, c + N)
     end = after(tape, steps * (size.m + size.kept), 0)
-    return Room(values, sums, W, B, spare, third, u, notes, U, basis, images, V, tape, end)
+    return Grids(values, sums, W, B, spare, third, u, notes, U, basis, images, V, tape, end)
 
 
 @inline

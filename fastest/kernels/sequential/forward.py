@@ -63,7 +63,7 @@ from fastest.kernels.sequential.room import (
     Task,
     laid_out,
 )
-from fastest.kernels.sequential.steps import absorb, dot, move
+from fastest.kernels.sequential.steps import absorb, dot, move, tally
 
 # The rows of `Room.rows`: 1 in the columns of P; the largest variances; for each trajectory, the sum of the squares of
 # its standardised innovations, and NaN if it is unsound; and room for the smoother.
@@ -239,10 +239,7 @@ def run(
             room.sensors[WEIGHT, i] = 0.0
             if some(room.sensors[SEEN, i]):
                 density, found = _update(head, W, room, i, q, task, span)
-                met, used, both = met | found, True, norm * density
-                if some(both < 1e-200) or some(both > 1e200):  # a logarithm costs more than a small step
-                    logs, both = logs + (logarithm(norm) + logarithm(density)), number(W, 1.0)
-                norm = both
+                met, used, (logs, norm) = met | found, True, tally(logs, norm, density)
         if height:
             now = corner(history, k * height, 0)
             copy(now, W, n, span)

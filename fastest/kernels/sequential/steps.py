@@ -2,7 +2,19 @@
 
 from fastest.kernels.base.grids import product, transpose
 from fastest.kernels.base.routines import inline, routine
-from fastest.kernels.base.vectors import Grid, Number, chunk, chunks, everywhere, fma, put, summed
+from fastest.kernels.base.vectors import (
+    Grid,
+    Number,
+    choose,
+    chunk,
+    chunks,
+    everywhere,
+    fma,
+    logarithm,
+    put,
+    some,
+    summed,
+)
 
 
 @inline
@@ -12,6 +24,17 @@ def dot(A: Grid, i: int, B: Grid, j: int, first: int, last: int) -> Number:
     for v in range(first, last):
         total = fma(chunk(A, i, v), chunk(B, j, v), total)
     return summed(A, total)
+
+
+@inline
+def tally(logs: Number, product: Number, factor: Number) -> tuple[Number, Number]:
+    """Add log `factor` to the sum `logs` + log `product`. A logarithm each time would cost more than a small step."""
+    both = product * factor
+    extreme = choose(both < 1e-200, 1.0, choose(both > 1e200, 1.0, 0.0))
+    if some(extreme):
+        logs += logarithm(choose(extreme, product, 1.0)) + logarithm(choose(extreme, factor, 1.0))
+        both = choose(extreme, 1.0, both)
+    return logs, both
 
 
 @inline
