@@ -16,7 +16,7 @@ from fastest.kernels.linear.form import Form
 from fastest.linear.engine import LinearEngine
 from fastest.linear.system import System
 from fastest.signals import generators
-from fastest.signals.covariance import Clock, Covariance
+from fastest.signals.covariance import Clock, Covariance, Terms, terms_of
 from fastest.signals.generators import Factors
 
 COVARIANCES = ("signal", "coloured", "cov_zv", "cov_vz")
@@ -52,10 +52,15 @@ def _again(read: Parameters, value: Numbers, presence: np.ndarray) -> np.ndarray
     return None if (a == p).all() else again
 
 
-def _sample_times(a: Arguments) -> np.ndarray | None:
-    times = a["times"]
-    for name in COVARIANCES:
-        if a[name] is not None and (bound := a[name]._times) is not None:
+def _terms(name: str, value: object) -> Terms:
+    if not isinstance(value, Covariance):
+        raise TypeError(f"{name} must be a covariance from fastest.cov; got {value!r:.60}")
+    return terms_of(value)
+
+
+def _sample_times(times: np.ndarray | None, covariances: dict[str, Terms]) -> np.ndarray | None:
+    for name, terms in covariances.items():
+        if (bound := terms.times) is not None:
             times = bound if times is None else times
             if not np.array_equal(times, bound[: len(times)]):
                 raise ValueError(f"times must be those of the Markov covariance in {name}, or the first of them")
@@ -69,12 +74,10 @@ class Channel(LinearEngine):
 
     @refusing_overflow
     def __init__(self, a: Arguments) -> None:
-        self.covariances: dict[str, Covariance] = {name: a[name] for name in COVARIANCES if a[name] is not None}
-        for name, value in {"signal": a["signal"], **self.covariances}.items():
-            if not isinstance(value, Covariance):
-                raise TypeError(f"{name} must be a covariance from fastest.cov; got {value!r:.60}")
-        self.times = _sample_times(a)
-        shapes = {name: value._shape(name, Clock(0, 1, self.times)) for name, value in self.covariances.items()}
+        named = [name for name in COVARIANCES if name == "signal" or a[name] is not None]
+        self.covariances = {name: _terms(name, a[name]) for name in named}
+        self.times = _sample_times(a["times"], self.covariances)
+        shapes = {name: terms.shape(name, Clock(0, 1, self.times)) for name, terms in self.covariances.items()}
         n, _, scalar, complex_model = shapes["signal"]
         named = [name for name, shape in shapes.items() if shape.is_complex]
         named += [name for name in ("gain", "noise") if is_complex(a[name])]
@@ -103,6 +106,9 @@ class Channel(LinearEngine):
         self._systems: dict[Horizon, System] = {}
         self.delays = bool(self.effects.delay.any())
         correlated = not self.covariances.keys().isdisjoint({"cov_zv", "cov_vz"})
+        if correlated and self.times is not None and (ties := np.diff(self.times) == 0).any():
+            tie = self.times[1:][ties][0]
+            raise ValueError(f"times cannot repeat with cov_zv or cov_vz, which give each time one noise; {tie} does")
         self.exact = "noise" in read.singular or correlated or bool((self.effects.delay == 1).any())
         self.loses = bool((presence != 1).any())
         self.scales = m != n or bool((self.effects.gain != np.eye(self.effects.noise.shape[-1])).any())
@@ -132,7 +138,7 @@ class Channel(LinearEngine):
 
     def factors(self, name: str, clock: Clock) -> Factors:
         """Those of one of the model's covariances."""
-        factors = self.covariances[name]._factors(clock, self.sizes.is_complex)
+        factors = self.covariances[name].factors(clock, self.sizes.is_complex)
         if name in ("signal", "coloured"):
             verdict, place = judge(Z := factors.Z.copy(), clock.start)
             if verdict == definite.INDEFINITE:  # a variance may reach zero, and miss it by the rounding of its factors

@@ -7,7 +7,7 @@ from typing import NamedTuple
 import numpy as np
 
 from fastest.core import complexes, memory
-from fastest.core.arguments import Numbers, flag, increasing, number
+from fastest.core.arguments import Numbers, flag, number, sample_times
 from fastest.core.errors import EstimationError, refusing_overflow
 from fastest.core.pickles import Contents, stored
 from fastest.kernels.base import threads
@@ -92,6 +92,33 @@ class Part(NamedTuple):
         return Factors(inner(F), outer(C), outer(W.mT).mT, Z)
 
 
+class Terms(NamedTuple):
+    """What a `Covariance` holds, for the models that are built on it."""
+
+    parts: tuple[Part, ...]
+    declared_complex: bool
+
+    @property
+    def times(self) -> np.ndarray | None:
+        """The times that the terms are bound to, if any are."""
+        bound = [part.term.times for part in self.parts if part.term.times is not None]
+        if any(not np.array_equal(times, bound[0]) for times in bound):
+            raise ValueError("Markov covariances in one sum must have the same times")
+        return bound[0] if bound else None
+
+    def shape(self, name: str, clock: Clock) -> TermShape:
+        shapes = [part.term.shape(clock) for part in self.parts]
+        if len(sizes := {shape[:2] for shape in shapes}) > 1:
+            raise ValueError(f"the terms of {name} must have one size; got {' and '.join(map(str, sorted(sizes)))}")
+        if any(part.real and shape.is_complex for part, shape in zip(self.parts, shapes, strict=True)):
+            raise ValueError(f"as_real is for a real covariance; {name} has complex values")
+        is_complex = self.declared_complex or any(shape.is_complex for shape in shapes)
+        return TermShape(*shapes[0][:2], all(shape.scalar for shape in shapes), is_complex)
+
+    def factors(self, clock: Clock, is_complex: bool) -> Factors:
+        return summed([part.factors(clock, is_complex) for part in self.parts])
+
+
 @stored("covariance")
 @dataclasses.dataclass(frozen=True, eq=False)
 class Covariance:
@@ -137,47 +164,32 @@ class Covariance:
             raise ValueError(f"as_{'real' if real else 'proper'} is for a real covariance; this one is complex")
         return Covariance(tuple(part._replace(real=real) for part in self._parts), True)
 
-    @property
-    def _times(self) -> np.ndarray | None:
-        """The times that the terms are bound to, if any are."""
-        bound = [part.term.times for part in self._parts if part.term.times is not None]
-        if any(not np.array_equal(times, bound[0]) for times in bound):
-            raise ValueError("Markov covariances in one sum must have the same times")
-        return bound[0] if bound else None
-
-    def _shape(self, name: str, clock: Clock) -> TermShape:
-        shapes = [part.term.shape(clock) for part in self._parts]
-        if len(sizes := {shape[:2] for shape in shapes}) > 1:
-            raise ValueError(f"the terms of {name} must have one size; got {' and '.join(map(str, sorted(sizes)))}")
-        if any(part.real and shape.is_complex for part, shape in zip(self._parts, shapes, strict=True)):
-            raise ValueError(f"as_real is for a real covariance; {name} has complex values")
-        is_complex = self._declared_complex or any(shape.is_complex for shape in shapes)
-        return TermShape(*shapes[0][:2], all(shape.scalar for shape in shapes), is_complex)
-
-    def _factors(self, clock: Clock, is_complex: bool) -> Factors:
-        return summed([part.factors(clock, is_complex) for part in self._parts])
-
     @refusing_overflow
     def dense(self, times: Numbers, pseudo: bool = False) -> np.ndarray:
         """The matrix of E[z(t) z(s)ᴴ], or of E[z(t) z(s)ᵀ], over increasing `times`, in blocks by time."""
-        times, pseudo, bound = increasing("times", times), flag("pseudo", pseudo), self._times
+        times, pseudo, terms = sample_times(times), flag("pseudo", pseudo), terms_of(self)
+        bound = terms.times
         if not len(times):
             return np.empty((0, 0))
         if bound is not None and not np.isin(times, bound).all():
             raise ValueError("times must be among those that the Markov covariance was given")
         grid = times if bound is None else bound[bound <= times[-1]]
         clock = Clock(0, len(grid), grid)
-        n, columns, _, is_complex = self._shape("the covariance", clock)
+        n, columns, _, is_complex = terms.shape("the covariance", clock)
         if n != columns:
             raise ValueError(f"dense needs a square covariance; this one is {n} by {columns}")
         size = n * (1 + is_complex)
         memory.require(8 * (1 + is_complex) * (len(grid) * size) ** 2, "the matrix", "use fewer times")
-        factors = mapped(np.ascontiguousarray, self._factors(clock, is_complex))
+        factors = mapped(np.ascontiguousarray, terms.factors(clock, is_complex))
         K = np.empty((len(grid) * size,) * 2)
         threads.alone(100 * K.size, Path(False, True).run, expand_factors, factors, K)
-        if len(grid) > len(times):
-            chosen = np.isin(grid, times).repeat(size)
+        if not np.array_equal(grid, times):
+            chosen = (size * np.searchsorted(grid, times)[:, None] + np.arange(size)).ravel()
             K = K[np.ix_(chosen, chosen)]
         if not np.isfinite(K).all():
             raise EstimationError("the covariance overflows at these times")
         return complexes.raise_cov(K)[pseudo] if is_complex else K
+
+
+def terms_of(covariance: Covariance) -> Terms:
+    return Terms(covariance._parts, covariance._declared_complex)

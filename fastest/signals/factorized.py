@@ -5,12 +5,12 @@ import numpy as np
 from fastest.core import complexes
 from fastest.core.arguments import Arguments, Numbers
 from fastest.core.errors import EstimationError
+from fastest.core.evaluate import evaluate
 from fastest.core.parameters import require_steps
 from fastest.core.pickles import stored
 from fastest.core.varying import Varying
 from fastest.kernels.base.matrix import EPSILON
 from fastest.signals.covariance import Clock, Covariance, Part, Term, TermShape
-from fastest.signals.evaluate import evaluate
 from fastest.signals.generators import Factors, previous
 
 TINY = np.finfo(float).tiny

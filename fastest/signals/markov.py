@@ -1,14 +1,14 @@
 """Signals that are Markov, or widely linear Markov, of some order."""
 
 import dataclasses
-from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
 from fastest.core import complexes
-from fastest.core.arguments import Arguments, Numbers, frozen, increasing, integer, require_function
+from fastest.core.arguments import Arguments, Numbers, frozen, integer, require_function, sample_times
 from fastest.core.errors import refusing_overflow
+from fastest.core.evaluate import OfTime, evaluate
 from fastest.core.pickles import stored
 from fastest.core.sizes import Sizes
 from fastest.kernels.linear.factor import ZERO_PIVOT
@@ -16,7 +16,6 @@ from fastest.kernels.linear.form import Form, Uncertainty
 from fastest.kernels.linear.riccati import NEGATIVE
 from fastest.linear.system import System
 from fastest.signals.covariance import Covariance, Part
-from fastest.signals.evaluate import evaluate
 from fastest.signals.processes import Output
 from fastest.signals.regression import projection
 from fastest.statespace import raising
@@ -111,7 +110,7 @@ def _model(K: _Lagged, order: int, is_complex: bool) -> StateSpace:
 
 
 @refusing_overflow
-def markov(r: Callable[..., Any], times: Numbers, *, pseudo: Numbers = None, order: int | None = None) -> Markov:
+def markov(r: OfTime, times: Numbers, *, pseudo: Numbers = None, order: int | None = None) -> Markov:
     """A scalar signal with covariance r(t, s), and pseudo-covariance pseudo(t, s), that is Markov at `times`.
 
     The functions are called with s <= t. The smallest order up to 8 is found, or the given one checked; a
@@ -123,7 +122,7 @@ def markov(r: Callable[..., Any], times: Numbers, *, pseudo: Numbers = None, ord
     functions = {"r": r} if pseudo is None else {"r": r, "pseudo": pseudo}
     for name, function in functions.items():
         require_function(name, function, "of two times")
-    times = frozen(increasing("times", times))
+    times = frozen(sample_times(times))
     if not len(times):
         raise ValueError("times must hold at least one time")
     orders = range(1, HIGHEST_FOUND + 1) if order is None else [integer("order", order, 1, HIGHEST_CHECKED)]

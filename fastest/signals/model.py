@@ -1,12 +1,11 @@
 """The model of a signal that is known only by its covariance."""
 
-from typing import Any
-
 import numpy as np
 
 from fastest.core import simulation
-from fastest.core.arguments import Arguments, Numbers, frozen, increasing
+from fastest.core.arguments import Arguments, Numbers, frozen, sample_times
 from fastest.core.estimate import Estimate
+from fastest.core.evaluate import OfTime
 from fastest.core.immutable import copied
 from fastest.core.model import engine_of
 from fastest.core.pickles import stored
@@ -92,13 +91,13 @@ class SignalModel(_Reversible):
         cov_vz: Covariance | None = None,
         noise_pseudo: Numbers = None,
         times: Numbers = None,
-        observe: Any = None,
+        observe: OfTime | None = None,
     ) -> None:
         numeric = {"noise": noise, "gain": gain, "presence": presence, "presence_again": presence_again}
         numeric |= {"delay": delay, "noise_pseudo": noise_pseudo}
         given: Arguments = {"signal": signal} | {name: copied(name, value) for name, value in numeric.items()}
         given |= {"coloured": coloured, "cov_zv": cov_zv, "cov_vz": cov_vz, "observe": observe}
-        given["times"] = None if times is None else frozen(increasing("times", times))
+        given["times"] = None if times is None else frozen(sample_times(times))
         self._keep(**given)
         engine: Channel | Observer = Channel(given) if observe is None else Observer(given)
         self._engine = engine

@@ -1,7 +1,6 @@
 """The named covariances. Each is that of z = H x for a Markov state x."""
 
 import math
-from typing import Any
 
 import numpy as np
 
@@ -74,7 +73,7 @@ def _exponential(rate: np.ndarray) -> np.ndarray:
 
 @stored("matern")
 class _Matern(_Markovian):
-    def __init__(self, name: str, order: float, variance: Numbers, scale: Any, pseudo: Numbers) -> None:
+    def __init__(self, name: str, order: float, variance: Numbers, scale: Numbers, pseudo: Numbers) -> None:
         self._variance, shape = _variance("variance", variance, pseudo, "pseudo")
         super().__init__(name, shape)
         if (scale := number("scale", scale)) <= 0:

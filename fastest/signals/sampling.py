@@ -75,7 +75,7 @@ def source(channel: Channel, clock: Clock) -> draw.Source:
 
     def parts(name: str, into: np.ndarray) -> list[tuple[np.ndarray, Driven]]:
         channel.factors(name, clock)  # which checks them
-        return [(into, _part(part, clock, is_complex)) for part in channel.covariances[name]._parts]
+        return [(into, _part(part, clock, is_complex)) for part in channel.covariances[name].parts]
 
     if white := channel.covariances.keys().isdisjoint({"cov_zv", "cov_vz"}):
         found = parts("signal", into_z)

@@ -1,22 +1,26 @@
 """Estimation from a stationary autocovariance with no further structure."""
 
 import math
+from collections.abc import Iterator
 
 import numpy as np
 
-from fastest.core import complexes, memory
+from fastest.core import complexes, memory, simulation
 from fastest.core.arguments import Arguments, Numbers, finite, flag, integer, position
 from fastest.core.data import Data, as_table, delivered, observations, output, refuse_infinity
 from fastest.core.errors import EstimationError, refusing_overflow
 from fastest.core.estimate import Estimate
 from fastest.core.immutable import Immutable, copied
 from fastest.core.model import Out
-from fastest.core.parameters import Parameters, is_complex
+from fastest.core.parameters import Parameters, is_complex, require_steps
 from fastest.core.pickles import stored
-from fastest.core.sizes import present
+from fastest.core.simulation import Simulation
+from fastest.core.sizes import Sizes, present
 from fastest.core.varying import Varying
 from fastest.kernels.base import threads
 from fastest.kernels.linear import levinson
+from fastest.kernels.linear.riccati import NEGATIVE
+from fastest.signals.recursive import Drawn
 
 ROWS = 128  # of weights at a time: enough for BLAS to run at full speed, and they stay in the cache
 
@@ -36,13 +40,21 @@ def _lags(a: Arguments, name: str, pseudo_name: str, m: int | None, complex_mode
     return complexes.lower_cov(table, np.broadcast_to(other, given.shape).reshape(table.shape))
 
 
+def _too_short(name: str, needed: int, has: int) -> ValueError:
+    return ValueError(f"{name} is too short: this call needs {needed} lags, from 0; it has {has}")
+
+
+def _negative(step: int) -> EstimationError:
+    return EstimationError(f"the error variance is negative at step {step}: cross is too large for target_var")
+
+
 @stored("stationary")
 class Stationary(Immutable):
     """Least-squares estimates of a target x, or of y itself, from a stationary y of mean zero, without gaps.
 
     `autocov[h]` is E[y[k+h] y[k]ᴴ] and `cross[h]` is E[x[k+h] y[k]ᴴ], for h >= 0: numbers, or matrices for
-    vectors. `pseudo` and `cross_pseudo` are the same with ᵀ. `target_var` is Var(x); without it there are no
-    error covariances. The Levinson recursion takes time T² and memory T.
+    vectors. `pseudo` and `cross_pseudo` are the same with ᵀ. `target_var` is Var(x), which may be `per_step`;
+    without it there are no error covariances. The Levinson recursion takes time T² and memory T.
 
     >>> fe.Stationary([1.0, 0.5, 0.25]).predict([2.0, 4.0, 0.0]).mean
     array([0., 1., 2.])
@@ -63,8 +75,8 @@ class Stationary(Immutable):
         given = {"autocov": autocov, "pseudo": pseudo, "cross": cross, "cross_pseudo": cross_pseudo}
         a = {name: copied(name, value) for name, value in {**given, "target_var": target_var}.items()}
         for name, value in a.items():
-            if isinstance(value, Varying):
-                raise TypeError(f"{name} must be a plain array; got {value!r}")
+            if isinstance(value, Varying) and (name != "target_var" or value.by_trajectory):
+                raise TypeError(f"{name} must be a plain array{' or per_step' * (name == 'target_var')}; got {value!r}")
             if cross is None and value is not None and name in ("cross_pseudo", "target_var"):
                 raise ValueError(f"{name} describes a target, so it needs cross")
         self._keep(**a)
@@ -78,8 +90,12 @@ class Stationary(Immutable):
             self._cross = _lags(a, "cross", "cross_pseudo", self._m, self._is_complex)
             n, self._knows_pseudo = self._cross.shape[1] // parts, False
             self._variance = np.full((n * parts,) * 2, np.nan)
+        self._variances = None  # by step; the recursion then starts from zero, and they are added after it
         if target_var is not None:
-            self._variance = read.covariance("target_var", a["target_var"], None, n, "to match cross")[0]
+            table = read.covariance("target_var", a["target_var"], None, n, "to match cross")
+            self._variance = table[0]
+            if read.steps:
+                self._variance, self._variances = np.zeros(table.shape[1:]), table[: read.steps["target_var"]]
         self._axis = (n,) if np.ndim(a["autocov" if cross is None else "cross"]) == 3 else ()
 
     def _data(self, y: Numbers) -> Data:
@@ -94,14 +110,14 @@ class Stationary(Immutable):
         """The recursion to `order` for the targets that come `leads` steps after the last sample."""
         for table, needed in ((self._cross, order + leads[-1]), (self._R, order)):
             if len(table) < needed:
-                name = "autocov" if table is self._R else "cross"
-                raise ValueError(f"{name} is too short: this call needs {needed} lags, from 0; it has {len(table)}")
+                raise _too_short("autocov" if table is self._R else "cross", needed, len(table))
         m, n = self._R.shape[1], self._cross.shape[1]
         memory.require(24 * order * m * (m + n * len(leads)), "the recursion", "forecast fewer steps")
         R = np.concatenate([self._R[1 : order + 1], np.full((1, m, m), np.nan)])[:order]  # the last is only checked
         cross = np.concatenate([R, *(self._cross[lead : lead + order] for lead in leads)], axis=1)
         errors, V = np.tile(self._variance, (len(leads), 1)), (self._R[0] + self._R[0].T) / 2
-        sizes = np.concatenate([np.diag(V), np.tile(np.diag(self._variance), len(leads))])
+        targets = np.diag(self._variance) if self._variances is None else np.full(n, np.inf)
+        sizes = np.concatenate([np.diag(V), np.tile(targets, len(leads))])
         if self._is_complex:  # either part may be nothing but rounding
             sizes = sizes.reshape(-1, 2).sum(axis=1).repeat(2)
         lagged, cross = R.reshape(-1, m).T.copy(), cross.transpose(1, 0, 2).reshape(len(sizes), -1).copy()
@@ -120,21 +136,41 @@ class Stationary(Immutable):
         cost = (stop - first) * recursion[1].ahead.size * len(recursion[1].behind)
         status, k = threads.alone(cost, threads.call, levinson.levinson, *recursion, first, stop, weights, errors)
         if status == levinson.BAD_TARGET and self.cross is not None:
-            raise EstimationError(f"the error variance is negative at step {k}: cross is too large for target_var")
+            raise _negative(k)
         if status != levinson.DONE:
             both = ", with pseudo," * (self.pseudo is not None)
             raise EstimationError(f"autocov{both} is not positive semidefinite: no process has it (found at step {k})")
 
+    def _weights(self, ahead: int, errors: np.ndarray) -> Iterator[tuple[slice, np.ndarray]]:
+        """Blocks of the steps from `ahead` on, with their weights on y from step 0. It fills their rows of `errors`."""
+        order, (_, n, m) = len(errors) - ahead, self._cross.shape
+        if order <= 0:
+            return
+        recursion = self._begin(order, range(ahead, ahead + 1))
+        for rows in threads.blocks(order, max(ROWS // n, 1)):
+            weights = np.zeros((rows.stop - rows.start, n, rows.stop * m))
+            self._advance(recursion, rows.start, rows.stop, weights, errors[ahead:])
+            yield slice(ahead + rows.start, ahead + rows.stop), weights.reshape(-1, rows.stop * m)
+
+    def _finished(self, errors: np.ndarray, steps: np.ndarray) -> np.ndarray:
+        """The error covariances of these steps, from what the recursion left."""
+        errors = (errors + errors.mT) / 2
+        if self._is_complex and not self._knows_pseudo:
+            errors = complexes.proper_part(errors)
+        variances = np.einsum("kii->ki", errors)
+        if self._variances is not None and len(steps):
+            require_steps("target_var", len(self._variances), steps[-1] + 1)
+            errors += (own := self._variances[steps])
+            if (bad := variances < -NEGATIVE * (steps[:, None] + 1) * np.einsum("kii->ki", own)).any():
+                raise _negative(steps[bad.any(axis=1)][0])
+        np.maximum(variances, 0.0, out=variances)
+        return errors
+
     def _result(
-        self, data: Data, mean: Numbers, errors: np.ndarray, steps: np.ndarray, cov: bool, out: Out
+        self, data: Data, mean: np.ndarray, errors: np.ndarray, steps: np.ndarray, cov: bool, out: Out
     ) -> Estimate:
-        K, pseudo = None, None
+        K, pseudo, errors = None, None, self._finished(errors, steps)
         if flag("cov", cov) and not np.isnan(self._variance).any():
-            errors = (errors + errors.mT) / 2
-            if self._is_complex and not self._knows_pseudo:
-                errors = complexes.proper_part(errors)
-            variances = np.einsum("kii->ki", errors)
-            np.maximum(variances, 0.0, out=variances)
             K, pseudo = present(errors, data.lead, self._axis, self._is_complex)
         return Estimate(
             delivered(mean, out),
@@ -160,18 +196,12 @@ class Stationary(Immutable):
     @refusing_overflow
     def predict(self, y: Numbers, ahead: int = 1, *, cov: bool = True, out: np.ndarray | None = None) -> Estimate:
         """Row k is x[k] from y[0..k-ahead], or zero where k < ahead."""
-        data, (_, n, m) = self._data(y), self._cross.shape
-        ahead = min(integer("ahead", ahead), data.steps)
-        errors, order = np.tile(self._variance, (data.steps, 1, 1)), data.steps - ahead
-        recursion = self._begin(order, range(ahead, ahead + 1)) if order else None
+        data, n = self._data(y), len(self._variance)
+        ahead, errors = min(integer("ahead", ahead), data.steps), np.tile(self._variance, (data.steps, 1, 1))
         mean, flat, series = self._arrays(data, data.steps, out)
+        for rows, weights in self._weights(ahead, errors):
+            np.matmul(series[:, : weights.shape[1]], weights.T, out=flat[:, rows.start * n : rows.stop * n])
         flat[:, : ahead * n] = 0.0
-        for rows in threads.blocks(order, max(ROWS // n, 1)):
-            weights = np.zeros((rows.stop - rows.start, n, rows.stop * m))
-            assert recursion is not None
-            self._advance(recursion, rows.start, rows.stop, weights, errors[ahead:])
-            part = flat[:, (ahead + rows.start) * n : (ahead + rows.stop) * n]
-            np.matmul(series[:, : rows.stop * m], weights.reshape(-1, rows.stop * m).T, out=part)
         return self._result(data, mean, errors, np.arange(data.steps), cov, out)
 
     @refusing_overflow
@@ -187,6 +217,49 @@ class Stationary(Immutable):
             np.matmul(series, recursion[1].ahead[m:].T, out=flat)
             errors = recursion[1].target_error.reshape(steps, n, n)
         return self._result(data, mean, errors, data.steps + np.arange(steps), cov, out)
+
+    @refusing_overflow
+    def simulate(
+        self, steps: int, trajectories: int | None = None, seed: int | None = None, *, first: int = 0
+    ) -> Simulation:
+        """Gaussian draws of the target and of y, for trajectories `first`, `first` + 1, ...
+
+        The target is its filtered estimate plus an independent error, which gives it all the moments that the
+        model states. Without `cross` it is y. Trajectory i depends on (seed, i) alone.
+
+        >>> fe.Stationary([1.0, 0.5, 0.25]).simulate(3, trajectories=8, seed=1).observations.shape
+        (8, 3)
+        """
+        if self.cross is not None and self.target_var is None:
+            raise ValueError("simulate needs target_var: without it the target has no law")
+        asked, n = simulation.draws(steps, trajectories, seed, first), math.prod(self._axis)
+        if len(self._R) < asked.steps:
+            raise _too_short("autocov", asked.steps, len(self._R))
+        result, signal, y = simulation.blank(asked, Sizes(n, self._m, not self._axis, self._is_complex))
+        if not y.size:
+            return result
+        own = Stationary(self.autocov, pseudo=0.0 if self._is_complex and self.pseudo is None else self.pseudo)
+        observed = own._drawn(asked, None)
+        observed.write(y)
+        (observed if self.cross is None else self._drawn(asked, observed)).write(signal)
+        return result
+
+    def _drawn(self, asked: simulation.Draws, observed: Drawn | None) -> Drawn:
+        """The target given y; or else y itself, given its own past."""
+        errors, steps = np.tile(self._variance, (asked.steps, 1, 1)), np.arange(asked.steps)
+        drawn = Drawn(asked, len(self._variance), purpose=int(observed is not None))
+
+        def add_errors(rows: slice) -> None:
+            cov = self._finished(errors[rows], steps[rows])
+            like = self._variance if self._variances is None else self._variances[rows]
+            drawn.scale(rows, cov, complexes.proper_part(like) if self._is_complex else like)
+
+        if observed is None:
+            add_errors(slice(0, 1))
+        for rows, weights in self._weights(int(observed is None), errors):
+            add_errors(rows)
+            drawn.add(rows, weights, observed or drawn)
+        return drawn
 
     def strictly_linear(self) -> "Stationary":
         """The best estimators that do not use conj(y). Those of a real model are its own."""

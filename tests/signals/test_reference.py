@@ -132,7 +132,7 @@ def test_the_units_of_a_signal_do_not_matter(unit):
         ({"delay": fe.per_step([0.1, -0.1])}, r"delay\[1\] is -0\.1"),
         ({"delay": [0.1, 0.2]}, "delay must be one probability, or wrapped"),
         ({"presence": 0.9, "presence_again": 0.5}, "no law has presence_again"),
-        ({"times": [0, 1, 1]}, r"times must increase; times\[2\]"),
+        ({"times": [0, 1, 0.5]}, r"times must increase; times\[2\]"),
         ({"noise": -1}, "noise must be positive"),
         ({"signal": 1.0}, "signal must be a covariance"),
         ({"coloured": fe.cov.wiener(np.eye(2))}, r"coloured must be a covariance of size \(1, 1\)"),

@@ -1,16 +1,17 @@
 """Calling a user's function of time: once on whole arrays if it can take them, else point by point."""
 
 from collections.abc import Callable
-from typing import Any
+from typing import TypeAlias
 
 import numpy as np
 
-from fastest.core.arguments import numbers
+from fastest.core.arguments import Numbers, numbers
 
+OfTime: TypeAlias = Callable[..., Numbers]  # a user's function of one time, or of two
 PROBES = 7
 
 
-def _at(name: str, function: Callable[..., Any], point: list[float]) -> np.ndarray:
+def _at(name: str, function: OfTime, point: list[float]) -> np.ndarray:
     try:
         value = function(*point)
     except OverflowError:
@@ -22,15 +23,16 @@ def _at(name: str, function: Callable[..., Any], point: list[float]) -> np.ndarr
     return numbers(f"the value of {name}", value)
 
 
-def _pointwise(name: str, function: Callable[..., Any], points: np.ndarray) -> np.ndarray:
+def _pointwise(name: str, function: OfTime, points: np.ndarray) -> np.ndarray:
     values = [_at(name, function, point) for point in points.tolist()]
+    shape = values[0].shape
     for point, value in zip(points, values, strict=True):
-        if value.shape != values[0].shape and (value.ndim or np.isfinite(value)):
-            raise ValueError(f"{name} must keep one shape; it has {values[0].shape}, then {value.shape} at {point[0]}")
-    return np.array([np.broadcast_to(value, values[0].shape) for value in values])
+        if value.shape != shape and (value.ndim or np.isfinite(value)):
+            raise ValueError(f"{name} must keep one shape; it has {shape}, then {value.shape} at {point[0]}")
+    return np.array([value if value.shape == shape else np.broadcast_to(value, shape) for value in values])
 
 
-def evaluate(name: str, function: Callable[..., Any], *times: np.ndarray) -> np.ndarray:
+def evaluate(name: str, function: OfTime, *times: np.ndarray) -> np.ndarray:
     """The values at each of the times, along the first axis. They may have overflowed."""
     points = np.stack(times, axis=1)
     with np.errstate(all="ignore"):
