@@ -1,8 +1,9 @@
-"""Chaotic sequences: both searches against the published one in NumPy, and the envelope's growth with length."""
+"""Chaotic sequences: both searches against the published one, and the envelope's growth with length."""
 
 import itertools
 import tracemalloc
 
+import numba
 import numpy as np
 from numpy.testing import assert_allclose
 
@@ -54,20 +55,47 @@ def blas_search(y):
     return out
 
 
-def against_numpy(race, y, method, target):
-    for peer in (numpy_search, blas_search):
-        assert_allclose(MAP.estimate(y, method=method).sequence, peer(y), atol=1e-12)
-    race.ours(lambda: MAP.estimate(y, method=method), rounds=100)
-    race.report("x NumPy, vectorised over trajectories", race.lead(lambda: numpy_search(y)), at_least=target)
-    race.report("x NumPy, over itineraries too", race.lead(lambda: blas_search(y)))
+@numba.njit(parallel=True)
+def numba_search(y, A, B):
+    """The published method in plain loops, on all cores. The lines are worked out beforehand, and not timed."""
+    out, weights = np.empty_like(y), (A * A).sum(axis=1)
+    for n in numba.prange(len(y)):
+        least, which, last = np.inf, 0, 0.0
+        for i in range(len(A)):
+            pull = squares = 0.0
+            for k in range(y.shape[1]):
+                residual = y[n, k] - B[i, k]
+                pull += A[i, k] * residual
+                squares += residual * residual
+            z = min(max(pull / weights[i], 0.0), 1.0)
+            cost = squares + z * (z * weights[i] - 2 * pull)
+            if cost < least:
+                least, which, last = cost, i, z
+        for k in range(y.shape[1]):
+            out[n, k] = A[which, k] * last + B[which, k]
+    return out
+
+
+def against_numba(race, y, method, target, turns):
+    lines = numpy_lines(y.shape[1])
+    assert_allclose(MAP.estimate(y, method=method).sequence, numba_search(y, *lines), atol=1e-12)
+    race.ours(lambda: MAP.estimate(y, method=method), rounds=50)
+    race.report("x Numba, plain loops with prange", race.lead(lambda: numba_search(y, *lines), turns), at_least=target)
 
 
 def test_chaos_exhaustive(race):
-    against_numpy(race, observations(race.size(11, 6), race.size(4096, 20)), "exhaustive", 60)
+    y = observations(race.size(11, 6), race.size(4096, 20))
+    against_numba(race, y, "exhaustive", 5, turns=9)
+    for label, peer in {"vectorised over trajectories": numpy_search, "over itineraries too": blas_search}.items():
+        assert_allclose(MAP.estimate(y, method="exhaustive").sequence, peer(y), atol=1e-12)
+        race.report(f"x NumPy, {label}", race.lead(lambda peer=peer: peer(y)))
+    gapped = y.copy()
+    gapped[0, 3] = np.nan
+    race.report("time with one gap", race.lead(lambda: MAP.estimate(gapped, method="exhaustive")), at_most=1.25)
 
 
 def test_chaos_envelope(race):
-    against_numpy(race, observations(race.size(15, 6), race.size(256, 20)), "envelope", 1000)
+    against_numba(race, observations(race.size(15, 6), race.size(8192, 20)), "envelope", 50, turns=5)
 
 
 def test_chaos_envelope_grows_linearly(race):

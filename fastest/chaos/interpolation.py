@@ -1,13 +1,12 @@
 """From a user's function to the piecewise polynomial that kernels use, checking that it is a map on the way."""
 
 from collections.abc import Callable
-from typing import Any
 
 import numpy as np
 from numpy.polynomial.polynomial import polyvander
 
 from fastest.chaos.checks import stays_inside
-from fastest.core.arguments import numbers, real
+from fastest.core.arguments import Numbers, numbers, real
 from fastest.kernels.base.matrix import EPSILON
 from fastest.kernels.chaos.branches import Branch
 from fastest.kernels.chaos.spline import DEGREE
@@ -16,7 +15,7 @@ _MOST_CELLS = 2**14  # of one branch
 _NODES = -np.cos(np.linspace(0, np.pi, 2 * DEGREE + 1))  # the even ones are interpolated, and the odd ones check it
 
 
-def evaluate(function: Callable[..., Any], x: np.ndarray) -> np.ndarray:
+def evaluate(function: Callable[[Numbers], Numbers], x: np.ndarray) -> np.ndarray:
     """The values at a 1-D x, of a function that takes either arrays or single numbers."""
     with np.errstate(all="ignore"):  # both sides of an np.where are computed everywhere
         if len(x) > 1:
@@ -37,7 +36,7 @@ def evaluate(function: Callable[..., Any], x: np.ndarray) -> np.ndarray:
     return fx
 
 
-def _own_ends(function: Callable[..., Any], branch: Branch) -> np.ndarray:
+def _own_ends(function: Callable[[Numbers], Numbers], branch: Branch) -> np.ndarray:
     """Where to read the values at a branch's ends: on an edge, or just inside a jump that is within rounding of it."""
     ends = np.array([[branch["left"]], [branch["right"]]])
     x = ends + np.array([[1], [-1]]) * branch["rounding"] * np.append(0, 2.0 ** np.arange(-8, 2))
@@ -59,7 +58,7 @@ def _refuse_turns_and_jumps(index: int, branch: Branch, x: np.ndarray, fx: np.nd
             raise ValueError(f"function must be monotone and continuous between edges; {where}")
 
 
-def _cells(function: Callable[..., Any], branches: np.ndarray, index: int) -> np.ndarray:
+def _cells(function: Callable[[Numbers], Numbers], branches: np.ndarray, index: int) -> np.ndarray:
     """The cells of one branch, halved until each is accurate to rounding. Sets the branch's sign."""
     branch = branches[index]
     if branch["right"] - branch["left"] <= branch["tolerance"]:
@@ -91,7 +90,7 @@ def _cells(function: Callable[..., Any], branches: np.ndarray, index: int) -> np
     return cells[np.argsort(cells[:, 0])]
 
 
-def interpolate(function: Callable[..., Any], branches: np.ndarray) -> np.ndarray:
+def interpolate(function: Callable[[Numbers], Numbers], branches: np.ndarray) -> np.ndarray:
     """The cells of all branches, whose records are completed in place."""
     parts = [_cells(function, branches, index) for index in range(len(branches))]
     sizes = np.array([len(part) for part in parts])

@@ -1,5 +1,6 @@
 """Piecewise-linear maps."""
 
+import bisect
 import functools
 
 import numpy as np
@@ -58,16 +59,17 @@ class PiecewiseLinear(Map):
     def _search(self, job: Sequences, method: str) -> None:
         count, steps = job.y.shape
         if method == "envelope":
+            if _surely_over_budget(self._branches, steps - 1):
+                raise _too_many_pieces(steps)
             work.in_blocks(functools.partial(self._sweep, job), count, 50 * len(self._branches) * steps)
             return
         nodes = self._tree_size(steps - 1, "an exhaustive search", 'method="envelope" finds the same minimum')
         cost = count * nodes * (0.3 + 20 / min(count, exhaustive.BLOCK))
-        gaps = bool(np.isnan(job.y).any())  # it changes the rounding, and so the ties: all threads must agree on it
-        threads.spread(functools.partial(self._try_all, job, gaps), count, cost, width=exhaustive.BLOCK)
+        threads.spread(functools.partial(self._try_all, job), count, cost, width=exhaustive.BLOCK)
 
-    def _try_all(self, job: Sequences, gaps: bool, block: slice) -> None:
+    def _try_all(self, job: Sequences, block: slice) -> None:
         part = Sequences(*(array[block] for array in job))
-        self._spell(exhaustive.best_ranks(self._branches, part.y, gaps), part.itineraries)
+        self._spell(exhaustive.best_ranks(self._branches, part.y), part.itineraries)
         self._fit(part)
 
     def _sweep(self, job: Sequences, block: slice) -> None:
@@ -90,11 +92,48 @@ class PiecewiseLinear(Map):
             elif status == envelope.NEEDS_HISTORY and history < _MOST_HISTORY:
                 history *= 8
             else:
-                raise EstimationError(
-                    f"the envelope of {job.y.shape[1]:,} samples keeps too many pieces: this map does not stretch "
-                    "enough for early branches to be forgotten; give the itinerary, or estimate shorter sequences"
-                )
+                raise _too_many_pieces(job.y.shape[1])
         threads.call(parabola.fit, self._branches, *(array[block] for array in job))
+
+
+def _too_many_pieces(steps: int) -> EstimationError:
+    return EstimationError(
+        f"the envelope of {steps:,} samples keeps too many pieces: this map does not stretch "
+        "enough for early branches to be forgotten; give the itinerary, or estimate shorter sequences"
+    )
+
+
+def _surely_over_budget(branches: np.ndarray, length: int) -> bool:
+    """Whether the envelope keeps too many pieces over `length` steps whatever the data are, as that of a rotation does.
+
+    If the map is one to one, no two pieces overlap, so none is dropped. An edge then splits a piece at step k if it
+    can be followed back for k steps without meeting an edge.
+    """
+    budget = _BUDGET[0] + length * _BUDGET[1]
+    if (len(branches) - 1) * length**2 / 2 + length <= budget or not branches["a"].all():
+        return False
+    ends = np.sort([branches["a"] * branches[end] + branches["b"] for end in ("left", "right")], axis=0)
+    order, tolerance = np.argsort(ends[0]), float(branches["tolerance"][0])
+    lows, highs = ends[:, order].tolist()
+    if any(low < high - tolerance for low, high in zip(lows[1:], highs, strict=False)):
+        return False
+    lines = branches[["a", "b"]][order].tolist()
+
+    def back(x: float, margin: float) -> tuple[float, float] | None:
+        """The point before x, and how far the search's own intervals must reach on either side of that."""
+        i = bisect.bisect(lows, x) - 1
+        if i < 0 or not lows[i] + margin < x < highs[i] - margin:
+            return None
+        a, b = lines[i]
+        return (x - b) / a, max(margin / abs(a), 8 * tolerance) + tolerance / 1000
+
+    edges, kept = [(x, 8 * tolerance) for x in branches["left"][1:].tolist()], length
+    for left in range(length - 1, 0, -1):
+        kept += len(edges) * left  # a new piece stays to the end
+        edges = [before for edge in edges if (before := back(*edge))]
+        if kept > budget or not edges:
+            break
+    return kept > budget
 
 
 def _peak(value: Numbers, low: int) -> float:

@@ -3,7 +3,7 @@
 import itertools
 import math
 from dataclasses import dataclass
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 from numpy.typing import DTypeLike
@@ -44,6 +44,18 @@ class Sequences(NamedTuple):
     costs: np.ndarray
 
 
+class Lowered(NamedTuple):
+    """A map as the kernels take it, and the nanoseconds that they need to evaluate it."""
+
+    branches: np.ndarray
+    cells: np.ndarray | None
+    step_time: float
+
+
+def lowered(map: "Map") -> Lowered:
+    return Lowered(*map._kernel_map, map._step_time)
+
+
 def _roughly(count: int) -> str:
     return f"{count:,}" if count < 10**21 else f"about 1e{math.log10(count):.0f}"
 
@@ -78,7 +90,7 @@ class Map(Immutable):
     def _locate(self, x: np.ndarray) -> np.ndarray:
         return np.searchsorted(self.edges[1:-1], x, side="right")
 
-    def __call__(self, x: Numbers) -> Any:
+    def __call__(self, x: Numbers) -> Values:
         """The map's value, elementwise; NaN outside the domain.
 
         >>> fe.chaos.tent(2)([0.25, 0.875, 1.5])

@@ -1,7 +1,6 @@
 """Maps with curved branches."""
 
 from collections.abc import Callable
-from typing import Any
 
 import numpy as np
 
@@ -45,7 +44,7 @@ class PiecewiseMonotone(Curved):
     81
     """
 
-    def __init__(self, function: Callable[..., Any], edges: Numbers) -> None:
+    def __init__(self, function: Callable[[Numbers], Numbers], edges: Numbers) -> None:
         if not callable(function):
             raise TypeError(f"function must be callable; got {function!r:.40}")
         edges, branches = checks.blank_branches(edges)

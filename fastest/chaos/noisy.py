@@ -3,14 +3,13 @@
 import functools
 import math
 from collections.abc import Callable
-from typing import Any
 
 import numpy as np
 
 from fastest.chaos import checks, work
-from fastest.chaos.map import Map
+from fastest.chaos.map import Map, OrbitEstimate, lowered
 from fastest.core import memory
-from fastest.core.arguments import integer, number
+from fastest.core.arguments import Numbers, Values, integer, number
 from fastest.core.immutable import Immutable
 from fastest.core.pickles import stored
 from fastest.core.simulation import Simulation, draws
@@ -41,20 +40,21 @@ class NoisyOrbit(Immutable):
             raise TypeError(f"map must be a map of fastest.chaos, such as tent(2); got {map!r:.40}")
         if (noise is None) == (snr_db is None):
             raise ValueError(f"give one of noise and snr_db; got {'neither' if noise is None else 'both'}")
+        self._branches, self._cells, self._step_time = lowered(map)
         self._keep(
             map=map,
             noise=None if noise is None else checks.noise_variance(noise),
             snr_db=None if snr_db is None else checks.parameter("snr_db", snr_db, -500, 500, closed=True),
-            x0=None if x0 is None else float(checks.points("x0", number("x0", x0), map._branches)),
+            x0=None if x0 is None else float(checks.points("x0", number("x0", x0), self._branches)),
         )
 
-    def _default_estimators(self) -> dict[str, Callable[..., Any]]:
+    def _default_estimators(self) -> dict[str, Callable[..., OrbitEstimate]]:
         return {"ml": self.map.estimate}
 
     @functools.cached_property
     def _typical_power(self) -> float:
         x = np.empty(_POWER_SAMPLE)
-        orbits.typical(*self.map._kernel_map, 0, 0, x)
+        orbits.typical(self._branches, self._cells, 0, 0, x)
         return float(np.mean(x * x))
 
     def _variance(self, orbit: np.ndarray | None) -> float:
@@ -77,6 +77,24 @@ class NoisyOrbit(Immutable):
         steps = integer("steps", steps)
         return self.noise if self.noise is not None else self._variance(self._orbit(steps))
 
+    def loglik(self, y: Numbers) -> Values:
+        """The Gaussian log-likelihood of `y`, (..., T), at the best orbit: (...). With `x0` there is only one orbit.
+
+        NaN in `y` means missing.
+
+        >>> fe.chaos.NoisyOrbit(fe.chaos.tent(2), noise=0.01).loglik([0.31, 0.58, 0.83, 0.35]).round(3)
+        np.float64(5.518)
+        """
+        if self.noise == 0:
+            raise ValueError("noise must be above 0 for y to have a likelihood; got 0.0")
+        y = checks.observations(y, self._branches)
+        orbit = self._orbit(steps := y.shape[-1])
+        variance = self._variance(orbit)
+        cost = self.map.estimate(y).cost if orbit is None else np.nansum((y - orbit[:steps]) ** 2, axis=-1)
+        seen = np.count_nonzero(~np.isnan(y), axis=-1)
+        with np.errstate(over="ignore"):
+            return -0.5 * (cost / variance + seen * (math.log(2 * math.pi) + math.log(variance)))
+
     def simulate(
         self, steps: int, trajectories: int | None = None, seed: int | None = None, *, first: int = 0
     ) -> Simulation:
@@ -98,12 +116,12 @@ class NoisyOrbit(Immutable):
 
         def draw(block: slice) -> None:
             if orbit is None:
-                orbits.typical(*self.map._kernel_map, asked.seed, asked.first + block.start, x[block])
+                orbits.typical(self._branches, self._cells, asked.seed, asked.first + block.start, x[block])
             else:
                 x[block] = orbit
             orbits.add_noise(x[block], deviation, asked.seed, asked.first + block.start, y[block])
 
-        nanoseconds = 5 * asked.steps + (orbit is None) * self.map._step_time * (orbits.BURN_IN + asked.steps)
+        nanoseconds = 5 * asked.steps + (orbit is None) * self._step_time * (orbits.BURN_IN + asked.steps)
         size = _BLOCK if orbit is None else max(_BLOCK, _BLOCK * orbits.BURN_IN // asked.steps)
         work.in_blocks(draw, asked.count, nanoseconds, size)
         return result

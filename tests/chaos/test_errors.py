@@ -59,6 +59,7 @@ REFUSALS = [
     (lambda: chaos.tent(1), "slope must be above 1 and at most 2; got 1.0"),
     (lambda: chaos.skew_tent(1), "peak must be above 0 and below 1"),
     (lambda: chaos.logistic(4.01), "rate must be above 0 and at most 4"),
+    (lambda: chaos.NoisyOrbit(TENT, noise=0).loglik([0.1]), "noise must be above 0"),
     (lambda: chaos.NoisyOrbit(TENT), "got neither"),
     (lambda: chaos.NoisyOrbit(TENT, noise=1, snr_db=1), "got both"),
     (lambda: chaos.NoisyOrbit(TENT, noise=1, x0=2), "x0 must be in the map's domain"),
@@ -136,6 +137,8 @@ def map_calls(map_):
         "known": (estimate, {"y": y, "itinerary": [0, 1]}),
         "crlb": (lambda **a: [map_.crlb(**a)], {"sequence": y, "noise": 1}),
         "simulate": (model.simulate, {"steps": 3, "trajectories": 2, "seed": 1, "first": 0}),
+        "loglik": (lambda **a: [model.loglik(**a)], {"y": y}),
+        "best loglik": (lambda **a: [chaos.NoisyOrbit(map_, noise=1).loglik(**a)], {"y": y}),
         "variance": (lambda **a: [model.variance(**a)], {"steps": 3}),
     }
 

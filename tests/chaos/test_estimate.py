@@ -3,6 +3,7 @@
 import _thread
 import itertools
 import math
+import signal
 import threading
 import time
 import tracemalloc
@@ -15,10 +16,12 @@ import pytest
 from chaos_maps import CONTRACTING, LINEAR, M1, M2, P1, ROTATION, USUAL, assert_is_orbit, cost, random_map
 from numpy.testing import assert_allclose, assert_array_equal
 from oracles import chaos as oracle
+from scipy import stats
 
 import fastest as fe
 from fastest import chaos
 from fastest.kernels.base import threads
+from fastest.kernels.chaos import envelope, exhaustive
 
 METHODS = ("envelope", "exhaustive")
 CURVED = {
@@ -201,10 +204,43 @@ def test_a_rotation_which_forgets_nothing_outgrows_the_buffers_and_is_still_exac
     assert_allclose(ROTATION.estimate(y).cost, ROTATION.estimate(y, method="exhaustive").cost, rtol=1e-12)
 
 
+def turn(angle, slope=1.0):
+    """slope x + angle, modulo 1."""
+    return chaos.PiecewiseLinear([0, (1 - angle) / slope, 1], [slope, slope], [angle, angle - 1])
+
+
 def test_an_envelope_that_keeps_growing_is_stopped(monkeypatch):
     monkeypatch.setattr(chaos.linear, "_BUDGET", (1000, 16))
     with pytest.raises(fe.EstimationError, match="does not stretch"):
-        ROTATION.estimate(ROTATION.orbit(0.1, 400))
+        turn(2**0.5 - 1, 1.0001).estimate(ROTATION.orbit(0.1, 400))
+
+
+@pytest.mark.parametrize("steps", [9300, 10**6])
+def test_a_long_rotation_is_refused_before_any_search(monkeypatch, steps):
+    monkeypatch.delattr(envelope, "search")
+    with pytest.raises(fe.EstimationError, match="does not stretch"):
+        ROTATION.estimate(np.zeros(steps))
+
+
+ONE_TO_ONE = {
+    "rotation": ROTATION,
+    "periodic": turn(7 / 30),
+    "contracting": turn(0.43, 0.95),
+    "uneven": chaos.PiecewiseLinear([0, 0.61, 1], [0.7 / 0.61, 0.3 / 0.39], [0.3, -0.3 * 0.61 / 0.39]),
+    "exchange": chaos.PiecewiseLinear([0, 1 / np.pi, 0.5**0.5, 1], [1, -1, 1], [1 - 1 / np.pi, 1, -(0.5**0.5)]),
+}
+
+
+@pytest.mark.parametrize("map_", ONE_TO_ONE.values(), ids=ONE_TO_ONE)
+def test_what_is_refused_at_once_is_exactly_what_the_search_would_refuse(monkeypatch, map_):
+    y = np.random.default_rng(21).random(200)
+    pieces = sum(map_.count_itineraries(k) for k in reversed(range(199)))
+    monkeypatch.setattr(chaos.linear, "_BUDGET", (pieces, 0))
+    assert_is_orbit(map_, map_.estimate(y), y, atol=1e-11)
+    monkeypatch.setattr(chaos.linear, "_BUDGET", (pieces - 1, 0))
+    monkeypatch.delattr(envelope, "search")
+    with pytest.raises(fe.EstimationError, match="does not stretch"):
+        map_.estimate(y)
 
 
 def test_a_map_of_many_branches_is_searched_exactly():
@@ -359,6 +395,37 @@ def test_an_exhaustive_search_over_several_blocks_and_a_ragged_last_one(missing)
     assert_allclose(M1.estimate(y, method="exhaustive").cost, M1.estimate(y).cost, rtol=1e-10, atol=1e-12)
 
 
+def test_a_gap_sends_only_its_own_row_the_slower_way(monkeypatch):
+    map_, y = chaos.tent(1.7), np.random.default_rng(22).choice([0, 0.5, 1], (300, 11))  # full of ties
+    complete, search, slower = map_.estimate(y, method="exhaustive"), exhaustive._ranks, []
+    monkeypatch.setattr(exhaustive, "_ranks", lambda b, y, gaps: slower.append(gaps * len(y)) or search(b, y, gaps))
+    y[0, 3] = np.nan
+    assert_array_equal(map_.estimate(y, method="exhaustive").sequence[1:], complete.sequence[1:])
+    assert sum(slower) == 1
+
+
+def test_the_likelihood_is_the_gaussian_one_at_the_best_orbit_or_at_that_of_x0():
+    y = noisy(typical(M1, 5, 6), np.random.default_rng(23), 0.1, missing=0.2).reshape(2, 3, 5)
+    orbits = [oracle.fit(M1, y, symbols)[1] for symbols in oracle.itineraries(M1, 4)]
+    best = np.max(np.nansum(stats.norm.logpdf(y, orbits, 0.2), axis=-1), axis=0)
+    assert_allclose(chaos.NoisyOrbit(M1, noise=0.04).loglik(y), best, rtol=1e-12)
+    x = np.array([0.1, 0.2, 0.4, 0.8, 0.4])
+    known = np.nansum(stats.norm.logpdf(y, x, np.sqrt(np.mean(x * x) / 10)), axis=-1)
+    assert_allclose(chaos.NoisyOrbit(chaos.tent(2), snr_db=10, x0=0.1).loglik(y), known, rtol=1e-12)
+
+
+@pytest.mark.parametrize(
+    ("make", "truth", "bounds", "shape"),
+    [(chaos.skew_tent, 0.3, (0.05, 0.95), (500, None)), (chaos.logistic, 3.8, (3.0, 4.0), (6, 40))],
+)
+def test_a_fit_finds_the_parameter_of_a_map_and_the_noise(make, truth, bounds, shape):
+    y = chaos.NoisyOrbit(make(truth), noise=1e-3).simulate(*shape, seed=1).observations
+    fit = fe.fit(lambda p: chaos.NoisyOrbit(make(p[0]), noise=p[1]), y, [np.mean(bounds), 0.1], bounds=[bounds, (0, 1)])
+    assert fit.converged
+    assert abs(fit.params[0] - truth) < 3 * fit.stderr[0] < 0.05
+    assert fit.params[1] == pytest.approx(1e-3, rel=0.3)
+
+
 def test_results_do_not_depend_on_the_threads_nor_on_who_else_is_calling():
     y = np.random.default_rng(18).random((1500, 9))
     tied = np.random.default_rng(18).choice([0, 0.5, 1], (1500, 11))
@@ -381,6 +448,15 @@ def test_results_do_not_depend_on_the_threads_nor_on_who_else_is_calling():
         fe.set_threads(before)
 
 
+@pytest.fixture
+def ctrl_c():
+    """A background job starts with SIGINT ignored."""
+    before = signal.signal(signal.SIGINT, signal.default_int_handler)
+    yield
+    signal.signal(signal.SIGINT, before)
+
+
+@pytest.mark.usefixtures("ctrl_c")
 @pytest.mark.parametrize(
     ("map_", "method", "shape"),
     [(chaos.tent(2), "exhaustive", (2000, 26)), (ROTATION, "envelope", (20, 9000)), (chaos.sine(1), None, (20, 26))],

@@ -111,8 +111,23 @@ def _levels(count: int, steps: int, rows: int) -> np.ndarray:
     return Path(wide=True).scratch(steps * WIDTH, -(-count // WIDTH), rows).swapaxes(0, 1)
 
 
-def best_ranks(branches: np.ndarray, y: np.ndarray, gaps: bool) -> np.ndarray:
-    """For each row of `y`, the place of its best itinerary in lexical order. Only with `gaps` may `y` hold NaN."""
+def best_ranks(branches: np.ndarray, y: np.ndarray) -> np.ndarray:
+    """For each row of `y`, the place of its best itinerary in lexical order.
+
+    Gaps take more arithmetic, which rounds differently and so breaks ties differently. Only the rows that have one
+    take that way, so no row's result depends on its neighbours.
+    """
+    if not (missing := np.isnan(y)).any():
+        return _ranks(branches, y, False)
+    ranks, has_gap = np.empty(len(y), np.intp), np.zeros(len(y), bool)
+    has_gap[np.flatnonzero(missing) // y.shape[1]] = True
+    for rows, gaps in ((has_gap, True), (~has_gap, False)):
+        if rows.any():
+            ranks[rows] = _ranks(branches, y.compress(rows, axis=0), gaps)
+    return ranks
+
+
+def _ranks(branches: np.ndarray, y: np.ndarray, gaps: bool) -> np.ndarray:
     count, steps = y.shape
     block = min(count, BLOCK)
     samples, costs, best = _levels(block, steps, 1 + gaps), _levels(block, steps, 2 + gaps), _levels(count, 1, 2)
