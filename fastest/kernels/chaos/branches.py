@@ -13,7 +13,7 @@ from numba import types
 from numba.extending import intrinsic
 
 from fastest.kernels.base.aliases import Builder, Context, Intrinsic, Kind, Operand, Signature
-from fastest.kernels.base.jit import jit
+from fastest.kernels.base.inner import inner
 from fastest.kernels.chaos import spline
 
 Branch: TypeAlias = Any
@@ -50,13 +50,13 @@ def pick(_: Context, condition: Kind, a: Kind, b: Kind) -> Intrinsic:
     return types.float64(types.boolean, types.float64, types.float64), build
 
 
-@jit
+@inner
 def clip(x: float, low: float, high: float) -> float:
     x = pick(x > low, x, low)
     return pick(x < high, x, high)
 
 
-@jit
+@inner
 def locate(branches: np.ndarray, x: float) -> int:
     """The branch of a point. An inner edge belongs to the branch on its right."""
     i, count = 0, len(branches)
@@ -67,7 +67,7 @@ def locate(branches: np.ndarray, x: float) -> int:
     return i
 
 
-@jit
+@inner
 def value(branch: Branch, cells: Cells, x: float) -> float:
     if cells is None:
         fx = branch.a * x + branch.b
@@ -80,7 +80,7 @@ def value(branch: Branch, cells: Cells, x: float) -> float:
     return clip(fx, branch.low, branch.high)
 
 
-@jit
+@inner
 def slope(branch: Branch, cells: Cells, x: float) -> float:
     if cells is None:
         return branch.a
@@ -91,7 +91,7 @@ def slope(branch: Branch, cells: Cells, x: float) -> float:
     return spline.evaluate(cells, branch.first, branch.last, x)[1]
 
 
-@jit
+@inner
 def inverse(branch: Branch, cells: Cells, fx: float) -> float:
     """The point of the branch whose value is nearest to `fx`."""
     if cells is None:
@@ -107,7 +107,7 @@ def inverse(branch: Branch, cells: Cells, fx: float) -> float:
     return clip(x, branch.left, branch.right)
 
 
-@jit
+@inner
 def steepness(branch: Branch, cells: Cells, x: float, z: float) -> tuple[float, float]:
     """Bounds on |slope| of a curved branch between two of its points."""
     if branch.kind == SPLINE:
@@ -116,13 +116,13 @@ def steepness(branch: Branch, cells: Cells, x: float, z: float) -> tuple[float, 
     return min(one, other), max(one, other)
 
 
-@jit
+@inner
 def is_point(branch: Branch, p: float, q: float) -> bool:
     """Whether the map has shrunk the interval from p to q so far that an edge cannot split it."""
     return q - p <= 2.0 * branch.tolerance
 
 
-@jit
+@inner
 def enters(branch: Branch, p: float, q: float) -> bool:
     """Whether the search follows an interval into a branch. Merely touching it is not enough."""
     if is_point(branch, p, q):
@@ -132,13 +132,13 @@ def enters(branch: Branch, p: float, q: float) -> bool:
     return overlap > clip(0.5 * (branch.right - branch.left), 0.0, branch.tolerance)
 
 
-@jit
+@inner
 def touches(branch: Branch, p: float, q: float) -> bool:
     """Whether an interval has a point in a branch, edges included."""
     return p <= branch.right + branch.tolerance and q >= branch.left - branch.tolerance
 
 
-@jit
+@inner
 def cut(branch: Branch, p: float, q: float) -> tuple[float, float]:
     """The part of an interval in a branch. Ends within rounding of an edge move onto it, or the error would grow."""
     reach = 0.0 if is_point(branch, p, q) else branch.rounding
@@ -148,14 +148,14 @@ def cut(branch: Branch, p: float, q: float) -> tuple[float, float]:
     return p, q
 
 
-@jit
+@inner
 def image(branch: Branch, cells: Cells, p: float, q: float) -> tuple[float, float]:
     """The values of an interval that lies in a branch."""
     one, other = value(branch, cells, p), value(branch, cells, q)
     return pick(one < other, one, other), pick(one > other, one, other)
 
 
-@jit
+@inner
 def advance(branch: Branch, cells: Cells, p: float, q: float) -> tuple[float, float, float, float]:
     """Take a branch: the next interval, and (s0, h) such that its point s comes from the point s0 + s h of this one.
 

@@ -11,6 +11,7 @@ import math
 import numpy as np
 
 from fastest.kernels.base.aliases import Flag
+from fastest.kernels.base.inner import inner
 from fastest.kernels.base.jit import jit
 from fastest.kernels.base.matrix import EPSILON
 from fastest.kernels.base.threads import halted
@@ -21,19 +22,19 @@ from fastest.kernels.chaos.tree import regions
 _BINS = 128  # of the domain, for the bound on the cost of the samples to come
 
 
-@jit
+@inner
 def _goal(best: float, scales: Branch) -> float:
     """The cost that an orbit must be under to beat `best` by more than rounding."""
     return max(math.sqrt(best) * (1.0 - 4.0 * EPSILON) - 0.125 * scales.rounding, 0.0) ** 2
 
 
-@jit
+@inner
 def _miss(y: float, p: float, q: float) -> float:
     """The least squared residual of a sample between p and q."""
     return 0.0 if np.isnan(y) else (y - clip(y, min(p, q), max(p, q))) ** 2
 
 
-@jit
+@inner
 def _survey(
     branches: np.ndarray, cells: Cells, itinerary: np.ndarray, y: np.ndarray, u: np.ndarray, v: np.ndarray
 ) -> tuple[float, int, float]:
@@ -60,7 +61,7 @@ def _survey(
     return min(in_box, stray - at((0.0, g, w), s)) * (1.0 + 8.0 * EPSILON), pivot, s
 
 
-@jit
+@inner
 def _split(
     branches: np.ndarray, cells: Cells, itinerary: np.ndarray, u: np.ndarray, v: np.ndarray, pivot: int, s: float
 ) -> np.ndarray:
@@ -75,7 +76,7 @@ def _split(
     return x
 
 
-@jit
+@inner
 def _improve(y: np.ndarray, candidate: np.ndarray, x: np.ndarray, best: float) -> tuple[float, float]:
     """Keep the candidate in x if it beats `best`. Returns its cost, and the best cost."""
     cost = squared_distance(y, candidate)
@@ -85,7 +86,7 @@ def _improve(y: np.ndarray, candidate: np.ndarray, x: np.ndarray, best: float) -
     return cost, min(cost, best)
 
 
-@jit
+@inner
 def _refine(
     branches: np.ndarray,
     cells: Cells,
@@ -141,14 +142,14 @@ def fit(
     return -1, -1
 
 
-@jit
+@inner
 def _bins(scales: Branch, p: float, q: float) -> tuple[int, int]:
     """The first bin that an interval may touch, and the one after the last."""
     unit, margin = _BINS / (scales.high - scales.low), scales.tolerance
     return max(int((p - margin - scales.low) * unit), 0), min(int((q + margin - scales.low) * unit) + 1, _BINS)
 
 
-@jit
+@inner
 def _least(bounds: np.ndarray, k: int, first: int, end: int) -> float:
     least = np.inf
     for j in range(first, end):
@@ -156,7 +157,7 @@ def _least(bounds: np.ndarray, k: int, first: int, end: int) -> float:
     return least
 
 
-@jit
+@inner
 def _successors(branches: np.ndarray, cells: Cells, grid: np.ndarray) -> np.ndarray:
     """For each bin, the range of bins that it maps into."""
     out = np.empty((_BINS, 2), np.intp)

@@ -12,6 +12,7 @@ from typing import Any, TypeAlias
 import numpy as np
 
 from fastest.kernels.base.aliases import Flag
+from fastest.kernels.base.inner import inner
 from fastest.kernels.base.jit import jit
 from fastest.kernels.base.threads import halted
 from fastest.kernels.chaos.branches import Branch, advance, clip, enters, image, is_point, pick
@@ -27,28 +28,28 @@ DONE, NEEDS_PIECES, NEEDS_HISTORY, OVER_BUDGET = range(4)
 _FEW = 24  # up to this many pieces, comparing all pairs is quicker than sorting
 
 
-@jit
+@inner
 def _cost(piece: Piece) -> Cost:
     return piece.c, piece.g, piece.w
 
 
-@jit
+@inner
 def _least(piece: Piece) -> float:
     return at(_cost(piece), lowest(_cost(piece)))
 
 
-@jit
+@inner
 def _between(piece: Piece, start: float, stop: float) -> Cost:
     """The cost from `start`, where s = 0, to `stop`, where s = 1."""
     return restricted(_cost(piece), (start - piece.p) * piece.unit, (stop - start) * piece.unit)
 
 
-@jit
+@inner
 def _alive(piece: Piece) -> bool:
     return piece.start <= piece.stop
 
 
-@jit
+@inner
 def _concede(piece: Piece, start: float, stop: float) -> None:
     """Take an interval out of the live part, unless that would split it. Keeping too much is safe."""
     from_start, to_stop = start <= piece.start, stop >= piece.stop
@@ -56,7 +57,7 @@ def _concede(piece: Piece, start: float, stop: float) -> None:
     piece.stop = pick(to_stop, start, piece.stop)
 
 
-@jit
+@inner
 def _contest(one: Piece, other: Piece, start: float, stop: float) -> None:
     """Where two live parts overlap, each piece gives up what the other does at least as cheaply."""
     (c, g, w), rival = _between(one, start, stop), _between(other, start, stop)
@@ -80,7 +81,7 @@ def _contest(one: Piece, other: Piece, start: float, stop: float) -> None:
         _concede(one, clip(start + (root - g) / (2.0 * w) * (stop - start), crossing, stop), stop)
 
 
-@jit
+@inner
 def _beats_point(piece: Piece, point: Piece, scales: Branch) -> bool:
     """Whether `piece` can do all that a piece shrunk to a point can, as cheaply."""
     if is_point(scales, piece.p, piece.q):
@@ -92,7 +93,7 @@ def _beats_point(piece: Piece, point: Piece, scales: Branch) -> bool:
     return max(c, c + g + w) <= _least(point)
 
 
-@jit
+@inner
 def _compare_with_point(one: Piece, other: Piece, scales: Branch) -> None:
     if is_point(scales, one.p, one.q) and _beats_point(other, one, scales):
         one.start = np.inf
@@ -100,7 +101,7 @@ def _compare_with_point(one: Piece, other: Piece, scales: Branch) -> None:
         other.start = np.inf
 
 
-@jit
+@inner
 def _compare(one: Piece, other: Piece, scales: Branch) -> None:
     start = pick(one.start > other.start, one.start, other.start)
     stop = pick(one.stop < other.stop, one.stop, other.stop)
@@ -111,7 +112,7 @@ def _compare(one: Piece, other: Piece, scales: Branch) -> None:
         _contest(one, other, start, stop)
 
 
-@jit
+@inner
 def _inherit(child: Piece, parent: Piece, branch: Branch) -> None:
     """Give a child the image of its parent's live part."""
     child.start, child.stop = child.p, child.q
@@ -125,7 +126,7 @@ def _inherit(child: Piece, parent: Piece, branch: Branch) -> None:
     child.key = child.start
 
 
-@jit
+@inner
 def _run_end(pieces: np.ndarray, first: int, count: int) -> int:
     end = min(first + 1, count)
     while end < count and pieces[end - 1].key <= pieces[end].key:
@@ -133,7 +134,7 @@ def _run_end(pieces: np.ndarray, first: int, count: int) -> int:
     return end
 
 
-@jit
+@inner
 def _sort(pieces: np.ndarray, spare: np.ndarray, count: int) -> None:
     """Sort by `key`, merging the runs that the children of sorted parents come in."""
     while _run_end(pieces, 0, count) < count:

@@ -13,6 +13,7 @@ import numpy as np
 from fastest.kernels.base import matrix
 from fastest.kernels.base.algebra import algebra
 from fastest.kernels.base.aliases import Flag, Table
+from fastest.kernels.base.inner import inner
 from fastest.kernels.base.jit import jit
 from fastest.kernels.base.lanes import WIDTH, Entry, call, select
 from fastest.kernels.base.matrix import Matrix, filled, small, where
@@ -37,8 +38,8 @@ def _child(cost: Matrix, w: float, sample: Matrix, node: Node) -> parabola.Cost:
     y, seen = (*sample.flat, 1.0)[:2]
     own, shared = ((*cost.flat, 0.0), (0.0, 0.0, w)) if len(cost) == 2 else (cost.flat, (0.0, 0.0, 0.0))
     # The steps are linear in the cost, so the terms that all lanes share can be summed first, outside their loop.
-    own, shared = (parabola.restricted.py_func(part, s0, h) for part in (own, shared))
-    return tuple(map(operator.add, parabola.observed.py_func(shared, p, span, y, seen), own))
+    own, shared = (parabola.restricted(part, s0, h) for part in (own, shared))
+    return tuple(map(operator.add, parabola.observed(shared, p, span, y, seen), own))
 
 
 @algebra
@@ -66,13 +67,13 @@ def _finish(cost: Matrix, w: float, sample: Matrix, node: Node, rank: float, bes
     _, g, w = leaf = _child(cost, w, sample, node)
     s = g * (-0.5 / w)
     s = select(s > 0.0, s, 0.0)  # also where a flat cost gave NaN
-    least = parabola.at.py_func(leaf, select(s < 1.0, s, 1.0))
+    least = parabola.at(leaf, select(s < 1.0, s, 1.0))
     # A `where` would become a masked store, which doubles the time of the search on a Zen 3.
     lowest, place = best.flat
     return _column(_smaller(lowest, least), place + (least < lowest) * (rank - place))
 
 
-@jit
+@inner
 def _walk(branches: np.ndarray, count: int, samples: Table, costs: Table, best: Table, first: int, halt: Flag) -> None:
     """Try every itinerary on a block of `count` groups, whose results are in `best` from `first` on."""
     low, unit = branches[0].low, 1.0 / (branches[0].high - branches[0].low)

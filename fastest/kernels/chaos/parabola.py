@@ -10,6 +10,7 @@ from typing import TypeAlias
 import numpy as np
 
 from fastest.kernels.base.aliases import Flag
+from fastest.kernels.base.inner import inner
 from fastest.kernels.base.jit import jit
 from fastest.kernels.base.lanes import Entry
 from fastest.kernels.base.threads import halted
@@ -18,33 +19,33 @@ from fastest.kernels.chaos.branches import advance, clip, touches
 Cost: TypeAlias = tuple[Entry, Entry, Entry]
 
 
-@jit
+@inner
 def restricted(cost: Cost, s0: float, h: float) -> Cost:
     """The cost at s0 + s h."""
     c, g, w = cost
     return c + s0 * g + (s0 * s0) * w, h * g + (2.0 * s0 * h) * w, (h * h) * w
 
 
-@jit
+@inner
 def observed(cost: Cost, p: float, span: float, y: Entry, seen: Entry) -> Cost:
     """The cost plus x² - 2 x y, where x = p + s span. A missing sample has y = seen = 0."""
     c, g, w = cost
     return c + (p * p) * seen - (2.0 * p) * y, g + (2.0 * p * span) * seen - (2.0 * span) * y, w + (span * span) * seen
 
 
-@jit
+@inner
 def with_sample(cost: Cost, p: float, q: float, y: float, low: float, unit: float) -> Cost:
     """`observed`, for a sample in the map's own units. `unit` is one over the domain's width."""
     return cost if np.isnan(y) else observed(cost, (p - low) * unit, (q - p) * unit, (y - low) * unit, 1.0)
 
 
-@jit
+@inner
 def at(cost: Cost, s: Entry) -> Entry:
     c, g, w = cost
     return c + s * (g + s * w)
 
 
-@jit
+@inner
 def lowest(cost: Cost) -> float:
     """The s of the least cost; the middle if all are equal."""
     _, g, w = cost
@@ -81,7 +82,7 @@ def fit(
     return -1, -1
 
 
-@jit
+@inner
 def squared_distance(y: np.ndarray, x: np.ndarray) -> float:
     """The sum of squared residuals over the samples that are not missing."""
     total = 0.0

@@ -6,13 +6,13 @@ Cells are in order of x, and those of one branch are `first` to `last`.
 
 import numpy as np
 
-from fastest.kernels.base.jit import jit
+from fastest.kernels.base.inner import inner
 
 DEGREE = 8
 LEFT, CENTRE, RADIUS, CURVATURE, START, COEFFICIENTS = range(6)  # CURVATURE bounds |f''|, and START is f(LEFT)
 
 
-@jit
+@inner
 def _find(cells: np.ndarray, first: int, last: int, column: int, sign: float, key: float) -> int:
     """The last cell that starts at or before `key`, in a column that is in the order of `sign`."""
     while first < last:
@@ -21,7 +21,7 @@ def _find(cells: np.ndarray, first: int, last: int, column: int, sign: float, ke
     return first
 
 
-@jit
+@inner
 def _horner(cells: np.ndarray, j: int, x: float) -> tuple[float, float]:
     t = (x - cells[j, CENTRE]) / cells[j, RADIUS]
     value = slope = 0.0
@@ -30,13 +30,13 @@ def _horner(cells: np.ndarray, j: int, x: float) -> tuple[float, float]:
     return value, slope / cells[j, RADIUS]
 
 
-@jit
+@inner
 def evaluate(cells: np.ndarray, first: int, last: int, x: float) -> tuple[float, float]:
     """The value and the slope."""
     return _horner(cells, _find(cells, first, last, LEFT, 1.0, x), x)
 
 
-@jit
+@inner
 def solve(cells: np.ndarray, first: int, last: int, sign: float, target: float) -> float:
     """The x whose value is nearest to `target`, by Newton steps kept inside a bracket."""
     j = _find(cells, first, last, START, sign, target)
@@ -52,7 +52,7 @@ def solve(cells: np.ndarray, first: int, last: int, sign: float, target: float) 
     return x
 
 
-@jit
+@inner
 def steepness(cells: np.ndarray, first: int, last: int, low: float, high: float) -> tuple[float, float]:
     """Bounds on |slope| from `low` to `high`."""
     least, most = np.inf, 0.0

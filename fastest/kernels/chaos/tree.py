@@ -5,6 +5,7 @@ from collections.abc import Iterator
 import numpy as np
 
 from fastest.kernels.base.aliases import Flag
+from fastest.kernels.base.inner import inner
 from fastest.kernels.base.jit import jit
 from fastest.kernels.base.threads import halted
 from fastest.kernels.chaos.branches import Cells, advance, clip, cut, enters, image, inverse, touches
@@ -12,7 +13,7 @@ from fastest.kernels.chaos.branches import Cells, advance, clip, cut, enters, im
 NODE = np.dtype([("branch", np.intp), ("p", float), ("q", float), ("s0", float), ("h", float)], align=True)
 
 
-@jit
+@inner
 def root(branches: np.ndarray, length: int) -> np.ndarray:
     """Room for a path of `length` branches, at the top of the tree."""
     path = np.zeros(length + 1, NODE)
@@ -20,7 +21,7 @@ def root(branches: np.ndarray, length: int) -> np.ndarray:
     return path
 
 
-@jit
+@inner
 def next_node(branches: np.ndarray, cells: Cells, path: np.ndarray, k: int) -> int:
     """Move on from the node `path[k]`, depth first and in lexical order. Returns the new depth, or 0 at the end."""
     if k < len(path) - 1:
