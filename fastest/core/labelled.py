@@ -1,5 +1,6 @@
 """Data that say which of their axes is time: the tables of pandas, polars and Arrow, and the arrays of xarray."""
 
+import sys
 from collections.abc import Hashable, Sequence
 from typing import NamedTuple, TypeAlias
 
@@ -20,17 +21,27 @@ class Unlabelled(NamedTuple):
 
 
 def _time_dimension(array: Numbers) -> Hashable | None:
-    """The one named time, or else the only one whose coordinates are dates."""
-    named = [dimension for dimension in array.dims if str(dimension).lower() == "time"]
-    found = named or [dimension for dimension in array.dims if array[dimension].dtype.kind in "Mm"]
-    return found[0] if len(found) == 1 else None
+    """The one named time. Or else the only one with a coordinate of that name, or of dates, or of durations."""
+    along = [coordinate for coordinate in getattr(array, "coords", {}).values() if coordinate.ndim == 1]
+    clues = (
+        {dimension for dimension in array.dims if str(dimension).lower() == "time"},
+        {c.dims[0] for c in along if str(c.name).lower() == "time"},
+        {c.dims[0] for c in along if c.dtype.kind == "M" or is_from(c.to_index(), "pandas", "PeriodIndex")},
+        {c.dims[0] for c in along if c.dtype.kind == "m"},
+    )
+    found = next(filter(None, clues), set())
+    return found.pop() if len(found) == 1 else None
 
 
 def _from_xarray(name: str, array: Numbers, size: int | None) -> Unlabelled:
-    if is_from(array, "xarray", "Dataset"):
+    time = _time_dimension(array)
+    if is_from(array, "xarray", "Dataset"):  # with one dimension, it is a table
+        time = next(iter(array.dims)) if len(array.dims) == 1 else time
         array = array.to_dataarray().transpose(..., "variable")
+    elif is_from(array, "xarray", "Variable"):
+        array = sys.modules["xarray"].DataArray(array)
     given = numbers(name, array)
-    if (time := _time_dimension(array)) is None:
+    if time is None:
         return Unlabelled(given, given)
     # A dimension of length 1 before time holds one series, as it does in a plain array.
     candidates = array.dims[array.dims.index(time) :] if size == 1 else array.dims
@@ -50,10 +61,12 @@ def unlabelled(name: str, value: Numbers, size: int | None) -> Unlabelled:
     """
     if type(value) is np.ndarray:
         return Unlabelled(given := numbers(name, value), given)
-    if is_from(value, "xarray", "DataArray", "Dataset"):
+    if is_from(value, "xarray", "DataArray", "Dataset", "Variable"):
         return _from_xarray(name, value, size)
+    if is_from(value, "polars", "Series") and is_from(value.dtype, "polars", "Struct"):
+        value = value.struct.unnest()
     is_list = isinstance(value, list | tuple) and len(value) > 0
-    if is_list and (column_names(value[0]) is not None or is_from(value[0], "xarray", "DataArray")):
+    if is_list and (column_names(value[0]) is not None or is_from(value[0], "xarray", "DataArray", "Dataset")):
         parts = [unlabelled(name, part, size) for part in value]
         if all(part.has_time for part in parts):
             return Unlabelled(given := numbers(name, [part.values for part in parts]), given, True)

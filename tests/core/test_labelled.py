@@ -25,6 +25,9 @@ KINDS = {
     "time last": xr.DataArray(SERIES, {"shop": ["a", "b"]}, ("shop", "time")),
     "dates": xr.DataArray(SERIES.T, {"day": DAYS, "shop": ["a", "b"]}),
     "dataset": xr.Dataset({name: ("time", values) for name, values in COLUMNS.items()}),
+    "dataset of a table": pd.DataFrame(COLUMNS).to_xarray(),
+    "struct": pl.DataFrame(COLUMNS).to_struct(),
+    "coordinate": xr.DataArray(SERIES.T, {"time": ("visit", range(4)), "shop": ["a", "b"]}, ("visit", "shop")),
 }
 SCALAR = fe.StateSpace(0.9, 1, 0.1, 0.5, P0=1)
 TREND = fe.StateSpace([[1, 1], [0, 1]], [1, 0], 0.1, 0.5, P0=1)
@@ -50,6 +53,22 @@ def test_one_sensor_takes_a_column_for_each_series(kind, call):
 def test_several_sensors_or_inputs_take_a_column_for_each(kind):
     driven = PAIR.replace(B=np.eye(2))
     assert_array_equal(driven.smooth(KINDS[kind], u=KINDS[kind]).mean, driven.smooth(SERIES.T, u=SERIES.T).mean)
+
+
+@pytest.mark.parametrize(
+    "array",
+    [
+        xr.Variable(("time", "shop"), SERIES.T),
+        xr.DataArray(SERIES.T, {"day": DAYS.to_period(), "shop": [0, 1]}),
+        xr.DataArray(SERIES.T, {"date": ("visit", DAYS.to_numpy())}, ("visit", "shop")),
+        xr.DataArray(SERIES.T, {"day": DAYS, "lead": DAYS[:2] - DAYS[0]}, ("day", "lead")),
+        xr.DataArray(SERIES.T, {"age": DAYS - DAYS[0]}, ("age", "shop")),
+        xr.DataArray(SERIES.T, {"born": DAYS[:2].to_numpy()}, ("time", "born")),
+        xr.DataArray(SERIES, dims=("shop", "visit")),
+    ],
+)
+def test_time_is_known_by_its_name_or_its_coordinates_and_is_otherwise_last(array):
+    assert_array_equal(CALLS["smooth"](array), CALLS["smooth"](SERIES))
 
 
 def test_a_fit_counts_each_column_as_a_series():
