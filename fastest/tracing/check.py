@@ -1,6 +1,7 @@
 """Checking a trace against the function itself: near the model's start, and far off on its other branches.
 
-A tracer can be silently wrong, as in a plain array of objects, or under `type(x)`.
+A tracer can be silently wrong, as in a plain array of objects, under `type(x)`, or where a NaN is sorted or
+multiplied by a constant zero.
 """
 
 import numpy as np
@@ -58,11 +59,12 @@ def check(user: UserFunction, program: Program, constants: np.ndarray, probes: l
     code = program.code[: max(wanted) + 1]
     points = np.array([np.concatenate([x, [t], u]) for x, t, u in probes]).T
     tests = [at for at, (op, *_) in enumerate(code) if op in _COMPARISONS]
-    if tests or any(op in _PARTIAL for op, *_ in code):
+    partial = [at for at, (op, *_) in enumerate(code) if op in _PARTIAL]
+    if tests or partial:
         count = min(_CANDIDATES, _MOST_NUMBERS // len(code))
         points = np.hstack([points, _candidates(points[:, 0], constants, count, user)])
     found = _evaluate(program, constants, points, n, len(code))
-    outcomes = np.vstack([found[tests] != 0, np.isfinite(found[wanted])])
+    outcomes = np.vstack([found[tests] != 0, np.isfinite(found[wanted]), np.isnan(found[partial])])
     overflows = np.isinf(found[np.isfinite(found[:, 0])]).any(axis=0)  # what is left after one proves nothing
     far = _novel(np.where(overflows, outcomes[:, :1], outcomes), len(probes))
     for column in [*range(len(probes)), *far]:
@@ -76,4 +78,5 @@ def check(user: UserFunction, program: Program, constants: np.ndarray, probes: l
         if column in far:  # where it may be badly conditioned
             tolerance *= 1e3
         if not ((abs(ours[wanted] - expected) <= tolerance) | ~np.isfinite(expected)).all():
-            raise Untraceable("its trace gives other values than it does: is it random, or does it keep a state?")
+            cause = "does it use a NaN" if np.isnan(ours).any() else "is it random, or does it keep a state"
+            raise Untraceable(f"its trace gives other values than it does: {cause}?")

@@ -205,6 +205,8 @@ def _on_objects(function: Operation, stand_in: Operation, args: Traced, options:
     trial = function(*examples, **options, **({} if dtype is None else {"dtype": dtype}))
     if dtype is not None:
         args = _replaced(args, lambda a: cast(a, np.dtype(dtype).type))
+        if np.dtype(dtype).kind in "bi" and any(type(a) in FLOATS for a in entries(args)):
+            refuse(args, f"it has {function.__name__} convert a list of floats to {np.dtype(dtype)}")
     inexact = _replaced(args, lambda a: cast(a, kinds.common(frozenset({kind_of(a), float}))))
 
     def like(result: Traced, example: Traced) -> Traced:
@@ -273,6 +275,8 @@ class Array(_Protocols, np.ndarray):  # type: ignore[misc]
     """An array of tracers and numbers, all of one type."""
 
     def __setitem__(self, key: Traced, value: Traced) -> None:
+        if type(key) is Array and key.shape == self.shape and kind_of(key) in BOOLEANS and not np.ndim(plain(value)):
+            key, value = ..., apply("where", key, value, self)
         if self.size:
             kind = kind_of(self.flat[0])
             # `dtype=x.dtype` makes floats whatever x is, so they must be able to hold a complex number.

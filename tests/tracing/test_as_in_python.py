@@ -38,6 +38,11 @@ def assigned(a, *values):
     return a
 
 
+def masked(a, mask, value):
+    a[mask] = value
+    return a
+
+
 TYPED = [
     "1.0 * ((x > 5) + (x > 10))",
     "(x > 5) * (x > 10) + (x > 0)",
@@ -71,6 +76,7 @@ TYPED = [
     "*assigned(np.array([int(x), 1]), x / 3)",
     "*assigned(np.zeros_like(v), x / 3), *assigned(np.zeros(2, v.dtype), x / 3, x)",
     "*assigned(np.full(2, t), x), *np.full(2, x, int), *np.full_like(v, x)",
+    "*masked(v * [1, -1], v * [1, -1] < 0, 0), *masked(np.array([int(x), 1]), x > np.array([0, 5]), x / 3)",
     "np.array([int(x)])[0] // np.array([int(x / 9)])[0]",
     "np.array([2 ** -abs(int(x))])[0]",
     "x if isinstance(x, float) and not isinstance(x, int) else 0.0",
