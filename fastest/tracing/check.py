@@ -14,6 +14,7 @@ from fastest.tracing.tape import Untraceable
 
 _COMPARISONS = {p.LESS, p.AT_MOST, p.EQUAL}
 _PARTIAL = {p.SQRT, p.LOG, p.LOG2, p.LOG10, p.LOG1P, p.POWER}
+_EXACT = {p.SELECT, p.SHARP, p.ABS, p.NEGATE, *_COMPARISONS}
 _CANDIDATES, _MOST_FAR = 256, 12
 _MOST_NUMBERS = 2_000_000
 
@@ -51,15 +52,18 @@ def _novel(outcomes: np.ndarray, known: int) -> list[int]:
 
 
 @np.errstate(all="ignore")
-def check(user: UserFunction, program: Program, constants: np.ndarray, probes: list[Point]) -> None:
+def check(user: UserFunction, program: Program, length: int, constants: np.ndarray, probes: list[Point]) -> None:
+    """The first `length` instructions are all that the function did, whether or not they reach its result."""
     if not probes:
         return
     given = [] if user.jacobian is None else [at for row in program.jacobian for at in row]
     wanted, n = [*program.values, *given], user.columns
-    code = program.code[: max(wanted) + 1]
+    code = program.code[:length]
     points = np.array([np.concatenate([x, [t], u]) for x, t, u in probes]).T
     tests = [at for at, (op, *_) in enumerate(code) if op in _COMPARISONS]
     partial = [at for at, (op, *_) in enumerate(code) if op in _PARTIAL]
+    # Rounding goes by the numbers that are computed with, not by a bound such as the 1e308 of `nan_to_num`.
+    terms = [i for at, (op, *args) in enumerate(code) if op > p.CONSTANT and op not in _EXACT for i in (at, *args)]
     if tests or partial:
         count = min(_CANDIDATES, _MOST_NUMBERS // len(code))
         points = np.hstack([points, _candidates(points[:, 0], constants, count, user)])
@@ -74,7 +78,7 @@ def check(user: UserFunction, program: Program, constants: np.ndarray, probes: l
             expected = np.append(user.value(*point), user.slope(*point) if given else [])
         except (TypeError, ValueError):  # outside its domain
             continue
-        tolerance = 1e-9 * abs(expected) + 1e-14 * abs(ours[np.isfinite(ours)]).max(initial=0.0)
+        tolerance = 1e-9 * abs(expected) + 1e-14 * abs(ours[terms]).max(initial=0.0, where=np.isfinite(ours[terms]))
         if column in far:  # where it may be badly conditioned
             tolerance *= 1e3
         if not ((abs(ours[wanted] - expected) <= tolerance) | ~np.isfinite(expected)).all():

@@ -13,7 +13,7 @@ _RENAMED = {"pow": "power", "atan2": "arctan2"} | {
     f"a{name}": f"arc{name}" for name in ("sin", "cos", "tan", "sinh", "cosh", "tanh")
 }
 _POLES = {"log", "log2", "log10", "log1p", "arctanh"}
-_PARTIAL = {"sqrt", "arcsin", "arccos", "arccosh", "power", "fmod", *_POLES}
+_PARTIAL = {"sqrt", "sin", "cos", "tan", "arcsin", "arccos", "arccosh", "power", "fmod", *_POLES}
 _GROWING = {"exp", "exp2", "expm1", "sinh", "cosh", "power"}
 
 

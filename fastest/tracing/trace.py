@@ -19,6 +19,7 @@ class Trace(NamedTuple):
     program: Program
     constants: tuple[float, ...]
     in_disguise: bool
+    length: int  # of the function's own part of the program, before the derivatives
 
 
 def _record(user: UserFunction, inputs: int, in_disguise: bool) -> Trace:
@@ -61,7 +62,8 @@ def _record(user: UserFunction, inputs: int, in_disguise: bool) -> Trace:
         raise
     except Exception as error:
         raise tape.refusal or Untraceable(f"tracing it raised {type(error).__name__}: {error!s:.200}") from error
-    return Trace(derivative.program(tuple(tape.positions), values, given, user.columns), (*constants, 0.0), in_disguise)
+    code = tuple(tape.positions)
+    return Trace(derivative.program(code, values, given, user.columns), (*constants, 0.0), in_disguise, len(code))
 
 
 def trace(user: UserFunction, inputs: int, probes: Callable[[], list[Point]], known: Trace | None) -> Trace:
@@ -70,7 +72,7 @@ def trace(user: UserFunction, inputs: int, probes: Callable[[], list[Point]], kn
     def attempt(in_disguise: bool) -> Trace:
         found = _record(user, inputs, in_disguise)
         if found != known:
-            check(user, found.program, np.array(found.constants), probes())
+            check(user, found.program, found.length, np.array(found.constants), probes())
         return found
 
     # In disguise its arrays keep their types. Without, it can hand those that it makes of constants to any library.

@@ -36,7 +36,7 @@ def operand(a: Traced) -> Traced:
     if isinstance(a, complex | np.complexfloating):
         return Pair(float(a.real), float(a.imag))
     if isinstance(a, np.ndarray) and not a.ndim:
-        return operand(a.item())
+        return operand(plain(a).item())
     raise Untraceable(f"it computes with a {type(a).__name__}")
 
 
@@ -170,7 +170,7 @@ def dressed(a: Traced) -> Traced:
     found = {b.__class__ for b in a.flat}
     if (len(found) > 1 or int in found) and all(issubclass(kind, numbers.Number | np.bool_) for kind in found):
         return cast(a, kinds.common(frozenset(float if kind is int else kind for kind in found)))  # NumPy fills with 0
-    return a.view(Array) if a.ndim else a.item()
+    return a.view(Array) if a.ndim else plain(a).item()
 
 
 @functools.cache
@@ -282,6 +282,16 @@ class Array(_Protocols, np.ndarray):  # type: ignore[misc]
             # `dtype=x.dtype` makes floats whatever x is, so they must be able to hold a complex number.
             value = cast(value, kinds.common(frozenset({kind, kind_of(value)})) if kind in FLOATS else kind)
         super().__setitem__(key, value)
+
+    def item(self, *index: Traced) -> Traced:
+        return _in_python(super().item(*index))
+
+    def tolist(self) -> Traced:
+        return [row.tolist() if self.ndim > 1 else _in_python(row) for row in self] if self.ndim else self.item()
+
+
+def _in_python(a: Traced) -> Traced:
+    return a.item() if isinstance(a, Tracer | np.generic) else a
 
 
 def _operator(name: str, operation: Operation, reflected: bool = False) -> Operation:

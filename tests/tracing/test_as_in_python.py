@@ -95,7 +95,9 @@ TYPED = [
     "or_else(math.exp, 100 * x, OverflowError), or_else(lambda a: 10.0 ** float(a), 30 * x, OverflowError)",
     "or_else(lambda a: 1 / float(a), x, ZeroDivisionError), or_else(lambda a: math.pow(a, -0.5), x)",
     "or_else(lambda a: np.linalg.inv(np.array([[a, 1], [0, 1]]))[0, 0], x, np.linalg.LinAlgError)",
-    "or_else(int, np.sqrt(x)), or_else(np.sqrt, x)",
+    "or_else(int, np.sqrt(x)), or_else(np.sqrt, x), or_else(math.sin, np.where(x > 5, np.inf, x))",
+    "or_else(lambda a: 1 / a, v.tolist()[0], ZeroDivisionError)",
+    "(v > 5).item() + (v > 10).reshape(1, 1).tolist()[0][0]",
 ]
 
 

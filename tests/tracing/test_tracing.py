@@ -164,6 +164,7 @@ def asks_numpy_to_raise(x, t, u):
         (lambda x, t, u: x[0] if type(t) is np.float64 else x[1], "other values"),
         (lambda x, t, u: x[0] if x[0] < 50 or type(t) is np.float64 else x[1], "other values"),
         (lambda x, t, u: x + (np.random.default_rng().random() if t == 40 else 0), "other values"),
+        (lambda x, t, u: np.minimum(x[0] if type(t) is np.float64 else x[1], 1e30), "other values"),
         (lambda x, t, u: x.astype(np.float32) if x[0] > 9 else x, "float32"),
         (lambda x, t, u: np.sin(x > 9) if x[0] > 9 else x, "float16"),
         (lambda x, t, u: np.nan_to_num(A @ np.sqrt(x)), "use a NaN"),
