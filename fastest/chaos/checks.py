@@ -6,7 +6,7 @@ import numpy as np
 from numpy.typing import DTypeLike
 
 from fastest.core import memory
-from fastest.core.arguments import Numbers, finite, increasing, number, numbers, position, real
+from fastest.core.arguments import Numbers, finite, increasing, is_from, number, numbers, position, real
 from fastest.core.data import refuse_infinity
 from fastest.core.labelled import scalar_series
 from fastest.kernels.base.matrix import EPSILON
@@ -103,8 +103,15 @@ def with_steps(name: str, array: np.ndarray) -> np.ndarray:
     return array
 
 
+def _is_bare(table: Numbers) -> bool:
+    """Whether it is a pandas table with no labels at all, which the maps have always read as the array in it."""
+    if not is_from(table, "pandas", "DataFrame") or table.shape[1] < 2:
+        return False
+    return all(is_from(axis, "pandas", "RangeIndex") and axis.name is None for axis in table.axes)
+
+
 def observations(value: Numbers, branches: np.ndarray) -> np.ndarray:
-    y = with_steps("y", reals("y", scalar_series("y", value)))
+    y = with_steps("y", reals("y", value if _is_bare(value) else scalar_series("y", value)))
     limit = _FARTHEST * (branches["high"].item(0) - branches["low"].item(0))
     if y.size and (np.fmax.reduce(y, None) > limit or np.fmin.reduce(y, None) < -limit):
         refuse_infinity(y)
