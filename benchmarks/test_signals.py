@@ -46,7 +46,7 @@ def test_uneven_likelihood(race):
 
     assert_allclose(two_exponentials(times, y), theirs(), rtol=1e-10)
     race.ours(lambda: two_exponentials(times, y))
-    race.report("times faster than celerite2", race.lead(theirs), at_least=1)
+    race.report("times faster than celerite2", race.lead(theirs), at_least=2)
 
 
 def test_signal_growth(race):

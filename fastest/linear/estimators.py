@@ -7,6 +7,7 @@ import numpy as np
 from fastest.core.parameters import fitted
 from fastest.core.requests import Filter, FixedPoint, Forecast, Innovations, Likelihood, Predict, Request, Smooth
 from fastest.kernels.base import threads
+from fastest.kernels.base.aliases import Table
 from fastest.kernels.base.lanes import WIDTH
 from fastest.kernels.base.matrix import ZERO
 from fastest.kernels.base.path import Path, mapped, select, unpack, window
@@ -67,10 +68,12 @@ def _add_loglik(job: Job) -> Planned:
     return planned
 
 
-def directly(system: System, path: Path, y: np.ndarray, x: np.ndarray, mean: np.ndarray, is_loglik: bool) -> bool:
+def directly(
+    system: System, path: Path, y: np.ndarray, x: np.ndarray, mean: np.ndarray, is_loglik: bool, P: Table = None
+) -> bool:
     """Add the log-likelihood to `mean`, or write the filter's means there, and move x on, with no plan.
 
-    At anything unusual it gives up, with x and the log-likelihood as they were.
+    `P` gets the covariance that goes with x. At anything unusual it gives up, and leaves x and the log-likelihood.
     """
     (count, steps, _, _), start = y.shape, system.start
     if not (count and steps):
@@ -84,7 +87,7 @@ def directly(system: System, path: Path, y: np.ndarray, x: np.ndarray, mean: np.
     )
     out = (last, np.empty((count, 0, system.targets, 1)), total) if is_loglik else (last, mean, total[:, :0])
     model, cost = (system.form, Offsets(system.c, system.d), system.constant_from), steps * system.planning_cost
-    if not threads.alone(cost, path.run, filter_directly, rule, model, (x, start), y, out):
+    if not threads.alone(cost, path.run, filter_directly, rule, model, (x, start), y, out, P):
         return False
     x[...] = last
     if is_loglik:

@@ -43,6 +43,7 @@ class Term:
 
     times: np.ndarray | None = None  # the only times at which it is defined, if it is so bound
     is_complex: bool  # as far as is known without the times
+    is_local = False  # whether the factors of some steps take only their own times, and no code of the user's
 
     def _stored(self) -> Contents:
         return vars(self)
@@ -184,7 +185,7 @@ class Covariance:
         K = np.empty((len(grid) * size,) * 2)
         threads.alone(100 * K.size, Path(False, True).run, expand_factors, factors, K)
         if not np.array_equal(grid, times):
-            chosen = (size * np.searchsorted(grid, times)[:, None] + np.arange(size)).ravel()
+            chosen = np.add.outer(size * np.searchsorted(grid, times), np.arange(size)).ravel()
             K = K[np.ix_(chosen, chosen)]
         if not np.isfinite(K).all():
             raise EstimationError("the covariance overflows at these times")

@@ -3,11 +3,11 @@
 import numpy as np
 
 from fastest.core import simulation
-from fastest.core.arguments import Arguments, Numbers, frozen, sample_times
+from fastest.core.arguments import Arguments, Numbers, Values, frozen, sample_times
 from fastest.core.estimate import Estimate
 from fastest.core.evaluate import OfTime
 from fastest.core.immutable import copied
-from fastest.core.model import engine_of
+from fastest.core.model import engine_of, read
 from fastest.core.pickles import stored
 from fastest.core.requests import Filter, Predict
 from fastest.core.simulation import Simulation
@@ -16,7 +16,7 @@ from fastest.linear.draw import Source, draw
 from fastest.linear.model import LinearModel
 from fastest.linear.strict import ProperEngine, StrictlyLinear
 from fastest.linear.system import System
-from fastest.signals import generators, sampling
+from fastest.signals import generators, sampling, stretches
 from fastest.signals.channel import Channel
 from fastest.signals.covariance import Covariance
 from fastest.signals.observer import Observer
@@ -104,6 +104,14 @@ class SignalModel(_Reversible):
         self._channel = engine.channel if isinstance(engine, Observer) else engine
         self.__dict__["times"] = self._channel.times
         self._source: tuple[int, Source] | None = None
+
+    def loglik(self, y: Numbers, *, u: Numbers = None) -> Values:
+        """The Gaussian log-likelihood of the observed entries, constants included, for each trajectory."""
+        if self._engine is self._channel and u is None and stretches.suit(self._channel):
+            data = read(self._channel, y)
+            if len(data.table) == 1 and (total := stretches.loglik(self._channel, data.table)) is not None:
+                return np.full(data.lead, total)[()]
+        return super().loglik(y, u=u)
 
     def simulate(
         self, steps: int, trajectories: int | None = None, seed: int | None = None, *, first: int = 0

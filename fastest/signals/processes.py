@@ -29,6 +29,8 @@ _MATERN = {0.5: np.eye(1), 1.5: np.eye(2), 2.5: np.array([[3, 0, -1], [0, 1, 0],
 
 
 class _Markovian(Term):
+    is_local = True
+
     def __init__(self, name: str, shape: TermShape) -> None:
         self._name, self._shape, self.is_complex = name, shape, shape.is_complex
 
@@ -125,6 +127,8 @@ class _Unchanging(_Markovian):
 @stored("output term")
 class Output(_Markovian):
     """The output of a state-space model without observation noise."""
+
+    is_local = False
 
     def __init__(self, name: str, model: StateSpace, scalar: bool, times: np.ndarray | None = None) -> None:
         _, m, _, is_complex = engine_of(model).sizes

@@ -89,8 +89,8 @@ class Integrator:
         """`sizes` holds, for each piece, about the integral over its step of the modulus of each entry."""
         if (count := len(start)) > self._block:
             blocks = [slice(first, first + self._block) for first in range(0, count, self._block)]
-            parts = [self.over(start[b], length[b], None if sizes is None else sizes[b], depth) for b in blocks]
-            return _gathered(count, list(zip(blocks, parts, strict=True)))
+            each = [self.over(start[b], length[b], None if sizes is None else sizes[b], depth) for b in blocks]
+            return _gathered(count, list(zip(blocks, each, strict=True)))
         self._allowance -= count
         if self._allowance < 0 or depth > DEEPEST:
             raise EstimationError(
@@ -106,7 +106,7 @@ class Integrator:
         sizes = np.maximum(abs(entries[1:-1]).max(axis=0), 0.0 if sizes is None else sizes)
         smooth = (abs(_over_points(_rule().tail, entries)) <= TOLERANCE * np.maximum(sizes, TINY)).all(axis=(0, 2))
         turns = abs(np.linalg.eigvals(abs(A).max(axis=0))).max(axis=1) * length / TURN
-        constant = (entries == entries[0]).all(axis=(0, 2)) & (abs(A[0]).sum(axis=(1, 2)) * length < np.inf)
+        constant = (entries == entries[0]).all(axis=(0, 2)) & np.isfinite(abs(A[0]).sum(axis=(1, 2)) * length)
         ready = smooth & (turns <= 1)
         halved = ~ready & ~constant
         if turns[halved & smooth].sum() > self._allowance:

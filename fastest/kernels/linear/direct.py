@@ -102,6 +102,7 @@ def filter_directly(
     start: Tables[tuple[Matrix, Uncertainty]],
     y: Table,
     out: tuple[Table, Table, Table],
+    last_P: Table | None,
     halt: Flag,
 ) -> bool:
     """Write the last states, and the means or the log-likelihoods. Returns False if the rule finds a fault.
@@ -128,4 +129,6 @@ def filter_directly(
                     break
             state = following
         last[g, 0], loglik[g, 0] = x, _loglik(so_far)
+        if last_P is not None:
+            last_P[g, 0] = state.P
     return True
