@@ -8,6 +8,7 @@ import numpy as np
 from fastest.kernels.base.algebra import algebra, anywhere
 from fastest.kernels.base.aliases import Flag, Table, Tables
 from fastest.kernels.base.jit import jit
+from fastest.kernels.base.lanes import Lane
 from fastest.kernels.base.matrix import Matrix, column_sums, filled, finite, observed, small, where
 from fastest.kernels.base.table import groups
 from fastest.kernels.base.threads import halted
@@ -82,12 +83,17 @@ def look_back(step: Hindsight, lam: Matrix, nu: Matrix) -> Matrix:
     return step.B @ lam + step.K @ nu
 
 
+def _rounded(x: Matrix) -> Matrix:
+    """As it is when it comes from another formula: a sum that takes it fuses none of its products."""
+    return small([[Lane(lambda _, value: value, entry)] for entry in x.flat])
+
+
 @algebra
 def _over_tile(now: Dynamics, gains: Gains, x: Matrix, tile: Matrix) -> tuple[Matrix, Matrix, Matrix]:
     means, innovations = [], []
     for y in np.split(tile, TILE):
         innovations.append(nu := innovation(now, x, y, gains.seen))
-        means.append(affine(gains.M, nu, now.L @ x))
+        means.append(affine(gains.M, nu, _rounded(now.L @ x)))
         x = next_state(now, x, gains.G, nu)
     return x, small(np.vstack(means)), small(np.vstack(innovations))
 
