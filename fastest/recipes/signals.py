@@ -43,7 +43,7 @@ def uncertain(
         model = fe.SignalModel(fe.cov.arma([0.95], [], 0.1), noise, presence=presence, presence_again=again)
         estimators = four_estimators(model, lag) | {"plain Kalman": kalman.filter}
         study = cases[f"presence_again {again}"] = fe.monte_carlo(model, 50, trajectories, estimators, **options)
-        made, claimed = study["plain Kalman"].mse[24], kalman.steady_state().filtered_cov
+        made, claimed = study["plain Kalman"].mse[24], np.asarray(study["plain Kalman"].predicted)[24]
         findings.append(
             f"With presence_again {again}, plain Kalman claims an MSE of {claimed:.3f} and makes {made:.3f}."
         )

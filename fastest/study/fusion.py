@@ -96,7 +96,7 @@ class Bench:
         )
         self.taps: list[np.ndarray] = []
         self.passes: dict[type, list[Table]] = {Smooth: [], Predict: [], FixedPoint: []}
-        self.scorings, self.code = list[Scoring](), None
+        self.scorings, self.code, self.errors = list[Scoring](), None, list[np.ndarray]()  # the errors of one group
         folds, shared = WIDE.scratch(1, steps * fusion.sizes.n, 1), dict[tuple[str, int], np.ndarray]()
         for wire in fusion.wires.values():
             N, m, n = wire.system.states, wire.system.sensors, wire.system.targets
@@ -110,6 +110,7 @@ class Bench:
                 _aliased(room, entries, 1, parts * WIDTH, 1),
             )
             sums = WIDE.scratch(entries, fusion.most_blocks, 2 * parts + 3)
+            self.errors.append(_aliased(WIDE.scratch(1, entries, 1), WIDTH, room.shape[1], fusion.sizes.n))
             self.scorings.append(Scoring(room, truth, by_entry, crossed, sums, folds, None, None))
         # Every group has the same room.
         self.taps = [np.broadcast_to(room, (2**20, *room.shape[1:])) for room in self.taps]
@@ -152,6 +153,12 @@ class Fusion:
         self._pattern = Pattern.of(Circuit(*known, tuple(map(Recursion._make, recursions)), circuit.taps))
         self._rows = self._pattern.packed(circuit)
 
+    @property
+    def _bench(self) -> Bench:
+        if not hasattr(self._local, "bench"):
+            self._local.bench = Bench(self)
+        return self._local.bench
+
     def _generators(self, first: int, count: int, purpose: int) -> np.ndarray:
         return initial_states(self._seed, first, count, purpose).view(float).reshape(count, 1, 4, 1)
 
@@ -162,13 +169,13 @@ class Fusion:
         are to be paired with those of an estimator that it does not run.
         """
         hands_on = self.sizes.is_complex or (self._has_others and "differences" in surveyor.asked.measures)
-        block = {}
-        for name, wire in self.wires.items():
-            if (errors := wire.head.errors) is not None:
-                first = errors.values
-                room = np.empty((count, *first.shape[1:]), first.dtype) if hands_on else first.copy()
-                block[name] = errors._replace(values=room, kept=np.arange(count))
-        return Survey(block, {}, {}) if hands_on else surveyor.prepare(block)
+        kept, wires = np.arange(count), self.wires.items()
+        samples = {name: wire.head.errors._replace(kept=kept) for name, wire in wires if wire.head.errors is not None}
+        survey = Survey(samples, {}, {}) if hands_on else surveyor.prepare(samples)
+        for (name, sample), group in zip(samples.items(), self._bench.errors, strict=False):
+            room = np.empty((count, *sample.values.shape[1:]), sample.values.dtype) if hands_on else group
+            survey.errors[name] = sample._replace(values=room)
+        return survey
 
     def score(self, first: int, block: int, sums: Sums, survey: Survey) -> Simulation | None:
         """Enter the moments of a subtree of blocks in `sums`, and fill what `survey` has room for.
@@ -178,8 +185,7 @@ class Fusion:
         """
         if (count := sums.trajectories) % WIDTH:
             return None
-        if (bench := getattr(self._local, "bench", None)) is None:
-            bench = self._local.bench = Bench(self)
+        bench = self._bench
         blank = (
             simulation.blank(Draws(self.steps, (count,), self._seed, first), self.sizes) if self._has_others else None
         )

@@ -89,6 +89,7 @@ class Census:
         memory.require(16 * entries * WINDOW * BINS, "measuring quantiles", "use fewer steps or components")
         largest = abs(first[:8]).max(axis=0, initial=0.0).view(np.int64) >> SHIFT
         self._octaves = np.clip(largest // BINS + HEADROOM - WINDOW, 0, OCTAVES - WINDOW)  # the lowest of each window
+        self._lowest = (self._octaves * BINS).astype(np.uint32)
         self._windows = np.zeros((entries, (WINDOW + 1) * BINS), np.uint32)  # with room for the place outside
         self._strays: list[np.ndarray] = []
         self._outside, self._scored = Histogram(0, np.empty(0, np.int64), np.empty((0, BINS), np.uint32)), 0
@@ -97,7 +98,7 @@ class Census:
         """Room for a block."""
         strays = np.empty(1 + count * len(self._windows), np.int64)
         strays[0] = 0
-        return Places((self._octaves * BINS).view(np.uint64), np.empty((count, len(self._windows)), np.uint16), strays)
+        return Places(self._lowest, np.empty((count, len(self._windows)), np.uint16), strays)
 
     def add(self, values: np.ndarray) -> None:
         """Count the absolute values of real (trajectories, entries)."""

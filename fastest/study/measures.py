@@ -17,7 +17,7 @@ from fastest.study.tally import ErrorMoments, Key, Totals
 
 MEASURES = ("nees", "coverage", "quantiles", "differences")
 ELLIPSE = np.array([0.0, BAND**2, -2 * np.log(0.05)])  # the 95% points of χ², by its degrees of freedom
-NOWHERE = Places(np.empty(0, np.uint64), np.empty((0, 0), np.uint16), np.empty(0, np.int64))
+NOWHERE = Places(np.empty(0, np.uint32), np.empty((0, 0), np.uint16), np.empty(0, np.int64))
 
 Found: TypeAlias = Iterator[tuple[Key, ErrorMoments | Totals]]
 
