@@ -1,4 +1,5 @@
 import os
+import signal
 
 import pytest
 from hypothesis import HealthCheck, settings
@@ -21,3 +22,11 @@ def large_path(monkeypatch):
     """Send models of every size down the path that is compiled once, so that a test can try many sizes."""
     monkeypatch.setattr("fastest.linear.system.UNROLLED_PLAN", 0)
     monkeypatch.setattr("fastest.linear.system.UNROLLED_APPLY", 0)
+
+
+@pytest.fixture
+def ctrl_c():
+    """SIGINT raises KeyboardInterrupt, though a shell starts its background jobs with that signal ignored."""
+    before = signal.signal(signal.SIGINT, signal.default_int_handler)
+    yield
+    signal.signal(signal.SIGINT, before)

@@ -1,6 +1,9 @@
 """The command line, and what every named study must do."""
 
 import ast
+import contextlib
+import io
+import signal
 import subprocess
 import sys
 from pathlib import Path
@@ -8,6 +11,8 @@ from pathlib import Path
 import matplotlib.image
 import numpy as np
 import pytest
+from hypothesis import given
+from hypothesis import strategies as st
 from study_models import assert_same_bits
 
 import fastest as fe
@@ -122,6 +127,21 @@ def test_what_cannot_work_is_reported_before_the_study_runs(forbidden, tmp_path,
     assert not list(tmp_path.iterdir())
 
 
+@given(st.sampled_from(["noise", "lag", "Noise", ""]), st.text("0123456789.,=-+e_ []()nafi", max_size=6))
+def test_any_setting_reaches_the_study_in_its_own_type_or_is_refused_by_name(name, text):
+    seen, errors = {}, io.StringIO()
+    with pytest.MonkeyPatch.context() as patch, contextlib.redirect_stderr(errors):
+        patch.setattr(recipes.Named, "run", lambda *arguments: seen.update(arguments[-1]))
+        status = main(["study", "white-noise", f"--set={name}={text}"])
+    if status:
+        assert errors.getvalue().startswith("fastest: --set")
+        assert name in errors.getvalue()
+    elif name == "lag":
+        assert (type(seen[name]), seen[name]) == (int, float(text))
+    else:
+        assert all(type(value) is float and np.isfinite(value) for value in seen["noise"])
+
+
 @pytest.mark.parametrize(
     ("option", "package", "extra"), [("--plot", "matplotlib", "plot"), ("--scheduler", "distributed", "dask")]
 )
@@ -133,10 +153,7 @@ def test_a_missing_extra_is_reported_before_the_study_runs(
     assert f"pip install 'fastest-estimation[{extra}]'" in capsys.readouterr().err
 
 
-def test_ctrl_c_ends_the_command_quietly(monkeypatch, capsys):
-    def interrupted(*_):
-        raise KeyboardInterrupt
-
-    monkeypatch.setattr(recipes.Named, "run", interrupted)
+def test_ctrl_c_ends_the_command_quietly(ctrl_c, monkeypatch, capsys):
+    monkeypatch.setattr(recipes.Named, "run", lambda *_: signal.raise_signal(signal.SIGINT))
     assert main(["study", "tracking"]) == 130
     assert capsys.readouterr().err == "fastest: interrupted\n"

@@ -55,6 +55,11 @@ def by_name(argument: str, given: Numbers, example: str) -> dict[str, Numbers]:
     return dict(given)
 
 
+def checked_references(references: Numbers) -> dict[str, Numbers]:
+    """Their shapes can be judged only after the first block."""
+    return by_name("references", references, "{'bound': curve}")
+
+
 def listed(value: Numbers) -> list[Numbers] | None:
     """The items of a plain collection, and None for anything else."""
     if isinstance(value, list | tuple | range | set | frozenset):

@@ -22,10 +22,12 @@ def of_study(study: Study) -> "DataFrame":
             arrays = {field: getattr(score, field) for field in ARRAYS}
             arrays |= {"coverage": score.coverage} if score.coverage is not None else {}
             arrays |= {"nees": score.nees[rows]} if score.nees is not None else {}
-            arrays |= {key: curve for key, curve in panel.references.items() if curve.shape == score.mse.shape}
+            ours = {*ARRAYS, "coverage", "nees", "estimator", "component", "case", panel.report.parameter or "step"}
+            curves = {key: curve for key, curve in panel.references.items() if curve.shape == score.mse.shape}
+            arrays |= {key + "_" * (key in ours): curve for key, curve in curves.items()}
             values = {key: np.nan if array is None else array.ravel() for key, array in arrays.items()}
             parameters = [*settings.get(case, {}).items(), (panel.report.parameter, score.steps[rows])]
-            taken = {*values, "estimator", "component"}  # a parameter of such a name must not hide that column
+            taken = {*values, "estimator", "component"}  # a user's name must not hide a column
             columns = {"case": case} if case and case not in settings else {}
             labels = {(key or "step") + "_" * (key in taken): value for key, value in parameters}
             frames.append(pandas.DataFrame(columns | {"estimator": name} | labels | {"component": components} | values))

@@ -26,7 +26,7 @@ class Pen:
         self.colours = dict(zip(names, colours, strict=False))
 
     def _curve(self, score: Score, values: np.ndarray) -> np.ndarray:
-        values = by_row(score, values)
+        values = by_row(score, values)[_order(score)]
         return values.mean(axis=1) if self.component is None or values.shape[1] == 1 else values[:, self.component]
 
     def _scaled(self, values: np.ndarray) -> np.ndarray:
@@ -61,9 +61,7 @@ class Pen:
 
         for name, score in panel.scores.items():
             mse = self._curve(score, score.mse)
-            margin = BAND * self._curve(
-                score, score.stderr
-            )  # over components an upper bound, whatever their correlation
+            margin = BAND * self._curve(score, score.stderr)  # over components, an upper bound
             x = self._line(ax, panel, name, self._scaled(mse))
             low = np.maximum(mse - margin, mse / 10 if self.db else 0)  # in decibels, zero is infinitely far down
             self._band(ax, name, x, self._scaled(low), self._scaled(mse + margin))
@@ -95,7 +93,7 @@ class Pen:
     def nees(self, ax: Axes, panel: Panel) -> None:
         for name, score in panel.scores.items():
             if score.nees is not None:
-                self._line(ax, panel, name, score.nees)
+                self._line(ax, panel, name, self._curve(score, score.nees))
         for band in {score.nees_band for score in panel.scores.values() if score.nees_band}:
             ax.axhspan(*band, color="0.5", alpha=0.2, linewidth=0)
         ax.set_ylabel("NEES, and its 95% band")
@@ -121,12 +119,16 @@ class Pen:
         ax.set_ylabel(f"MSE minus that of {first}")
 
 
+def _order(score: Score) -> np.ndarray:
+    """The rows from left to right. A sweep's numbers may come in any order, while its words keep theirs."""
+    return np.arange(len(score.steps)) if score.steps.dtype.kind == "U" else np.argsort(score.steps, kind="stable")
+
+
 def _abscissas(panel: Panel, score: Score) -> np.ndarray:
-    if panel.report.parameter:
-        return score.steps
-    return (
-        np.array(panel.report.times)[positions(score.steps)] if panel.report.row == "time" else positions(score.steps)
-    )
+    steps, report = score.steps[_order(score)], panel.report
+    if report.parameter:
+        return steps
+    return np.array(report.times)[positions(steps)] if report.row == "time" else positions(steps)
 
 
 def _label_axis(ax: Axes, panel: Panel) -> None:
@@ -189,10 +191,8 @@ def draw(study: Study, ax: Axes, db: Numbers, component: Numbers, label: Numbers
     errors = [view for view in views if view.drawing in (Pen.errors, Pen.bias)]
     if ax is not None and np.array(ax, dtype=object).size != len(views):
         views = errors
-    axes, names = (
-        checked_axes(ax, len(views)),
-        list(dict.fromkeys(n for panel in panels.values() for n in panel.scores)),
-    )
+    axes = checked_axes(ax, len(views))
+    names = list(dict.fromkeys(name for panel in panels.values() for name in panel.scores))
     pen = Pen(names, db, component, label, [f"C{i}" for i in range(len(names) * (len(axes) > 1 and ax is None))])
     for each, view in zip(axes, views, strict=True):
         with np.errstate(all="ignore"):

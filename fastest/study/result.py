@@ -1,6 +1,7 @@
 """The result of a study."""
 
 import dataclasses
+import math
 from collections.abc import Iterator, Mapping, Sequence
 from typing import TYPE_CHECKING, Any, NamedTuple, TypeAlias
 
@@ -100,6 +101,13 @@ def described(setting: Setting) -> str:
     return ", ".join(f"{name}={value}" for name, value in setting.items())
 
 
+def _is_near(given: Numbers, value: Numbers, share: float) -> bool:
+    if isinstance(given, float) and isinstance(value, float):
+        return math.isclose(given, value, rel_tol=share)
+    given = given.item() if isinstance(given, np.generic) else given
+    return isinstance(given, int | float | str | None) and given == value
+
+
 @stored("study")
 @dataclasses.dataclass(frozen=True, eq=False, repr=False)
 class Study(Mapping[Name, Score]):
@@ -127,7 +135,8 @@ class Study(Mapping[Name, Score]):
     version: str = __version__
 
     def __getitem__(self, name: Name) -> Score:
-        if name not in self._scores:
+        words = name if isinstance(name, tuple) else (name,)
+        if not all(isinstance(word, str) for word in words) or name not in self._scores:
             raise KeyError(f"the study has no estimator {name!r}; it has {', '.join(map(repr, self))}")
         return self._scores[name]
 
@@ -186,9 +195,10 @@ class Study(Mapping[Name, Score]):
             raise ValueError("run needs a study that sweep returned")
         if values.keys() != (names := self._runs[0][0].keys()):
             raise TypeError(f"run needs a value for each of {', '.join(names)}; got {', '.join(values) or 'none'}")
-        for setting, run in self._runs:
-            if all(np.isscalar(value) or value is None for value in values.values()) and setting == values:
-                return run
+        for share in (0.0, 1e-12):  # 0.3 also finds the 0.30000000000000004 of a `linspace`
+            for setting, run in self._runs:
+                if all(_is_near(value, setting[name], share) for name, value in values.items()):
+                    return run
         known = {name: list(dict.fromkeys(setting[name] for setting, _ in self._runs)) for name in names}
         raise ValueError(f"the sweep has no run with {described(values):.200}; it has {described(known)}")
 

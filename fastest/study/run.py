@@ -52,13 +52,9 @@ def monte_carlo(
     model, steps = checks.checked_model(model), integer("steps", steps, least=1)
     goal, estimators = checks.checked_goal(trajectories, precision), checks.checked_estimators(estimators, model)
     u, truth = checks.checked_inputs(u, goal.trajectories), checks.checked_truth(truth)
-    asked, curves = (
-        checks.checked_measures(measure, components),
-        checks.by_name("references", references, "{'bound': curve}"),
-    )
+    asked, curves = checks.checked_measures(measure, components), checks.checked_references(references)
     conductor = Conductor(goal, seed, executor, progress, checkpoint)
-    (point,) = conductor.begin(
-        [({}, Trial(model, steps, estimators, conductor.seed, u, truth, asked, goal.trajectories))]
-    )
+    trial = Trial(model, steps, estimators, conductor.seed, u, truth, asked, goal.trajectories)
+    (point,) = conductor.begin([({}, trial)])
     point.refer_to(curves)
     return conductor.finish([point], point.study)

@@ -13,7 +13,7 @@ from fastest.study.compose import of_sweep
 from fastest.study.conduct import Conductor, noting
 from fastest.study.point import checked_curve
 from fastest.study.result import Entry, Setting, Study
-from fastest.study.trial import Simulator, Trial
+from fastest.study.trial import Estimator, Simulator, Trial
 from fastest.study.workers import Pool
 
 
@@ -63,6 +63,16 @@ def _of(name: str, value: Numbers, setting: Setting) -> Numbers:
     return value(**setting)
 
 
+def _takes_a_signal(truth: Numbers) -> bool:
+    try:
+        inspect.signature(truth).bind(None)
+    except TypeError:
+        return False
+    except ValueError:  # it has no signature
+        pass
+    return True
+
+
 def sweep(
     setup: Callable[..., Simulator],
     parameters: Mapping[str, Sequence[Numbers]],
@@ -70,6 +80,7 @@ def sweep(
     trajectories: int,
     *,
     at: int | tuple[int, ...] | None = None,
+    estimators: Mapping[str, Estimator] | None = None,
     seed: int | None = 0,
     u: Numbers = None,
     executor: Pool = None,
@@ -88,7 +99,8 @@ def sweep(
     values. With more parameters the keys are `study["presence=0.5", name]`. `study.run(...)` is one point's study.
 
     The other keywords are those of `monte_carlo`, with one executor, progress bar and checkpoint for the whole.
-    `steps`, and each of the `references`, may also be a function of the parameters.
+    `estimators` serve where `setup` returns none. `steps`, `u` and each of the `references` may also be a function
+    of the parameters. So may `truth`, if it takes them only as keywords: `lambda *, rho: [rho, 1]`.
 
     >>> setup = lambda R: fe.StateSpace(F=0.95, H=1.0, Q=0.1, R=R, P0="stationary")
     >>> study = fe.sweep(setup, {"R": [0.1, 0.5, 2.0]}, steps=50, trajectories=1000, at=-1)
@@ -97,28 +109,20 @@ def sweep(
     """
     require_function("setup", setup, "of the parameters")
     settings, entry, goal = _settings(parameters), _entry(at), checks.checked_goal(trajectories, precision)
-    u, truth = checks.checked_inputs(u, goal.trajectories), checks.checked_truth(truth)
-    asked, curves = (
-        checks.checked_measures(measure, components),
-        checks.by_name("references", references, "{'bound': curve}"),
-    )
+    asked, curves = checks.checked_measures(measure, components), checks.checked_references(references)
+    if not callable(u):  # one copy serves all points
+        u = checks.checked_inputs(u, goal.trajectories)
     conductor = Conductor(goal, seed, executor, progress, checkpoint)
 
     def trial(setting: Setting) -> Trial:
         with noting(setting):
             length, made = integer("steps", _of("steps", steps, setting), least=1), _of("setup", setup, setting)
-            model, estimators = made if isinstance(made, tuple | list) and len(made) == 2 else (made, None)
+            model, own = made if isinstance(made, tuple | list) and len(made) == 2 else (made, estimators)
             model = checks.checked_model(model, "setup must return (model, estimators), or a model: ")
-            return Trial(
-                model,
-                length,
-                checks.checked_estimators(estimators, model),
-                conductor.seed,
-                u,
-                truth,
-                asked,
-                goal.trajectories,
-            )
+            own = checks.checked_estimators(own, model)
+            inputs = checks.checked_inputs(_of("u", u, setting), goal.trajectories) if callable(u) else u
+            true = checks.checked_truth(truth if _takes_a_signal(truth) else _of("truth", truth, setting))
+            return Trial(model, length, own, conductor.seed, inputs, true, asked, goal.trajectories)
 
     def result() -> Study:
         return of_sweep([(point.setting, point.study()) for point in points], entry, along)

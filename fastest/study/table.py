@@ -9,7 +9,7 @@ from fastest.study.compose import in_words, picked
 from fastest.study.result import Entry, Panel, Study, holdings, panels_of
 from fastest.study.score import Score, details
 
-Row = dict[str, str]  # cells by column
+Row = dict[str, str]  # cells by column; spaces about a user's name set it apart from our own
 
 
 class Grid(NamedTuple):
@@ -30,7 +30,7 @@ def _shown(array: np.ndarray, at: Entry) -> float:
 
 def _nees(score: Score, at: Entry) -> Row:
     if score.nees is None or score.nees_band is None:
-        return {}
+        return {"NEES": "", "95% band": ""}
     nees, (low, high) = _shown(score.nees, at), score.nees_band
     verdict = "high " if nees > high else "low " if nees < low else ""
     return {"NEES": verdict + _number(nees), "95% band": f"{_number(low)} to {_number(high)}"}
@@ -49,29 +49,37 @@ def _cells(score: Score, panel: Panel, at: Entry, tail: np.ndarray | None) -> Ro
         margin = _number(_shown(panel.bias_stderr(score), at), 2)
         row = {panel.report.bias: _number(_shown(score.bias, at)), "std. error": margin}
     for label, curve in panel.references.items():
-        if curve.shape == score.mse.shape:
-            row[label + " " * (label in row)] = _number(_shown(curve, at))
+        row[f"{label} "] = _number(_shown(curve, at)) if curve.shape == score.mse.shape else ""
     bias = abs(score.bias if at is None else picked(score.bias, at))
     row["|bias|"] = "" if panel.report.bias else _number(np.sqrt(np.mean(bias**2)), 2)
     row["variance"] = _number(_shown(score.variance, at))
+    row[f"minus {first}"] = ""
     if first in more.differences:
         difference, of_average = more.differences[first]
         row[f"minus {first}"] = f"{_shown(difference.mean, at):+#.3g} ± {stderr(difference.stderr, of_average)}"
     row |= _nees(score, at)
-    if score.coverage is not None:
-        row["95% coverage"] = f"{_shown(score.coverage, at):.2%}"
-    return row if tail is None else row | {"95% of |e|": _number(_shown(tail, at), 3)}
+    row["95% coverage"] = "" if score.coverage is None else f"{_shown(score.coverage, at):.2%}"
+    return row | {"95% of |e|": "" if tail is None else _number(_shown(tail, at), 3)}
+
+
+def _spelled(values: np.ndarray) -> list[str]:
+    """A parameter's values, with the digits that tell them apart."""
+    if values.dtype.kind == "f":
+        for digits in range(6, 18):
+            if len(set(texts := [f"{value:,.{digits}g}" for value in values])) == len(values):
+                return texts
+    return [f"{value:,}" if values.dtype.kind == "i" else str(value) for value in values.tolist()]
 
 
 def _rows(panel: Panel, only_nees: bool = False) -> list[Row]:
     """A row for each estimator, or in a sweep for each estimator and value."""
     rows, parameter = [], panel.report.parameter
     for name, score in panel.scores.items():
-        tail = None if details(score).histogram is None else score.quantile(0.95)
-        for index, value in enumerate(score.steps.tolist() if parameter else [None]):
-            row, at = {"estimator": name}, (index,) if parameter else panel.report.at
-            if parameter:  # the space sets it apart from our own columns
-                row[f" {parameter}"] = str(value) if isinstance(value, str | bool) else f"{value:,g}"
+        if only_nees and score.nees is None:
+            continue
+        tail = None if only_nees or details(score).histogram is None else score.quantile(0.95)
+        for index, value in enumerate(_spelled(score.steps) if parameter else [""]):
+            row, at = {"estimator": name, f" {parameter}": value}, (index,) if parameter else panel.report.at
             row |= _nees(score, at) if only_nees else _cells(score, panel, at, tail)
             rows.append(row | {"failed": f"{score.failed:,}" if score.failed and not index else ""})
     return rows

@@ -79,14 +79,6 @@ def test_failed_trajectories_and_infinite_variances_resume_too(path):
     assert_same_bits(study(estimators=estimators, checkpoint=path), study(estimators=estimators))
 
 
-@pytest.fixture
-def ctrl_c():
-    """A shell starts its background jobs with SIGINT ignored."""
-    before = signal.signal(signal.SIGINT, signal.default_int_handler)
-    yield
-    signal.signal(signal.SIGINT, before)
-
-
 @pytest.mark.parametrize(
     ("stop", "error"), [(lambda: 1 / 0, RuntimeError), (_thread.interrupt_main, KeyboardInterrupt)]
 )

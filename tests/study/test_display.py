@@ -6,8 +6,9 @@ import sys
 import matplotlib.pyplot as plt
 import numpy as np
 import pytest
-from hypothesis import given
+from hypothesis import assume, given
 from hypothesis import strategies as st
+from junk import JUNK, outcome_is_finite_or_a_clear_error
 from study_models import EVERYTHING, Walk, raw, shrunk
 
 import fastest as fe
@@ -91,6 +92,22 @@ def test_a_sweep_has_a_row_for_each_value(swept):
     assert str(presented((swept, ["Found."]))).startswith("Found.")
     frame = presented({"a": swept, "b": swept}).to_frame()
     assert frame.loc[4, ["case", "estimator", "noise", "bound"]].tolist() == ["b", "raw", 2, 4]
+
+
+def test_a_reference_hides_no_column_of_its_name():
+    names = ["estimator", "step", "MSE", "mse", "variance"]
+    plain, study = (fe.monte_carlo(Walk(), 2, 9, {"raw": raw}, references=dict.fromkeys(n, 7)) for n in ([], names))
+    assert [cell for cell in cells(study, "raw")[0] if cell != "7.000"] == cells(plain, "raw")[0]
+    assert cells(study, "raw")[0].count("7.000") == len(names)
+    assert study.to_frame()[plain.to_frame().columns].equals(plain.to_frame())
+    assert study.to_frame()["mse_"].tolist() == [7, 7]
+
+
+def test_a_sweep_is_drawn_from_left_to_right():
+    study = fe.sweep(Walk, {"noise": [2, 1, 3]}, 2, 9, estimators={"raw": raw}, references={"bound": [4, 1, 9]})
+    measured, bound = study.plot().lines
+    np.testing.assert_array_equal(measured.get_data(), [[1, 2, 3], study["raw"].mse[[1, 0, 2]]])
+    assert bound.get_xydata().tolist() == [[1, 1], [2, 4], [3, 9]]
 
 
 def test_a_plot_shows_measured_against_predicted_with_a_band(study):
@@ -188,8 +205,16 @@ def test_exact_failed_and_unbounded_scores_print_and_plot_without_warnings(db, s
     assert [cells(study, name)[0][1] for name in study] == ["0.000", "nan", "inf"]
 
 
-@given(st.sampled_from(["ax", "db", "component"]), st.sampled_from([-1, 2, 0.5, "x", [], [[1], [1, 2]], object()]))
+@given(st.sampled_from(["label", "truth", "band"]), JUNK)
+def test_a_bad_argument_of_an_estimates_plot_gets_an_error_that_names_it(name, value):
+    estimate, ax = fe.Estimate(np.ones((2, 2)), np.ones((2, 2, 2)), np.arange(2), False), plt.gca()
+    assert outcome_is_finite_or_a_clear_error(lambda: [len(estimate.plot(ax, **{name: value}).lines)], {}, [name])
+
+
+@pytest.mark.parametrize("name", ["ax", "db", "component", "label"])
+@given(st.sampled_from([-1, 2, 0.5, "x", b"x", [], [[1], [1, 2]], object()]))
 def test_a_bad_argument_of_plot_gets_an_error_that_names_it(study, name, value):
+    assume((name, value) != ("label", "x"))
     with pytest.raises((TypeError, ValueError), match=f"{name} must be"):
         study.plot(**{name: value})
     assert not plt.get_fignums()

@@ -10,13 +10,14 @@ import numpy as np
 import pytest
 from hypothesis import given
 from hypothesis import strategies as st
-from study_models import EVERYTHING, Fixed, Walk, assert_same_bits, raw
+from study_models import EVERYTHING, Fixed, Walk, assert_same_bits, assert_scores, raw
 
 import fastest as fe
 from fastest.recipes import Named
 
 VERSION_1 = Path(__file__).parents[1] / "data" / "study-version-1.npz"
 VERSION_2 = VERSION_1.with_name("study-version-2.npz")
+CHECKPOINT_2 = VERSION_1.with_name("checkpoint-version-2.npz")
 
 
 class Table:
@@ -41,27 +42,41 @@ def test_a_version_1_file_opens():
     assert all(word in str(study) for word in ("A title", "bound", "A finding."))
 
 
-def tabled(trajectories, **options):
-    """The sweep of the version-2 file, which is its checkpoint after four trajectories."""
+ERRORS = np.array([[1.0, 2], [3, -2], [-1, 0], [9, 4]] * 50)
+
+
+def tabled(trajectories, spy=lambda gain, y: None, **options):
+    """The sweep of the version-2 files, which are never written again.
+
+    One is its result for four trajectories. The other is its checkpoint for 200, when an error at trajectory 48 of the
+    second point stopped it.
+    """
 
     def setup(gain):
-        return Fixed(np.array([[1.0, 2], [3, -2], [-1, 0], [9, 4]] * 5)), {
-            "raw": claiming,
-            "scaled": lambda y: gain * y,
-        }
+        return Fixed(ERRORS), {"raw": claiming, "scaled": lambda y: spy(gain, y) or gain * y}
 
     options |= {"measure": EVERYTHING, "components": {"it": [0]}, "references": {"bound": [1, 2]}}
     return fe.sweep(setup, {"gain": [2, 3]}, 2, trajectories, **options)
 
 
-def test_a_version_2_file_opens_and_resumes(tmp_path):
-    study = fe.Study.load(VERSION_2)
+@pytest.mark.parametrize(("path", "counts"), [(VERSION_2, [4, 4]), (CHECKPOINT_2, [200, 48])])
+def test_a_version_2_file_opens(path, counts):
+    study = fe.Study.load(path)
     run = study.run(gain=3)
+    assert [study.run(gain=2).trajectories, run.trajectories] == counts
     np.testing.assert_allclose([study["scaled"].mse, study.references["bound"]], [[58, 130.5], [1, 2]])
     np.testing.assert_allclose([run["raw"].nees, run["raw"].coverage], [[23 / 20, 6 / 5], [0.75, 1]])
     np.testing.assert_allclose([run.difference("scaled", "raw").mean, run["raw"].of("it").mse], [[184, 48], [23, 6]])
     np.testing.assert_allclose(run["raw"].quantile(0.5), [2, 2], rtol=0.01)
-    assert_same_bits(tabled(20, checkpoint=shutil.copy(VERSION_2, tmp_path)), tabled(20))
+
+
+def test_an_unfinished_version_2_checkpoint_resumes_where_it_stopped(tmp_path):
+    seen = []
+    resumed = tabled(200, lambda gain, y: seen.extend([gain] * len(y)), checkpoint=shutil.copy(CHECKPOINT_2, tmp_path))
+    assert (seen.count(2), seen.count(3)) == (8, 8 + 200 - 48)  # by the first eight it knows its study
+    assert_scores(resumed.run(gain=3)["scaled"], 3 * ERRORS)
+    for gain in (2, 3):
+        assert_same_bits(resumed.run(gain=gain), tabled(200).run(gain=gain))
 
 
 def test_a_saved_study_has_the_same_bits_at_exactly_the_path_given(tmp_path):

@@ -69,7 +69,8 @@ def test_a_channel_loses_and_delays_the_same_observations(fused):
     """The first is so long that its gains settle, after which the separate kernels take eight steps at a time."""
     signal = fe.cov.arma([0.9], [], 0.1)
     model = fe.SignalModel(signal, 0.5, presence=0.72, presence_again=0.8)
-    assert fused(model, 151, 64, {"filter": model.filter, "back": partial(model.filter, backward=True)})[1] == {"filter"}
+    estimators = {"filter": model.filter, "back": partial(model.filter, backward=True)}
+    assert fused(model, 151, 64, estimators)[1] == {"filter"}
     assert fused(fe.SignalModel(signal, 0.5, delay=0.2), 9, 64, {"plain": LEVEL.filter})[1] == {"plain"}
 
 

@@ -1,16 +1,16 @@
 """A sweep is the plain studies of its points, run as one."""
 
+import inspect
 import threading
 from concurrent.futures import ThreadPoolExecutor
 
 import numpy as np
 import pytest
-from hypothesis import given
-from hypothesis import strategies as st
+from hypothesis import assume, given
 from junk import JUNK, outcome_is_finite_or_a_clear_error
 from numpy.testing import assert_allclose, assert_array_equal
 from scipy import stats
-from study_models import EVERYTHING, Fixed, Walk, assert_same_bits, raw
+from study_models import EVERYTHING, Fixed, Walk, assert_same_bits, assert_scores, raw
 
 import fastest as fe
 
@@ -85,6 +85,21 @@ def test_values_may_be_words_and_the_steps_may_depend_on_them(tmp_path):
     assert (loaded["raw"].steps.tolist(), loaded.steps, loaded.run(size="long").steps) == (["a", "long"], None, 4)
 
 
+def test_the_truth_and_the_inputs_may_depend_on_the_parameters():
+    options = {"estimators": {"first": lambda y, u: y[:, 0]}, "u": lambda push: np.full(3, push)}
+    x, y = Walk().simulate(3, 50, 0, u=np.full(3, 5))
+    for truth, true in [(lambda *, push: push, 5), (lambda push: push[:, 0], x[:, 0])]:
+        study = fe.sweep(lambda push: Walk(), {"push": [1, 5]}, 3, 50, truth=truth, **options)
+        assert_scores(study.run(push=5)["first"], y[:, 0] - true)
+
+
+def test_close_values_are_told_apart_and_found_in_spite_of_rounding():
+    study = fe.sweep(setup, {"noise": [0.1 + 0.2, 0.30000001, 1 + 2**-52, 1.0]}, 2, 9)
+    for asked, index in [(0.3, 0), (0.30000001, 1), (1.0, 3)]:
+        assert study.run(noise=asked)["raw"].mse.mean() == study["raw"].mse[index]
+    assert len({line.split()[1] for line in str(study).splitlines() if line.startswith("raw")}) == 4
+
+
 def test_the_points_run_side_by_side():
     """Each estimator waits for those of two other points: in the first block, and in the only other."""
     meeting, first = threading.Barrier(3, timeout=30), threading.get_ident()
@@ -148,12 +163,36 @@ def test_an_error_in_setup_names_its_point():
         fe.sweep(lambda noise: setup(1 / noise), {"noise": [1, 0]}, 4, 20)
 
 
-@given(st.sampled_from(["setup", "parameters", "values", "steps", "trajectories", "at", "references"]), JUNK)
+class Still:
+    def simulate(self, steps, trajectories, seed, **_):
+        return np.zeros((2, trajectories, steps)).tolist()
+
+
+ARGUMENTS = [*inspect.signature(fe.sweep).parameters.keys() - {"checkpoint"}, "values", "curve"]
+
+
+@pytest.mark.parametrize("name", sorted(ARGUMENTS))
+@given(JUNK)
 def test_a_bad_argument_gets_an_error_that_names_it(name, value):
-    arguments = {"setup": lambda a: setup(1.0), "parameters": {"a": [1, 2]}, "steps": 3, "trajectories": 9}
-    wrapped = {"values": {"parameters": {"a": value}}, "references": {"references": {"bound": value}}}
-    if not (name in ("steps", "trajectories") and isinstance(value, int) and value > 3):
-        words = [name, "parameters"]
-        assert outcome_is_finite_or_a_clear_error(
-            lambda **given: [fe.sweep(**given)["raw"].mse], arguments | wrapped.get(name, {name: value}), words
-        )
+    def call(**given):
+        return [score.steps for score in fe.sweep(**given).values()]
+
+    estimators = {"raw": lambda y, u=None: y}
+    arguments = {"setup": lambda a: Still(), "parameters": {"a": [1, 2]}, "steps": 3, "trajectories": 9}
+    wrapped = {"values": {"parameters": {"a": value}}, "curve": {"references": {"bound": value}}}
+    assume(not (name in ("steps", "trajectories") and isinstance(value, int) and value > 3))
+    given = arguments | {"estimators": estimators} | wrapped.get(name, {name: value})
+    assert outcome_is_finite_or_a_clear_error(call, given, [name, "parameters", "references"])
+
+
+@given(JUNK)
+def test_a_bad_question_to_a_study_gets_an_error_that_says_what_it_has(study, value):
+    assume(not (isinstance(value, int | float) and value in GRID["noise"]))
+    for call, error, message in [
+        (lambda: study[value], KeyError, "no estimator"),
+        (lambda: study.difference(("gain=1", "raw"), ("gain=1", value)), KeyError, "no estimator"),
+        (lambda: study.of(value), ValueError, "it has 'both'"),
+        (lambda: study.run(noise=value, gain=1), ValueError, "it has noise="),
+    ]:
+        with pytest.raises(error, match=message):
+            call()
