@@ -13,16 +13,18 @@ from fastest.kernels.base import threads
 from fastest.kernels.base.lanes import WIDTH
 from fastest.kernels.base.path import select
 from fastest.kernels.fitting.build import chain, realise
-from fastest.kernels.fitting.chart import Chart
+from fastest.kernels.fitting.chart import OPEN, Chart
 from fastest.kernels.fitting.descent import advance
+from fastest.kernels.fitting.hessian import FLAT
 from fastest.kernels.fitting.state import AT_BOUND, CONVERGED, UNDETERMINED, Descent, searches
-from fastest.kernels.gradient.sweep import LOGLIK, SHRINKAGE
+from fastest.kernels.gradient.sweep import HIDDEN, LOGLIK, SHRINKAGE
 from fastest.statespace.gradient import SHRUNK, Series, swept
 from fastest.statespace.slots import Differentiator, cost, is_wide
 
 EVALUATIONS = 40  # in a typical search
 BLOCK = 512  # series; the last few of a block leave lanes empty
 BLOCK_FLOATS = 2**22
+LONGEST = 1e15  # the square of a valley's length, in its widths, beyond which its slope is rounding
 TIE = 1e-4  # a search that has converged beats one that is only so much higher
 
 
@@ -33,6 +35,7 @@ class Found(NamedTuple):
     stderr: np.ndarray
     loglik: np.ndarray
     converged: np.ndarray
+    hides: np.ndarray  # whether a diffuse state stayed unknown
 
 
 class Share(NamedTuple):
@@ -56,6 +59,12 @@ class Objective:
     @functools.cached_property
     def _sweeper(self) -> Differentiator:
         return Differentiator(self.sketch.wiring, self.share.y.shape[1], self.wide)
+
+    def budgets(self) -> np.ndarray:
+        """The evaluations that each series may take. A constant one has a maximum that is soon found, or none."""
+        y, p = self.share.y.reshape(self.count, -1), len(self.chart.shape)
+        varies = np.fmax.reduce(y, axis=1, initial=-np.inf) > np.fmin.reduce(y, axis=1, initial=np.inf)
+        return np.where(varies, 400 + 100 * p, 50 + 10 * p)
 
     def choose(self, active: np.ndarray) -> None:
         """The searches whose points will be given."""
@@ -89,8 +98,24 @@ class Pooled(Objective):
         return np.array(sums)
 
 
-def _descend(objective: Objective, z: np.ndarray) -> Descent:
-    many, active, going = searches(z), np.arange(len(z)), 0
+class Turned:
+    """The objective of some `searches`, each in coordinates w of its own: z = origin + w axes."""
+
+    def __init__(self, objective: Objective, searches: np.ndarray, origin: np.ndarray, axes: np.ndarray) -> None:
+        self.chart, self.count = objective.chart, len(searches)
+        self._objective, self._all = objective, (searches, origin, axes)
+
+    def choose(self, active: np.ndarray) -> None:
+        chosen, self._origin, self._axes = (a[active] for a in self._all)
+        self._objective.choose(chosen)
+
+    def __call__(self, w: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        f, g = self._objective(self._origin + (w[:, None] @ self._axes)[:, 0])
+        return f, np.vecdot(self._axes, g[:, None])
+
+
+def _descend(objective: Objective | Turned, z: np.ndarray, budget: np.ndarray | int) -> Descent:
+    many, active, going = searches(z, budget), np.arange(len(z)), 0
     work = np.empty((3, z.shape[1], z.shape[1]))
     while len(active):
         if going != len(active):
@@ -98,6 +123,30 @@ def _descend(objective: Objective, z: np.ndarray) -> Descent:
         going, found = len(active), objective(many.trial[active])
         active = active[: advance(many, objective.count, active, objective.chart.shape, found, work)]
     return many
+
+
+def _follow_valleys(objective: Objective, many: Descent, ended: np.ndarray) -> None:
+    """Search again along the axes of a valley that seemed flat, as that of a mean beside the calendar year does.
+
+    The result is kept if it bears the first out. A valley that bends looks far steeper along a straight line.
+    """
+    is_open = objective.chart.shape == OPEN
+    (at,), (p,) = is_open.nonzero(), is_open.shape
+    flat, curvatures = many.fate[ended][:, at] == UNDETERMINED, abs(many.H[ended][:, at, at])
+    if not (chosen := (flat.sum(axis=1) > 1) & (curvatures > 0).all(axis=1)).any():
+        return
+    ended, flat, units = ended[chosen], flat[chosen], curvatures[chosen, None] ** -0.5
+    H = many.H[np.ix_(ended, at, at)] * units * units.mT
+    values, vectors = np.linalg.eigh((H + H.mT) / 2)
+    axes, origin = np.tile(np.eye(p), (len(ended), 1, 1)), many.z[ended] * is_open
+    axes[:, at[:, None], at] = vectors.mT * units / np.sqrt(np.maximum(abs(values), 1 / LONGEST))[..., None]
+    again = _descend(Turned(objective, ended, origin, axes), many.z[ended] - origin, 20 * p)
+    C = axes.mT @ again.C @ axes
+    length = C[:, at, at] / units[:, 0] ** 2
+    kept = (~flat | ((length > 0.01 / FLAT) & (length < LONGEST))).all(axis=1) & (again.numbers["phase"] == CONVERGED)
+    kept &= (again.fate[:, at] != UNDETERMINED).all(axis=1)
+    for field, new in ((many.z, origin + (again.z[:, None] @ axes)[:, 0]), (many.C, C), (many.fate, again.fate)):
+        field[ended[kept]] = new[kept]
 
 
 def _errors(slopes: np.ndarray, C: np.ndarray, fate: np.ndarray) -> np.ndarray:
@@ -112,15 +161,19 @@ def _errors(slopes: np.ndarray, C: np.ndarray, fate: np.ndarray) -> np.ndarray:
 def _best(objective: Objective, size: int) -> Found:
     """The highest maximum of each series."""
     count, starts = objective.count, objective.share.starts
-    many = _descend(objective, unbounded(objective.chart, starts.reshape(-1, starts.shape[-1])))
+    z = unbounded(objective.chart, starts.reshape(-1, starts.shape[-1]))
+    many = _descend(objective, z, np.tile(objective.budgets(), len(starts)))
     converged = many.numbers["phase"] == CONVERGED
     best = (many.numbers["f"] - TIE * converged).reshape(-1, count).argmin(axis=0) * count + np.arange(count)
+    if (many.fate == UNDETERMINED).any():
+        _follow_valleys(objective, many, best[converged[best]])
     objective.choose(best)
     objective(many.z[best])
     converged = converged[best] & (objective.swept[:, SHRINKAGE] >= SHRUNK)
     stderr = _errors(objective.results[:, -size:, 1:], many.C[best], many.fate[best])
     stderr[~converged] = np.nan
-    return Found(many.z[best], stderr, objective.swept[:, LOGLIK] + objective.share.constant, converged)
+    loglik = objective.swept[:, LOGLIK] + objective.share.constant
+    return Found(many.z[best], stderr, loglik, converged, objective.swept[:, HIDDEN] > 0)
 
 
 @np.errstate(all="ignore")
@@ -134,7 +187,7 @@ def fit_each(sketch: Sketch, chart: Chart, series: Series, shares: Callable[[sli
     """`shares` divides a block of the series."""
     count, steps, sensors, _ = series.data.table.shape
     wide, p = is_wide(sketch.wiring, count, steps), len(chart.shape)
-    found = Found(np.empty((count, p)), np.empty((count, size)), np.empty(count), np.empty(count, bool))
+    found = Found(np.empty((count, p)), np.empty((count, size)), np.empty(count), *np.empty((2, count), bool))
     floats = steps * (sensors + sketch.wiring.size.inputs) + (sketch.results + 2 * p) * (p + 1) + sketch.own.shape[1]
     nanoseconds = EVALUATIONS * cost(sketch.wiring, steps) * (1 if wide else 4)
 

@@ -18,9 +18,9 @@ from fastest.fitting.regressions import MOVES, PRIOR, SENSORS, improved
 from fastest.kernels.base import threads
 from fastest.kernels.base.lanes import WIDTH
 from fastest.kernels.base.path import select
-from fastest.kernels.gradient.sweep import EXACT, FREEDOM, GRADIENT, LOGLIK
+from fastest.kernels.gradient.sweep import EXACT, FREEDOM, GRADIENT, HIDDEN, LOGLIK
 from fastest.statespace.engine import StateSpaceEngine
-from fastest.statespace.gradient import VECTORS, Series, by_name, series, swept, used_slots
+from fastest.statespace.gradient import FADED, VECTORS, Series, by_name, has_faded, series, swept, used_slots
 from fastest.statespace.model import StateSpace
 from fastest.statespace.slots import MARKS, Prior, Slots, Tables, cost, is_wide, prior_of, tables_of
 
@@ -36,6 +36,13 @@ class Learned(NamedTuple):
     loglik: Values
     history: np.ndarray
     converged: Values
+
+    def __repr__(self) -> str:
+        if self.history.ndim > 1:
+            verdict = f"{len(self.history):,} series, {np.sum(self.converged):,} converged"
+        else:
+            verdict = f"log-likelihood {self.loglik:.4f}, {'converged' if self.converged else 'NOT converged'}"
+        return f"{self.model!r}\n{verdict} after {self.history.shape[-1] - 1:,} iterations"
 
 
 def _lifted(table: np.ndarray) -> np.ndarray:
@@ -88,6 +95,7 @@ class Ascent(NamedTuple):
     learned: Tables
     history: np.ndarray
     converged: np.ndarray
+    hides: bool  # whether some data leave a diffuse state unknown
 
 
 def _rows(tables: Tables, rows: np.ndarray | slice) -> Tables:
@@ -135,7 +143,7 @@ def _ascend(
         converged[active] = is_sound & (gain > -ROUNDING) & (abs(gain) < tolerance)
         going = taken & ~converged[active]
         tick(1)
-    return Ascent(learned, np.transpose(history), converged)
+    return Ascent(learned, np.transpose(history), converged, bool(first[first[:, FREEDOM] > 0, HIDDEN].any()))
 
 
 def _argument(name: str, table: np.ndarray, model: StateSpace, marks: np.ndarray, each: bool) -> Numbers:
@@ -218,6 +226,8 @@ def em(
     if not np.isfinite(history).all(axis=1).any():
         model.loglik(y, u=u)  # which tells what is wrong
         raise EstimationError("the log-likelihood of model overflows float64: use other units")
+    if any(part.hides for part in parts) and has_faded(history[:, 0].sum(), np.sum(model.loglik(y, u=u))):
+        raise EstimationError(f"EM cannot begin, because {FADED}")
     converged = np.concatenate([part.converged for part in parts])
     learned = {name: np.concatenate([part.learned[name] for part in parts]) for name in free}
     model = model.replace(

@@ -8,7 +8,9 @@ import numpy as np
 from fastest.core.arguments import Numbers, finite, position, real
 from fastest.core.model import engine_of
 from fastest.core.varying import stands_in
+from fastest.fitting.moments import differenced
 from fastest.fitting.region import Polynomial, Region, to_partial
+from fastest.kernels.gradient.forward import RESOLUTION
 from fastest.statespace.gradient import series
 from fastest.statespace.model import StateSpace
 from fastest.tracing.tracers import Traced
@@ -31,6 +33,11 @@ class Family:
     inputs: int
     _variances: int  # the last parameters
     _polynomials: tuple[Polynomial, ...] = ()
+
+    @property
+    def _differences(self) -> list[int]:
+        """The lags of differences that remove only what the diffuse states explain."""
+        raise NotImplementedError
 
     def _model(self, params: Traced) -> StateSpace:
         raise NotImplementedError
@@ -79,6 +86,20 @@ def guesses(family: Family, y: np.ndarray, u: np.ndarray | None) -> np.ndarray:
     found = np.array(family._guesses(np.where(abs(y[..., 0, 0]) < np.inf, y[..., 0, 0], np.nan), u))
     is_variance = typical(family) > 0
     return np.where((abs(found) < np.inf) & ((found > 0) | ~is_variance), found, typical(family))
+
+
+@np.errstate(all="ignore")
+def telling(family: Family, u: np.ndarray | None) -> np.ndarray | None:
+    """The table u, with zeros for an input that the diffuse states explain, as a level does a constant.
+
+    The likelihood is the same, but rounding no longer lends that input a slope.
+    """
+    if u is None or u.shape[-3] <= sum(family._differences):
+        return u
+    rows = u.reshape(-1, *u.shape[-3:])
+    size, left = (abs(a).max(axis=1, keepdims=True) for a in (rows, differenced(rows, family._differences)))
+    explained = left <= RESOLUTION * size
+    return np.where(explained, 0.0, rows).reshape(u.shape) if explained.any() else u
 
 
 @np.errstate(all="ignore")

@@ -12,16 +12,16 @@ from fastest.core.errors import failures_are_counted, is_muted, setting, warn
 from fastest.core.model import Model, engine_of
 from fastest.fitting import compiled
 from fastest.fitting.compiled import Share
-from fastest.fitting.family import Family, guesses, region_of, require_valid, shortcut, typical
+from fastest.fitting.family import Family, guesses, region_of, require_valid, shortcut, telling, typical
 from fastest.fitting.plain import fit_plainly, side_by_side
 from fastest.fitting.progress import counting
 from fastest.fitting.region import Region, charted, unbounded
-from fastest.fitting.result import Fit, named
+from fastest.fitting.result import Fit, Fitted, named
 from fastest.fitting.sketch import Build, Sketch, real_engine
 from fastest.fitting.surface import NO_MODEL
 from fastest.kernels.base.path import select
 from fastest.kernels.fitting.chart import Chart
-from fastest.statespace.gradient import Series, series
+from fastest.statespace.gradient import Series, has_faded, series
 from fastest.tracing.tape import Untraceable
 
 NEARLY_ZERO = 1e-9
@@ -127,7 +127,8 @@ def _sketched(problem: Problem, model: object) -> tuple[Sketch, Series]:
         raise Untraceable("bounds fix every parameter")
     if isinstance(build, Family):
         sketch = _family_sketch(build, region)
-        return sketch, series(sketch.engine, y, u, "fit")
+        data = series(sketch.engine, y, u, "fit")
+        return sketch, data._replace(u=telling(build, data.u))
     data = series(real_engine(model), y, u, "fit")
     return Sketch(build, region, _point(problem), model, data.data.steps), data
 
@@ -157,14 +158,14 @@ def _chart(problem: Problem) -> Chart:
     return charted(low, high, np.zeros((1, len(low))) if problem.start is None else problem.start)
 
 
-def _plainly(problem: Problem, x: np.ndarray, y: Numbers, u: Numbers, row: int | None = None) -> Fit:
+def _loglik(model: Fitted, y: Numbers, u: Numbers, row: int | None = None) -> float:
     """A model with `per_trajectory` parameters gives a likelihood for each, of which `row` is wanted."""
+    values = np.asarray(model.loglik(y, **({} if u is None else {"u": u})))
+    return float(values.sum() if row is None or not values.ndim else values[row])
 
-    def loglik(model: Model) -> float:
-        values = np.asarray(model.loglik(y, **({} if u is None else {"u": u})))
-        return float(values.sum() if row is None or not values.ndim else values[row])
 
-    return fit_plainly(problem.build, loglik, problem.region, x)
+def _plainly(problem: Problem, x: np.ndarray, y: Numbers, u: Numbers, row: int | None = None) -> Fit:
+    return fit_plainly(problem.build, lambda model: _loglik(model, y, u, row), problem.region, x)
 
 
 def _together(problem: Problem, model: object) -> Fit:
@@ -181,14 +182,16 @@ def _together(problem: Problem, model: object) -> Fit:
     if (short := shortcut(problem.build, share.y, share.u)) and short.serves.all():
         smaller = _family_sketch(short.family, problem.region)
         share = Share(smaller, share.rows, short.y, short.u, starts, count * short.constant)
-    z, stderr, loglik, converged = (a[0] for a in compiled.fit_together(share, chart, size))
+    z, stderr, loglik, converged, hides = (a[0] for a in compiled.fit_together(share, chart, size))
+    params = share.sketch.at(chart, z[None])[0, -size:].copy()
+    if converged and hides and not isinstance(problem.build, Family):
+        converged = not has_faded(loglik, _loglik(problem.build(params.copy()), problem.y, problem.u))
     if not converged:
         refuse_infinity(data.data.given)
     if not isinstance(problem.build, Family) and (not converged or np.isinf(stderr).any()):
         other = _plainly(problem, starts[0, 0], problem.y, problem.u)
         if not converged or (other.converged and other.loglik > loglik - compiled.TIE):
             return other._replace(converged=other.converged and not np.isnan(data.data.table).all())
-    params = share.sketch.at(chart, z[None])[0, -size:].copy()
     return Fit(params, stderr, problem.build(params.copy()), float(loglik), bool(converged))
 
 
@@ -199,15 +202,19 @@ def _require_rows(problem: Problem, lead: tuple[int, ...], shape: tuple[int, ...
         raise ValueError(f"start must have one row for each of the {lead[0]} series; got {len(problem.start)}")
 
 
+def _inputs(problem: Problem, row: int) -> np.ndarray | None:
+    u = None if problem.u is None else numbers("u", problem.u)
+    return u if u is None or u.ndim < 3 else u[row % len(u)]
+
+
 def _one_by_one(problem: Problem, y: np.ndarray, rows: np.ndarray) -> dict[int, Fit]:
     """The fits of these series, but for those whose start has no likelihood."""
-    u, fits, errors = None if problem.u is None else numbers("u", problem.u), {}, []
+    fits, errors = {}, []
     with counting(len(rows)) as add:
         for done, i in enumerate(rows):
-            inputs = u if u is None or u.ndim < 3 else u[i % len(u)]
             try:
                 with setting(is_muted, is_muted.get() or done > 0):
-                    fits[i] = _plainly(problem, _point(problem, i), y[i], inputs, i)
+                    fits[i] = _plainly(problem, _point(problem, i), y[i], _inputs(problem, i), i)
             except NO_MODEL as error:
                 errors.append(error)
             add(1)
@@ -254,6 +261,9 @@ def _each(problem: Problem, model: object) -> Fit:
     found = compiled.fit_each(sketch, chart, data, functools.partial(_shares, problem, sketch, data), size)
     results = sketch.at(chart, found.z)
     if not isinstance(problem.build, Family):  # a series that varies has a maximum, which the other search may reach
+        for i in np.flatnonzero(found.converged & found.hides):
+            loglik = _loglik(problem.build(results[i, -size:].copy()), y[i], _inputs(problem, i), i)
+            found.converged[i] = not has_faded(found.loglik[i], loglik)
         stuck = [i for i in np.flatnonzero(~found.converged) if len(np.unique(y[i][np.isfinite(y[i])])) > 1]
         with contextlib.suppress(*NO_MODEL), setting(is_muted, True):
             for i, fit in _one_by_one(problem, y, np.array(stuck, int)).items():

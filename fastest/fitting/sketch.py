@@ -1,5 +1,6 @@
 """Tracing `build`: which numbers of its state-space model move with the parameters, and a program for them."""
 
+import dis
 from collections.abc import Callable
 from typing import NamedTuple
 
@@ -12,6 +13,7 @@ from fastest.core.model import engine_of
 from fastest.core.sizes import Sizes
 from fastest.core.varying import Varying, is_tracing
 from fastest.fitting.region import Region
+from fastest.fitting.surface import NO_MODEL
 from fastest.kernels.base.threads import blocks
 from fastest.kernels.fitting.build import Builder, realise
 from fastest.kernels.fitting.chart import Chart
@@ -101,13 +103,28 @@ class Moving:
         return found
 
 
+def _is_deliberate(error: Exception, build: Build) -> bool:
+    """Whether it comes from a `raise` in the module of `build`, and so not from a function that refuses stand-ins."""
+    last = error.__traceback__
+    assert last
+    while last.tb_next:
+        last = last.tb_next
+    is_raise = dis.opname[last.tb_frame.f_code.co_code[last.tb_lasti]] == "RAISE_VARARGS"
+    return is_raise and last.tb_frame.f_globals.get("__name__") == getattr(build, "__module__", None)
+
+
 def _traced(build: Build, region: Region, x: np.ndarray, moving: Moving) -> Trace:
     """A run that shows more entries to move is of no further use, so it is repeated."""
     transform = region.params
 
     def function(x: Traced, t: Traced, u: Traced) -> list[Traced]:
         params = transform(x)
-        return moving(build(params.copy()), params)
+        try:
+            return moving(build(params.copy()), params)
+        except NO_MODEL as error:
+            if not _is_deliberate(error, build):
+                raise
+            return [np.nan] * (moving.count + len(params))
 
     def probes() -> list[Point]:
         normal, size = np.random.default_rng(0).normal, np.where(x == 0, 1.0, abs(x))

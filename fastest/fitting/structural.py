@@ -41,6 +41,10 @@ class Structural(Family):
         inputs = [f"input{j + 1}" for j in range(self.inputs)]
         return (*inputs, "noise", "level", *["slope"] * self.slope, *["seasonal"] * (self.seasonal is not None))
 
+    @property
+    def _differences(self) -> list[int]:
+        return [int(self.seasonal) if self.seasonal and not self.harmonics else 1] + [1] * self.slope
+
     def _seasons(self) -> list[np.ndarray]:
         """The blocks of F. The first state of each is observed."""
         if self.seasonal is None:

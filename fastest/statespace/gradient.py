@@ -16,7 +16,7 @@ from fastest.kernels.base import threads
 from fastest.kernels.base.lanes import WIDTH
 from fastest.kernels.base.matrix import EPSILON
 from fastest.kernels.base.path import select
-from fastest.kernels.gradient.sweep import EXACT, GRADIENT, LOGLIK, SHRINKAGE, Wiring
+from fastest.kernels.gradient.sweep import EXACT, GRADIENT, HIDDEN, LOGLIK, SHRINKAGE, Wiring
 from fastest.statespace.engine import StateSpaceEngine
 from fastest.statespace.slots import (
     COVARIANCES,
@@ -32,6 +32,7 @@ from fastest.statespace.slots import (
 )
 
 SHRUNK = 1e-10  # a variance that is this share of an earlier one has inherited too much of its rounding
+FADED = "a diffuse state dies away before y shows it: drop the leading gaps, or give that state a finite P0"
 VECTORS = ("x0", "state_offset", "obs_offset")
 
 
@@ -71,6 +72,11 @@ def used_slots(shared: np.ndarray, slots: np.ndarray, own: np.ndarray) -> np.nda
     return used
 
 
+def has_faded(found: Values, loglik: Values) -> Values:
+    """Whether the kernel, which `found` this, has taken for hidden a diffuse state that `loglik` still sees."""
+    return abs(found - loglik) > 1e-6 * (1 + abs(loglik))
+
+
 def by_name(slots: Slots, results: np.ndarray) -> Tables:
     """The gradient's tables, (trajectories, steps, rows, columns), from results that want every slot."""
     found = {}
@@ -93,13 +99,15 @@ def loglik_gradient(
     results = swept(wiring, own, data.table, inputs, is_wide(wiring, len(data.table), data.steps))
     loglik, shrinkage = results[:, LOGLIK].reshape(data.lead), results[:, SHRINKAGE].min(initial=1.0)
     is_finite = np.isfinite(results).all()
-    if not is_finite or shrinkage < SHRUNK or results[:, EXACT].any():
+    if not is_finite or shrinkage < SHRUNK or results[:, [EXACT, HIDDEN]].any():
         loglik = np.asarray(model.loglik(y, u=u))  # which takes more care, and tells what is wrong
         if not is_finite:
             raise EstimationError("the gradient of the log-likelihood overflows float64: use other units")
         if shrinkage < SHRUNK:
-            digits = max(int(math.log10(shrinkage / EPSILON)), 0)
+            digits = int(math.log10(max(shrinkage / EPSILON, 1)))
             warn(f'the gradient has only about {digits} right digits: in place of a huge P0, use P0="diffuse"')
+        elif (has_faded(results[:, LOGLIK], loglik.ravel()) & (results[:, HIDDEN] > 0)).any():
+            raise EstimationError(f"the gradient is lost, because {FADED}")
     absent = ("B", "D") * (not engine.inputs) + ("P0",) * bool(prior.stationary or tables[MARKS].any())
     gradient = {}
     for name, table in by_name(slots, results).items():

@@ -101,6 +101,8 @@ def test_build_is_not_called_for_each_series():
 
         def build(params):
             calls[-1] += 1
+            if params[1] > 100 * params[0] + 100:
+                raise ValueError("no model")
             return level(params)
 
         fe.fit(build, walks(count), [1, 1], each=True)

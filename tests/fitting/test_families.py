@@ -112,6 +112,35 @@ def test_a_root_on_the_unit_circle_is_at_a_bound():
     assert "at a bound" in repr(result).splitlines()[1]
 
 
+def test_two_roots_on_the_unit_circle_are_a_maximum_too():
+    y = np.random.default_rng(0).standard_t(4, size=(60, 30))
+    result = fe.fit(arima((2, 0, 2), mean=True), y, each=True)
+    at_corner = abs(result.params[:, 3:5] - [0, -1]).max(axis=1) < 1e-3
+    assert at_corner.any()
+    assert result.converged[at_corner].all()
+
+
+@pytest.mark.parametrize("clock", [lambda k: 2000 + k / 365, lambda k: 1.7e9 + 60 * k], ids=["years", "seconds"])
+def test_a_mean_beside_the_date_has_the_errors_of_least_squares(clock):
+    k = np.arange(200.0)
+    y, x = 0.02 * k + np.random.default_rng(0).normal(size=200), clock(k)
+    result, centred = fe.fit(arima((0, 0, 0), mean=True, inputs=1), y, [0, 0, 1], u=x), x - x.mean()
+    slope = centred @ y / (centred @ centred)
+    variance = (y - slope * centred).var()
+    assert_allclose(result.params, [y.mean() - slope * x.mean(), slope, variance], rtol=1e-5)
+    assert_allclose(result.stderr[:2] ** 2, variance / (centred @ centred) * np.array([np.mean(x**2), 1]), rtol=1e-3)
+
+
+@pytest.mark.parametrize("family", [structural(slope=True, inputs=2), arima((0, 2, 1), inputs=2)])
+def test_inputs_that_tell_nothing_new_are_undetermined_and_change_nothing(family):
+    y, u = with_gaps_and_inputs()
+    alone = fe.fit(family, y, u=u * [1, 0])
+    for other, unknown in ((0.1 * np.arange(60) + 7, [1]), (u[:, 0], [0, 1])):
+        result = fe.fit(family, y, u=np.column_stack([u[:, 0], other]))
+        assert_allclose([result.params[:2].sum(), result.loglik], [alone.params[0], alone.loglik], rtol=1e-5)
+        assert_array_equal(np.flatnonzero(np.isinf(result.stderr)), unknown)
+
+
 def test_a_family_obeys_a_start_and_bounds():
     family, y = arima((2, 0, 0), mean=True), NILE
     assert family.start(y).shape == (4,)

@@ -126,6 +126,27 @@ def test_parameters_that_the_data_do_not_determine_have_infinite_errors():
     assert (result.stderr[1:] > 1e5).all()
 
 
+def test_a_flat_valley_that_bends_is_undetermined_too():
+    result = fe.fit(
+        lambda p: fe.StateSpace(0.0, 0.0, 0.0, p[2], P0=0.0, obs_offset=p[0] * p[1]), NILE[None], [9, 7, 1], each=True
+    )
+    assert_allclose([result.params[0, :2].prod(), result.params[0, 2]], [NILE.mean(), NILE.var()], rtol=1e-6)
+    assert np.isinf(result.stderr[0, :2]).all()
+
+
+@pytest.mark.parametrize("each", [False, True])
+def test_a_diffuse_state_that_dies_away_unseen_still_counts(each):
+    def decaying(params):
+        return fe.StateSpace(0.5, 1.0, params[0], 0.0, P0="diffuse")
+
+    y = np.concatenate([np.full(600, np.nan), NILE[:20]])
+    result = fe.fit(decaying, y[None], [1.0], each=each)
+    assert_allclose(result.params, np.mean((NILE[1:20] - NILE[:19] / 2) ** 2), rtol=1e-4)
+    for call in (decaying([1.0]).loglik_gradient, lambda y: fe.em(decaying([1.0]), y, ["Q"])):
+        with pytest.raises(fe.EstimationError, match="dies away"):
+            call(y)
+
+
 def test_a_signal_model_is_fitted_like_its_state_space_twin():
     y = (NILE - NILE.mean()) / 100
     signal = fe.fit(lambda p: fe.SignalModel(fe.cov.arma([p[0]], [], p[1]), p[2]), y, [0.5, 1, 1])

@@ -164,6 +164,11 @@ def test_a_huge_prior_says_how_many_digits_are_left():
         fe.StateSpace(1.0, 1.0, 1.0, 1.0, P0=1e12).loglik_gradient(np.arange(5.0))
 
 
+def test_a_variance_that_has_lost_all_its_digits_says_so():
+    with pytest.warns(RuntimeWarning, match="about 0 right digits"):
+        fe.StateSpace(1.0, 1.0, 1e-300, 1e-300, P0=1e100).loglik_gradient(np.zeros(3))
+
+
 def test_a_complex_model_is_refused():
     with pytest.raises(TypeError, match="real models"):
         fe.StateSpace(0.5j, 1.0, 1.0, 1.0, P0=1.0).loglik_gradient([1.0])

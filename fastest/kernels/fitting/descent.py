@@ -149,8 +149,8 @@ def advance(
         for i in range(p):
             f = f if abs(f) + abs(gradients[a, i]) < np.inf else np.inf
         me = one.numbers[0]
-        me.phase, me.evaluations = _advance(one, shapes, f, gradients[a], work), me.evaluations + 1
-        if me.phase < FINISHING and me.evaluations > 400 + 100 * p:
+        me.phase, me.budget = _advance(one, shapes, f, gradients[a], work), me.budget - 1
+        if me.phase < FINISHING and me.budget < 0:
             me.phase = STALLED
         for rival in range(s % series, len(many.z), series):
             if me.phase == STEPPING and _is_overtaken(many, s, rival):

@@ -131,8 +131,11 @@ def judge(one: Descent, shapes: np.ndarray, work: np.ndarray) -> int:
     M, V, units = work[0], work[1], work[2, 0]
     for i in range(p):
         curvature = abs(one.H[i, i]) if one.H[i, i] else one.g[i] ** 2
-        units[i] = 1 / math.sqrt(curvature) if curvature else 0.0
+        is_moot = shapes[i] == BOX and curvature + abs(one.g[i]) < LEFT_TO_GAIN / 10  # from one bound to the other
+        units[i] = 1 / math.sqrt(curvature) if curvature and not (is_moot and me.central) else 0.0
     asymmetry = _axes(one.H, units, M, V)
+    for i in range(p):
+        M[i, i] += units[i] == 0
     doubt = min((FLAT if me.central else 1e-5) + asymmetry, 0.1)
     left, squares, lowest, slope_there = 0.0, 0.0, 0, 0.0
     for k in range(p):

@@ -13,7 +13,7 @@ INSIDE, AT_BOUND, UNDETERMINED = range(3)  # what became of a parameter
 NUMBERS = np.dtype(
     [
         ("phase", np.int64),
-        ("evaluations", np.int64),
+        ("budget", np.int64),  # the evaluations that are left
         ("f", float),  # the value at z
         ("left", float),  # how far that is thought to be above the minimum
         ("judged", float),  # the value when the Hessian was last measured
@@ -45,10 +45,11 @@ class Descent(NamedTuple):
     C: np.ndarray  # its inverse, as updated; in the end the covariance of z
 
 
-def searches(z: np.ndarray) -> Descent:
+def searches(z: np.ndarray, budget: np.ndarray | int) -> Descent:
     """Those that start at the rows of z."""
     count, p = z.shape
     numbers = np.zeros(count, NUMBERS)
+    numbers["budget"] = budget
     numbers["f"] = numbers["left"] = numbers["judged"] = np.inf
     h = 2e-6 * np.where(z == 0, 1.0, abs(z))
     g, step, g_short, fate = np.zeros((4, count, p))

@@ -34,6 +34,7 @@ class Filtered(NamedTuple):
     shrinkage: Number  # the least share of a sensor's largest variance that was left to a later innovation
     exact: Number  # not zero if an observed entry had no variance, or none to speak of
     freedom: Number  # the observed entries, less those that went to determine δ
+    hidden: Number  # the directions of δ that none did
     folded: Number  # the step after which δ was
     columns: int  # the steps in which any lane had columns for δ
 
@@ -119,4 +120,4 @@ def forward(room: Grids, lists: Lists, size: Dimensions, y: Table, u: Table, fir
                 folded = choose(ready, float(k), folded)
             low, columns = 0 if some(waiting) else d, k + 1
     loglik = -0.5 * (total + logarithm(product) + math.log(math.tau) * count)
-    return Filtered(loglik, shrinkage, exact, count - rank, folded, columns)
+    return Filtered(loglik, shrinkage, exact, count - rank, float(d) - rank, folded, columns)
