@@ -261,7 +261,7 @@ def _each(problem: Problem, model: object) -> Fit:
     found = compiled.fit_each(sketch, chart, data, functools.partial(_shares, problem, sketch, data), size)
     results = sketch.at(chart, found.z)
     if not isinstance(problem.build, Family):  # a series that varies has a maximum, which the other search may reach
-        for i in np.flatnonzero(found.converged & found.hides):
+        for i in np.flatnonzero(found.converged & found.hides).tolist():
             loglik = _loglik(problem.build(results[i, -size:].copy()), y[i], _inputs(problem, i), i)
             found.converged[i] = not has_faded(found.loglik[i], loglik)
         stuck = [i for i in np.flatnonzero(~found.converged) if len(np.unique(y[i][np.isfinite(y[i])])) > 1]
