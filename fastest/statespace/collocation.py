@@ -21,6 +21,8 @@ TAIL = 6  # the highest coefficients, which must vanish
 TOLERANCE = 1e-11
 TURN = 4.0  # the most that the rate of A times the length of a piece may be
 TINY = np.finfo(float).tiny  # smaller numbers have fewer digits
+GLIMPSE = 2.0**-12  # of a step: over so little of it, a function is smooth but for its rounding
+ROUNDING = 1e-6  # the most that may be taken for that, relative to the largest entry of the matrix
 DEEPEST = 80  # halvings
 BLOCK_NUMBERS = 1 << 14  # of one matrix for each piece that is in hand
 
@@ -49,6 +51,15 @@ def _rule() -> _Rule:
 
 def _over_points(weights: np.ndarray, values: np.ndarray) -> np.ndarray:
     return np.tensordot(weights, values, axes=1)
+
+
+def _tail(values: np.ndarray) -> np.ndarray:
+    """The size of the highest coefficients, on a first axis of length 1."""
+    return abs(_over_points(_rule().tail, values)).max(axis=0, keepdims=True)
+
+
+def _entries(matrices: list[np.ndarray]) -> np.ndarray:
+    return np.concatenate([a.reshape(*a.shape[:2], -1) for a in matrices], axis=-1)
 
 
 def _collocated(A: np.ndarray, Q: np.ndarray, B: np.ndarray) -> Integrals:
@@ -85,6 +96,21 @@ class Integrator:
         self._block = max(BLOCK_NUMBERS // n**2, 1)
         self._allowance = 2**18 + 1024 * steps
 
+    def _sampled(self, start: np.ndarray, length: np.ndarray) -> list[np.ndarray]:
+        """A, Q and B at the points of these pieces."""
+        times = start + length * _rule().points[:, None]
+        samples = [sample(times.ravel()) for sample in self._samplers]
+        return [a.reshape(*times.shape, *a.shape[1:]) for a in samples]
+
+    def _rounding(self, start: np.ndarray, length: np.ndarray) -> np.ndarray:
+        """The noise in each entry, which no halving removes. Some entries of R D Rᵀ may be nothing else."""
+        glimpses = []
+        for place in (0.382, 0.764):  # two, since one may hold a jump
+            matrices = self._sampled(start + place * length, GLIMPSE * length)
+            bounds = [ROUNDING * abs(a).max(axis=(0, 2, 3), keepdims=True) for a in matrices]
+            glimpses.append(_entries([np.minimum(_tail(a), most) for a, most in zip(matrices, bounds, strict=True)]))
+        return np.minimum(*glimpses)[0]
+
     def over(self, start: np.ndarray, length: np.ndarray, sizes: np.ndarray | None = None, depth: int = 0) -> Integrals:
         """`sizes` holds, for each piece, about the integral over its step of the modulus of each entry."""
         if (count := len(start)) > self._block:
@@ -97,14 +123,14 @@ class Integrator:
                 f"A, Q and B cannot be integrated near t = {start[0]:.6g}: they are too rough or unbounded there, or "
                 "A is too stiff for so long a step"
             )
-        times = start + length * _rule().points[:, None]
-        samples = [sample(times.ravel()) for sample in self._samplers]
-        A, Q, B = (a.reshape(*times.shape, *a.shape[1:]) for a in samples)
-        entries = np.concatenate([a.reshape(POINTS, count, -1) for a in (A, Q, B)], axis=-1) * length[:, None]
+        A, Q, B = matrices = self._sampled(start, length)
+        entries = _entries(matrices) * length[:, None]
         if not np.isfinite(entries).all():
             raise EstimationError(f"A, Q or B, times dt, overflows near t = {start[0]:.6g}: use other units")
         sizes = np.maximum(abs(entries[1:-1]).max(axis=0), 0.0 if sizes is None else sizes)
-        smooth = (abs(_over_points(_rule().tail, entries)) <= TOLERANCE * np.maximum(sizes, TINY)).all(axis=(0, 2))
+        smooth = (_tail(entries) <= TOLERANCE * np.maximum(sizes, TINY)).all(axis=(0, 2))
+        if not depth and (rough := ~smooth).any():
+            sizes[rough] += 4 * self._rounding(start[rough], length[rough]) * length[rough, None] / TOLERANCE
         turns = abs(np.linalg.eigvals(abs(A).max(axis=0))).max(axis=1) * length / TURN
         constant = (entries == entries[0]).all(axis=(0, 2)) & np.isfinite(abs(A[0]).sum(axis=(1, 2)) * length)
         ready = smooth & (turns <= 1)

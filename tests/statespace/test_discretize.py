@@ -65,6 +65,21 @@ def test_a_jump_counts_from_where_it_is(jump):
     assert_allclose([F, Q, B], [[1, 1], 3 * after, 1 + after], atol=1e-10)
 
 
+def test_entries_that_are_nothing_but_rounding_are_not_chased():
+    def turned(t):
+        R = np.array([[math.cos(t), -math.sin(t)], [math.sin(t), math.cos(t)]])
+        return R @ (0.3 * np.eye(2)) @ R.T
+
+    F, Q, _ = fe.discretize(lambda t: -turned(t), turned, 2.0)
+    assert_allclose([F, Q], np.multiply.outer([math.exp(-0.6), -math.expm1(-1.2) / 2], np.eye(2)), atol=1e-14)
+
+
+def test_a_function_is_integrated_to_the_digits_that_it_has():
+    assert_allclose(fe.discretize(0, lambda t: np.float32(math.exp(t)), 1.0).Q, math.e - 1, 1e-7)
+    assert_allclose(fe.discretize(0, 0, 1.0, math.sin, start=2.0**31).B, math.cos(2**31) - math.cos(2**31 + 1), 1e-6)
+    assert_allclose(fe.discretize(0, 0, 1.0, lambda t: 2 + math.cos(3e3 * t)).B, 2 + math.sin(3e3) / 3e3, 1e-11)
+
+
 def test_a_stiff_rate_that_varies_is_followed():
     F, Q, _ = fe.discretize(lambda t: -1e3 * (1 + t), 1.0, 1.0)
     assert F == 0
