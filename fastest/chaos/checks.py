@@ -97,12 +97,6 @@ def points(name: str, value: Numbers, branches: np.ndarray) -> np.ndarray:
     return np.asarray(np.clip(x, low, high))
 
 
-def with_steps(name: str, array: np.ndarray) -> np.ndarray:
-    if not array.ndim:
-        raise ValueError(f"{name} must have shape (..., T); got one number")
-    return array
-
-
 def _is_bare(table: Numbers) -> bool:
     """Whether it is a pandas table with no labels at all, which the maps have always read as the array in it."""
     if not is_from(table, "pandas", "DataFrame") or table.shape[1] < 2:
@@ -110,8 +104,16 @@ def _is_bare(table: Numbers) -> bool:
     return all(is_from(axis, "pandas", "RangeIndex") and axis.name is None for axis in table.axes)
 
 
+def series(name: str, value: Numbers) -> np.ndarray:
+    """(..., T), from an array or a table."""
+    array = reals(name, value if _is_bare(value) else scalar_series(name, value))
+    if not array.ndim:
+        raise ValueError(f"{name} must have shape (..., T); got one number")
+    return array
+
+
 def observations(value: Numbers, branches: np.ndarray) -> np.ndarray:
-    y = with_steps("y", reals("y", value if _is_bare(value) else scalar_series("y", value)))
+    y = series("y", value)
     limit = _FARTHEST * (branches["high"].item(0) - branches["low"].item(0))
     if y.size and (np.fmax.reduce(y, None) > limit or np.fmin.reduce(y, None) < -limit):
         refuse_infinity(y)

@@ -141,7 +141,7 @@ class Map(Immutable):
         >>> fe.chaos.tent(2).itinerary([0.3, 0.6, 0.8, 0.4])
         array([0, 1, 1])
         """
-        sequence = checks.with_steps("sequence", checks.points("sequence", sequence, self._branches))
+        sequence = checks.points("sequence", checks.series("sequence", sequence), self._branches)
         return self._locate(sequence[..., :-1])
 
     def region(self, itinerary: Numbers, at: int = 0) -> tuple[float, float] | None:
@@ -253,7 +253,7 @@ class Map(Immutable):
         >>> fe.chaos.tent(2).crlb([0.3, 0.6, 0.8], noise=21)
         array([ 1.,  4., 16.])
         """
-        sequence = checks.with_steps("sequence", checks.points("sequence", sequence, self._branches))
+        sequence = checks.points("sequence", checks.series("sequence", sequence), self._branches)
         noise, out = checks.noise_variance(noise), empty(sequence.shape)
         if out.size:
             nanoseconds = (self._step_time + 20) * out.shape[-1]

@@ -39,6 +39,9 @@ CALLS = {
     "signal": lambda y: fe.SignalModel(fe.cov.exponential(1, 2), 0.5).filter(y).mean,
     "stationary": lambda y: fe.Stationary(0.5 ** np.arange(5)).predict(y).mean,
     "chaos": lambda y: fe.chaos.tent(2).estimate(y).sequence,
+    "itinerary": fe.chaos.tent(2).itinerary,
+    "bound": lambda x: fe.chaos.tent(2).crlb(x, 1.0),
+    "orbit loglik": fe.chaos.NoisyOrbit(fe.chaos.tent(2), noise=0.1).loglik,
     "inputs": lambda u: SCALAR.replace(B=1.0).filter(SERIES, u=u).mean,
 }
 
