@@ -1,6 +1,7 @@
 """Bad input gets a right answer or a clear error, from every public call."""
 
 import math
+import random
 import re
 
 import numpy as np
@@ -177,9 +178,11 @@ def test_each_odd_value_in_each_place_gives_a_finite_answer_or_a_clear_error(cal
             assert outcome_is_finite_or_a_clear_error(call, {**good, name: value}, [name, *WORDS]), (name, value)
 
 
-@pytest.mark.parametrize(("call", "good"), CALLS.values(), ids=CALLS)
 @settings(max_examples=60)
-@given(data=st.data())
-def test_random_shapes_types_and_values_give_a_finite_answer_or_a_clear_error(call, good, data):
-    changes = data.draw(st.dictionaries(st.sampled_from(list(good)), JUNK, min_size=1, max_size=2))
-    assert outcome_is_finite_or_a_clear_error(call, {**good, **changes}, [*changes, *WORDS])
+@given(values=st.lists(JUNK, min_size=8, max_size=8), seed=st.integers(0, 2**32))
+def test_random_shapes_types_and_values_give_a_finite_answer_or_a_clear_error(values, seed):
+    """Drawing a value takes longer than a call, so each example serves every call."""
+    rng = random.Random(seed)
+    for label, (call, good) in CALLS.items():
+        changes = {name: rng.choice(values) for name in rng.choices(list(good), k=rng.randint(1, 2))}
+        assert outcome_is_finite_or_a_clear_error(call, {**good, **changes}, [*changes, *WORDS]), (label, changes)

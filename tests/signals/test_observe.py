@@ -18,6 +18,13 @@ COMPLEX = 1 + 0.5 * (REAL + 1j * rng.normal(size=(5, 10)))
 FEW_CALLS = [CALLS[0], CALLS[6]]
 
 
+@pytest.fixture(autouse=True)
+def linear_twins_on_the_large_path(monkeypatch):
+    """Which is compiled once for all sizes. The models under test stay on their own path."""
+    monkeypatch.setattr("fastest.linear.system.System.is_large", True)
+    monkeypatch.setattr("fastest.linear.system.UNROLLED_APPLY", 0)
+
+
 def test_a_linear_function_is_a_gain_with_coloured_and_correlated_noise():
     cross = fe.cov.factorized(lambda t: 0.1 * t, lambda s: s)
     noises = {"noise": 0.5, "coloured": fe.cov.exponential(0.2, 0.1), "cov_zv": cross, "cov_vz": cross, "times": TIMES}

@@ -24,7 +24,7 @@ def error_variances(model, y, step, lag):
         (0.81, [0.3956806125, 0.2658260345, 0.2177778756, 0.2093435970]),
     ],
 )
-def test_white_noise_figures(noise, expected):
+def test_white_noise_figures(large_path, noise, expected):
     signal = fe.cov.arma([0.35, 0.55], [], 0.25)
     assert_allclose(signal.dense([0]), 0.9072580645, atol=5e-11, rtol=0)
     assert_allclose(error_variances(fe.SignalModel(signal, noise), np.zeros(40), 19, 3), expected, atol=5e-11, rtol=0)
@@ -38,7 +38,7 @@ def test_white_noise_figures(noise, expected):
         (0.88333, [0.4412616691, 0.3781292613, 0.3136320010, 0.3133517279]),
     ],
 )
-def test_uncertain_observation_figures(again, expected):
+def test_uncertain_observation_figures(large_path, again, expected):
     model = fe.SignalModel(AR1, 0.5, presence=0.72, presence_again=again)
     assert_allclose(error_variances(model, np.zeros(50), 24, 8), expected, atol=5e-11, rtol=0)
 
@@ -51,7 +51,7 @@ def test_uncertain_observation_figures(again, expected):
         (30, [0.3925898336, 0.3245226636, 0.2067063369, 0.2047062024]),
     ],
 )
-def test_random_delay_figures(step, expected):
+def test_random_delay_figures(large_path, step, expected):
     delay = fe.per_step(np.repeat([0.1, 0.2, 0.5], [12, 12, 27]))
     model = fe.SignalModel(AR1, 0.9, coloured=fe.cov.arma([0.5], [], 0.075), delay=delay)
     assert_allclose(error_variances(model, [np.nan] + [0] * 50, step, 8), expected, atol=5e-11, rtol=0)
@@ -65,7 +65,7 @@ def test_random_delay_figures(step, expected):
         (3, [0.2364437708, 0.1305948220, 0.1303145418]),
     ],
 )
-def test_correlated_noise_figures(noise, expected):
+def test_correlated_noise_figures(large_path, noise, expected):
     model = fe.SignalModel(
         fe.cov.exponential(1, 1),
         noise,
@@ -99,7 +99,7 @@ def test_an_ar1_signal_over_a_million_steps_equals_its_state_space_twin(times):
     assert_allclose(model.gains(50), twin.gains(50), rtol=1e-12)
 
 
-def test_factors_work_for_as_long_as_their_values_are_finite():
+def test_factors_work_for_as_long_as_their_values_are_finite(large_path):
     """The textbook recursion on these factors overflows at step 513."""
     model = fe.SignalModel(fe.cov.factorized(lambda t: 0.5**t, lambda s: 2.0**s), 0.5)
     y = np.random.default_rng(0).normal(size=1100)
@@ -109,14 +109,14 @@ def test_factors_work_for_as_long_as_their_values_are_finite():
         model.smooth(y)
 
 
-def test_factors_that_underflow_are_refused():
+def test_factors_that_underflow_are_refused(large_path):
     signal = fe.cov.factorized(lambda t: 1e-100 * 0.5**t, lambda s: 2.0**s)
     with pytest.raises(fe.EstimationError, match=r"factor A underflows at step"):
         fe.SignalModel(signal, 1e-100).filter(np.zeros(1000))
 
 
 @pytest.mark.parametrize("unit", [1e-12, 1e12])
-def test_the_units_of_a_signal_do_not_matter(unit):
+def test_the_units_of_a_signal_do_not_matter(large_path, unit):
     def estimate(unit):
         model = fe.SignalModel(unit**2 * AR1, 0.0, presence=0.8, delay=0.3, coloured=fe.cov.exponential(unit**2, 2))
         return model.smooth(unit * np.sin(np.arange(30)))
