@@ -39,6 +39,33 @@ def phase_modulation(
     return cases, findings
 
 
+@named("growth", db=True)
+def growth(
+    trajectories: int = 2000, *, steps: int = 100, particles: int = 1000, **options: Any
+) -> tuple[fe.Study, list[str]]:
+    """The growth model, whose sensor hides the state's sign: extended, unscented and particle filters.
+
+    x ← x/2 + 25 x/(1 + x²) + 8 cos(1.2 k) and y = x²/20, each with unit noise. The posterior often has two peaks, which
+    no Gaussian filter can hold.
+    """
+    model = fe.Nonlinear(
+        lambda x, t, u: x / 2 + 25 * x / (1 + x * x) + 8 * np.cos(1.2 * t),
+        lambda x, t, u: x * x / 20,
+        Q=1.0,
+        R=1.0,
+        x0=0.1,
+        P0=1.0,
+        particles=particles,
+    )
+    estimators = {method: model.replace(method=method).filter for method in ("extended", "unscented", "particle")}
+    study = fe.monte_carlo(model, steps, trajectories, estimators, **options)
+    return study, [
+        f"The {name} filter claims an MSE of {score.predicted.mean():.1f} and makes {score.mse.mean():.1f}."
+        for name, score in study.items()
+        if score.predicted is not None
+    ]
+
+
 def three_filters(model: fe.ContinuousDiscrete) -> dict:
     return {
         "linearized": model.replace(method="linearized").filter,

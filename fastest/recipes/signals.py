@@ -37,16 +37,26 @@ def uncertain(
     lag: int = 8,
     **options: Any,
 ) -> tuple[dict[str, fe.Study], list[str]]:
-    """Observations that may hold only noise, beside a Kalman filter that trusts them all."""
+    """Observations that may hold only noise, beside a Kalman filter that trusts them all.
+
+    Where `presence_again` equals `presence`, the signal is present independently at each step. That is a switching
+    model, whose filter is not linear in the data.
+    """
     kalman, cases, findings = fe.StateSpace(0.95, 1.0, 0.1, noise, P0="stationary"), {}, []
     for again in presence_again:
         model = fe.SignalModel(fe.cov.arma([0.95], [], 0.1), noise, presence=presence, presence_again=again)
         estimators = four_estimators(model, lag) | {"plain Kalman": kalman.filter}
+        if again == presence:
+            switching = fe.Switching([kalman, kalman.replace(H=0.0)], [[presence, 1 - presence]] * 2)
+            estimators["switching filter"] = switching.filter
         study = cases[f"presence_again {again}"] = fe.monte_carlo(model, 50, trajectories, estimators, **options)
         made, claimed = study["plain Kalman"].mse[24], np.asarray(study["plain Kalman"].predicted)[24]
         findings.append(
             f"With presence_again {again}, plain Kalman claims an MSE of {claimed:.3f} and makes {made:.3f}."
         )
+        if again == presence:
+            linear, better = study["filter"].mse[24], study["switching filter"].mse[24]
+            findings.append(f"There the best linear filter makes {linear:.3f}, and the switching filter {better:.3f}.")
     return cases, findings
 
 

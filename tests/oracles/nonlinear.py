@@ -4,6 +4,7 @@ from types import SimpleNamespace
 
 import numpy as np
 from scipy.integrate import solve_ivp
+from scipy.stats import norm
 
 # A transform takes a mean, a covariance and the step. It returns the mean and the covariance of the image, with its
 # noise, and the covariance of the state with the image.
@@ -102,3 +103,21 @@ def observed_signal(Kzz, noise, h, jacobian, y, averaged=None):
         G[k * m : (k + 1) * m, k * n : (k + 1) * n] = g = jacobian(z, k)
         linear[k * m : (k + 1) * m] = y[k] - h(z, k) + g @ z
     return project
+
+
+def quadrature(f, h, Q, R, x0, P0, y, grid):
+    """The exact filter of a scalar model, on a grid. Q and R are functions of the state.
+
+    Returns the filtered densities, those smoothed with a lag of one step, and the log-likelihood.
+    """
+    move = norm.pdf(grid[:, None], f(grid), np.sqrt(Q(grid))) * (grid[1] - grid[0])
+    chances, filtered, lagged, loglik = norm.pdf(grid, x0, np.sqrt(P0)) * (grid[1] - grid[0]), [], [], 0.0
+    for k, value in enumerate(y):
+        likelihood = np.ones(len(grid)) if np.isnan(value) else norm.pdf(value, h(grid), np.sqrt(R(grid)))
+        if k:
+            lagged.append(chances * (likelihood @ move))
+            chances = move @ chances
+        chances = chances * likelihood
+        loglik += np.log(chances.sum())
+        filtered.append(chances := chances / chances.sum())
+    return np.array(filtered), np.array([p / p.sum() for p in [*lagged, chances]]), loglik

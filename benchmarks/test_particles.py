@@ -1,0 +1,54 @@
+"""The particle filter on the growth model, against the same filter in NumPy, vectorised over all particles and runs."""
+
+import numpy as np
+from numpy.testing import assert_allclose
+
+import fastest as fe
+
+
+def grow(x, t, u=None):
+    return x / 2 + 25 * x / (1 + x * x) + 8 * np.cos(1.2 * t)
+
+
+def sense(x, t=None, u=None):
+    return x * x / 20
+
+
+GROWTH = fe.Nonlinear(grow, sense, Q=1.0, R=1.0, x0=0.1, P0=1.0, method="particle")
+
+
+def numpy_filter(y, particles):
+    """The means and the variances. Only the clouds whose effective size is below a half are resampled."""
+    rng, (count, steps) = np.random.default_rng(0), y.shape
+    x, logs = 0.1 + rng.standard_normal((count, particles)), np.zeros((count, particles))
+    mean, var = np.empty((2, count, steps))
+    for k in range(steps):
+        logs -= 0.5 * (y[:, k, None] - sense(x)) ** 2
+        logs -= logs.max(axis=1, keepdims=True)
+        w = np.exp(logs)
+        w /= w.sum(axis=1, keepdims=True)
+        mean[:, k] = np.vecdot(w, x)
+        var[:, k] = np.vecdot(w, (x - mean[:, k, None]) ** 2)
+        if len(thin := np.flatnonzero(np.vecdot(w, w) > 2 / particles)):
+            ends = (w[thin].cumsum(axis=1) * particles + rng.random((len(thin), 1))).astype(int)
+            ends[:, -1] = particles
+            children = np.diff(np.minimum(ends, particles), prepend=0)
+            x[thin], logs[thin] = np.repeat(x[thin], children.ravel()).reshape(-1, particles), 0.0
+        x = grow(x, k) + rng.standard_normal(x.shape)
+    return mean, var
+
+
+def test_the_growth_model(race, recwarn):
+    x, y = GROWTH.simulate(race.size(200, 50), race.size(64, 9), seed=1)
+    ours, theirs = GROWTH.filter(y).mean, numpy_filter(y, 1000)[0]
+    assert_allclose(np.mean((ours - x) ** 2), np.mean((theirs - x) ** 2), rtol=0.2)
+    assert np.median(abs(ours - theirs)) < 0.1
+    seconds = race.ours(lambda: GROWTH.filter(y))
+    race.report("ns for a particle's step", 1e9 * seconds / (1000 * y.size))
+    race.report("x NumPy", race.lead(lambda: numpy_filter(y, 1000), 5), at_least=10)
+
+
+def test_ten_times_the_particles(race, recwarn):
+    y = GROWTH.simulate(race.size(200, 20), race.size(16, 2), seed=1).observations
+    few, many = (GROWTH.replace(particles=race.size(2000, 100) * factor) for factor in (1, 10))
+    race.growth(lambda: few.smooth(y, lag=3), lambda: many.smooth(y, lag=3))
