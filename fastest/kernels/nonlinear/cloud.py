@@ -9,9 +9,9 @@ from typing import NamedTuple
 import numpy as np
 
 from fastest.kernels.base.aliases import Table
-from fastest.kernels.base.jit import jit
 from fastest.kernels.base.lanes import WIDTH
 from fastest.kernels.base.path import Path, Unrolled
+from fastest.kernels.base.routines import inline, routine
 
 # The sum of the weights, the effective size, the log-likelihood so far, and the step of the first collapse.
 MASS, SIZE, LOGLIK, COLLAPSED = range(4)
@@ -73,13 +73,13 @@ def new_cloud(path: Path, particles: int, states: int, lag: int, saves: bool) ->
     return Cloud(*tables, source, memory, np.empty(len(memory) * saves), *flat, places, parents, states, width)
 
 
-@jit
+@routine
 def copy(source: np.ndarray, target: np.ndarray) -> None:
     for j in range(len(target)):
         target[j] = source[j]
 
 
-@jit
+@inline
 def _level(cloud: Cloud) -> None:
     """Give all particles the same weight."""
     logs, count = cloud.flat_logs, len(cloud.places)
@@ -88,7 +88,7 @@ def _level(cloud: Cloud) -> None:
     cloud.sums[MASS] = cloud.sums[SIZE] = count
 
 
-@jit
+@routine
 def take_up(kept: Kept, i: int, cloud: Cloud, resumes: bool) -> None:
     """Make this the cloud of trajectory i. If it `resumes`, its weights are those of the next weighing."""
     _level(cloud)
@@ -101,7 +101,7 @@ def take_up(kept: Kept, i: int, cloud: Cloud, resumes: bool) -> None:
             cloud.flat_points[0, int(cloud.places[j]) + r * cloud.width] = kept.x[i, j * cloud.states + r]
 
 
-@jit
+@routine
 def keep(cloud: Cloud, kept: Kept, i: int) -> None:
     for j in range(WORDS):
         kept.words[i, j] = cloud.words[j]
@@ -111,7 +111,7 @@ def keep(cloud: Cloud, kept: Kept, i: int) -> None:
             kept.x[i, j * cloud.states + r] = cloud.flat_points[0, int(cloud.places[j]) + r * cloud.width]
 
 
-@jit
+@inline
 def _is_constant(row: np.ndarray, places: np.ndarray, entry: np.uint64) -> bool:
     for place in places:  # noqa: SIM110 (Numba compiles no generator)
         if row[place + entry] != row[entry]:
@@ -119,7 +119,7 @@ def _is_constant(row: np.ndarray, places: np.ndarray, entry: np.uint64) -> bool:
     return True
 
 
-@jit
+@routine
 def resample(cloud: Cloud, latest: int) -> bool:
     """Systematic resampling of whole histories, from the uniform number that the normals start with.
 

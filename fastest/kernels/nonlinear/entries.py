@@ -18,12 +18,16 @@ from fastest.kernels.base.matrix import Large, Matrix, filled, maximum, small, w
 def _of_entries(ufunc: np.ufunc, on_lanes: Callable[..., Lane]) -> Callable[..., Matrix]:
     """For matrices of one shape."""
 
-    def on_arrays(A: np.ndarray, *others: np.ndarray) -> np.ndarray:
-        return ufunc(A, *others)
+    def of_one(A: np.ndarray) -> np.ndarray:
+        return ufunc(A)
+
+    def of_two(A: np.ndarray, B: np.ndarray) -> np.ndarray:
+        return ufunc(A, B)
 
     def on_entries(*args: Entry) -> Entry:
         return on_lanes(*args) if any(isinstance(a, Lane) for a in args) else float(ufunc(*args))
 
+    on_arrays = of_one if ufunc.nin == 1 else of_two
     on_arrays.__qualname__ = ufunc.__name__
     loop = jit(on_arrays)
 
@@ -42,8 +46,8 @@ _exp = _of_entries(np.exp, elementary.exp)
 
 
 def weight(logs: Matrix) -> Matrix:
-    """exp, but zero below 1e-300, where it would be slow."""
-    return where(logs < -690.0, 0.0, _exp(maximum(logs, filled(logs, -690.0))))
+    """exp, but zero below 1e-130: a product of smaller weights would underflow, which is slow."""
+    return where(logs < -300.0, 0.0, _exp(maximum(logs, filled(logs, -300.0))))
 
 
 @jit

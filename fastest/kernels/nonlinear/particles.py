@@ -24,6 +24,7 @@ from fastest.kernels.base.matrix import (
     observed,
     where,
 )
+from fastest.kernels.base.routines import routine
 from fastest.kernels.base.table import groups
 from fastest.kernels.base.threads import halted
 from fastest.kernels.linear.factor import Factor, factor
@@ -83,7 +84,7 @@ def _moved(now: Setting, root: Matrix, x: Matrix, log: Matrix, normal: Matrix) -
     return wrapped(now.f.values(x, now.t, now.u) + root @ normal, now.circles.states), flaw
 
 
-@jit
+@routine
 def _move(setting: Tables[Setting], priors: Tables[Belief], i: int, k: int, cloud: Cloud) -> float:
     """From step k - 1, or from the prior, to step k. Returns the fate."""
     (generators, pairs), points, logs, normals = cloud.source, cloud.points, cloud.logs, cloud.normals
@@ -161,7 +162,7 @@ def _added(A: Matrix) -> Matrix:
     return across(operator.add, A)
 
 
-@jit
+@routine
 def _weigh(setting: Tables[Setting], i: int, k: int, y: Matrix, cloud: Cloud, jumped: Table) -> float:
     now, points, logs, weights = setting[i, k], cloud.points, cloud.logs, cloud.weights
     slot, noise, so_far = k % len(points), _factored(now.R, y), _unweighed(now, y, logs[0, 0])
@@ -247,7 +248,7 @@ def _is_broken(A: Matrix) -> Matrix:
     return ~finite(A)
 
 
-@jit
+@routine
 def _show(read: Rule, setting: Tables[Setting], i: int, k: int, cloud: Cloud, row: int, out: Findings) -> float:
     """Write the moments of step k under the present weights."""
     now, points, weights, slot, mass = (
