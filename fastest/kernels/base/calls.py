@@ -1,31 +1,75 @@
-"""The code for the algebra of large matrices: a sequence of calls to `dense`."""
+"""The code for the algebra of large matrices: a sequence of calls to `dense`.
+
+A step has hundreds of them, and the time to compile it goes with its instructions and branches. So each is a single
+instruction: arrays lie in slots on the stack, and a call that follows a failure does nothing.
+"""
 
 import collections
-from collections.abc import Sequence
-from typing import Any
+import functools
+from collections.abc import Callable, Sequence
+from typing import Any, NamedTuple
 
+from llvmlite import ir
 from numba import types
-from numba.core import cgutils
+from numba.core import callconv, cgutils
 
 from fastest.kernels.base import dense, lanes
-from fastest.kernels.base.aliases import Builder, Context, Operand
+from fastest.kernels.base.aliases import Builder, Context, Kernel, Kind, Operand
+from fastest.kernels.base.lanes import Lane
 from fastest.kernels.base.matrix import Large
 
-ARRAY = types.float64[:, ::1]
+ARRAY, _REAL = types.float64[:, ::1], types.float64
 
 
-def call(
-    context: Context, builder: Builder, function: Operand, kinds: list[Operand], args: Sequence[Operand]
-) -> Operand:
-    """Call a function of `dense`. Inlining its loops at every call would only lengthen compilation."""
+class _Failure(NamedTuple):
+    """As much of Numba's status of a call as it needs to pass an exception on."""
+
+    code: Operand
+    excinfoptr: Operand
+
+
+def _invoke(context: Context, builder: Builder, function: Kernel, kinds: list[Kind], args: Sequence[Operand]) -> Any:
+    """The status and the value. Inlining the function's loops at every call would only lengthen compilation."""
     function.compile(tuple(kinds))
     compiled = function.overloads[tuple(kinds)]
     context.add_linking_libs([compiled.library])
     callee, result = context.declare_function(builder.module, compiled.fndesc), compiled.signature.return_type
-    status, value = context.call_conv.call_function(builder, callee, result, kinds, args, attrs=("noinline",))
+    return context.call_conv.call_function(builder, callee, result, kinds, args, attrs=("noinline",))
+
+
+def call(context: Context, builder: Builder, function: Kernel, kinds: list[Kind], args: Sequence[Operand]) -> Operand:
+    """Call a function of `dense`."""
+    status, value = _invoke(context, builder, function, kinds, args)
     with cgutils.if_unlikely(builder, status.is_error):
         context.call_conv.return_status_propagate(builder, status)
     return value
+
+
+def _apart(builder: Builder, name: str, write: Callable[..., None], *args: Operand) -> None:
+    """Call the function whose body is `write(builder, *args)`. A module has one of each name."""
+    if name not in builder.module.globals:
+        function = ir.Function(builder.module, ir.FunctionType(ir.VoidType(), [a.type for a in args]), name)
+        function.linkage = "internal"
+        function.attributes.add("noinline")
+        write(inner := ir.IRBuilder(function.append_basic_block()), *function.args)
+        inner.ret_void()
+    builder.call(builder.module.globals[name], args)
+
+
+def _attempt(
+    context: Context, function: Kernel, kinds: list[Kind], builder: Builder, failure: Operand, *args: Operand
+) -> None:
+    """The last argument is the slot of the result, which holds no array after a failure."""
+    *operands, out = args
+    builder.store(out.type.pointee(None), out)
+    with builder.if_then(cgutils.is_null(builder, builder.extract_value(builder.load(failure), 0)), likely=True):
+        given = [builder.load(a) if kind is ARRAY else a for kind, a in zip(kinds, operands, strict=True)]
+        status, value = _invoke(context, builder, function, kinds, given)
+        with builder.if_else(status.is_error, likely=False) as (failed, succeeded):
+            with failed:
+                builder.store(cgutils.make_anonymous_struct(builder, [status.code, status.excinfoptr]), failure)
+            with succeeded:
+                builder.store(value, out)
 
 
 def _wanted_whole(steps: dict[Large, tuple[Any, ...]], results: list[Large]) -> set[Large]:
@@ -60,14 +104,32 @@ def _schedule(results: list[Large]) -> dict[Large, tuple[Any, ...]]:
 
 def emit(context: Context, builder: Builder, results: list[Operand], values: dict[int, Operand]) -> list[Operand]:
     """Add to `values` the arrays that `results` need. Returns those that the caller must release."""
-    steps, kept, owned = _schedule(results), set(results), {}
+    if not (steps := _schedule(results)):
+        return []
     last_use = {a: node for node, step in steps.items() for a in step[1:] if isinstance(a, Large)}
+    slots = {a: cgutils.alloca_once_value(builder, values[a.number]) for a in last_use if a not in steps}
+    nothing = ir.Constant.literal_struct([callconv.errcode_t(0), callconv.excinfo_ptr_t(None)])
+    failure, free = cgutils.alloca_once_value(builder, nothing), list[Operand]()
+
+    def release(builder: Builder, slot: Operand) -> None:
+        context.nrt.decref(builder, ARRAY, builder.load(slot))
+
+    def operand(a: Any, kind: Kind) -> Operand:
+        return slots[a] if kind is ARRAY else values[a.number] if isinstance(a, Lane) else context.get_constant(kind, a)
+
     for node, (function, *operands) in steps.items():
-        kinds, args = [], []
-        for a in operands:
-            kinds.append(ARRAY if isinstance(a, Large) else types.boolean if isinstance(a, bool) else types.float64)
-            args.append(values[a.number] if isinstance(a, lanes.Node) else context.get_constant(kinds[-1], a))
-        values[node.number] = owned[node] = call(context, builder, function, kinds, args)
-        for done in [a for a in owned if a not in kept and last_use[a] is node]:
-            context.nrt.decref(builder, ARRAY, owned.pop(done))  # at once: the next array reuses warm memory
+        kinds = [ARRAY if isinstance(a, Large) else types.boolean if isinstance(a, bool) else _REAL for a in operands]
+        slots[node] = free.pop() if free else cgutils.alloca_once(builder, context.get_value_type(ARRAY))
+        name = f"{function.py_func.__module__}.{function.py_func.__qualname__}{kinds}"
+        write = functools.partial(_attempt, context, function, kinds)
+        _apart(builder, name, write, failure, *map(operand, operands, kinds), slots[node])
+        for done in dict.fromkeys(a for a in operands if isinstance(a, Large) and last_use[a] is node):
+            if done in steps and done not in results:  # at once: the next array reuses warm memory
+                free.append(slots.pop(done))
+                _apart(builder, "release", release, free[-1])
+    status = _Failure(*cgutils.unpack_tuple(builder, builder.load(failure), 2))
+    with cgutils.if_unlikely(builder, cgutils.is_not_null(builder, status.code)):
+        context.call_conv.return_status_propagate(builder, status)
+    owned = {node.number: builder.load(slot) for node, slot in slots.items() if node in steps}
+    values |= owned
     return list(owned.values())
