@@ -172,6 +172,12 @@ def _instruction(builder: Builder, op: Operation, args: list[Operand]) -> Operan
     return builder.call(function, args)
 
 
+def _align_stack(function: ir.Function) -> None:
+    """LLVM spills vectors to a stack that it aligns to 16 bytes, where many straddle two cache lines."""
+    function.attributes.add("nounwind")  # as all kernels are; llvmlite writes no alignment without another attribute
+    function.attributes.alignstack = 8 * WIDTH
+
+
 def emit(builder: Builder, results: list[Entry], inputs: dict[int, Operand]) -> Callable[[Entry, bool], Operand]:
     """Write the code for `results`, given the input lanes' values by number.
 
@@ -188,7 +194,10 @@ def emit(builder: Builder, results: list[Entry], inputs: dict[int, Operand]) -> 
             widened[a.number] = widen(builder, values[a.number])
         return widened[a.number]
 
-    for node in needed(results):
+    nodes = needed(results)
+    if any(node.wide for node in nodes):
+        _align_stack(builder.function)
+    for node in nodes:
         if node.op != "input":
             values[node.number] = _instruction(builder, node.op, [value(a, node.wide) for a in node.args])
     return value
