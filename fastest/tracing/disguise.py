@@ -68,7 +68,8 @@ def _array(a: Traced, dtype: Traced = None, *, ndmin: int = 0, copy: bool | None
     kind = _kind(dtype, a)
     if not copy and type(a) is Array and kind is kind_of(a) and a.ndim >= ndmin:
         return a
-    return cast(np.array(plain(a), object, ndmin=ndmin), kind)
+    is_flat = type(a) in (list, tuple) and all(type(b) in (Tracer, float) for b in a)  # NumPy need not probe each
+    return cast(np.array(np.fromiter(a, object) if is_flat else plain(a), object, ndmin=ndmin), kind)
 
 
 def _full(shape: Traced, fill_value: Traced, dtype: Traced = None) -> Traced:

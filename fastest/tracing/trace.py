@@ -29,7 +29,7 @@ def _record(user: UserFunction, inputs: int, in_disguise: bool) -> Trace:
 
     def tracers(op: int, count: int) -> Traced:
         reals: list[Real] = [Value(tape, tape.record(op, i)) for i in range(count)]
-        return np.array([Tracer(a) for a in (map(Pair, reals[::2], reals[1::2]) if is_complex else reals)], object)
+        return np.fromiter(map(Tracer, map(Pair, reals[::2], reals[1::2]) if is_complex else reals), object)
 
     x = tracers(STATE, user.columns)
     t = Tracer(Value(tape, tape.record(TIME, 0)), int if user.counts_steps else np.float64)

@@ -130,7 +130,9 @@ def cast(a: Traced, kind: type) -> Traced:
         if not isinstance(a, np.ndarray | list | tuple):
             return kind(a)
         made = np.array(a, object)
-        made.flat[:] = [b if b.__class__ is kind else cast(b, kind) for b in made.flat]
+        for i, b in enumerate(made.flat):
+            if b.__class__ is not kind:
+                made.flat[i] = cast(b, kind)
         return made.view(Array) if made.ndim else made.item()
     try:
         kinds.supported(kind)
