@@ -1,5 +1,6 @@
-"""Nonlinear filters against dynamax under `jit` and `vmap`, in float64 and asked for the means alone."""
+"""Nonlinear filters, asked for the means alone: against dynamax under `jit` and `vmap` in float64, and 0.1.0."""
 
+import contextlib
 import os
 import subprocess
 import sys
@@ -14,6 +15,8 @@ import fastest as fe
 jax = pytest.importorskip("jax")
 jax.config.update("jax_enable_x64", True)
 peer = pytest.importorskip("dynamax.nonlinear_gaussian_ssm")
+
+ROOT, RELEASE = Path(__file__).parents[1], "2fbb2f6"
 
 # Each model is written once, for NumPy or for JAX as `xp`.
 MODELS = {
@@ -42,6 +45,13 @@ params = ParamsNLGSSM(m["x0"], m["P0"], m["f"], m["Q"], m["h"], m["R"])
 run = jax.jit(jax.vmap(lambda y: extended_kalman_filter(params, y, output_fields=["filtered_means"]).filtered_means))
 run(np.ones(({count}, {steps}, 1))).block_until_ready()
 """
+SERVER = """
+import sys, numpy as np, numpy as xp, fastest as fe
+model = fe.Nonlinear(**{model}, method="{method}")
+y = model.simulate({steps}, {count}, seed=1).observations
+for _ in sys.stdin:
+    print(*model.filter(y, cov=False).mean[-1, -1], flush=True)
+"""
 
 
 def dynamax_filter(name, method):
@@ -55,6 +65,43 @@ def dynamax_filter(name, method):
         return peer.unscented_kalman_filter(params, y, same_points, output_fields=["filtered_means"]).filtered_means
 
     return jax.jit(jax.vmap(means))
+
+
+@pytest.fixture(scope="module")
+def release(tmp_path_factory):
+    """A folder with the package as it was released."""
+    try:
+        archive = subprocess.check_output(["git", "archive", RELEASE], cwd=ROOT)
+    except (OSError, subprocess.CalledProcessError):
+        pytest.skip("the release is not in this clone's history")
+    folder = tmp_path_factory.mktemp("release")
+    subprocess.run(["tar", "-x"], input=archive, cwd=folder, check=True)
+    return folder
+
+
+@contextlib.contextmanager
+def served(script, folder):
+    """A call that has another process, with the package in this folder, filter once more."""
+    pipes = {"stdin": subprocess.PIPE, "stdout": subprocess.PIPE, "text": True}
+    with subprocess.Popen([sys.executable, "-c", script], cwd=folder, **pipes) as process:
+
+        def call():
+            print(file=process.stdin, flush=True)
+            return np.array(process.stdout.readline().split(), float)
+
+        yield call
+
+
+@pytest.mark.parametrize("method", ["extended", "unscented"])
+@pytest.mark.parametrize("name", MODELS)
+def test_no_slower_than_the_release(race, release, name, method):
+    if not race.timed and (name, method) != ("heart_cell", "extended"):
+        pytest.skip("one case shows that the comparison works")
+    script = SERVER.format(model=MODELS[name], method=method, count=race.size(2048, 9), steps=race.size(500, 30))
+    with served(script, ROOT) as ours, served(script, release) as theirs:
+        assert_allclose(ours(), theirs(), rtol=1e-9)
+        race.ours(ours)
+        race.report("x release 0.1.0", race.lead(theirs, 15), at_least=1)
 
 
 @pytest.mark.parametrize(
@@ -83,7 +130,7 @@ def test_time_to_the_first_result(race, tmp_path):
     def process(script):
         cache = {"NUMBA_CACHE_DIR": str(tmp_path)}
         command = [sys.executable, "-c", script.format(**sizes)]
-        return lambda: subprocess.run(command, check=True, cwd=Path(__file__).parents[1], env=os.environ | cache)
+        return lambda: subprocess.run(command, check=True, cwd=ROOT, env=os.environ | cache)
 
     cold, warm = race.seconds(process(OURS)), race.ours(process(OURS), rounds=3)
     lead = race.lead(process(THEIRS), 3)
