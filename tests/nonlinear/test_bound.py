@@ -49,12 +49,16 @@ def test_a_singular_q_is_harmless_where_the_dynamics_are_linear():
         ({"R": 0.0}, "positive definite R"),
         ({"Q": lambda x, t, u: 1.0}, "Q that is not a function"),
         ({"P0": fe.per_trajectory([1.0, 2.0])}, "per_trajectory"),
-        ({"x0": [1.7e308, 1.7e308]}, "in one of them the state.* stopped being finite"),
     ],
 )
 def test_a_model_without_a_bound_is_refused(changes, message):
     with pytest.raises(ValueError, match=message):
         PENDULUM.replace(**changes).crlb(3, 9, u=np.ones(3))
+
+
+def test_a_model_whose_draws_diverge_is_refused():
+    with pytest.raises(fe.EstimationError, match=r"in one of them the state.* stopped being finite"):
+        PENDULUM.crlb(5, 9, u=np.append(1.0, 1.7e308 * np.sign(np.cos(np.arange(1, 5)))))
 
 
 @settings(max_examples=150)

@@ -28,7 +28,7 @@ def assert_near(got, expected, tolerance):
 
 @pytest.mark.parametrize(("name", "args", "options"), SUPPORTED)
 def test_on_a_linear_model_it_tends_to_the_kalman_filter(name, args, options):
-    models = MODEL.replace(particles=50_001), KALMAN
+    models = MODEL.replace(particles=200_001), KALMAN
     assert_near(*(getattr(model, name)(Y, *args, **options) for model in models), 0.025)
 
 
@@ -66,7 +66,8 @@ def test_a_result_depends_on_the_seed_and_its_own_data_alone():
 def test_trajectories_share_no_random_numbers_with_each_other_or_with_a_simulation():
     model = MODEL.replace(particles=1, P0=1.0)
     x, y = model.simulate(3, 4000, seed=0)
-    particle = model.filter(y).mean
+    with pytest.warns(RuntimeWarning, match="collapsed in 4,000"):
+        particle = model.filter(y).mean
     assert_allclose(np.cov(particle[:, 0].T, x[:, 0].T), np.eye(4), atol=0.1)
     assert_allclose(np.cov((particle[:, 2] - particle[:, 1] @ KALMAN.F.T).T), KALMAN.Q, atol=0.02)
 

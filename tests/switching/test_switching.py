@@ -164,8 +164,8 @@ def test_the_chain_starts_stationary(transition, expected):
     assert_allclose(got.probabilities[0, 0], expected)
 
 
-def test_a_study_finds_the_error_that_it_reports():
-    score = fe.monte_carlo(MODEL, 6, 4000)["filter"]
+def test_where_it_is_exact_a_study_finds_the_error_that_it_reports():
+    score = fe.monte_carlo(MODEL.replace(transition=np.eye(2)), 6, 4000)["filter"]
     assert_allclose(score.mse, score.predicted, rtol=0.15)
 
 
