@@ -1,11 +1,12 @@
 """Which sensors and states are angles, and which only look like them."""
 
+import functools
 from typing import TypeAlias
 
 import numpy as np
 
 from fastest.core.arguments import Numbers, indices
-from fastest.core.errors import warn
+from fastest.core.errors import is_muted, warn
 from fastest.core.sizes import Sizes
 from fastest.kernels.base.aliases import Table
 from fastest.kernels.base.matrix import ZERO
@@ -47,12 +48,16 @@ def _is_bearing(program: Program, at: int) -> bool:
     return op == ARCTAN2 and not any(program.code[operand][0] in (LITERAL, SQRT) for operand in operands)
 
 
+@functools.lru_cache(maxsize=64)
+def _bearings(h: Program) -> tuple[int, ...]:
+    return tuple(i for i, at in enumerate(h.values) if _is_bearing(h, at))
+
+
 def undeclared(h: Program | None, sensors: Table) -> Table:
-    """The mask of the results of h that look like angles, and are not among these."""
-    if h is None:
+    """The start of `circle.widest`: zero for the results of h that look like angles, and are not among these."""
+    if h is None or not (found := [i for i in _bearings(h) if sensors is ZERO or not sensors[0, i, 0]]):
         return ZERO
-    found = [i for i, at in enumerate(h.values) if _is_bearing(h, at) and (sensors is ZERO or not sensors[0, i, 0])]
-    return mask(tuple(found), len(h.values))
+    return np.array([[[0.0 if i in found else np.nan] for i in range(len(h.values))]])
 
 
 def wrap_table(table: np.ndarray, angles: Table, path: Path) -> None:
@@ -66,12 +71,12 @@ class JumpWatch:
     def __init__(self, is_complex: bool) -> None:
         self._parts, self._has_warned = 1 + is_complex, False
 
-    def check(self, jumped: Table) -> None:
-        if jumped is ZERO or self._has_warned or not jumped.any():
+    def check(self, jump: Table) -> None:
+        if jump is ZERO or self._has_warned or is_muted.get() or not (jumped := jump > np.pi).any():
             return
+        self._has_warned = True
         sensors = (np.flatnonzero(jumped.any(axis=(0, 1, 3))) // self._parts).tolist()
         warn(
             f"h ends in arctan2 or angle for sensor {', '.join(map(str, sensors))}, whose innovation exceeded π: "
             f"the estimates are wrong where it crosses ±π. Declare it with angles={sensors}"
         )
-        self._has_warned = True

@@ -1,6 +1,7 @@
 """A block of trajectories on its way through the kernels."""
 
 import dataclasses
+import functools
 from collections.abc import Iterator
 
 import numpy as np
@@ -26,6 +27,21 @@ def arrays(tables: Table) -> Iterator[np.ndarray]:
             yield from arrays(member)
 
 
+def _plan(
+    path: Path, count: int, N: int, m: int, n: int, steps: int, transcribed: int
+) -> tuple[Table, Table, Hindsight, Transcript]:
+    """The last parts of a `Record`, for N states, m sensors and n targets."""
+
+    def scratch(steps: int, *shapes: tuple[int, int]) -> list[np.ndarray]:
+        return [path.scratch(count, steps, *shape) for shape in shapes]
+
+    nu, C, *hindsight = scratch(steps, (m, 1), (m, N), (n, N), (N, N), (N, m))
+    return nu, C, Hindsight(*hindsight), Transcript(*scratch(transcribed, (N, N), (N, N), (m, m), (N, m), (n, m)))
+
+
+_no_plan = functools.lru_cache(maxsize=16)(_plan)  # tables of no steps can be shared
+
+
 @dataclasses.dataclass(slots=True)
 class Block:
     system: NonlinearSystem
@@ -36,32 +52,31 @@ class Block:
     end: Table  # where the filter stops: a `Belief`, or what the system has in its place
     path: Path
     rule: Rule
+    is_fresh: bool = False  # whether `end` is still the start
 
     @property
     def steps(self) -> int:
         return self.y.shape[1]
 
     def table(self, steps: int, rows: int, columns: int = 1) -> np.ndarray:
-        return memory.empty((len(self.y), steps, rows, columns), what="the filter's history")
+        shape = len(self.y), steps, rows, columns
+        return memory.empty(shape, what="the filter's history") if steps else np.empty(shape)
 
     def beliefs(self, steps: int) -> Table:
         return mapped(lambda part: self.table(steps, *part.shape[-2:]), self.end)
 
     def record(self, steps: int = 0, transcribed: int = 0) -> Record:
         """Room for the smoother's plan and for the transcript, over so many steps, and for nothing else."""
-        N, m, n, count = self.system.states, self.system.sensors, self.system.targets, len(self.y)
-
-        def scratch(steps: int, *shapes: tuple[int, int]) -> list[np.ndarray]:
-            return [self.path.scratch(count, steps, *shape) for shape in shapes]
-
-        nu, C, *hindsight = scratch(steps, (m, 1), (m, N), (n, N), (N, N), (N, m))
-        transcript = Transcript(*scratch(transcribed, (N, N), (N, N), (m, m), (N, m), (n, m)))
-        none = self.table(0, n), self.table(0, n, n), self.beliefs(0), self.table(0, 1)
-        return Record(False, *none, nu, C, Hindsight(*hindsight), transcript)
+        n = self.system.targets
+        sizes = self.path, len(self.y), self.system.states, self.system.sensors, n
+        plan = _plan(*sizes, steps, transcribed) if steps or transcribed else _no_plan(*sizes, 0, 0)
+        return Record(False, self.table(0, n), self.table(0, n, n), self.beliefs(0), self.table(0, 1), *plan)
 
     def restart(self) -> None:
-        for part, first in zip(arrays(self.end), arrays(self.system.start), strict=True):
-            part[...] = first
+        if not self.is_fresh:
+            for part, first in zip(arrays(self.end), arrays(self.system.start), strict=True):
+                part[...] = first
+        self.is_fresh = False
 
     def sweep(self, record: Record | None = None, **outputs: Table) -> None:
         """Run the filter from the start, and write the outputs that are not None."""

@@ -41,17 +41,18 @@ def in_blocks(
     memory.require(16 * count * system.states**2, "a covariance for each trajectory", "use fewer of them")
     path, end = system.path(count), system.beliefs(count)
 
-    def block(rows: slice | np.ndarray, rule: Rule) -> Block:
+    def block(rows: slice | np.ndarray, rule: Rule, is_fresh: bool = True) -> Block:
+        if isinstance(rows, slice) and rows == slice(0, count):
+            return Block(system, y, *tables, end, path, rule, is_fresh)
         mean, cov, chances, last = select((*tables, end), rows)
-        return Block(system.part(rows), y[rows], mean, cov, chances, last, path, rule)
+        return Block(system.part(rows), y[rows], mean, cov, chances, last, path, rule, is_fresh)
 
     def work(rows: slice) -> None:
         if system.start.X is ZERO:
             estimator(request, block(rows, riccati.quick))
-            doubtful = rows.start + np.flatnonzero(end.fate[rows] == DOUBTFUL)
-            if not len(doubtful):
+            if not end.fate[rows].any() or not len(doubtful := rows.start + np.flatnonzero(end.fate[rows] == DOUBTFUL)):
                 return
-            estimator(request, again := block(doubtful, riccati.careful))
+            estimator(request, again := block(doubtful, riccati.careful, is_fresh=False))
             parts = again.mean, again.cov, again.chances, again.end
             for whole, part in zip(arrays((*tables, end)), arrays(parts), strict=True):
                 whole[doubtful] = part
@@ -85,7 +86,7 @@ class NonlinearEngine:
     def system(self, horizon: Horizon, u: np.ndarray | None = None) -> NonlinearSystem:
         raise NotImplementedError
 
-    def watch(self, jumped: Table) -> None:
+    def watch(self, jump: Table) -> None:
         """Learn which undeclared angles have jumped."""
 
     def resume(
@@ -94,7 +95,7 @@ class NonlinearEngine:
         """Run from where these numbers left off, if there are any, and return the next."""
         system = system._replace(start=recalled(system.start, numbers)) if numbers else system
         outcome, end = in_blocks(estimate, request, system, batch)
-        self.watch(end.jumped)
+        self.watch(end.jump)
         return outcome, remembered(end)
 
     def run(self, request: Request, system: NonlinearSystem, batch: Batch) -> Outcome:

@@ -132,20 +132,17 @@ class FunctionEngine(NonlinearEngine):
         """The largest size whose algebra is unrolled."""
         return linear.UNROLLED_PLAN
 
-    def watch(self, jumped: Table) -> None:
-        self._jumps.check(jumped)
+    def watch(self, jump: Table) -> None:
+        self._jumps.check(jump)
 
     def system(
         self, horizon: Horizon, u: np.ndarray | None = None, large: bool = False, circles: Circles | None = None
     ) -> NonlinearSystem:
         """A mode of a switching model may be told to take the `large` path, and the `circles` of all modes."""
         system = self._bound(self._timed(horizon, circles), ZERO if u is None else u, large)
-        setting = system.setting
         h = self._compiler.program("h", np.empty(0 if u is None else u.shape[-2]))
-        if (undeclared := angles.undeclared(h, setting.circles.sensors)) is ZERO:
-            return system
-        setting = setting._replace(circles=setting.circles._replace(undeclared=undeclared))
-        return system._replace(setting=setting, start=system.start._replace(jumped=np.zeros(undeclared.shape)))
+        jump = angles.undeclared(h, system.setting.circles.sensors)
+        return system if jump is ZERO else system._replace(start=system.start._replace(jump=jump))
 
     def simulator(
         self, horizon: Horizon, u: np.ndarray | None, large: bool = False, circles: Circles | None = None
@@ -171,7 +168,7 @@ class FunctionEngine(NonlinearEngine):
         else:
             t = times[first : max(stop, first + 1)] if len(times) > first else np.zeros(1)
         span = np.diff(t, append=t[-1]).reshape(-1, 1, 1) if is_flow else ZERO
-        setting = window(system.setting, first, max(stop, first + 1))
+        setting = window(system.setting, first, max(stop, first + 1)) if parameters.steps else system.setting
         if self.noise_functions or setting.method is POINT:
             setting = setting._replace(step=np.arange(first, max(stop, first + 1), dtype=float).reshape(-1, 1, 1))
         return system._replace(

@@ -9,7 +9,7 @@ from fastest.core.errors import failures_are_counted, warn
 from fastest.core.requests import Filter, Forecast, Innovations, Likelihood, Predict, Request, Smooth
 from fastest.core.stream import Memory
 from fastest.kernels.base import threads
-from fastest.kernels.base.matrix import ZERO
+from fastest.kernels.base.lanes import WIDTH
 from fastest.kernels.base.path import Path, mapped, select
 from fastest.kernels.nonlinear import particles
 from fastest.kernels.nonlinear.cloud import WORDS, Kept, new_cloud
@@ -49,13 +49,13 @@ def _course(request: Request, steps: int, first: int) -> Course:
     raise ValueError('a particle filter has no fixed_point: use smooth(y, lag), or replace(method="unscented")')
 
 
-def _warn_of_collapses(steps: np.ndarray) -> None:
-    """A study measures the error that they cause."""
+def _warn_of_collapses(steps: np.ndarray, first: float) -> None:
+    """`steps` count from `first`. A study measures the error that collapses cause."""
     if len(found := np.flatnonzero(steps >= 0)) and not failures_are_counted.get():
         warn(
             f"the cloud of particles collapsed in {len(found):,} of {len(steps):,} trajectories, first in number "
-            f"{found[0]} at step {steps[found[0]]:.0f}: one particle has nearly all the weight, or a state has one "
-            "value left, so cov is too small. Use more particles, or larger noises"
+            f"{found[0]} at step {first + steps[found[0]]:.0f}: one particle has nearly all the weight, or a "
+            "state has one value left, so cov is too small. Use more particles, or larger noises"
         )
 
 
@@ -83,17 +83,17 @@ class ParticleEngine(FunctionEngine):
         memory.require(each * min(count, threads.count()), "the cloud", "use fewer particles, or a shorter lag")
         mean = np.empty((count, 0, n, 1)) if isinstance(request, Likelihood) else batch.mean
         errors = np.empty((count, 0, mean.shape[2], mean.shape[2])) if cov is None else cov
-        jumped = ZERO if system.start.jumped is ZERO else np.zeros((count, 1, system.sensors, 1))
-        out = Findings(mean, errors, jumped, np.empty(count), np.empty(count))
+        jump = mapped(lambda start: np.tile(start, (count, 1, 1, 1)), system.start.jump)
+        out = Findings(mean, errors, jump, np.empty(count), np.empty(count))
         read = particles.read_observation if request.observations else particles.read_state
-        lanes, gap = system.path(self._particles), np.full((1, system.sensors, 1), np.nan)
+        lanes, gap = system.path(WIDTH), np.full((1, system.sensors, 1), np.nan)
 
         def work(part: slice) -> None:
-            cloud = new_cloud(lanes, self._particles, n, course.lag, saves=course.ahead > 0)
+            cloud, store = new_cloud(lanes, self._particles, n, course.lag, saves=course.ahead > 0)
             model, data = select((system.setting, system.start), part), (y[part], gap, _digests(y[part]))
             mine, found = (mapped(lambda table: table[part], whole) for whole in (kept, out))
             found.mean[...] = found.cov[...] = np.nan
-            Path(False, system.large).run(particles.run, read, model, data, course, cloud, mine, found)
+            Path(False, system.large).run(particles.run, read, model, data, course, cloud, store, mine, found)
 
         steps = y.shape[1] * (1 + course.ahead * (not course.skip) + course.lag / 4) + rows
         cost = 1e6 if system.callbacks else 1e4 if system.large else 3 * (n + system.sensors)
@@ -102,8 +102,8 @@ class ParticleEngine(FunctionEngine):
             batch.mean[:, 0, 0, 0] = out.loglik
         elif isinstance(request, Innovations):
             subtract_from_y(y, mean, system)
-        self.watch(jumped)
-        _warn_of_collapses(out.collapsed)
+        self.watch(jump)
+        _warn_of_collapses(out.collapsed, system.setting.step.flat[0])
         return Outcome(cov, status_of(kept.fate))
 
     def run(self, request: Request, system: NonlinearSystem, batch: Batch) -> Outcome:

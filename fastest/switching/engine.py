@@ -113,7 +113,7 @@ class SwitchingEngine(NonlinearEngine):
         outcome, end = in_blocks(estimate, request, system, batch, chances)
         numbers = {"logs": end.logs, "fate": end.fate}
         for j, belief in enumerate(end.beliefs):
-            self._jumps.check(belief.jumped)
+            self._jumps.check(belief.jump)
             numbers |= remembered(belief, f" {j}")
         return outcome, numbers
 

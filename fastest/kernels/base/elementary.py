@@ -111,8 +111,13 @@ def _exponential(x: Lane, less: float) -> Lane:
     return scale * (r * r * _polynomial(r, [1 / math.factorial(i) for i in range(2, 14)]) + r) + (scale - less)
 
 
+def exp_of_moderate(x: Lane) -> Lane:
+    """For |x| < 700."""
+    return _exponential(x, 0.0)
+
+
 def exp(x: Lane) -> Lane:
-    return _guarded("exp", abs(x) < 700.0, _exponential(x, 0.0), x)
+    return _guarded("exp", abs(x) < 700.0, exp_of_moderate(x), x)
 
 
 def expm1(x: Lane) -> Lane:

@@ -3,7 +3,7 @@
 import math
 from typing import NamedTuple
 
-from fastest.kernels.base.matrix import ZERO, Large, Matrix, column_sums, finite, where
+from fastest.kernels.base.matrix import ZERO, Large, Matrix, column_sums, diagonal, finite, where
 
 # A trajectory's fate. DOUBTFUL means that the rule of the Riccati step could not handle it, and IMPOSSIBLE that no
 # rule can. From BAD_Q on, a fate also holds its step: it is the code plus FATES times that.
@@ -18,15 +18,15 @@ class Belief(NamedTuple):
     anchor: Matrix  # the noise-free path, where the model is linearised about it
     pace: Matrix  # the integrator's next step
     fate: Matrix
-    jumped: Matrix = ZERO  # see `circle.jumps`
+    jump: Matrix = ZERO  # see `circle.widest`
 
     def meeting(self, mask: Matrix, fate: Matrix) -> "Belief":
         """With this fate in the lanes of `mask` that are still alive."""
         return self._replace(fate=where(self.fate, self.fate, where(mask, fate, ALIVE)))
 
     def checked(self, *others: Matrix) -> "Belief":
-        """Diverged, unless x, P and these columns are finite."""
-        return self.meeting(~finite(sum(map(total, others), total(self.x) + total(self.P))), DIVERGED)
+        """Diverged, unless x, these matrices, and the variances, which bound the rest of P, are finite."""
+        return self.meeting(~finite(sum(map(total, others), total(self.x + diagonal(self.P)))), DIVERGED)
 
     def shown(self, A: Matrix) -> Matrix:
         return where(self.fate, math.nan, A)

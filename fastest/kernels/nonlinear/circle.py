@@ -6,7 +6,7 @@ from typing import NamedTuple
 from fastest.kernels.base.algebra import algebra
 from fastest.kernels.base.aliases import Flag, Table
 from fastest.kernels.base.jit import jit
-from fastest.kernels.base.matrix import ZERO, Matrix, where
+from fastest.kernels.base.matrix import ZERO, Matrix, maximum, where
 from fastest.kernels.base.table import groups
 from fastest.kernels.base.threads import halted
 
@@ -19,7 +19,6 @@ class Circles(NamedTuple):
 
     sensors: Matrix = ZERO
     states: Matrix = ZERO
-    undeclared: Matrix = ZERO  # the sensors that look like angles
 
 
 FLAT = Circles()
@@ -50,9 +49,9 @@ def unwrapped(images: Matrix, centre: Matrix, linear: Matrix, angles: Matrix) ->
     return where(angles, images - turns, images)
 
 
-def jumps(so_far: Matrix, nu: Matrix, circles: Circles) -> Matrix:
-    """The mask of the undeclared angles whose innovation has exceeded π."""
-    return ZERO if circles.undeclared is ZERO else so_far | (circles.undeclared & (abs(nu) > math.pi))
+def widest(so_far: Matrix, nu: Matrix) -> Matrix:
+    """The largest innovation of each sensor that looks like an angle and is not declared. The others stay NaN."""
+    return ZERO if so_far is ZERO else maximum(so_far, abs(nu))
 
 
 @jit

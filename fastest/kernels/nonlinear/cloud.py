@@ -1,6 +1,7 @@
-"""The particles of one trajectory: their memory, and resampling.
+"""The particles of one trajectory: their memory, their random numbers, and resampling.
 
-Algebra sees them as tables by group. The loops here see the same memory as flat arrays.
+Algebra sees them as a `Cloud` of tables by group. The loops here see the same memory as a `Store` of flat arrays, so
+they are compiled once for all models.
 """
 
 import math
@@ -12,6 +13,7 @@ from fastest.kernels.base.aliases import Table
 from fastest.kernels.base.lanes import WIDTH
 from fastest.kernels.base.path import Path, Unrolled
 from fastest.kernels.base.routines import inline, routine
+from fastest.kernels.random import normal_pair, uniform_pair
 
 # The sum of the weights, the effective size, the log-likelihood so far, and the step of the first collapse.
 MASS, SIZE, LOGLIK, COLLAPSED = range(4)
@@ -23,17 +25,19 @@ class Cloud(NamedTuple):
     logs: Table  # of the weights, whose highest is 1. A lane past the last particle has none
     weights: Table
     normals: Table
-    source: Table  # the generators, and the normals in the pairs that they come in
-    memory: np.ndarray  # all that a step changes
-    saved: np.ndarray  # room for a copy of it
+    sums: np.ndarray
+
+
+class Store(NamedTuple):
+    memory: np.ndarray  # all that a step changes, and room for a copy of it
     sums: np.ndarray
     words: np.ndarray
-    flat_points: np.ndarray  # a row for each row of `points`
-    flat_logs: np.ndarray
-    flat_weights: np.ndarray
-    flat_normals: np.ndarray
-    places: np.ndarray  # where each particle starts in such a row
-    parents: np.ndarray
+    points: np.ndarray  # a row for each row of the cloud's
+    logs: np.ndarray
+    weights: np.ndarray
+    normals: np.ndarray
+    places: np.ndarray  # where each particle starts in such a row, and below that where its parent does
+    source: Table  # the generators, and the normals in the pairs that they come in
     states: int
     width: int  # also the distance between a particle's entries
 
@@ -47,7 +51,7 @@ class Kept(NamedTuple):
     fate: np.ndarray
 
 
-def new_cloud(path: Path, particles: int, states: int, lag: int, saves: bool) -> Cloud:
+def new_cloud(path: Path, particles: int, states: int, lag: int, saves: bool) -> tuple[Cloud, Store]:
     """`path` is that of the particles."""
     width, lanes = path.width, (WIDTH,) * path.wide
     size = -(-particles // width) * width
@@ -58,8 +62,9 @@ def new_cloud(path: Path, particles: int, states: int, lag: int, saves: bool) ->
         return table.reshape(-1)
 
     lengths = [WIDTH, WORDS, size, size, (lag + 1) * size * states]
-    memory, normals = zeros(sum(lengths)), zeros(-(-size * states // (2 * WIDTH)) * 2 * WIDTH)
-    sums, generators, logs, weights, points, _ = np.split(memory, np.cumsum(lengths))
+    memory = zeros((1 + saves) * -(-sum(lengths) // WIDTH) * WIDTH).reshape(1 + saves, -1)
+    sums, generators, logs, weights, points, _ = np.split(memory[0], np.cumsum(lengths))
+    normals = zeros(-(-(size * states + 1) // (2 * WIDTH)) * 2 * WIDTH)
 
     def table(flat: np.ndarray, rows: int) -> np.ndarray:
         return flat.reshape(-1, size // width, rows, 1, *lanes).swapaxes(0, 1)
@@ -68,47 +73,71 @@ def new_cloud(path: Path, particles: int, states: int, lag: int, saves: bool) ->
     source = Unrolled((generators.reshape(1, 1, 4, 1, WIDTH), normals.reshape(1, -1, 2, 1, WIDTH)))
     flat = sums, generators.view(np.uint64), points.reshape(lag + 1, -1), logs, weights, normals
     group, lane = np.divmod(np.arange(particles, dtype=np.uint64), np.uint64(width))
-    places = group * np.uint64(width * states) + lane
-    parents = np.zeros(particles + 1, np.uint64)
-    return Cloud(*tables, source, memory, np.empty(len(memory) * saves), *flat, places, parents, states, width)
+    places = np.tile(group * np.uint64(width * states) + lane, (2, 1))
+    return Cloud(*tables, sums), Store(memory, *flat, places, source, states, width)
 
 
-@routine
-def copy(source: np.ndarray, target: np.ndarray) -> None:
+@inline
+def _copy(source: np.ndarray, target: np.ndarray) -> None:
     for j in range(len(target)):
         target[j] = source[j]
 
 
+@routine
+def copy_row(memory: np.ndarray, source: int, target: int) -> None:
+    _copy(memory[source], memory[target])
+
+
 @inline
-def _level(cloud: Cloud) -> None:
+def _level(logs: np.ndarray, sums: np.ndarray, count: int) -> None:
     """Give all particles the same weight."""
-    logs, count = cloud.flat_logs, len(cloud.places)
     for j in range(len(logs)):
         logs[j] = 0.0 if j < count else -math.inf
-    cloud.sums[MASS] = cloud.sums[SIZE] = count
+    sums[MASS] = sums[SIZE] = count
 
 
 @routine
-def take_up(kept: Kept, i: int, cloud: Cloud, resumes: bool) -> None:
+def take_up(kept: Kept, i: int, store: Store, resumes: bool) -> None:
     """Make this the cloud of trajectory i. If it `resumes`, its weights are those of the next weighing."""
-    _level(cloud)
-    cloud.sums[LOGLIK], cloud.sums[COLLAPSED] = 0.0, -1.0
+    _level(store.logs, store.sums, store.places.shape[1])
+    store.sums[LOGLIK], store.sums[COLLAPSED] = 0.0, -1.0
     for j in range(WORDS):
-        cloud.words[j] = kept.words[i, j]
-    for j in range(len(cloud.places) * resumes):
-        cloud.flat_logs[j] = kept.logs[i, j]
-        for r in range(cloud.states):
-            cloud.flat_points[0, int(cloud.places[j]) + r * cloud.width] = kept.x[i, j * cloud.states + r]
+        store.words[j] = kept.words[i, j]
+    for j in range(store.places.shape[1] * resumes):
+        store.logs[j] = kept.logs[i, j]
+        for r in range(store.states):
+            store.points[0, int(store.places[0, j]) + r * store.width] = kept.x[i, j * store.states + r]
 
 
 @routine
-def keep(cloud: Cloud, kept: Kept, i: int) -> None:
+def keep(store: Store, kept: Kept, i: int) -> None:
     for j in range(WORDS):
-        kept.words[i, j] = cloud.words[j]
+        kept.words[i, j] = store.words[j]
     for j in range(kept.logs.shape[1]):
-        kept.logs[i, j] = cloud.flat_logs[j]
-        for r in range(cloud.states):
-            kept.x[i, j * cloud.states + r] = cloud.flat_points[0, int(cloud.places[j]) + r * cloud.width]
+        kept.logs[i, j] = store.logs[j]
+        for r in range(store.states):
+            kept.x[i, j * store.states + r] = store.points[0, int(store.places[0, j]) + r * store.width]
+
+
+@inline
+def _choose_parents(weights: np.ndarray, mass: float, marks: np.ndarray, places: np.ndarray) -> None:
+    """Systematically, from the uniform number that `marks` starts with.
+
+    Each particle marks its first child, or if it has none the next one overwrites that mark. Sums of integers and
+    maxima of floats leave these loops with no branch and no long wait.
+    """
+    count = places.shape[1]
+    digits = 61 - int(math.log2(count))  # of a position, after its binary point
+    position, scale = int(marks[0] * (1 << digits)), (count << digits) / mass
+    for j in range(count):
+        marks[j] = 0.0
+    for j in range(count):
+        marks[np.uint64(min(position >> digits, count))] = j
+        position += int(weights[j] * scale)
+    parent = 0.0
+    for j in range(count):
+        parent = marks[j] if marks[j] > parent else parent
+        places[1, j] = places[0, np.uint64(int(parent))]
 
 
 @inline
@@ -120,31 +149,33 @@ def _is_constant(row: np.ndarray, places: np.ndarray, entry: np.uint64) -> bool:
 
 
 @routine
-def resample(cloud: Cloud, latest: int) -> bool:
-    """Systematic resampling of whole histories, from the uniform number that the normals start with.
-
-    Returns whether it has left some state of the row `latest` with only one of its values.
-    """
-    places, parents, weights, room = cloud.places, cloud.parents, cloud.flat_weights, cloud.flat_normals
-    count = len(places)
-    position, scale = room[0], count / cloud.sums[MASS]
-    for j in range(count):
-        parents[j] = 0
-    for j in range(count):  # mark the first child; the next particle overwrites the mark of one that has none
-        parents[np.uint64(min(int(position), count))] = places[j]
-        position += weights[j] * scale
-    parent = parents[0]
-    for j in range(count):
-        parents[j] = parent = max(parent, parents[j])
-    collapsed = False
-    for slot in range(len(cloud.flat_points)):
-        row = cloud.flat_points[slot]
-        for r in range(cloud.states):
-            entry = np.uint64(r * cloud.width)
-            for j in range(count):
+def _resample(store: Store, latest: int) -> bool:
+    """Whole histories. Returns whether it has left some state of the row `latest` with only one of its values."""
+    room, places, parents, collapsed = store.normals, store.places[0], store.places[1], False
+    _choose_parents(store.weights, store.sums[MASS], room, store.places)
+    for slot in range(len(store.points)):
+        row = store.points[slot]
+        for r in range(store.states):
+            entry = np.uint64(r * store.width)
+            for j in range(len(places)):
                 room[places[j] + entry] = row[parents[j] + entry]
             if slot == latest and _is_constant(room, places, entry) and not _is_constant(row, places, entry):
                 collapsed = True
-        copy(room, row)
-    _level(cloud)
+        _copy(room, row)
+    _level(store.logs, store.sums, len(places))
     return collapsed
+
+
+@routine
+def renew(store: Store, k: int, digest: np.uint64) -> None:
+    """Before the move to step k: stir its observation's `digest` into the generators, resample if need be, and draw."""
+    (generators, pairs), sums = store.source, store.sums
+    for j in range(WORDS * 3 // 4):  # the last quarter holds counters
+        store.words[j] ^= digest
+    state, pairs[0, 0] = uniform_pair(generators[0, 0])
+    is_thin = k > 0 and sums[SIZE] < store.places.shape[1] / 2
+    if is_thin and _resample(store, (k - 1) % len(store.points)) and sums[COLLAPSED] < 0:
+        sums[COLLAPSED] = k - 1
+    for j in range(len(pairs)):
+        state, pairs[0, j] = normal_pair(state)
+    generators[0, 0] = state

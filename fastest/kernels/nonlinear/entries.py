@@ -42,11 +42,11 @@ def _of_entries(ufunc: np.ufunc, on_lanes: Callable[..., Lane]) -> Callable[...,
 sin, cos = _of_entries(np.sin, elementary.sin), _of_entries(np.cos, elementary.cos)
 arctan2 = _of_entries(np.arctan2, elementary.arctan2)
 ln = _of_entries(np.log, elementary.log)
-_exp = _of_entries(np.exp, elementary.exp)
+_exp = _of_entries(np.exp, elementary.exp_of_moderate)
 
 
 def weight(logs: Matrix) -> Matrix:
-    """exp, but zero below 1e-130: a product of smaller weights would underflow, which is slow."""
+    """exp of what is not positive. It is zero below 1e-130, since products that underflow are slow."""
     return where(logs < -300.0, 0.0, _exp(maximum(logs, filled(logs, -300.0))))
 
 

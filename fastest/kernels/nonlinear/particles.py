@@ -29,14 +29,25 @@ from fastest.kernels.base.table import groups
 from fastest.kernels.base.threads import halted
 from fastest.kernels.linear.factor import Factor, factor
 from fastest.kernels.nonlinear.belief import ALIVE, BAD_Q, BAD_R, DIVERGED, FATES, LOST, Belief, total
-from fastest.kernels.nonlinear.circle import jumps, wrapped
-from fastest.kernels.nonlinear.cloud import COLLAPSED, LOGLIK, MASS, SIZE, Cloud, Kept, copy, keep, resample, take_up
+from fastest.kernels.nonlinear.circle import widest, wrapped
+from fastest.kernels.nonlinear.cloud import (
+    COLLAPSED,
+    LOGLIK,
+    MASS,
+    SIZE,
+    Cloud,
+    Kept,
+    Store,
+    copy_row,
+    keep,
+    renew,
+    take_up,
+)
 from fastest.kernels.nonlinear.entries import across, arctan2, cos, number, sin, weight
 from fastest.kernels.nonlinear.noise import averaged, flawed, log_density
 from fastest.kernels.nonlinear.program import Function
 from fastest.kernels.nonlinear.setting import Setting
 from fastest.kernels.nonlinear.sigma import cholesky
-from fastest.kernels.random import normal_pair, uniform_pair
 
 FEWEST = 2.0  # a cloud of a smaller effective size has collapsed
 
@@ -55,7 +66,7 @@ class Findings(NamedTuple):
 
     mean: Table
     cov: Table
-    jumped: Table  # see `circle.jumps`
+    jump: Table  # see `circle.widest`
     loglik: np.ndarray
     collapsed: np.ndarray  # the first step at which each cloud did, or -1
 
@@ -87,15 +98,8 @@ def _moved(now: Setting, root: Matrix, x: Matrix, log: Matrix, normal: Matrix) -
 @routine
 def _move(setting: Tables[Setting], priors: Tables[Belief], i: int, k: int, cloud: Cloud) -> float:
     """From step k - 1, or from the prior, to step k. Returns the fate."""
-    (generators, pairs), points, logs, normals = cloud.source, cloud.points, cloud.logs, cloud.normals
-    state, pairs[0, 0] = uniform_pair(generators[0, 0])
+    points, logs, normals = cloud.points, cloud.logs, cloud.normals
     now, slot, before = setting[i, max(k - 1, 0)], k % len(points), (k - 1) % len(points)
-    wants_resampling = k > 0 and cloud.sums[SIZE] < len(cloud.places) / 2
-    if wants_resampling and resample(cloud, before) and cloud.sums[COLLAPSED] < 0:
-        cloud.sums[COLLAPSED] = number(now.step)
-    for j in range(len(pairs)):
-        state, pairs[0, j] = normal_pair(state)
-    generators[0, 0] = state
     if k == 0:
         prior = priors[i, 0]
         prior_root = _root(prior.P)
@@ -119,15 +123,15 @@ def _factored(R: Matrix, y: Matrix) -> Factor:
 
 
 @algebra
-def _unweighed(now: Setting, y: Matrix, log: Matrix) -> tuple[Matrix, Matrix]:
-    """The highest log-weight so far, and the jumps."""
-    return filled(log, -math.inf), ZERO if now.circles.undeclared is ZERO else where(log, 0.0, filled(y, 0.0))
+def _unweighed(log: Matrix, jump: Matrix) -> tuple[Matrix, Matrix]:
+    """The highest log-weight so far, and the widest jump, at the width of the cloud."""
+    return filled(log, -math.inf), ZERO if jump is ZERO else where(log, jump, jump)
 
 
 @algebra
 def _weighed(now: Setting, noise: Factor, y: Matrix, x: Matrix, log: Matrix, so_far: Matrix) -> Matrix:
     """The new log-weight, whether R is flawed, and `so_far`. A particle outside a function's domain has no weight."""
-    seen, flaw, (top, jumped) = observed(y), ZERO, so_far
+    seen, flaw, (top, jump) = observed(y), ZERO, so_far
     nu = where(seen, wrapped(y - now.h.values(x, now.t, now.u), now.circles.sensors), 0.0)
     sound = finite(column_sums(x))
     if noise is ZERO:
@@ -136,13 +140,12 @@ def _weighed(now: Setting, noise: Factor, y: Matrix, x: Matrix, log: Matrix, so_
         flaw = sound & finite(log) & (flawed(R) + column_sums(seen & ~noise.used))
     log = log + log_density(noise, nu)
     log = where(sound & finite(log), log, -math.inf)
-    return log, flaw, (maximum(top, log), jumps(jumped, nu, now.circles))
+    return log, flaw, (maximum(top, log), widest(jump, nu))
 
 
 @algebra
-def _summary(so_far: Matrix, earlier: Matrix) -> tuple[Matrix, Matrix]:
-    top, jumped = so_far
-    return across(maximum, top), ZERO if jumped is ZERO else earlier | across(maximum, jumped)
+def _highest(so_far: Matrix) -> tuple[Matrix, ...]:
+    return tuple(A if A is ZERO else across(maximum, A) for A in so_far)
 
 
 @algebra
@@ -163,14 +166,14 @@ def _added(A: Matrix) -> Matrix:
 
 
 @routine
-def _weigh(setting: Tables[Setting], i: int, k: int, y: Matrix, cloud: Cloud, jumped: Table) -> float:
+def _weigh(setting: Tables[Setting], i: int, k: int, y: Matrix, cloud: Cloud, jump: Table) -> float:
     now, points, logs, weights = setting[i, k], cloud.points, cloud.logs, cloud.weights
-    slot, noise, so_far = k % len(points), _factored(now.R, y), _unweighed(now, y, logs[0, 0])
+    slot, noise, so_far = k % len(points), _factored(now.R, y), _unweighed(logs[0, 0], jump[i, 0])
     for g in range(groups(points)):
         logs[g, 0], flaw, so_far = _weighed(now, noise, y, points[g, slot], logs[g, 0], so_far)
         if anywhere(flaw):
             return BAD_R + FATES * number(now.step)
-    top, jumped[i, 0] = _summary(so_far, jumped[i, 0])
+    top, jump[i, 0] = _highest(so_far)
     if number(top) == -math.inf:
         return LOST + FATES * number(now.step)
     sums = _nothing(logs[0, 0])
@@ -251,13 +254,8 @@ def _is_broken(A: Matrix) -> Matrix:
 @routine
 def _show(read: Rule, setting: Tables[Setting], i: int, k: int, cloud: Cloud, row: int, out: Findings) -> float:
     """Write the moments of step k under the present weights."""
-    now, points, weights, slot, mass = (
-        setting[i, k],
-        cloud.points,
-        cloud.weights,
-        k % len(cloud.points),
-        cloud.sums[MASS],
-    )
+    now, points, weights = setting[i, k], cloud.points, cloud.weights
+    slot, mass = k % len(points), cloud.sums[MASS]
     sample = read(now, points[0, slot])
     sums, _ = _summed(None, weights[0, 0], sample)
     for g in range(groups(points)):
@@ -289,6 +287,7 @@ def run(
     data: tuple[Table, Table, np.ndarray],
     course: Course,
     cloud: Cloud,
+    store: Store,
     kept: Kept,
     out: Findings,
     halt: Flag,
@@ -297,28 +296,30 @@ def run(
     (setting, priors), (y, gap, digests), (first, lag, ahead, skip) = model, data, course
     steps = len(y)
     for i in range(groups(y)):
-        take_up(kept, i, cloud, first > 0)
+        take_up(kept, i, store, first > 0)
         fate = kept.fate[i]
         for k in range(steps + 1):
             if ahead and skip <= k <= skip + len(out.mean) - ahead:  # a prediction goes on, and is then undone
-                copy(cloud.memory, cloud.saved)
+                copy_row(store.memory, 0, 1)
                 for later in range(k, k + ahead):
-                    fate = fate or _move(setting, priors, i, later, cloud)
-                    fate = fate or _weigh(setting, i, later, gap[0, 0], cloud, out.jumped)
+                    if fate:
+                        break
+                    renew(store, later, np.uint64(0))
+                    fate = _move(setting, priors, i, later, cloud)
+                    fate = fate or _weigh(setting, i, later, gap[0, 0], cloud, out.jump)
                     if k == skip or later == k + ahead - 1:
                         fate = fate or _show(read, setting, i, later, cloud, later - skip, out)
                     if halted(halt):
                         return
-                copy(cloud.saved, cloud.memory)
+                copy_row(store.memory, 1, 0)
             if fate or k == steps:
                 break
             if k >= first:
-                for j in range(len(cloud.words) * 3 // 4):  # the last quarter holds counters
-                    cloud.words[j] ^= digests[i, k]
+                renew(store, k, digests[i, k])
                 fate = _move(setting, priors, i, k, cloud)
-            fate = fate or _weigh(setting, i, k, y[i, k], cloud, out.jumped)
+            fate = fate or _weigh(setting, i, k, y[i, k], cloud, out.jump)
             if digests[i, k] and not fate and cloud.sums[SIZE] < FEWEST and cloud.sums[COLLAPSED] < 0:
-                cloud.sums[COLLAPSED] = number(setting.step[i, k])
+                cloud.sums[COLLAPSED] = k
             if out.mean and not ahead:
                 for row in range(max(k - lag, first), steps if k == steps - 1 else k - lag + 1):
                     fate = fate or _show(read, setting, i, row, cloud, row, out)
@@ -326,4 +327,4 @@ def run(
                 return
         kept.fate[i], out.collapsed[i] = fate, cloud.sums[COLLAPSED]
         out.loglik[i] = math.nan if fate else cloud.sums[LOGLIK]
-        keep(cloud, kept, i)
+        keep(store, kept, i)

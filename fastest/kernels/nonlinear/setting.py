@@ -116,7 +116,7 @@ class Setting(NamedTuple):
 
     def _with_Q(self, belief: Belief, place: Pairs, t: Matrix) -> tuple[Belief, Matrix]:
         Q = self._noise(self.Q, place, t)
-        return belief if Q is self.Q else belief.meeting(flawed(Q), BAD_Q + FATES * self.step), Q
+        return belief if Q is self.Q else belief.meeting(flawed(Q), BAD_Q + FATES * self.step).checked(Q), Q
 
     def with_R(self, belief: Belief, seen: Matrix = None) -> tuple[Belief, "Setting"]:
         """The setting in which R is a matrix, and the belief, which fails if that is no covariance."""

@@ -25,7 +25,7 @@ from fastest.kernels.linear.factor import squared
 from fastest.kernels.linear.form import Form, Hindsight, Uncertainty
 from fastest.kernels.linear.project import move_cov, read_cov
 from fastest.kernels.nonlinear.belief import DIVERGED, DOUBTFUL, Belief, Line, total
-from fastest.kernels.nonlinear.circle import jumps, wrapped
+from fastest.kernels.nonlinear.circle import widest, wrapped
 from fastest.kernels.nonlinear.integrate import Flow
 from fastest.kernels.nonlinear.iterated import Search, begin, refine
 from fastest.kernels.nonlinear.setting import Setting
@@ -73,7 +73,7 @@ def update(rule: Rule, now: Setting, belief: Belief, y: Matrix, search: Search) 
     seen = observed(y)
     belief, form, expected = now.sensor(belief, seen)
     nu = where(seen, wrapped(y - expected, now.circles.sensors), 0.0)
-    jumped = jumps(belief.jumped, nu, now.circles)
+    jump = widest(belief.jump, nu)
     if isinstance(search, Search):
         form, nu = form._replace(C=search.best.C), search.best.nu
     step = rule(form, Uncertainty(belief.P, belief.X), seen)
@@ -82,7 +82,7 @@ def update(rule: Rule, now: Setting, belief: Belief, y: Matrix, search: Search) 
         mean = where(search.best.is_stationary, mean, belief.x + search.best.shift)
     mean = wrapped(mean, now.circles.states)
     x = mean if form.F is IDENTITY else form.F @ belief.x + step.gains.G @ nu
-    after = belief.holding(x, step.next.P, X=step.next.X, jumped=jumped)
+    after = belief.holding(x, step.next.P, X=step.next.X, jump=jump)
     fault = total(step.fault) + total(riccati.negative_error(form, belief.P, step.gains.M, belief.X))
     after = after.meeting(fault, where(finite(total(step.factor.pivots)), DOUBTFUL, DIVERGED)).checked(nu)
     return Update(after, after.shown(mean), after.shown(nu), belief.P, form, step)
