@@ -1,5 +1,6 @@
 """A target that moves in a plane."""
 
+import warnings
 from typing import Any
 
 import numpy as np
@@ -47,15 +48,16 @@ def bearings(
     trajectories: int = 10_000,
     *,
     density: float = 0.01,
-    range_error: float = 0.3,
-    bearing_error: float = 0.1,
+    range_error: float = 0.7,
+    bearing_error: float = 0.015,
     lost: float = 10.0,
     **options: Any,
 ) -> tuple[fe.Study, list[str]]:
-    """A radar's target passes due west, where its bearing jumps by 2π: three filters against the Cramér–Rao bound.
+    """A radar's target passes due west, where its bearing jumps by 2π: filters against the Cramér–Rao bound.
 
-    It starts at (−60, 30) ± 5 and flies south at 1 ± 0.3 for 60 steps. The errors of range and bearing are standard
-    deviations. A track counts as lost if it ends further than `lost` from the target. An honest NEES is 4.
+    It starts at (−60, 30) ± 12 and flies south at 1 ± 0.3 for 60 steps. The errors of range and bearing are standard
+    deviations. A track counts as lost while it is further than `lost` from the target. An honest NEES is 4. The last
+    filter is an extended one that is not told of the angle.
     """
     flight = target(density, 1.0)
     radar = fe.Nonlinear(
@@ -64,24 +66,28 @@ def bearings(
         flight.Q,
         np.diag([range_error, bearing_error]) ** 2,
         x0=[-60, 30, 0, -1],
-        P0=np.diag([5, 5, 0.3, 0.3]) ** 2,
+        P0=np.diag([12, 12, 0.3, 0.3]) ** 2,
         angles=[1],
     )
     bound = np.diagonal(radar.crlb(60), axis1=1, axis2=2)
-    study = fe.monte_carlo(
-        radar,
-        60,
-        trajectories,
-        {method: radar.replace(method=method).filter for method in ("extended", "iterated", "unscented")},
-        components={"position": [0, 1]},
-        measure=["nees", "quantiles"],
-        references={"Cramér–Rao bound": bound},
-        **options,
-    )
+    estimators = {method: radar.replace(method=method).filter for method in ("extended", "iterated", "unscented")}
+    estimators["undeclared"] = radar.replace(angles=None).filter
+    with warnings.catch_warnings():
+        warnings.filterwarnings("ignore", "h ends in arctan2")
+        study = fe.monte_carlo(
+            radar,
+            60,
+            trajectories,
+            estimators,
+            components={"position": [0, 1]},
+            measure=["nees", "quantiles"],
+            references={"Cramér–Rao bound": bound},
+            **options,
+        )
     findings = []
     for name, score in study.of("position").items():
-        ratio, share = score.mse[-1] / bound[-1, :2].sum(), score.beyond(lost)[-1]
-        findings.append(f"The {name} filter ends at {ratio:.2f} times the bound, and loses {share:.1%} of the tracks.")
+        ratio, share = score.mse.mean() / bound[:, :2].sum(axis=1).mean(), score.beyond(lost).max()
+        findings.append(f"The {name} filter makes {ratio:,.2f} times the bound; it loses up to {share:.1%} of tracks.")
     return study, findings
 
 
