@@ -41,12 +41,12 @@ def phase_modulation(
 
 @named("growth", db=True)
 def growth(
-    trajectories: int = 2000, *, steps: int = 100, particles: int = 1000, **options: Any
+    trajectories: int = 5000, *, steps: int = 50, particles: int = 1000, **options: Any
 ) -> tuple[fe.Study, list[str]]:
-    """The growth model, whose sensor hides the state's sign: extended, unscented and particle filters.
+    """The growth model: extended, unscented and particle filters.
 
-    x ← x/2 + 25 x/(1 + x²) + 8 cos(1.2 k) and y = x²/20, each with unit noise. The posterior often has two peaks, which
-    no Gaussian filter can hold.
+    x ← x/2 + 25 x/(1 + x²) + 8 cos(1.2 k) and y = x²/20, each with unit noise. The sensor hides the sign, so the
+    posterior often has two peaks, which no Gaussian filter can hold.
     """
     model = fe.Nonlinear(
         lambda x, t, u: x / 2 + 25 * x / (1 + x * x) + 8 * np.cos(1.2 * t),

@@ -47,17 +47,17 @@ def tracking(
 def bearings(
     trajectories: int = 10_000,
     *,
-    density: float = 0.01,
+    density: float = 0.003,
     range_error: float = 0.7,
     bearing_error: float = 0.015,
     lost: float = 10.0,
     **options: Any,
 ) -> tuple[fe.Study, list[str]]:
-    """A radar's target passes due west, where its bearing jumps by 2π: filters against the Cramér–Rao bound.
+    """A radar's target passes due west: three filters against the Cramér–Rao bound.
 
-    It starts at (−60, 30) ± 12 and flies south at 1 ± 0.3 for 60 steps. The errors of range and bearing are standard
-    deviations. A track counts as lost while it is further than `lost` from the target. An honest NEES is 4. The last
-    filter is an extended one that is not told of the angle.
+    There its bearing jumps by 2π. It starts at (−70, 20) ± 12 and flies south at 1 ± 0.2 for 40 steps. The errors of
+    range and bearing are standard deviations. A track counts as lost while it is further than `lost` from the target.
+    An honest NEES is 4.
     """
     flight = target(density, 1.0)
     radar = fe.Nonlinear(
@@ -65,37 +65,31 @@ def bearings(
         lambda x, t, u: [np.hypot(x[0], x[1]), np.arctan2(x[1], x[0])],
         flight.Q,
         np.diag([range_error, bearing_error]) ** 2,
-        x0=[-60, 30, 0, -1],
-        P0=np.diag([12, 12, 0.3, 0.3]) ** 2,
+        x0=[-70, 20, 0, -1],
+        P0=np.diag([12, 12, 0.2, 0.2]) ** 2,
         angles=[1],
     )
-    bound = np.diagonal(radar.crlb(60), axis1=1, axis2=2)
+    bound = np.diagonal(radar.crlb(40), axis1=1, axis2=2)
+    options |= {"components": {"position": [0, 1]}, "measure": ["nees", "quantiles"]}
     estimators = {method: radar.replace(method=method).filter for method in ("extended", "iterated", "unscented")}
-    estimators["undeclared"] = radar.replace(angles=None).filter
+    study = fe.monte_carlo(radar, 40, trajectories, estimators, references={"Cramér–Rao bound": bound}, **options)
     with warnings.catch_warnings():
         warnings.filterwarnings("ignore", "h ends in arctan2")
-        study = fe.monte_carlo(
-            radar,
-            60,
-            trajectories,
-            estimators,
-            components={"position": [0, 1]},
-            measure=["nees", "quantiles"],
-            references={"Cramér–Rao bound": bound},
-            **options,
-        )
-    findings = []
-    for name, score in study.of("position").items():
-        ratio, share = score.mse.mean() / bound[:, :2].sum(axis=1).mean(), score.beyond(lost).max()
-        findings.append(f"The {name} filter makes {ratio:,.2f} times the bound; it loses up to {share:.1%} of tracks.")
-    return study, findings
+        blind = fe.monte_carlo(radar, 40, trajectories, {"extended": radar.replace(angles=None).filter}, **options)
+
+    def outcome(score: Any) -> str:
+        ratio, share = score.mse.sum() / bound[:, :2].sum(), score.beyond(lost).max()
+        return f"makes {ratio:,.2f} times the bound, and loses up to {share:.1%} of the tracks."
+
+    findings = [f"The {name} filter {outcome(score)}" for name, score in study.of("position").items()]
+    return study, [*findings, f"Without angles=[1], the extended filter {outcome(blind['extended'].of('position'))}"]
 
 
 @named("manoeuvre", db=True)
 def manoeuvre(
     trajectories: int = 10_000, *, calm: float = 0.001, wild: float = 1.0, noise: float = 1.0, **options: Any
 ) -> tuple[dict[str, fe.Study], list[str]]:
-    """A target that cruises and manoeuvres: the switching filter against Kalman filters of a single model.
+    """A target that cruises and manoeuvres: switching against single models.
 
     The density of the acceleration is `calm` in a cruise, which lasts 40 steps on average, and `wild` in a manoeuvre,
     which lasts 10. The Kalman filter for the average density is the best linear filter of such a target.
