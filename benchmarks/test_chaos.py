@@ -85,7 +85,7 @@ def against_numba(race, y, method, target, turns):
 
 def test_chaos_exhaustive(race):
     y = observations(race.size(11, 6), race.size(4096, 20))
-    against_numba(race, y, "exhaustive", 5, turns=9)
+    against_numba(race, y, "exhaustive", 4, turns=9)
     for label, peer in {"vectorised over trajectories": numpy_search, "over itineraries too": blas_search}.items():
         assert_allclose(MAP.estimate(y, method="exhaustive").sequence, peer(y), atol=1e-12)
         race.report(f"x NumPy, {label}", race.lead(lambda peer=peer: peer(y)))
@@ -95,7 +95,7 @@ def test_chaos_exhaustive(race):
 
 
 def test_chaos_envelope(race):
-    against_numba(race, observations(race.size(15, 6), race.size(8192, 20)), "envelope", 50, turns=5)
+    against_numba(race, observations(race.size(15, 6), race.size(8192, 20)), "envelope", 80, turns=5)
 
 
 def test_chaos_envelope_grows_linearly(race):

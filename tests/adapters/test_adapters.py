@@ -15,6 +15,7 @@ import simdkalman
 import statsmodels.api as sm
 from hypothesis import given
 from hypothesis import strategies as st
+from junk import ODD, outcome_is_finite_or_a_clear_error
 from numpy.testing import assert_allclose
 from oracles import dense
 from statsmodels.tsa.statespace._quarterly_ar1 import QuarterlyAR1
@@ -159,6 +160,16 @@ def test_a_model_that_standardises_gives_either_units(source, idiosyncratic):
 def test_units_mean_nothing_to_a_model_that_does_not_standardise(standardized):
     results = STATSMODELS["local level"]()
     assert_close(fe.from_statsmodels(results, standardized=standardized).loglik(NILE), results.llf_obs.sum())
+
+
+@pytest.mark.filterwarnings("ignore:m standardises")
+def test_odd_units_give_a_finite_model_or_a_clear_error():
+    def convert(**options):
+        return [fe.from_statsmodels(results, **options).H]
+
+    results = smoothed(mixed_frequencies())
+    for value in ODD:
+        assert outcome_is_finite_or_a_clear_error(convert, {"standardized": value}, ["standardized"]), value
 
 
 def test_a_concentrated_start_comes_from_results_alone():

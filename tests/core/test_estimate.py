@@ -7,7 +7,9 @@ import numpy as np
 import pandas as pd
 import pytest
 from hypothesis import given
+from hypothesis import strategies as st
 from junk import JUNK, outcome_is_finite_or_a_clear_error
+from matplotlib.figure import Figure
 
 import fastest as fe
 
@@ -159,6 +161,14 @@ def test_a_component_keeps_its_labels_and_a_scalar_estimate_has_one():
     pd.testing.assert_frame_equal(scalar([0, 1], index).take([0]).take(0).to_frame(), scalar([0, 1], index).to_frame())
     assert fe.Estimate(np.array([1.0, 2.0]), np.diag([4.0, 9.0]), 7, False).take(1).std == 3
     assert fe.Estimate(np.ones((3, 2)), None, np.arange(3), False).take([1]).cov is None
+
+
+@given(st.dictionaries(st.sampled_from(["component", "label", "truth", "band"]), JUNK, min_size=1, max_size=2))
+def test_any_options_give_a_plot_or_a_clear_error(options):
+    def plot(**options):
+        return [len(vector().plot(Figure().subplots(), **options).lines)]
+
+    assert outcome_is_finite_or_a_clear_error(plot, options, list(options))
 
 
 @given(JUNK)
