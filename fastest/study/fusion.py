@@ -96,7 +96,9 @@ class Bench:
         )
         self.taps: list[np.ndarray] = []
         self.passes: dict[type, list[Table]] = {Smooth: [], Predict: [], FixedPoint: []}
-        self.scorings, self.code, self.errors = list[Scoring](), None, list[np.ndarray]()  # the errors of one group
+        self.scorings: list[Scoring] = []
+        self.errors: list[np.ndarray] = []  # of one group
+        self.code: Callable[..., None] | None = None
         folds, shared = WIDE.scratch(1, steps * fusion.sizes.n, 1), dict[tuple[str, int], np.ndarray]()
         for wire in fusion.wires.values():
             N, m, n = wire.system.states, wire.system.sensors, wire.system.targets
@@ -190,7 +192,8 @@ class Fusion:
             simulation.blank(Draws(self.steps, (count,), self._seed, first), self.sizes) if self._has_others else None
         )
         draws, shown = (None, ()) if blank is None else (blank[0], blank[1:])
-        errors, unwanted = survey.errors, np.empty((WIDTH, 0, self.sizes.n), self.sizes.dtype)
+        errors = survey.errors
+        unwanted: np.ndarray = np.empty((WIDTH, 0, self.sizes.n), self.sizes.dtype)
         tables = [as_table(errors[name].values if errors else unwanted) for name in self.wires]
         scorings = tuple(
             rooms._replace(squares=WIDE.scratch(count, 1, 1), errors=table)
