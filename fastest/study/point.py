@@ -44,6 +44,7 @@ class Point:
     def __init__(self, setting: Setting, trial: Trial, opening: Opening, seconds: float) -> None:
         self.setting, self.trial, self.opening = setting, trial, opening
         self.progress = Progress(Tally().add(opening.sums, opening.sums.trajectories == FIRST_BLOCK), seconds)
+        self.least_rate = FIRST_BLOCK / max(seconds, 1e-6) * opening.outline.is_fused  # trajectories a second
         self.references: dict[str, np.ndarray] = {}
         self._latest: tuple[Progress, Study] | None = None
 

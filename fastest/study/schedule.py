@@ -65,7 +65,7 @@ def advance(workers: Workers, points: Sequence[Point], goal: Goal) -> Generator[
     """
     pending: collections.deque[_Task] = collections.deque()
     unsent = {point: left for point in points if (left := goal.left(point))}
-    rates = dict.fromkeys(unsent, 0.0)  # trajectories a second, of one worker
+    rates = {point: point.least_rate for point in unsent}  # trajectories a second, of one worker
     left = all_unsent = sum(unsent.values())
     clock = time.perf_counter()
     try:
