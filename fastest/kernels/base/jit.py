@@ -7,6 +7,7 @@ import numba
 
 from fastest.kernels.base.aliases import Kernel
 from fastest.kernels.base.cache import DiskCache
+from fastest.kernels.base.compiler import KernelCompiler
 
 
 class Uncompiled:
@@ -24,7 +25,7 @@ class Uncompiled:
     __call__ = compile
 
 
-def jit(function: Callable[..., Any]) -> Kernel:
+def jit(function: Callable[..., Any], compiler: type = KernelCompiler) -> Kernel:
     """Compile `function` on first use, without the GIL, and keep the result on disk.
 
     There are no fast-math flags: NaN carries meaning, and the compiler never fuses a product into a sum
@@ -33,6 +34,7 @@ def jit(function: Callable[..., Any]) -> Kernel:
     """
     if numba.config.DISABLE_JIT:
         return Uncompiled(function)
-    dispatcher = numba.njit(nogil=True, fastmath=False, error_model="numpy", no_cfunc_wrapper=True)(function)
+    options = {"nogil": True, "fastmath": False, "error_model": "numpy", "no_cfunc_wrapper": True}
+    dispatcher = numba.njit(pipeline_class=compiler, **options)(function)
     dispatcher._cache = DiskCache(dispatcher)
     return dispatcher

@@ -15,6 +15,7 @@ from numba.core import cgutils
 from numba.extending import lower_builtin
 
 from fastest.kernels.base.aliases import Builder, Context, Kernel, Kind, Operand, Signature
+from fastest.kernels.base.compiler import RoutineCompiler
 from fastest.kernels.base.jit import jit
 from fastest.kernels.base.static import LINKED, Static
 
@@ -28,7 +29,7 @@ def _plain(kind: Kind) -> Kind:
 class Routine(Static):
     def __init__(self, function: Callable[..., Any], is_inline: bool) -> None:
         super().__init__(f"{function.__module__}.{function.__qualname__}")
-        self._dispatcher, self._is_inline = jit(function), is_inline
+        self._dispatcher, self._is_inline = jit(function, RoutineCompiler), is_inline
         getattr(self._dispatcher, "targetoptions", {}).update(no_cpython_wrapper=True, forceinline=is_inline)
         lower_builtin(self, types.VarArg(types.Any))(self._call)
 

@@ -12,6 +12,7 @@ from fastest.kernels.base.aliases import Flag, Table
 from fastest.kernels.base.grids import copy
 from fastest.kernels.base.jit import jit
 from fastest.kernels.base.matrix import LARGEST
+from fastest.kernels.base.records import lent
 from fastest.kernels.base.routines import routine
 from fastest.kernels.base.static import Static
 from fastest.kernels.base.threads import halted
@@ -210,7 +211,8 @@ def smooth(
     """
     later, earlier = links
     (_, m, n), steps, q, columns, met = sizes(model.H), len(data[1]), task.q, task.columns, 0
-    memory, room = forward.new_room(width, n, m, task)
+    memory, grids = forward.new_room(width, n, m, lent(task))
+    room, model, start, end, task, out = lent(grids), lent(model), lent(start), lent(end), lent(task), lent(out)
     full, height, depth = n + columns + 2 * q, n + 2 * m, (q + columns + 1) * (q > 0 and lag < steps)
     size = after(after(after(origin(width, 0), 0, full), steps * height, q), steps * depth, 0)
     past = np.empty(place(size) // 8 + 16)

@@ -13,6 +13,7 @@ from fastest.kernels.base.aliases import Flag, Table
 from fastest.kernels.base.grids import copy, product
 from fastest.kernels.base.jit import jit
 from fastest.kernels.base.matrix import LARGEST
+from fastest.kernels.base.records import lent
 from fastest.kernels.base.routines import inline, routine
 from fastest.kernels.base.static import Static
 from fastest.kernels.base.threads import halted
@@ -305,7 +306,8 @@ def sweep(
 ) -> int:
     """Filter each group g from step `steps[g, 0]`, which becomes the step it came to. `steps[g, 1]` gets its fold."""
     (_, m, n), met = sizes(model.H), 0
-    memory, room = new_room(width, n, m, task)
+    memory, grids = new_room(width, n, m, lent(task))
+    room, model, start, end, task, out = lent(grids), lent(model), lent(start), lent(end), lent(task), lent(out)
     for g in range(len(steps)):
         owner = g * lanes(room.W)
         begin(head, start, owner, room, task)
