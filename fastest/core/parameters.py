@@ -17,7 +17,8 @@ _COMPLEX_ONLY = ("_conj", "_pseudo")
 
 
 @functools.lru_cache(maxsize=8)
-def _eye(rows: int, columns: int) -> np.ndarray:
+def identity(rows: int, columns: int) -> np.ndarray:
+    """A table that all callers share, so none may write to it."""
     return np.eye(rows, columns)[None]
 
 
@@ -171,7 +172,7 @@ class Parameters:
         if core in (shape, also):
             table = array.reshape(*lead, rows, columns).copy()
         elif core == () and (len(shape) == 1 or rows == columns or not array.any()):
-            table = array.reshape(*lead, 1, 1) * (np.ones((rows, 1)) if len(shape) == 1 else _eye(rows, columns))
+            table = array.reshape(*lead, 1, 1) * (np.ones((rows, 1)) if len(shape) == 1 else identity(rows, columns))
         else:
             hint = WRAP_IT * (len(core) > len(shape))
             hint = "; for a diagonal matrix use np.diag" if core == (rows,) == (columns,) else hint
@@ -217,7 +218,7 @@ class Parameters:
     ) -> np.ndarray:
         """The real table of a covariance, checked, from it and its pseudo-covariance."""
         if isinstance(value, float) and 0 < value < math.inf and not self.is_complex:
-            return _eye(size, size) * value
+            return identity(size, size) * value
         shape, names = (size, size), (name, pseudo_name or f"{name}_pseudo")
         table = self.pair(names, (value, None), shape, why, constant=constant)
         verdict, place = judge(table)

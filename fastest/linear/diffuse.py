@@ -31,7 +31,7 @@ BRIEF = 1.5e5  # nanoseconds: a shorter job is not worth a second call for its t
 
 
 def _extreme(table: np.ndarray, pick: np.ufunc) -> np.ndarray:
-    if table.shape[:-2] == (1,):
+    if table.ndim == 3 and len(table) == 1:
         return table[0]
     return pick.reduce(abs(table.reshape(-1, *table.shape[-2:])), initial=0.0 if pick is np.maximum else np.inf)
 
@@ -41,7 +41,7 @@ def with_vague_part(system: System) -> System:
     form, P = system.form, system.start.P
     if form.L is not IDENTITY:
         return system
-    largest = [_extreme(table, np.maximum) for table in (P, form.F, form.C)]
+    largest = _extreme(P, np.maximum), _extreme(form.F, np.maximum), _extreme(form.C, np.maximum)
     if not is_vague(*largest, _extreme(form.Q, np.minimum), _extreme(form.D, np.minimum)):
         return system
     X = root(P)
@@ -78,16 +78,12 @@ class _Course:
     def __init__(self, request: Request, job: Job, ordinary: Ordinary) -> None:
         self.request, self.job, self.ordinary, self.sweeper = request, job, ordinary, Sweeper(job)
 
-    def _sound(self, met: int, step: int) -> bool:
-        """In a shared job one trajectory's data may be to blame, so all are then run again apart."""
-        if met & OVERFLOWED:
-            if not self.sweeper.shared or len(self.job.y) == 1:
-                raise overflowed(self.job.first + step)
-            self.job.x[...] = np.nan
-        return not met & OVERFLOWED
-
     def _accept(self, swept: Swept) -> bool:
-        if not self._sound(swept.met, swept.steps[:, 0].min()):
+        """In a shared job one trajectory's data may be to blame for an overflow, so all are then run again apart."""
+        if swept.met & OVERFLOWED:
+            if not self.sweeper.shared or len(self.job.y) == 1:
+                raise overflowed(self.job.first + swept.steps[:, 0].min())
+            self.job.x[...] = np.nan
             return False
         if isinstance(self.request, Likelihood):
             self.job.mean += swept.loglik

@@ -10,6 +10,7 @@ from typing import Any
 import numpy as np
 
 from fastest.core import memory
+from fastest.core.arguments import all_finite
 from fastest.core.engine import Batch, Outcome
 from fastest.core.errors import EstimationError, Status, failures_are_counted, warn
 from fastest.core.requests import Filter, Likelihood, Request
@@ -55,8 +56,7 @@ def _prior_states(system: System, count: int) -> np.ndarray:
 
 
 def _unsound(x: np.ndarray) -> np.ndarray:
-    sound = np.isfinite(x)
-    return np.empty(0, int) if sound.all() else np.flatnonzero(~sound.all(axis=(1, 2, 3)))
+    return np.empty(0, int) if all_finite(x) else np.flatnonzero(~np.isfinite(x).all(axis=(1, 2, 3)))
 
 
 def _apart(
@@ -117,11 +117,11 @@ def _together(
 
 def solve(request: Request, system: System, batch: Batch, memo: Memo) -> Outcome:
     """The means of the trajectories that fail are NaN."""
-    (y, mean, has_cov), remarks = batch, Remarks()
-    (cov, status, _), stray = Outcome(None, {}), np.arange(len(y) * (not system.shares_plan))
-    if system.shares_plan:
-        (cov, status, _), stray = _together(request, system, batch, memo, remarks)
-    if len(stray) or not system.shares_plan:
+    (y, mean, has_cov), remarks, shares_plan = batch, Remarks(), system.shares_plan
+    (cov, status, _), stray = (
+        _together(request, system, batch, memo, remarks) if shares_plan else (Outcome(None, {}), np.arange(len(y)))
+    )
+    if len(stray) or not shares_plan:
         shared, shape = cov, (mean.shape[1], mean.shape[2], mean.shape[2])
         cov = memory.empty((len(y), *shape), what="a covariance for each trajectory") if has_cov else None
         system = window(system, 0, y.shape[1] + mean.shape[1] + 1)

@@ -1,8 +1,5 @@
 """The engine of the models whose gains do not depend on the data."""
 
-import functools
-import math
-
 import numpy as np
 
 from fastest.core.arguments import Arguments
@@ -11,15 +8,13 @@ from fastest.core.parameters import fitted
 from fastest.core.requests import Horizon, Likelihood, Request
 from fastest.core.sizes import Sizes
 from fastest.core.stream import Stream
-from fastest.kernels.base.path import Path, window
+from fastest.kernels.base.path import window
+from fastest.linear import lone
 from fastest.linear.covariances import require_finite
 from fastest.linear.diffuse import with_vague_part
 from fastest.linear.driver import Memo, solve
-from fastest.linear.estimators import directly
 from fastest.linear.stream import LinearStream
 from fastest.linear.system import System
-
-_NARROW = Path(False)
 
 
 class LinearEngine:
@@ -31,6 +26,7 @@ class LinearEngine:
     takes_matrices = False  # whether it has `replaced`
     B: np.ndarray | None = None  # the tables by which u adds to the state, and to y
     D: np.ndarray | None = None
+    _memos: tuple[Memo, Memo] | None = None  # forwards and backwards
 
     def tables(self, horizon: Horizon) -> System:
         """The model from step 0, without inputs."""
@@ -66,18 +62,11 @@ class LinearEngine:
 
         return system._replace(c=offset(self.B, system.c), d=offset(self.D, system.d))
 
-    @functools.cached_property
-    def _memos(self) -> tuple[Memo, Memo]:
-        """Forwards and backwards."""
-        return Memo(), Memo()
-
     def run(self, request: Request, system: System, batch: Batch) -> Outcome:
         system = with_vague_part(system)
-        if type(request) is Likelihood and len(batch.y) == 1 and system.diffuse is None and not system.is_large:
-            batch.mean.fill(0.0)
-            x = system.x0.reshape(1, 1, -1, 1).copy()  # it is worth skipping the Python of a job
-            if directly(system, _NARROW, batch.y, x, batch.mean, True) and math.isfinite(batch.mean.item() + x.flat[0]):
-                return Outcome(None, {})
+        if type(request) is Likelihood and len(batch.y) == 1 and lone.loglik(system, batch.y, batch.mean):
+            return Outcome(None, {})
+        self._memos = self._memos or (Memo(), Memo())
         return solve(request, system, batch, self._memos[request.backward])
 
     def replaced(self, system: System, given: Arguments) -> System:

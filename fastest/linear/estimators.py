@@ -13,7 +13,7 @@ from fastest.kernels.base.matrix import ZERO
 from fastest.kernels.base.path import Path, mapped, select, unpack, window
 from fastest.kernels.linear import riccati
 from fastest.kernels.linear.apply import accumulate, affine
-from fastest.kernels.linear.direct import Offsets, filter_directly
+from fastest.kernels.linear.direct import filter_directly
 from fastest.kernels.linear.form import Plan
 from fastest.kernels.linear.project import project
 from fastest.kernels.sequential.backward import Carried
@@ -80,14 +80,10 @@ def directly(
         return False
     if path.wide:
         start = mapped(lambda a: a if a.ndim == 5 else path.pack(np.broadcast_to(a, (count, *a.shape[-3:]))), start)
-    rule, last, total = (
-        riccati.quick if start.X is ZERO else riccati.careful,
-        np.empty(x.shape),
-        np.empty((count, 1, 1, 1)),
-    )
+    last, total = np.empty(x.shape), np.empty((count, 1, 1, 1))
     out = (last, np.empty((count, 0, system.targets, 1)), total) if is_loglik else (last, mean, total[:, :0])
-    model, cost = (system.form, Offsets(system.c, system.d), system.constant_from), steps * system.planning_cost
-    if not threads.alone(cost, path.run, filter_directly, rule, model, (x, start), y, out, P):
+    args = riccati.quick if start.X is ZERO else riccati.careful, system.form, system.c, system.d, x, start, y, *out, P
+    if not threads.alone(steps * system.planning_cost, path.run, filter_directly, *args):
         return False
     x[...] = last
     if is_loglik:

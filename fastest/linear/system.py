@@ -5,7 +5,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from fastest.kernels.base.matrix import IDENTITY
-from fastest.kernels.base.path import FEW, Path, step_count
+from fastest.kernels.base.path import FEW, Path
 from fastest.kernels.linear.apply import Dynamics
 from fastest.kernels.linear.form import Form, Uncertainty
 
@@ -16,7 +16,7 @@ UNROLLED_APPLY = 20
 
 
 def tables(bundle: Any) -> list[np.ndarray]:
-    return [member for member in bundle if isinstance(member, np.ndarray)]
+    return [member for member in bundle if type(member) is np.ndarray]
 
 
 class System(NamedTuple):
@@ -32,11 +32,13 @@ class System(NamedTuple):
 
     @property
     def states(self) -> int:
-        return self.form.F.shape[1 + (self.form.F.ndim > 3)]
+        F = self.form.F
+        return F.shape[1 + (F.ndim > 3)]
 
     @property
     def sensors(self) -> int:
-        return self.form.C.shape[1 + (self.form.C.ndim > 3)]
+        C = self.form.C
+        return C.shape[1 + (C.ndim > 3)]
 
     @property
     def targets(self) -> int:
@@ -51,12 +53,12 @@ class System(NamedTuple):
     @property
     def shares_plan(self) -> bool:
         """Whether trajectories with the same gaps have the same gains."""
-        return all(table.ndim == 3 for table in tables((*self.form, *self.start, self.diffuse)))
+        return max([table.ndim for table in tables((*self.form, *self.start, self.diffuse))]) == 3
 
     @property
     def constant_from(self) -> int:
         """The step from which the matrices no longer change."""
-        return max(map(step_count, tables(self.form))) - 1
+        return max([table.shape[table.ndim > 3] for table in tables(self.form)]) - 1
 
     @property
     def is_large(self) -> bool:

@@ -66,8 +66,7 @@ class StateSpace(LinearModel):
         for name, value in given.items():
             if value is not None and not (isinstance(value, str) and name.startswith("P0")):
                 given[name] = copied(name, value)
-        self._keep(**given)
-        self._engine = StateSpaceEngine(given)
+        vars(self).update(given, _arguments=given, _engine=StateSpaceEngine(given))
 
     def simulate(
         self, steps: int, trajectories: int | None = None, seed: int | None = None, *, first: int = 0, u: Numbers = None

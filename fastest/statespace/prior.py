@@ -3,7 +3,7 @@
 import numpy as np
 
 from fastest.core.arguments import Arguments, Numbers
-from fastest.core.parameters import Parameters, core_shape
+from fastest.core.parameters import Parameters, core_shape, identity
 from fastest.core.varying import Varying
 from fastest.kernels.base.matrix import ZERO
 from fastest.kernels.base.path import step_count
@@ -80,8 +80,9 @@ def _diffuse(parameters: Parameters, P0: Numbers, pseudo: Numbers, n: int) -> tu
 
 def columns_of(variances: np.ndarray) -> np.ndarray:
     """The X of a diffuse part with this diagonal, without the columns that are zero in every trajectory."""
-    used = variances.reshape(-1, variances.shape[-1]).any(axis=0)
-    return np.ascontiguousarray(np.sqrt(variances)[..., None] * np.eye(variances.shape[-1])[:, used])
+    n = variances.shape[-1]
+    (used,) = np.add.reduce(variances.reshape(-1, n)).nonzero()
+    return np.sqrt(variances)[..., None] * identity(n, n)[0].take(used, axis=1)
 
 
 def prior(

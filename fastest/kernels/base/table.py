@@ -250,6 +250,21 @@ def groups(_: Context, table: Kind) -> Intrinsic:
     return types.intp(table), build
 
 
+@intrinsic
+def longest(_: Context, tables: Kind) -> Intrinsic:
+    """The most steps that any table in a tuple has."""
+
+    def build(context: Context, builder: Builder, signature: Signature, args: Sequence[Operand]) -> Operand:
+        most = _INT(0)
+        for kind, member in zip(tables, cgutils.unpack_tuple(builder, args[0], len(tables)), strict=True):
+            if isinstance(kind, TableType):
+                steps = context.make_helper(builder, kind, member).steps
+                most = builder.select(builder.icmp_signed(">", steps, most), steps, most)
+        return most
+
+    return types.intp(tables), build
+
+
 def _from_step(context: Context, builder: Builder, kind: Kind, value: Operand, k: Operand) -> Operand:
     if isinstance(kind, types.BaseTuple):
         members = zip(kind, cgutils.unpack_tuple(builder, value, len(kind)), strict=True)

@@ -10,17 +10,12 @@ from fastest.kernels.base.algebra import algebra, anywhere
 from fastest.kernels.base.aliases import Flag, Rule, Table, Tables
 from fastest.kernels.base.jit import jit
 from fastest.kernels.base.matrix import ZERO, Matrix, column_sums, equal, filled, log, where
-from fastest.kernels.base.table import groups
+from fastest.kernels.base.table import groups, longest
 from fastest.kernels.base.threads import halted
 from fastest.kernels.linear.apply import Dynamics, innovation, next_state
 from fastest.kernels.linear.form import Form, Gains, Uncertainty
 from fastest.kernels.linear.plan import seen_in
 from fastest.kernels.linear.riccati import moved, negative_error, overflowed
-
-
-class Offsets(NamedTuple):
-    c: Matrix
-    d: Matrix
 
 
 class _Weights(NamedTuple):
@@ -54,9 +49,9 @@ def _plan(rule: Rule, now: Form, state: Uncertainty, seen: Matrix) -> tuple[Gain
 
 
 @algebra
-def _apply(now: Form, offsets: Offsets, gains: Gains, y: Matrix, x: Matrix) -> tuple[Matrix, Matrix]:
+def _apply(now: Form, c: Matrix, d: Matrix, gains: Gains, y: Matrix, x: Matrix) -> tuple[Matrix, Matrix]:
     """The next state, and the innovation."""
-    dynamics = Dynamics(now.F, now.C, now.L, *offsets)
+    dynamics = Dynamics(now.F, now.C, now.L, c, d)
     nu = innovation(dynamics, x, y, gains.seen)
     return next_state(dynamics, x, gains.G, nu), nu
 
@@ -98,27 +93,32 @@ def _differ(a: Matrix, b: Matrix) -> Matrix:
 @jit
 def filter_directly(
     rule: Rule,
-    model: tuple[Tables[Form], Tables[Offsets], int],
-    start: Tables[tuple[Matrix, Uncertainty]],
+    form: Tables[Form],
+    c: Table,
+    d: Table,
+    first: Table,
+    start: Tables[Uncertainty],
     y: Table,
-    out: tuple[Table, Table, Table],
+    last: Table,
+    mean: Table,
+    loglik: Table,
     last_P: Table | None,
     halt: Flag,
 ) -> bool:
     """Write the last states, and the means or the log-likelihoods. Returns False if the rule finds a fault.
 
-    `model` ends with the step from which it is constant. Of the last two tables in `out`, one has no steps.
+    One of `mean` and `loglik` has no steps.
     """
-    (form, offsets, constant_from), (last, mean, loglik) = model, out
+    constant_from = longest(form) - 1
     for g in range(groups(y)):
-        (x, state), so_far, k = start[g, 0], _nothing(y[g, 0]), 0
+        x, state, so_far, k = first[g, 0], start[g, 0], _nothing(y[g, 0]), 0
         while k < len(y):
             gains, weights, following, fault = _plan(rule, form[g, k], state, seen_in(y[g, k]))
             if anywhere(fault) or halted(halt):
                 return False
             settled = k >= constant_from and k % 16 == 15 and not anywhere(moved(state, following))
             while True:  # settled gains serve until the gaps change
-                after, nu = _apply(form[g, k], offsets[g, k], gains, y[g, k], x)
+                after, nu = _apply(form[g, k], c[g, k], d[g, k], gains, y[g, k], x)
                 if mean:
                     mean[g, k] = _filtered(form[g, k], gains, x, nu)
                 else:
