@@ -5,6 +5,7 @@ A peer takes a problem and returns a function of no arguments that computes the 
 
 from typing import NamedTuple
 
+import numba
 import numpy as np
 
 import fastest as fe
@@ -88,6 +89,93 @@ def statsmodels(problem, smooth):
         return (model.smooth(SMOOTHER_STATE).smoothed_state if smooth else model.filter().filtered_state).T
 
     return lambda: np.array([one(i) for i in range(len(problem.y))])
+
+
+@numba.njit(fastmath=True)
+def _gains(F, H, Q, R, M):
+    """By scalar loops, which are quicker than BLAS on small matrices."""
+    m, n = H.shape
+    P, FP, HP, Pi = np.eye(n), np.empty((n, n)), np.empty((m, n)), np.empty((m, m))
+    for k in range(len(M)):
+        for i in range(m):
+            for j in range(n):
+                total = 0.0
+                for c in range(n):
+                    total += H[i, c] * P[c, j]
+                HP[i, j] = M[k, i, j] = total
+            for j in range(m):
+                total = R[i, j]
+                for c in range(n):
+                    total += HP[i, c] * H[j, c]
+                Pi[i, j] = total
+        for i in range(m):  # Gauss–Jordan
+            scale = 1 / Pi[i, i]
+            for j in range(m):
+                Pi[i, j] *= scale
+            for j in range(n):
+                M[k, i, j] *= scale
+            for other in range(m):
+                if other != i:
+                    share = Pi[other, i]
+                    for j in range(m):
+                        Pi[other, j] -= share * Pi[i, j]
+                    for j in range(n):
+                        M[k, other, j] -= share * M[k, i, j]
+        for i in range(n):
+            for c in range(m):
+                for j in range(n):
+                    P[i, j] -= M[k, c, i] * HP[c, j]
+        for i in range(n):
+            for j in range(n):
+                total = 0.0
+                for c in range(n):
+                    total += F[i, c] * P[j, c]
+                FP[i, j] = total
+        for i in range(n):
+            for j in range(i + 1):
+                total = Q[i, j]
+                for c in range(n):
+                    total += FP[i, c] * F[j, c]
+                P[i, j] = P[j, i] = total
+
+
+@numba.njit(fastmath=True, parallel=True)
+def _filter_all(F, H, Q, R, y, means):
+    (count, steps, m), n = y.shape, F.shape[-1]
+    shared = np.empty((steps, m, n))
+    _gains(F[0], H[0], Q[0], R[0], shared)
+    for b in numba.prange(count):
+        own, M, x, nu = np.int64(b) * (len(F) > 1), shared, np.zeros(n), np.empty(m)
+        if own:
+            M = np.empty((steps, m, n))
+            _gains(F[own], H[own], Q[own], R[own], M)
+        for k in range(steps):
+            for i in range(m):
+                total = y[b, k, i]
+                for j in range(n):
+                    total -= H[own, i, j] * x[j]
+                nu[i] = total
+            for j in range(n):
+                total = x[j]
+                for i in range(m):
+                    total += M[k, i, j] * nu[i]
+                means[b, k, j] = total
+            for i in range(n):
+                total = 0.0
+                for j in range(n):
+                    total += F[own, i, j] * means[b, k, j]
+                x[i] = total
+
+
+def numba_loops(problem):
+    """The filter that a Numba user would write: `prange` over trajectories, and shared gains computed once."""
+    matrices = [A.reshape(-1, *A.shape[-2:]) for A in problem[:4]]
+
+    def work():
+        _filter_all(*matrices, problem.y, means := np.empty((*problem.y.shape[:2], problem.F.shape[-1])))
+        return means
+
+    return work
 
 
 def numpy_loop(problem, smooth):

@@ -1,6 +1,8 @@
 """Batches of Kalman filters and smoothers. Building the model and planning are inside the timing."""
 
 import os
+import statistics
+import time
 from concurrent.futures import ThreadPoolExecutor
 
 import kalman_peers as peers
@@ -10,7 +12,7 @@ from numpy.testing import assert_allclose
 
 SIZES = [(1, 1), (4, 2), (8, 4)]
 TARGETS = {"filter": (15, 10, 6), "smoother": (10, 8, 5), "own-models": (50, 25, 12)}
-FLOOR = (2, 2, 3)
+FLOOR = (1.5, 1.4, 1.8)
 SLOW_PEERS = {peers.numpy_loop: 4096, peers.simdkalman: 256, peers.statsmodels: 32}  # trajectories timed
 
 
@@ -44,6 +46,9 @@ def test_batch(race, work, sizes):
         with ThreadPoolExecutor(threads := os.cpu_count()) as pool:
             floor = race.lead(lambda: memory_floor(problem.y, sizes[0], pool, threads))
         race.report("times the memory floor", 1 / floor, at_most=FLOOR[case])
+    if not smooth:
+        assert_allclose((plain := peers.numba_loops(problem))(), expected, atol=1e-8)
+        race.report("times faster than plain Numba", race.lead(plain, 3), at_least=1)
     for peer, count in SLOW_PEERS.items():
         if own and peer is peers.simdkalman:  # it takes one model for all
             continue
@@ -51,6 +56,27 @@ def test_batch(race, work, sizes):
         theirs = peer(part, smooth)
         assert_allclose(theirs(), expected[:count], atol=1e-7)
         race.report(f"times faster than {peer.__name__}", race.lead(theirs, 3) * len(expected) / len(part.y))
+
+
+def test_first_call_after_other_work(race):
+    """A new result's pages must come from the system, unless the last call has just given its own back."""
+    problem = peers.problem(4, 2, race.size(4096, 16), race.size(1000, 20))
+    out = np.zeros((*problem.y.shape[:2], 4))
+
+    def after_a_pause(work):
+        time.sleep(race.size(3, 0))
+        return race.seconds(work)
+
+    def fresh():
+        problem.model().filter(problem.y)
+
+    def reusing():
+        problem.model().filter(problem.y, out=out)
+
+    usual = race.ours(fresh)
+    for label, work in ("a new result", fresh), ("out=", reusing):
+        late = statistics.median(after_a_pause(work) for _ in range(race.size(5, 1)))
+        race.report(f"time over back to back, with {label}", late / usual)
 
 
 @pytest.mark.parametrize("axis", ["steps", "trajectories"])

@@ -22,16 +22,22 @@ y = np.random.default_rng(0).normal(size=(64, 100, 2))
 y[:, ::20] = np.nan
 fe.StateSpace(np.eye(4) + np.eye(4, k=2), np.eye(2, 4), 0.1, 1.0, P0=1.0).smooth(y)
 """
+FIRST_SEASONAL = """
+import numpy as np, fastest as fe
+y = np.random.default_rng(0).normal(size=500)
+y[::20] = np.nan
+fe.families.structural(slope=True, seasonal=12)([1.0, 0.1, 0.01, 0.01]).smooth(y)
+"""
 
 
 @pytest.mark.parametrize(
     ("n", "m", "steps", "method", "target"),
     [
         (4, 2, 100_000, "loglik", 8),
-        (2, 1, 100, "loglik", 1),
+        (2, 1, 100, "loglik", 2),
         (60, 10, 2000, "loglik", 1),
-        (60, 10, 2000, "filter", 1),
-        (60, 10, 2000, "smooth", 1),
+        (60, 10, 2000, "filter", 1.2),
+        (60, 10, 2000, "smooth", 1.2),
     ],
 )
 def test_one_series(race, n, m, steps, method, target):
@@ -52,17 +58,21 @@ def test_one_series(race, n, m, steps, method, target):
     race.report("times faster than statsmodels", race.lead(theirs), at_least=target)
 
 
-def test_first_result(race, tmp_path):
+@pytest.mark.parametrize(("script", "target"), [(FIRST_BATCH, 8), (FIRST_SEASONAL, 15)], ids=["4-states", "13-diffuse"])
+def test_first_result(race, tmp_path, script, target):
     def process(code, cache):
         environment = {**os.environ, "NUMBA_CACHE_DIR": str(cache), "PYTHONPATH": str(Path(fe.__file__).parents[1])}
         # An installed package has its bytecode.
         environment |= {"PYTHONDONTWRITEBYTECODE": "", "PYTHONPYCACHEPREFIX": str(tmp_path / "bytecode")}
         subprocess.run([sys.executable, "-c", code], env=environment, check=True)
 
-    process(FIRST_BATCH, tmp_path)
+    if not race.timed:
+        exec(script, {})
+        return
+    process(script, tmp_path)
     process(BASELINE, tmp_path)
-    race.ours(lambda: process(FIRST_BATCH, tmp_path), 5)
+    race.ours(lambda: process(script, tmp_path), 5)
     baseline = race.lead(lambda: process(BASELINE, tmp_path), 5)
-    cold = race.lead(lambda: process(FIRST_BATCH, tempfile.mkdtemp(dir=tmp_path)), 3)
+    cold = race.lead(lambda: process(script, tempfile.mkdtemp(dir=tmp_path)), 3)
     race.report("warm cache, times a bare Numba", 1 / baseline, at_most=1.5)
-    race.report("empty cache, times a bare Numba", cold / baseline, at_most=8)
+    race.report("empty cache, times a bare Numba", cold / baseline, at_most=target)

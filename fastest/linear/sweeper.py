@@ -22,6 +22,7 @@ from fastest.linear.job import Job
 
 COLUMNS = 64  # trajectories that share one pass over P; more would scatter their results over too many pages
 HISTORY_BYTES = 3 << 20  # of one group's smoother: beyond this, filtering a segment again is quicker than keeping it
+DENSE = 24  # but not with so many products for each entry of P, if the covariances take memory of that order anyway
 NONE = np.empty((0, 1, 1))
 NOTHING_CARRIED = Carried(NONE, NONE)
 _ANY_SIZE = Path(False, True)
@@ -69,7 +70,11 @@ class Sweeper:
 
     @property
     def segment(self) -> int:
-        """The steps that a smoother keeps at a time. With the starts of the segments, that is at most of order T n."""
+        """The steps that a smoother keeps at a time. For means alone, that and the segments' starts are of order T n."""
+        job, F = self.job, self._model.F
+        is_dense = np.count_nonzero(F) * job.system.states / F.size + job.system.sensors > DENSE
+        if is_dense and job.cov is not None and 8 * job.steps * self._step_bytes * threads.count() < memory.capacity():
+            return job.steps
         return max(HISTORY_BYTES // self._step_bytes, math.isqrt(self.job.steps) + 1)
 
     def cost(self, steps: int) -> float:
