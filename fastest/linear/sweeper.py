@@ -70,7 +70,7 @@ class Sweeper:
 
     @property
     def segment(self) -> int:
-        """The steps that a smoother keeps at a time. For means alone, that and the segments' starts are of order T n."""
+        """The steps that a smoother keeps at a time. For means alone, memory is then of order T n."""
         job, F = self.job, self._model.F
         is_dense = np.count_nonzero(F) * job.system.states / F.size + job.system.sensors > DENSE
         if is_dense and job.cov is not None and 8 * job.steps * self._step_bytes * threads.count() < memory.capacity():

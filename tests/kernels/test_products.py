@@ -21,6 +21,15 @@ def product(request):
         yield numba.njit(products.product.py_func)
 
 
+@pytest.mark.parametrize("flip", [False, True])
+@pytest.mark.parametrize("sparse", [0, 1], ids=["left", "right"])
+def test_a_product_with_a_sparse_factor_is_exact(product, flip, sparse):
+    rng = np.random.default_rng(0)
+    A, B, X = matrices = [1.0 * rng.integers(-9, 9, shape) for shape in [(20, 30), (30, 25), (20, 25)]]
+    matrices[sparse] *= rng.random(matrices[sparse].shape) < 0.05
+    assert_array_equal(product(-1.0, A.T.copy() if flip else A, B, flip, 1.0, X, False), X - A @ B)
+
+
 @pytest.mark.parametrize("shapes", [EDGES, [(120, 110, 120), (101, 130, 97)]], ids=["tiles", "BLAS"])
 @pytest.mark.parametrize("flip", [False, True])
 @pytest.mark.parametrize("lower", [False, True])

@@ -55,6 +55,12 @@ def linear_methods(model, **inputs):
     }
 
 
+def second_update(**arguments):
+    stream = DRIVEN.stream()
+    stream.update(0.5, 1.0)
+    return stream.update(**arguments)
+
+
 DRIVEN = fe.StateSpace(**STATE_SPACE, B=[1, 0])
 METHODS = {
     "StateSpace": linear_methods(DRIVEN, u=[1, 2, 3, 4]),
@@ -66,6 +72,7 @@ CALLS = {f"{kind} {name}": call for kind, calls in METHODS.items() for name, cal
     "scalar": (built(fe.StateSpace, use_model), {"F": 0.5, "H": 1, "Q": 1, "R": 1, "P0": "stationary"}),
     "inputs": (built(DRIVEN.replace, lambda model: model.simulate(2, u=[1, 2])), {"B": [1, 0], "D": 1}),
     "reversed": (built(fe.StateSpace(**STATE_SPACE).reversed, lambda model: model.simulate(1)), {"steps": 3}),
+    "update": (built(second_update, finite_parts), {"y": 0.5, "u": 1.0, "F": np.eye(2), "Q": 1, "H": [0, 1], "R": 1}),
     "SignalModel": (
         built(fe.SignalModel, use_model),
         CHANNEL | dict.fromkeys(["coloured", "presence_again", "cov_zv", "cov_vz", "noise_pseudo", "times"]),
@@ -106,3 +113,14 @@ def test_each_odd_value_in_each_place_gives_a_finite_answer_or_a_clear_error(lar
 def test_random_shapes_types_and_values_give_a_finite_answer_or_a_clear_error(large_path, call, good, data):
     changes = data.draw(st.dictionaries(st.sampled_from(list(good)), JUNK, min_size=1, max_size=2))
     assert outcome_is_finite_or_a_clear_error(call, good | changes, [*changes, *WORDS])
+
+
+@pytest.mark.parametrize("n", [1, 13])
+@pytest.mark.parametrize("P0", [1.0, "diffuse"])
+def test_an_impossible_model_in_a_batch_is_named_by_its_trajectory(large_path, n, P0):
+    F = np.tile(0.5 * np.eye(n), (11, 1, 1))
+    F[6] *= 1e30
+    y = np.ones((11, 40))
+    y[:, 1:] = np.nan
+    with pytest.raises(fe.EstimationError, match=r"trajectory 6\b.*step \d"):
+        fe.StateSpace(fe.per_trajectory(F), np.ones(n), 1.0, 1.0, P0=P0).filter(y)

@@ -1,0 +1,90 @@
+"""Large models with few entries, or with many sensors, which are swept by their entries."""
+
+import tracemalloc
+
+import numpy as np
+import pytest
+from numpy.testing import assert_allclose
+from oracles import dense
+from statespace.test_precision import trend_and_season
+
+import fastest as fe
+from fastest.kernels.base import path
+
+
+def problem(rng, F, H, T, count, own):
+    """With `own`, each trajectory has its own noises and its own F, in which some entries vanish or appear."""
+    (m, n), lead = H.shape, count if own else 1
+    F = np.repeat(F[None], lead, axis=0)
+    F[1::2, 0, 0], F[2::3, -1, 1] = 0.0, 0.3
+    Q = rng.uniform(0.1, 1, (lead, n, 1)) * np.diag(np.arange(n) < 3)
+    R, c, d = rng.uniform(0.5, 2, (lead, m, 1)) * np.eye(m), rng.normal(size=(1, n)), rng.normal(size=(1, m))
+    P0, x0, S = dense.random_covariance(rng, n), rng.normal(size=n), np.zeros((1, n, m))
+    joints = [
+        dense.state_space(T + dense.EXTRA, F[i, None], H[None], Q[i, None], R[i, None], P0, x0, S, c, d)
+        for i in range(lead)
+    ] * (count // lead)
+    F, Q, R = (fe.per_trajectory(A) if own else A[0] for A in (F, Q, R))
+    model = fe.StateSpace(F, H, Q, R, P0=P0, x0=x0, state_offset=c[0], obs_offset=d[0])
+    return model, joints, np.array([joint.draw(rng)[:T] for joint in joints])
+
+
+def seasonal(period):
+    F, H, *_ = trend_and_season(period)
+    return np.array(F, float), np.atleast_2d(H)
+
+
+@pytest.mark.parametrize(
+    ("count", "own", "gaps"), [(1, False, "shared"), (9, False, "few"), (9, False, "own"), (9, True, "own")]
+)
+@pytest.mark.parametrize("history", [0, 1 << 20], ids=["in segments", "at once"])
+def test_a_seasonal_model_is_projected(monkeypatch, count, own, gaps, history):
+    monkeypatch.setattr("fastest.linear.sweeper.HISTORY_BYTES", history)
+    rng = np.random.default_rng(0)
+    model, joints, y = problem(rng, *seasonal(12), 18, count, own)
+    dense.assert_projects(model, joints, dense.with_gaps(rng, y, gaps))
+
+
+@pytest.mark.parametrize(("count", "own"), [(2, False), (5, True)])
+def test_many_sensors_with_ragged_gaps_are_projected(count, own):
+    rng = np.random.default_rng(1)
+    model, joints, y = problem(rng, 0.8 * np.eye(3), rng.normal(size=(30, 3)), 4, count, own)
+    dense.assert_projects(model, joints, dense.with_gaps(rng, y, "own"))
+
+
+def test_a_stray_gap_is_noticed_by_a_sensor_that_sees_no_state():
+    rng, (F, H) = np.random.default_rng(2), seasonal(12)
+    model, joints, y = problem(rng, F, np.vstack([H, 0 * H]), 5, 5, False)
+    y[1, 2, 1] = np.nan
+    dense.assert_projects(model, joints, y)
+
+
+def test_another_size_or_pattern_compiles_nothing():
+    def kernels_after(F, H):
+        fe.StateSpace(F, H, 0.1, 1.0, P0=1.0).smooth(np.ones(9))
+        return set(path._entries.values())
+
+    F, H = seasonal(12)
+    assert kernels_after(F, H) == kernels_after(F.T / 2, H) == kernels_after(*seasonal(30))
+
+
+def test_smoothed_means_take_far_less_memory_than_a_covariance_for_each_step():
+    model, y = fe.StateSpace(*seasonal(52), 0.1, 1.0, P0="diffuse"), np.sin(np.arange(5000.0))
+    model.smooth(y[:400], cov=False)
+    tracemalloc.start()
+    mean = model.smooth(y, cov=False).mean
+    peak = tracemalloc.get_traced_memory()[1]
+    tracemalloc.stop()
+    assert mean.nbytes < peak < 6 * mean.nbytes
+
+
+@pytest.mark.parametrize("steps", [397, 400])
+def test_one_state_in_tiles_follows_the_plain_recursion(steps):
+    y = np.random.default_rng(3).normal(size=(19, steps))
+    y[5, 300] = np.nan
+    x, P, expected = np.zeros(19), np.ones(19), np.empty(y.shape)
+    for k, row in enumerate(y.T):
+        gain = np.where(np.isnan(row), 0, P / (P + 0.5))
+        expected[:, k] = x + gain * np.nan_to_num(row - x)
+        x, P = 0.9 * expected[:, k], 0.81 * (1 - gain) * P + 0.1
+    assert_allclose(fe.StateSpace(0.9, 1.0, 0.1, 0.5, P0=1.0).filter(y).mean, expected, atol=1e-13)
