@@ -104,6 +104,8 @@ class StateSpaceEngine(LinearEngine):
             values = copied(name, value), self._arguments[names[1]]
             if any(isinstance(a, Varying) and a.by_step for a in values):
                 raise ValueError(f"{name} is given for one step, so neither it nor {names[1]} can be per_step")
+            if not is_complex and says_complex({name: values[0]}, [name]):
+                raise TypeError(f"{name} must be real, as the model is; got complex values")
             size, why = n if name in "FQ" else m, "to match the model"
             if name in "FH":
                 found[name] = read.pair(names, values, (size, n), why, also=(n,) if name == "H" and m == 1 else None)

@@ -1,6 +1,8 @@
 """Projection in 120-digit arithmetic, for priors too vague for float64. A diffuse variance is 1e40."""
 
-import mpmath
+import decimal
+import math
+
 import numpy as np
 
 HUGE = 1e40
@@ -11,8 +13,9 @@ def project(F, H, Q, R, P0, y, spans):
 
     Each span is (step, last step of data). Variances that stay near HUGE come back as inf.
     """
-    with mpmath.workdps(120):
-        F, H, Q, R, P0 = (np.vectorize(mpmath.mpf, otypes=[object])(np.minimum(a, HUGE)) for a in (F, H, Q, R, P0))
+    with decimal.localcontext(prec=120):
+        exact = np.vectorize(decimal.Decimal, otypes=[object])
+        F, H, Q, R, P0 = (exact(np.minimum(a, HUGE)) for a in (F, H, Q, R, P0))
         (m, n), steps = H.shape, max(len(y), 1 + max(step for step, _ in spans))
         size = n + m  # the vector of each step is [x; v]
         K, V = np.zeros((steps * size,) * 2, object), P0
@@ -27,13 +30,13 @@ def project(F, H, Q, R, P0, y, spans):
         mean, found, loglik = np.zeros(len(K), object), {}, 0
         for k in range(-1, len(y)):
             for j in np.flatnonzero(~np.isnan(y[k])) if k >= 0 else ():
-                row, here = np.concatenate([H[j], np.eye(m, dtype=int)[j]]), slice(k * size, (k + 1) * size)
+                row, here = np.concatenate([H[j], exact(np.eye(m)[j])]), slice(k * size, (k + 1) * size)
                 cross = K[:, here] @ row
-                variance, nu = row @ cross[here], y[k, j] - row @ mean[here]
+                variance, nu = row @ cross[here], decimal.Decimal(float(y[k, j])) - row @ mean[here]
                 if variance > 1e-60:
                     mean, K = mean + cross * (nu / variance), K - np.outer(cross, cross / variance)
-                    scaled = variance / HUGE if variance > HUGE**0.5 else variance
-                    loglik -= (mpmath.log(2 * mpmath.pi * scaled) + nu**2 / variance) / 2
+                    scaled = float(variance) / (HUGE if variance > HUGE**0.5 else 1)
+                    loglik -= (math.log(math.tau * scaled) + float(nu**2 / variance)) / 2
             for step, last in spans:
                 if min(max(last, -1), len(y) - 1) == k:
                     x = slice(step * size, step * size + n)

@@ -28,21 +28,9 @@ class _Failure(NamedTuple):
     excinfoptr: Operand
 
 
-def _invoke(context: Context, builder: Builder, function: Kernel, kinds: list[Kind], args: Sequence[Operand]) -> Any:
-    """The status and the value. Inlining the function's loops at every call would only lengthen compilation."""
-    function.compile(tuple(kinds))
-    compiled = function.overloads[tuple(kinds)]
-    context.add_linking_libs([compiled.library])
-    callee, result = context.declare_function(builder.module, compiled.fndesc), compiled.signature.return_type
-    return context.call_conv.call_function(builder, callee, result, kinds, args, attrs=("noinline",))
-
-
 def call(context: Context, builder: Builder, function: Kernel, kinds: list[Kind], args: Sequence[Operand]) -> Operand:
     """Call a function of `dense`."""
-    status, value = _invoke(context, builder, function, kinds, args)
-    with cgutils.if_unlikely(builder, status.is_error):
-        context.call_conv.return_status_propagate(builder, status)
-    return value
+    return function.call(context, builder, function.signature(context, tuple(kinds)), args)
 
 
 def _apart(builder: Builder, name: str, write: Callable[..., None], *args: Operand) -> None:
@@ -64,7 +52,7 @@ def _attempt(
     builder.store(out.type.pointee(None), out)
     with builder.if_then(cgutils.is_null(builder, builder.extract_value(builder.load(failure), 0)), likely=True):
         given = [builder.load(a) if kind is ARRAY else a for kind, a in zip(kinds, operands, strict=True)]
-        status, value = _invoke(context, builder, function, kinds, given)
+        status, value = function.attempt(context, builder, function.signature(context, tuple(kinds)), given)
         with builder.if_else(status.is_error, likely=False) as (failed, succeeded):
             with failed:
                 builder.store(cgutils.make_anonymous_struct(builder, [status.code, status.excinfoptr]), failure)
@@ -120,7 +108,7 @@ def emit(context: Context, builder: Builder, results: list[Operand], values: dic
     for node, (function, *operands) in steps.items():
         kinds = [ARRAY if isinstance(a, Large) else types.boolean if isinstance(a, bool) else _REAL for a in operands]
         slots[node] = free.pop() if free else cgutils.alloca_once(builder, context.get_value_type(ARRAY))
-        name = f"{function.py_func.__module__}.{function.py_func.__qualname__}{kinds}"
+        name = f"{function.name}{kinds}"
         write = functools.partial(_attempt, context, function, kinds)
         _apart(builder, name, write, failure, *map(operand, operands, kinds), slots[node])
         for done in dict.fromkeys(a for a in operands if isinstance(a, Large) and last_use[a] is node):

@@ -7,8 +7,8 @@ from numba.extending import overload, register_jitable
 
 from fastest.kernels.base import products
 from fastest.kernels.base.aliases import Kernel
-from fastest.kernels.base.jit import jit
 from fastest.kernels.base.lanes import Entry, select
+from fastest.kernels.base.routines import vectorised
 
 Array = np.ndarray
 
@@ -21,7 +21,7 @@ def _select_numbers(mask: Entry, a: Entry, b: Entry) -> Callable[..., Entry]:
     return choose
 
 
-@jit
+@vectorised
 def _spread(A: Array, rows: int, columns: int) -> Array:
     """The entries of A, broadcast to this shape."""
     if A.shape == (rows, columns):
@@ -61,7 +61,7 @@ def _elementwise(name: str, scalar: Callable[..., float]) -> Kernel:
 
     loop: Kernel = (unary, binary, ternary)[scalar.__code__.co_argcount - 1]
     loop.__qualname__, scalar.__qualname__ = name, f"{name}_entry"
-    return jit(loop)
+    return vectorised(loop)
 
 
 add = _elementwise("add", lambda a, b: a + b)
@@ -77,14 +77,14 @@ log = _elementwise("log", lambda a: np.log(a))
 where = _elementwise("where", lambda mask, a, b: a if mask != 0 else b)
 
 
-@jit
+@vectorised
 def constant(value: float) -> Array:
     out = np.empty((1, 1))
     out[0, 0] = value
     return out
 
 
-@jit
+@vectorised
 def transpose(A: Array) -> Array:
     out = np.empty((A.shape[1], A.shape[0]))
     for i in range(A.shape[1]):
@@ -93,13 +93,13 @@ def transpose(A: Array) -> Array:
     return out
 
 
-@jit
+@vectorised
 def product(A: Array, B: Array, flip: bool, lower: bool) -> Array:
     """A B, or Aᵀ B. With `lower`, only the lower triangle of a square result is wanted."""
     return products.product(1.0, A, B, flip, 0.0, A, lower)
 
 
-@jit
+@vectorised
 def add_product(X: Array, temporary: bool, sign: float, A: Array, B: Array, flip: bool, lower: bool) -> Array:
     """X + sign A B in one pass. A `temporary` X is no view of a table, so it can serve as the result."""
     rows, columns = A.shape[1] if flip else A.shape[0], B.shape[1]
@@ -110,7 +110,7 @@ def add_product(X: Array, temporary: bool, sign: float, A: Array, B: Array, flip
     return products.product(sign, A, B, flip, 1.0, _spread(X, rows, columns), lower)
 
 
-@jit
+@vectorised
 def any_set(mask: Array) -> bool:
     for i in range(mask.size):  # noqa: SIM110 (Numba compiles no generator)
         if mask.flat[i] != 0:
@@ -121,7 +121,7 @@ def any_set(mask: Array) -> bool:
 # The loops below also run as plain Python on small matrices of lanes, so they never branch on an entry.
 
 
-@jit
+@vectorised
 def diagonal(A: Array) -> Array:
     """The diagonal, as a column."""
     out = np.empty((len(A), 1), A.dtype)
@@ -130,7 +130,7 @@ def diagonal(A: Array) -> Array:
     return out
 
 
-@jit
+@vectorised
 def with_diagonal(A: Array, column: Array) -> Array:
     out = A.copy()
     for i in range(len(A)):
@@ -138,7 +138,7 @@ def with_diagonal(A: Array, column: Array) -> Array:
     return out
 
 
-@jit
+@vectorised
 def symmetric(A: Array) -> Array:
     """The lower triangle, mirrored. The upper one of a small matrix is then never computed."""
     out = np.empty_like(A)
@@ -148,7 +148,7 @@ def symmetric(A: Array) -> Array:
     return out
 
 
-@jit
+@vectorised
 def column_sums(A: Array) -> Array:
     out = np.zeros((1, A.shape[1]), A.dtype)
     for i in range(len(A)):
@@ -157,7 +157,7 @@ def column_sums(A: Array) -> Array:
     return out
 
 
-@jit
+@vectorised
 def eliminate(S: Array, floor: Array) -> Array:
     """For S = L D Lᵀ, the inverse of L with the pivots D in place of its unit diagonal.
 
@@ -178,7 +178,7 @@ def eliminate(S: Array, floor: Array) -> Array:
     return T
 
 
-@jit
+@vectorised
 def solve(A: Array, B: Array) -> Array:
     """A⁻¹ B for any square A, by elimination with the largest pivot of each column."""
     size, columns = B.shape

@@ -13,18 +13,15 @@ from numba.extending import intrinsic
 
 from fastest.kernels.base.aliases import Builder, Context, Intrinsic, Kind, Operand
 from fastest.kernels.base.lanes import DOUBLE, VECTOR, WIDTH, shuffle, widen
-from fastest.kernels.base.products import keep_rolled
+from fastest.kernels.base.loops import rolled
 from fastest.kernels.base.vectors import INT, address, named, number_at, writes
 
 _PANEL = 4  # chunks that are summed at a time: with AVX2 they take half the registers
 
 
 def _rolled(builder: Builder, start: Operand, stop: Operand, body: Callable[..., None], step: int = 1) -> None:
-    """`body(index)` in a loop that LLVM leaves as it is."""
-    with cgutils.for_range_slice(builder, start, stop, INT(step)) as (index, _):
+    with rolled(builder, start, stop, step) as index:
         body(index)
-        latch = builder.block
-    keep_rolled(builder.module, latch.terminator)
 
 
 @intrinsic

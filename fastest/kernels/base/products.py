@@ -14,8 +14,9 @@ from numba.extending import intrinsic
 
 from fastest.kernels.base.aliases import Builder, Context, Intrinsic, Kind, Operand, Signature
 from fastest.kernels.base.blas import gemm
-from fastest.kernels.base.jit import jit
 from fastest.kernels.base.lanes import DOUBLE, INDEX, shuffle
+from fastest.kernels.base.loops import rolled
+from fastest.kernels.base.routines import vectorised
 
 Array = np.ndarray
 TILED = 100**3  # the most multiplications for which tiles beat BLAS
@@ -32,14 +33,6 @@ def _widths(context: Context) -> tuple[int, ...]:
 @intrinsic
 def _widest(_: Context) -> Intrinsic:
     return types.intp(), lambda context, *_: _INT(_widths(context)[-1])
-
-
-def keep_rolled(module: ir.Module, back_edge: ir.Instruction) -> None:
-    """Unrolling a tile's loop gains nothing, and setting up its addresses would cost as much as a short loop."""
-    hint = module.add_metadata([ir.MetaDataString(module, "llvm.loop.unroll.disable")])
-    loop = ir.MDValue(module, [], str(len(module.metadata)))
-    loop.operands = loop, hint  # LLVM knows a loop's metadata by its reference to itself
-    back_edge.set_metadata("llvm.loop", loop)
 
 
 def _write_tile(
@@ -71,13 +64,11 @@ def _write_tile(
     last, below = builder.sub(rows, _INT(1)), [builder.add(i, _INT(r)) for r in range(_ROWS)]
     tile = [builder.select(builder.icmp_signed("<", row, last), row, last) for row in below]
     sums = [cgutils.alloca_once_value(builder, vector(None)) for _ in tile]
-    with cgutils.for_range(builder, inner) as loop:
-        b, column = builder.load(run(B, loop.index), align=8), builder.gep(A.data, [builder.mul(loop.index, across)])
+    with rolled(builder, _INT(0), inner) as k:
+        b, column = builder.load(run(B, k), align=8), builder.gep(A.data, [builder.mul(k, across)])
         for row, total in zip(tile, sums, strict=True):
             a = builder.load(builder.gep(column, [builder.mul(row, down)]))
             builder.store(builder.call(fma, [spread(a), b, builder.load(total)]), total)
-        latch = builder.block
-    keep_rolled(builder.module, latch.terminator)
     for row, total in zip(tile, sums, strict=True):
         builder.store(builder.fmul(spread(alpha), builder.load(total)), total)
         with builder.if_then(builder.fcmp_ordered("!=", beta, DOUBLE(0))):
@@ -101,7 +92,7 @@ def _tile(
     return types.none(X, A, B, out, types.float64, types.boolean, types.float64, *[types.intp] * 3), build
 
 
-@jit
+@vectorised
 def _is_sparse(A: Array) -> bool:
     count = 0
     for i in range(A.size):
@@ -109,7 +100,7 @@ def _is_sparse(A: Array) -> bool:
     return SPARSE * count <= A.size
 
 
-@jit
+@vectorised
 def _add_sparse(alpha: float, A: Array, B: Array, flip: bool, is_left: bool, out: Array) -> None:
     """Add alpha A B, or with Aᵀ, by the entries of the left or the right factor that are not zero."""
     for k in range(len(B)):
@@ -123,7 +114,7 @@ def _add_sparse(alpha: float, A: Array, B: Array, flip: bool, is_left: bool, out
                     out[i, e] += entry * (A[k, i] if flip else A[i, k])
 
 
-@jit
+@vectorised
 def product(alpha: float, A: Array, B: Array, flip: bool, beta: float, X: Array, lower: bool) -> Array:
     """alpha A B + beta X, or with Aᵀ. X is not read if beta is 0. `lower` leaves a square's upper triangle unset."""
     rows, columns = A.shape[1] if flip else A.shape[0], B.shape[1]

@@ -15,7 +15,7 @@ from numba.core import cgutils
 from numba.extending import lower_builtin
 
 from fastest.kernels.base.aliases import Builder, Context, Kernel, Kind, Operand, Signature
-from fastest.kernels.base.compiler import RoutineCompiler
+from fastest.kernels.base.compiler import KernelCompiler, RoutineCompiler
 from fastest.kernels.base.jit import jit
 from fastest.kernels.base.static import LINKED, Static
 
@@ -27,11 +27,11 @@ def _plain(kind: Kind) -> Kind:
 
 
 class Routine(Static):
-    def __init__(self, function: Callable[..., Any], is_inline: bool) -> None:
+    def __init__(self, function: Callable[..., Any], compiler: type, is_inline: bool = False) -> None:
         super().__init__(f"{function.__module__}.{function.__qualname__}")
-        self._dispatcher, self._is_inline = jit(function, RoutineCompiler), is_inline
+        self.py_func, self._dispatcher, self._is_inline = function, jit(function, compiler), is_inline
         getattr(self._dispatcher, "targetoptions", {}).update(no_cpython_wrapper=True, forceinline=is_inline)
-        lower_builtin(self, types.VarArg(types.Any))(self._call)
+        lower_builtin(self, types.VarArg(types.Any))(self.call)
 
     def _compiled(self, kinds: tuple[Kind, ...]) -> Any:
         self._dispatcher.compile(kinds)
@@ -49,7 +49,8 @@ class Routine(Static):
             LINKED[symbol] = self, kinds
         return symbol
 
-    def _call(self, context: Context, builder: Builder, signature: Signature, args: Sequence[Operand]) -> Operand:
+    def attempt(self, context: Context, builder: Builder, signature: Signature, args: Sequence[Operand]) -> Any:
+        """The status and the value of a call."""
         kinds, result = tuple(signature.args), signature.return_type
         if self._is_inline:
             context.add_linking_libs([(compiled := self._compiled(kinds)).library])
@@ -57,15 +58,23 @@ class Routine(Static):
         else:
             kind = context.call_conv.get_function_type(result, kinds)
             callee = cgutils.get_or_insert_function(builder.module, kind, self.link(kinds))
-        status, value = context.call_conv.call_function(builder, callee, result, kinds, args)
+        return context.call_conv.call_function(builder, callee, result, kinds, args)
+
+    def call(self, context: Context, builder: Builder, signature: Signature, args: Sequence[Operand]) -> Operand:
+        status, value = self.attempt(context, builder, signature, args)
         with cgutils.if_unlikely(builder, status.is_error):
             context.call_conv.return_status_propagate(builder, status)
         return value
 
 
 def routine(function: Callable[..., Any]) -> Kernel:
-    return Routine(function, False)
+    return Routine(function, RoutineCompiler)
 
 
 def inline(function: Callable[..., Any]) -> Kernel:
-    return Routine(function, True)
+    return Routine(function, RoutineCompiler, is_inline=True)
+
+
+def vectorised(function: Callable[..., Any]) -> Kernel:
+    """A routine of plain loops over arrays, which LLVM is to unroll and vectorise."""
+    return Routine(function, KernelCompiler)

@@ -35,6 +35,7 @@ from fastest.kernels.base.algebra import SmallType
 from fastest.kernels.base.aliases import Builder, Context, Intrinsic, Kind, Operand, Signature
 from fastest.kernels.base.calls import ARRAY
 from fastest.kernels.base.lanes import DOUBLE, VECTOR, WIDTH, widen
+from fastest.kernels.base.loops import rolled
 from fastest.kernels.base.static import StaticType
 
 NARROW, GATHERED, PACKED = "narrow", "gathered", "packed"
@@ -123,8 +124,8 @@ def _load_large(context: Context, builder: Builder, kind: TableType, table: Oper
     shape = [table.rows, table.columns if kind.layout == NARROW else _INT(WIDTH)]
     if kind.layout == GATHERED:
         array = _empty_nd_impl(context, builder, ARRAY, shape)
-        with cgutils.for_range(builder, table.rows) as loop:
-            for inside, outside in _lane_slots(builder, array.data, starts, loop.index):
+        with rolled(builder, _INT(0), table.rows) as row:
+            for inside, outside in _lane_slots(builder, array.data, starts, row):
                 builder.store(builder.load(outside), inside)
     else:  # a view
         array = context.make_array(ARRAY)(context, builder)
@@ -141,8 +142,8 @@ def _store_large(
         size = builder.mul(table.rows, table.columns if kind.layout == NARROW else _INT(WIDTH))
         cgutils.do_boundscheck(context, builder, builder.sub(array.nitems, size), _INT(1))
     if kind.layout == GATHERED:
-        with cgutils.for_range(builder, table.rows) as loop:
-            for inside, outside in _lane_slots(builder, array.data, starts, loop.index):
+        with rolled(builder, _INT(0), table.rows) as row:
+            for inside, outside in _lane_slots(builder, array.data, starts, row):
                 builder.store(builder.load(inside), outside)
     else:
         cgutils.raw_memmove(builder, starts[0], array.data, array.nitems, _INT(8))
