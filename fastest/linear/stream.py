@@ -208,7 +208,7 @@ class LinearStream(Stream):
         with np.errstate(over="ignore", invalid="ignore"):  # the step reports an overflow
             X = X if X is ZERO else X + (F * F @ np.diagonal(P, axis1=-2, axis2=-1)[..., None]) * np.eye(system.states)
             P, x = F @ P @ F.mT + Q, F @ state.mean + c
-        moved = Prediction(x, Uncertainty((P + P.mT) / 2, X))
+            moved = Prediction(x, Uncertainty((P + P.mT) / 2, X))
         return moved if all(a.ndim == 3 for a in tables(moved.uncertainty)) else self._apart(moved)
 
     def _general_step(self, given: Arguments) -> None:

@@ -59,12 +59,13 @@ class Path(NamedTuple):
         """All that the types and the validity of the arguments depend on, cheaply."""
         key: list[object] = [type(args)]
         for a in args:
-            if (kind := type(a)) is not np.ndarray:
-                key.append(self._key(a) if isinstance(a, tuple) else a if isinstance(a, Static) else kind)
-            elif (ndim := a.ndim) == 3 or ndim == 4:
-                key += ndim, a.dtype is _FLOAT or a.dtype, a.shape[-2:], a.strides[-2:]
+            if type(a) is not np.ndarray:
+                key.append(self._key(a) if isinstance(a, tuple) else a if isinstance(a, Static) else type(a))
+            elif (ndim := a.ndim) < 3:
+                key.append((ndim, a.dtype, a.flags.num))
             else:
-                key += (ndim, a.dtype, a.flags.num) if ndim < 3 else (ndim, a.dtype, a.shape[-3:], a.strides[-3:])
+                inner = -3 if ndim == 5 else -2
+                key.append((ndim, a.dtype, a.shape[inner:], a.strides[inner:]))
         return tuple(key)
 
     def _type(self, a: object) -> Kind:
