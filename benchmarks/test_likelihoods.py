@@ -74,6 +74,8 @@ def leads(cases):
 
 @pytest.mark.parametrize("cases", [real, simulated])
 def test_the_families_reach_the_likelihood_of_statsmodels(race, cases):
+    family, _, y = next(cases())
+    race.ours(lambda: fe.fit(family, y))
     found = np.array(list(leads(itertools.islice(cases(), race.size(None, 2)))))
     assert found[0] > REACHED
     race.report("fits", len(found))

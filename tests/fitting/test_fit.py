@@ -192,6 +192,25 @@ def test_a_fit_without_a_maximum_says_so(build, start):
     assert result.loglik == build(result.params).loglik(np.ones(10)) > build(np.array(start, float)).loglik(np.ones(10))
 
 
+@pytest.mark.filterwarnings("ignore:the fit has not converged")
+@pytest.mark.parametrize("roughness", [1e-3, 1e-1])
+def test_a_dent_in_a_rough_likelihood_is_never_taken_for_its_maximum(roughness):
+    for phase in range(10):
+        build = surface(lambda p, phase=phase: -((p - 1) ** 2).sum() + roughness * np.sin(1e7 * p.prod() + phase))
+        result = fe.fit(build, None, [3.0, 2.0])
+        assert not result.converged or abs(result.params - 1).max() < 1e-2
+
+
+def test_the_slow_path_of_a_model_s_function_is_told_once():
+    def h(x, t, u):
+        return struct.unpack("d", struct.pack("d", x))[0]
+
+    with pytest.warns(RuntimeWarning, match="h cannot be compiled") as caught:
+        result = fe.fit(lambda p: fe.Nonlinear(lambda x, t, u: 0 * x, h, 1.0, p[0], x0=0.0, P0=1.0), [1.0, -3.0], [1.0])
+    assert len(caught) == 1
+    assert_allclose(result.params, 4, rtol=1e-4)
+
+
 def test_an_error_at_the_start_or_in_the_user_s_code_is_not_hidden():
     with pytest.raises(ValueError, match="R must be positive semidefinite"):
         fe.fit(level, NILE, [-1, 1])
