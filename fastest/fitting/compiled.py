@@ -18,8 +18,8 @@ from fastest.kernels.fitting.descent import advance
 from fastest.kernels.fitting.hessian import FLAT
 from fastest.kernels.fitting.state import AT_BOUND, CONVERGED, UNDETERMINED, Descent, searches
 from fastest.kernels.gradient.sweep import HIDDEN, LOGLIK, SHRINKAGE
-from fastest.statespace.gradient import SHRUNK, Series, swept
-from fastest.statespace.slots import Differentiator, cost, is_wide
+from fastest.statespace.gradient import SHRUNK, Series
+from fastest.statespace.slots import Differentiator, cost, is_wide, swept
 
 EVALUATIONS = 40  # in a typical search
 BLOCK = 512  # series; the last few of a block leave lanes empty

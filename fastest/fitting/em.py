@@ -20,9 +20,9 @@ from fastest.kernels.base.lanes import WIDTH
 from fastest.kernels.base.path import select
 from fastest.kernels.gradient.sweep import EXACT, FREEDOM, GRADIENT, HIDDEN, LOGLIK
 from fastest.statespace.engine import StateSpaceEngine
-from fastest.statespace.gradient import FADED, VECTORS, Series, by_name, has_faded, series, swept, used_slots
+from fastest.statespace.gradient import FADED, VECTORS, Series, by_name, has_faded, prior_of, series, tables_of
 from fastest.statespace.model import StateSpace
-from fastest.statespace.slots import MARKS, Prior, Slots, Tables, cost, is_wide, prior_of, tables_of
+from fastest.statespace.slots import MARKS, Prior, Slots, Tables, cost, is_wide, swept, used_slots
 
 BLOCK = 256  # series
 ROUNDING = 1e-9  # of a log-likelihood, for each observed entry

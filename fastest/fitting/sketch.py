@@ -19,10 +19,10 @@ from fastest.kernels.fitting.build import Builder, realise
 from fastest.kernels.fitting.chart import Chart
 from fastest.kernels.gradient.sweep import Wiring
 from fastest.statespace.engine import StateSpaceEngine
-from fastest.statespace.gradient import used_slots
+from fastest.statespace.gradient import prior_of, tables_of
 from fastest.statespace.model import StateSpace
 from fastest.statespace.prior import stationary_cov
-from fastest.statespace.slots import MARKS, Prior, Slots, prior_of, tables_of
+from fastest.statespace.slots import MARKS, Prior, Slots, used_slots
 from fastest.tracing.function import Point, UserFunction
 from fastest.tracing.tape import Untraceable
 from fastest.tracing.trace import Trace, trace

@@ -41,7 +41,7 @@ class Memo:
         return plans
 
 
-def _typical(y: np.ndarray) -> np.ndarray | None:
+def typical(y: np.ndarray) -> np.ndarray | None:
     """A trajectory with the gaps that most of the first, the middle and the last have. None if all three differ."""
     if len(y) < 3:
         return y[0] if len(y) else np.zeros(y.shape[1:])
@@ -100,7 +100,7 @@ def _together(
 ) -> tuple[Outcome, np.ndarray]:
     """Through the plan for the typical gaps. Also returns the trajectories that need plans of their own."""
     y, mean, has_cov = batch
-    if (pattern := _typical(y)) is None:
+    if (pattern := typical(y)) is None:
         return Outcome(None, {}), np.arange(len(y))
     x = _prior_states(system, len(y))
     blank = np.broadcast_to(0.0, (mean.shape[1], mean.shape[2], mean.shape[2])) if has_cov else None
@@ -110,8 +110,8 @@ def _together(
     except EstimationError as error:
         if not len(y):
             raise
-        typical = (np.isnan(y) == np.isnan(pattern)).all(axis=(1, 2, 3)) & (job.failed_to_plan or len(y) == 1)
-        return Outcome(blank, dict.fromkeys(np.flatnonzero(typical).tolist(), str(error))), np.flatnonzero(~typical)
+        usual = (np.isnan(y) == np.isnan(pattern)).all(axis=(1, 2, 3)) & (job.failed_to_plan or len(y) == 1)
+        return Outcome(blank, dict.fromkeys(np.flatnonzero(usual).tolist(), str(error))), np.flatnonzero(~usual)
     return Outcome(job.cov, {}), _unsound(x)
 
 

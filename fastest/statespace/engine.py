@@ -5,21 +5,23 @@ import functools
 import numpy as np
 
 from fastest.core.arguments import Arguments, Numbers
+from fastest.core.engine import Batch, Outcome
 from fastest.core.errors import refusing_overflow
 from fastest.core.immutable import copied
 from fastest.core.parameters import WRAP_IT, Parameters, block, core_shape, fitted, judge, says_complex
-from fastest.core.requests import Horizon
+from fastest.core.requests import Horizon, Likelihood, Request
 from fastest.core.sizes import Sizes
 from fastest.core.varying import Varying
 from fastest.kernels.base.aliases import Table
 from fastest.kernels.base.matrix import ZERO
-from fastest.kernels.base.path import step_count, window
+from fastest.kernels.base.path import select, step_count, window
 from fastest.kernels.linear import definite
 from fastest.kernels.linear.form import Form
 from fastest.kernels.linear.simulate import Roots
 from fastest.linear.draw import root
 from fastest.linear.engine import LinearEngine
 from fastest.linear.system import System
+from fastest.statespace import fleet
 from fastest.statespace.prior import prior
 
 OF_THE_STATE = ("F", "Q", "P0", "x0", "B", "state_offset", "F_conj", "Q_pseudo", "P0_pseudo")
@@ -94,6 +96,16 @@ class StateSpaceEngine(LinearEngine):
         for name in self.parameters.steps:
             self.parameters.require_steps(name, horizon.steps - 1 if name in OF_TRANSITIONS else horizon.sensed)
         return self.whole
+
+    def run(self, request: Request, system: System, batch: Batch) -> Outcome:
+        if len(batch.y) == 1 or type(request) is not Likelihood or not fleet.suits(system, batch.y):
+            return super().run(request, system, batch)
+        if not len(rest := fleet.loglik(system, batch.y, batch.mean)):
+            return Outcome(None, {})
+        part = Batch(batch.y[rest], batch.mean[rest], False)
+        status = super().run(request, select(system, rest), part).status
+        batch.mean[rest] = part.mean
+        return Outcome(None, {int(rest[i]): cause for i, cause in status.items()})
 
     @refusing_overflow
     def replaced(self, system: System, given: Arguments) -> System:

@@ -5,31 +5,18 @@ from typing import NamedTuple
 
 import numpy as np
 
-from fastest.core import memory
 from fastest.core.arguments import Arguments, Numbers, Values
 from fastest.core.data import Data
 from fastest.core.errors import EstimationError, warn
 from fastest.core.inputs import input_table
 from fastest.core.model import Model, prepare, read
 from fastest.core.requests import Horizon
-from fastest.kernels.base import threads
-from fastest.kernels.base.lanes import WIDTH
 from fastest.kernels.base.matrix import EPSILON
 from fastest.kernels.base.path import select
-from fastest.kernels.gradient.sweep import EXACT, GRADIENT, HIDDEN, LOGLIK, SHRINKAGE, Wiring
+from fastest.kernels.gradient.sweep import EXACT, GRADIENT, HIDDEN, LOGLIK, SHRINKAGE
 from fastest.statespace.engine import StateSpaceEngine
-from fastest.statespace.slots import (
-    COVARIANCES,
-    MARKS,
-    NAMES,
-    Differentiator,
-    Slots,
-    Tables,
-    cost,
-    is_wide,
-    prior_of,
-    tables_of,
-)
+from fastest.statespace.prior import split_infinite
+from fastest.statespace.slots import COVARIANCES, MARKS, NAMES, Prior, Slots, Tables, is_wide, swept, used_slots
 
 SHRUNK = 1e-10  # a variance that is this share of an earlier one has inherited too much of its rounding
 FADED = "a diffuse state dies away before y shows it: drop the leading gaps, or give that state a finite P0"
@@ -54,22 +41,23 @@ def series(engine: StateSpaceEngine, y: Numbers, u: Numbers, method: str) -> Ser
     return Series(data, input_table(engine, u, data.steps, data.lead)[0])
 
 
-def swept(wiring: Wiring, own: np.ndarray, y: np.ndarray, u: np.ndarray | None, wide: bool) -> np.ndarray:
-    """The kernel's results for each trajectory, from all threads."""
-    count, steps = y.shape[:2]
-    memory.require(16 * count * len(wiring.wanted), "the gradient", "use fewer trajectories at a time")
-
-    def run(block: slice) -> np.ndarray:
-        return Differentiator(wiring, steps, wide)(own[block] if len(own) > 1 else own, y[block], select(u, block))
-
-    parts = threads.spread(run, count, count * cost(wiring, steps) * (1 if wide else 4), width=WIDTH if wide else 1)
-    return np.concatenate([np.empty((0, GRADIENT + len(wiring.wanted))), *parts])
+def prior_of(arguments: Arguments, n: int) -> Prior:
+    is_stationary = isinstance(arguments["P0"], str) and arguments["P0"] == "stationary"
+    return Prior(n * is_stationary, is_stationary and arguments["x0"] is None)
 
 
-def used_slots(shared: np.ndarray, slots: np.ndarray, own: np.ndarray) -> np.ndarray:
-    used = shared != 0
-    used[slots] = own.any(axis=0)
-    return used
+def tables_of(engine: StateSpaceEngine, arguments: Arguments) -> Tables:
+    """Each is (steps, rows, columns), or has trajectories before that. Without inputs, B and D have no columns."""
+    system, n, m = engine.whole, engine.sizes.n, engine.sizes.m
+    form, prior = system.form, prior_of(arguments, n)
+    B, D = (np.zeros((1, rows, engine.inputs)) if a is None else a for a, rows in ((engine.B, n), (engine.D, m)))
+    x0, P0 = np.zeros((1, n, 1)) if prior.centred else system.x0, np.zeros((1, n, n))
+    marks = None
+    if not prior.stationary:
+        P0, marks = system.start.P, split_infinite(arguments["P0"], n)[1]
+    marks = np.zeros((1, n, 1)) if marks is None else marks[..., None].astype(float)
+    given = (form.F, form.C, form.Q, form.D, form.W, B, D, x0, P0, system.c, system.d, marks)
+    return dict(zip((*NAMES, MARKS), given, strict=True))
 
 
 def has_faded(found: Values, loglik: Values) -> Values:

@@ -44,7 +44,7 @@ def stationary_cov(F: np.ndarray, Q: np.ndarray, refusal: str) -> np.ndarray:
     return V.reshape(shape).copy()
 
 
-def _split_infinite(value: Numbers, n: int) -> tuple[Numbers, np.ndarray | None]:
+def split_infinite(value: Numbers, n: int) -> tuple[Numbers, np.ndarray | None]:
     """A prior covariance as its finite part and the mask of its infinite diagonal, or None if it has none."""
     if isinstance(value, str):
         return 0.0, np.ones((1, n), bool)
@@ -65,7 +65,7 @@ def _split_infinite(value: Numbers, n: int) -> tuple[Numbers, np.ndarray | None]
 
 
 def _diffuse(parameters: Parameters, P0: Numbers, pseudo: Numbers, n: int) -> tuple[np.ndarray, np.ndarray | None]:
-    (P0, mask), (pseudo, real_mask) = _split_infinite(P0, n), _split_infinite(pseudo, n)
+    (P0, mask), (pseudo, real_mask) = split_infinite(P0, n), split_infinite(pseudo, n)
     P = parameters.covariance("P0", P0, pseudo, n, "to match F", constant=True)
     if real_mask is not None and (mask is None or (real_mask & ~mask).any()):
         raise ValueError("P0_pseudo is too large for P0: it is infinite where P0 is not")

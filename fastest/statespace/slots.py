@@ -7,14 +7,12 @@ from typing import NamedTuple
 import numpy as np
 
 from fastest.core import memory
-from fastest.core.arguments import Arguments
 from fastest.kernels.base import threads
-from fastest.kernels.base.path import FEW, Path, step_count
+from fastest.kernels.base.lanes import WIDTH
+from fastest.kernels.base.path import FEW, Path, select, step_count
 from fastest.kernels.base.vectors import ALL_LANES, ONE_LANE
 from fastest.kernels.gradient.room import FIRST, FOUR, ONE, Dimensions
 from fastest.kernels.gradient.sweep import GRADIENT, Wiring, sweep, workspace
-from fastest.statespace.engine import StateSpaceEngine
-from fastest.statespace.prior import _split_infinite
 
 NAMES = ("F", "H", "Q", "R", "S", "B", "D", "x0", "P0", "state_offset", "obs_offset")
 COVARIANCES = ("Q", "R", "P0")
@@ -27,25 +25,6 @@ Tables = dict[str, np.ndarray]
 class Prior(NamedTuple):
     stationary: int = 0  # the leading states whose covariance is
     centred: bool = False  # whether their mean is too
-
-
-def prior_of(arguments: Arguments, n: int) -> Prior:
-    is_stationary = isinstance(arguments["P0"], str) and arguments["P0"] == "stationary"
-    return Prior(n * is_stationary, is_stationary and arguments["x0"] is None)
-
-
-def tables_of(engine: StateSpaceEngine, arguments: Arguments) -> Tables:
-    """Each is (steps, rows, columns), or has trajectories before that. Without inputs, B and D have no columns."""
-    system, n, m = engine.whole, engine.sizes.n, engine.sizes.m
-    form, prior = system.form, prior_of(arguments, n)
-    B, D = (np.zeros((1, rows, engine.inputs)) if a is None else a for a, rows in ((engine.B, n), (engine.D, m)))
-    x0, P0 = np.zeros((1, n, 1)) if prior.centred else system.x0, np.zeros((1, n, n))
-    marks = None
-    if not prior.stationary:
-        P0, marks = system.start.P, _split_infinite(arguments["P0"], n)[1]
-    marks = np.zeros((1, n, 1)) if marks is None else marks[..., None].astype(float)
-    given = (form.F, form.C, form.Q, form.D, form.W, B, D, x0, P0, system.c, system.d, marks)
-    return dict(zip((*NAMES, MARKS), given, strict=True))
 
 
 class Slots:
@@ -156,3 +135,21 @@ class Differentiator:
         self._entry = entry = self._entry or Path(False, True).bind(sweep, *args)
         threads.call(entry, *args)
         return out[:, 0, :, 0]
+
+
+def swept(wiring: Wiring, own: np.ndarray, y: np.ndarray, u: np.ndarray | None, wide: bool) -> np.ndarray:
+    """The kernel's results for each trajectory, from all threads."""
+    count, steps = y.shape[:2]
+    memory.require(16 * count * len(wiring.wanted), "the gradient", "use fewer trajectories at a time")
+
+    def run(block: slice) -> np.ndarray:
+        return Differentiator(wiring, steps, wide)(own[block] if len(own) > 1 else own, y[block], select(u, block))
+
+    parts = threads.spread(run, count, count * cost(wiring, steps) * (1 if wide else 4), width=WIDTH if wide else 1)
+    return np.concatenate([np.empty((0, GRADIENT + len(wiring.wanted))), *parts])
+
+
+def used_slots(shared: np.ndarray, slots: np.ndarray, own: np.ndarray) -> np.ndarray:
+    used = shared != 0
+    used[slots] = own.any(axis=0)
+    return used

@@ -52,6 +52,20 @@ def test_many_sensors_with_ragged_gaps_are_projected(count, own):
     dense.assert_projects(model, joints, dense.with_gaps(rng, y, "own"))
 
 
+@pytest.mark.parametrize("P0", [2.0, 1e13, "diffuse", np.diag([np.inf] * 2 + [1.0] * 11)], ids=lambda P0: str(P0)[:9])
+def test_each_likelihood_of_a_fleet_is_that_of_its_series_alone(P0):
+    """Among them are series that are empty, too short to show every state, or seen without noise."""
+    rng, (F, H) = np.random.default_rng(4), seasonal(12)
+    Q, R = rng.uniform(0.1, 1, (11, 13, 1)) * np.diag(np.arange(13) < 3), np.append(0, rng.uniform(0.1, 1, 10))
+    y = dense.with_gaps(rng, rng.normal(size=(11, 90, 1)).cumsum(axis=1), "own")
+    y[3], y[4, 8:], y[5, ::12], y[6, :40] = np.nan, np.nan, np.nan, np.nan
+    model = fe.StateSpace(F, H, fe.per_trajectory(Q), fe.per_trajectory(R), P0=P0, obs_offset=1.0)
+    assert_allclose(model.loglik(y), [model.replace(Q=Q[i], R=R[i]).loglik(y[i]) for i in range(11)], rtol=1e-11)
+    y[7, 5] = np.inf
+    with pytest.raises(ValueError, match=r"y\[7, 5, 0\] is infinite"):
+        model.loglik(y)
+
+
 def test_a_stray_gap_is_noticed_by_a_sensor_that_sees_no_state():
     rng, (F, H) = np.random.default_rng(2), seasonal(12)
     model, joints, y = problem(rng, F, np.vstack([H, 0 * H]), 5, 5, False)

@@ -13,7 +13,7 @@ from fastest.kernels.gradient.forward import forward
 from fastest.kernels.gradient.prior import start
 from fastest.kernels.gradient.room import Dimensions, laid_out, listed
 
-LOGLIK, SHRINKAGE, EXACT, FREEDOM, HIDDEN, GRADIENT = range(6)  # the rows of a result; see `Filtered`
+LOGLIK, SHRINKAGE, EXACT, FREEDOM, HIDDEN, FOLDED, GRADIENT = range(7)  # the rows of a result; see `Filtered`
 
 
 class Wiring(NamedTuple):
@@ -46,7 +46,8 @@ def sweep(
             sums[0, wiring.wanted[i]] = 0.0
         start(room, lists, size)
         filtered = forward(room, lists, size, y, u, first, halt)
-        backward(room, lists, size, filtered, len(y), u, first, halt)
-        report = filtered.loglik, filtered.shrinkage, filtered.exact, filtered.freedom, filtered.hidden
+        if len(wiring.wanted):
+            backward(room, lists, size, filtered, len(y), u, first, halt)
+        report = filtered.loglik, filtered.shrinkage, filtered.exact, filtered.freedom, filtered.hidden, filtered.folded
         for i in range(GRADIENT + len(wiring.wanted)):
             deliver(report[i] if i < GRADIENT else sums[0, wiring.wanted[i - GRADIENT]], out, first, 0, i, 0)
