@@ -10,9 +10,9 @@ from numba.extending import intrinsic
 from fastest.kernels.base import elementary, lanes
 from fastest.kernels.base.algebra import SmallType
 from fastest.kernels.base.aliases import Builder, Context, Intrinsic, Kind, Operand, Signature
-from fastest.kernels.base.jit import jit
 from fastest.kernels.base.lanes import Entry, Lane
 from fastest.kernels.base.matrix import Large, Matrix, filled, maximum, small, where
+from fastest.kernels.base.routines import vectorised
 
 
 def _of_entries(ufunc: np.ufunc, on_lanes: Callable[..., Lane]) -> Callable[..., Matrix]:
@@ -29,7 +29,7 @@ def _of_entries(ufunc: np.ufunc, on_lanes: Callable[..., Lane]) -> Callable[...,
 
     on_arrays = of_one if ufunc.nin == 1 else of_two
     on_arrays.__qualname__ = ufunc.__name__
-    loop = jit(on_arrays)
+    loop = vectorised(on_arrays)
 
     def apply(*args: Matrix) -> Matrix:
         if isinstance(args[0], Large):
@@ -50,7 +50,7 @@ def weight(logs: Matrix) -> Matrix:
     return where(logs < -300.0, 0.0, _exp(maximum(logs, filled(logs, -300.0))))
 
 
-@jit
+@vectorised
 def _row(A: np.ndarray, i: float) -> np.ndarray:
     return A[int(i) : int(i) + 1].copy()
 
@@ -59,7 +59,7 @@ def rows(A: Matrix, count: int) -> list[Matrix]:
     return [Large(_row, A, float(i)) if isinstance(A, Large) else A[i : i + 1] for i in range(count)]
 
 
-@jit
+@vectorised
 def _appended(column: np.ndarray, entry: np.ndarray) -> np.ndarray:
     out = np.empty((len(column) + 1, 1))
     for i in range(len(out)):
@@ -74,7 +74,7 @@ def column(entries: Sequence[Matrix]) -> Matrix:
     return small(np.concatenate(entries))
 
 
-@jit
+@vectorised
 def _square(entries: np.ndarray) -> np.ndarray:
     size = round(np.sqrt(len(entries)))
     return entries.copy().reshape(size, size)

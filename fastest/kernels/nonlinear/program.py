@@ -25,6 +25,7 @@ from fastest.kernels.base.aliases import Builder, Context, Intrinsic, Kind, Oper
 from fastest.kernels.base.jit import jit
 from fastest.kernels.base.lanes import Entry, Lane
 from fastest.kernels.base.matrix import ZERO, Large, Matrix, small
+from fastest.kernels.base.routines import vectorised
 from fastest.kernels.base.static import Static
 from fastest.kernels.nonlinear import rarely
 
@@ -228,7 +229,7 @@ class Function(NamedTuple):
 
     def _call(self, X: Matrix, t: Matrix, u: Matrix, derive: bool) -> Matrix:
         if isinstance(X, Large):
-            return Large(interpret, self.code, self.constants, X, t, t if u is ZERO else u, derive)
+            return Large(_interpret, self.code, self.constants, X, t, t if u is ZERO else u, derive)
         return self.code.call(self.constants[0, 0], X, t, u, derive)
 
     def _inputs(self, x: Matrix, t: Matrix, u: Matrix) -> dict[int, Matrix]:
@@ -250,7 +251,7 @@ def _call_at(_: Context, address: Kind, words: Kind) -> Intrinsic:
     return types.none(address, words), build
 
 
-@jit
+@vectorised
 def _columns(both: np.ndarray, later: bool) -> np.ndarray:
     """The first column, or the `later` ones."""
     out = np.empty((len(both), both.shape[1] - 1 if later else 1))
@@ -334,3 +335,11 @@ def interpret(
                 if np.isfinite(found[at]):
                     out[row, column] = found[at]
     return out
+
+
+@vectorised
+def _interpret(
+    code: np.ndarray, constants: np.ndarray, X: np.ndarray, t: np.ndarray, u: np.ndarray, derive: bool
+) -> np.ndarray:
+    """The same as a routine, which is what the algebra of large matrices calls."""
+    return interpret(code, constants, X, t, u, derive)
