@@ -174,3 +174,13 @@ def test_the_gradient_with_a_model_for_each_trajectory(race, n, m):
     assert np.allclose(model.loglik_gradient(y)[0], model.loglik(y))
     race.ours(lambda: model.loglik_gradient(y), 5)
     race.report("times the time of loglik", 1 / race.lead(lambda: model.loglik(y), 5), at_most=4)
+
+
+def test_the_gradient_of_a_sparse_model_for_each_trajectory(race):
+    family, params, (count, steps), *_ = FLEETS["trend_and_season"]
+    model = family(params).replace(P0=1.0, R=fe.per_trajectory(np.linspace(1, 2, race.size(count, 8))))
+    y = model.simulate(steps, seed=1).observations
+    assert np.allclose(model.loglik_gradient(y)[0], model.loglik(y))
+    race.ours(lambda: model.loglik_gradient(y), 5)
+    race.report("times the time of loglik", 1 / race.lead(lambda: model.loglik(y), 5), at_most=4)
+    race.report("with F and H, over without", race.lead(lambda: dict(model.loglik_gradient(y)[1]), 5))

@@ -18,7 +18,7 @@ from fastest.fitting.regressions import MOVES, PRIOR, SENSORS, improved
 from fastest.kernels.base import threads
 from fastest.kernels.base.lanes import WIDTH
 from fastest.kernels.base.path import select
-from fastest.kernels.gradient.sweep import EXACT, FREEDOM, GRADIENT, HIDDEN, LOGLIK
+from fastest.kernels.gradient.sweep import EXACT, FREEDOM, HIDDEN, LOGLIK
 from fastest.statespace.engine import StateSpaceEngine
 from fastest.statespace.gradient import FADED, VECTORS, Series, by_name, has_faded, prior_of, series, tables_of
 from fastest.statespace.model import StateSpace
@@ -64,7 +64,7 @@ class Climb:
         for name in self._own:
             used[slots.of[name]] = slots.over_steps(name, tables[name]).any(axis=0) | free.get(name, False)
         self._bins = max(2, len(slots.of["Q"]), len(slots.of["R"]))
-        self.wiring = slots.wire(shared, own_slots, used, np.arange(slots.count), prior, self._bins)
+        self.wiring = slots.wire(shared, own_slots, used, np.arange(1, slots.count), prior, self._bins)
         self.wide = is_wide(self.wiring, count, steps)
 
     def expect(self, tables: Tables, y: np.ndarray, u: np.ndarray | None) -> np.ndarray:
@@ -76,7 +76,7 @@ class Climb:
     def maximise(self, tables: Tables, results: np.ndarray, steps: int) -> Tables:
         size, gradient = self.wiring.size, by_name(self._slots, results)
         q = size.n + size.inputs + 1
-        X = results[:, GRADIENT + size.moments :].reshape(len(results), self._bins, q, q)
+        X = results[:, -self._bins * q * q :].reshape(len(results), self._bins, q, q)
         X = X + np.tril(X, -1).mT
         found = {name: tables[name] for name in self.free}
         for regression, moments in ((MOVES, X[:, :-1]), (SENSORS, X), (PRIOR, np.ones((len(X), 1, 1, 1)))):

@@ -1,6 +1,8 @@
 """The gradient of a state-space model's log-likelihood by all its arguments."""
 
+import copy
 import math
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -65,43 +67,86 @@ def has_faded(found: Values, loglik: Values) -> Values:
     return abs(found - loglik) > 1e-6 * (1 + abs(loglik))
 
 
-def by_name(slots: Slots, results: np.ndarray) -> Tables:
-    """The gradient's tables, (trajectories, steps, rows, columns), from results that want every slot."""
-    found = {}
-    for name in NAMES:
+def by_name(slots: Slots, results: np.ndarray, names: Sequence[str] = NAMES) -> Tables:
+    """The gradient's tables, (trajectories, steps, rows, columns), from results that want all the slots of these."""
+    found, first = {}, GRADIENT
+    for name in names:
         at = slots.of[name]
-        first = GRADIENT + at.flat[0] if at.size else 0
-        table = results[:, first : first + at.size].reshape(len(results), *at.shape)
+        table, first = results[:, first : first + at.size].reshape(len(results), *at.shape), first + at.size
         found[name] = (table + table.mT) / 2 if name in COVARIANCES else table
     return found
 
 
+class Gradient(Mapping[str, Values]):
+    """By the name of an argument. Those that are not `found` come `later`, when one is first asked for."""
+
+    def __init__(self, names: Sequence[str], found: dict[str, Values], later: Callable[[], dict[str, Values]]) -> None:
+        self._names, self._found, self._later = names, found, later
+
+    def __getitem__(self, name: str) -> Values:
+        if name in self._names and name not in self._found:
+            self._found |= self._later()
+        return self._found[name]
+
+    def __contains__(self, name: object) -> bool:
+        return name in self._names
+
+    def __iter__(self) -> Iterator[str]:
+        return iter(self._names)
+
+    def __len__(self) -> int:
+        return len(self._names)
+
+    def __repr__(self) -> str:
+        return repr(dict(self))
+
+    def __reduce__(self) -> tuple[type, tuple[dict[str, Values]]]:
+        return dict, (dict(self),)
+
+
 def loglik_gradient(
     model: Model, engine: StateSpaceEngine, arguments: Arguments, y: Numbers, u: Numbers
-) -> tuple[Values, dict[str, Values]]:
+) -> tuple[Values, Gradient]:
     data, inputs = series(engine, y, u, "loglik_gradient")
     tables, prior = tables_of(engine, arguments), prior_of(arguments, engine.sizes.n)
-    slots = Slots(tables, data.steps)
+    slots, lead = Slots(tables, data.steps), data.lead
     shared, own_slots, own = slots.row(tables)
-    wiring = slots.wire(shared, own_slots, used_slots(shared, own_slots, own), np.arange(slots.count), prior)
-    results = swept(wiring, own, data.table, inputs, is_wide(wiring, len(data.table), data.steps))
-    loglik, shrinkage = results[:, LOGLIK].reshape(data.lead), results[:, SHRINKAGE].min(initial=1.0)
-    is_finite = np.isfinite(results).all()
-    if not is_finite or shrinkage < SHRUNK or results[:, [EXACT, HIDDEN]].any():
-        loglik = np.asarray(model.loglik(y, u=u))  # which takes more care, and tells what is wrong
-        if not is_finite:
+
+    def sweep(names: list[str], table: np.ndarray, inputs: np.ndarray | None) -> np.ndarray:
+        wanted = np.concatenate([slots.of[name].ravel() for name in names])
+        wiring = slots.wire(shared, own_slots, used_slots(shared, own_slots, own), wanted, prior)
+        results = swept(wiring, own, table, inputs, is_wide(wiring, len(table), table.shape[1]))
+        if not np.isfinite(results).all():
+            model.loglik(y, u=u)  # which tells what is wrong
             raise EstimationError("the gradient of the log-likelihood overflows float64: use other units")
-        if shrinkage < SHRUNK:
-            digits = int(math.log10(max(shrinkage / EPSILON, 1)))
-            warn(f'the gradient has only about {digits} right digits: in place of a huge P0, use P0="diffuse"')
-        elif (has_faded(results[:, LOGLIK], loglik.ravel()) & (results[:, HIDDEN] > 0)).any():
-            raise EstimationError(f"the gradient is lost, because {FADED}")
+        return results
+
+    def shaped(names: list[str], results: np.ndarray) -> dict[str, Values]:
+        found = by_name(slots, results, names).items()
+        return {name: _presented(name, G, engine).reshape(lead + _shape(name, G, engine))[()] for name, G in found}
+
     absent = ("B", "D") * (not engine.inputs) + ("P0",) * bool(prior.stationary or tables[MARKS].any())
-    gradient = {}
-    for name, table in by_name(slots, results).items():
-        if name not in absent:
-            gradient[name] = _presented(name, table, engine).reshape(data.lead + _shape(name, table, engine))[()]
-    return loglik.copy()[()], gradient
+    names = [name for name in NAMES if name not in absent]
+    # For a sparse F the entries of these two cost n³ a step, and all the rest only n².
+    dear = ["F", "H"] if engine.whole.is_large and 4 * np.count_nonzero(tables["F"]) < tables["F"].size else []
+    cheap, kept = names[len(dear) :], copy.deepcopy((data.table, inputs)) if dear else ()
+    results = sweep(cheap, data.table, inputs)
+    gradient = Gradient(names, shaped(cheap, results), lambda: shaped(dear, sweep(dear, *kept)))
+    return _vouched(results, lambda: model.loglik(y, u=u)).reshape(lead)[()], gradient
+
+
+def _vouched(results: np.ndarray, careful: Callable[[], Values]) -> np.ndarray:
+    """The log-likelihoods. Where the kernel has doubts they are the `careful` ones, and it says what it has lost."""
+    shrinkage = results[:, SHRINKAGE].min(initial=1.0)
+    if shrinkage >= SHRUNK and not results[:, [EXACT, HIDDEN]].any():
+        return results[:, LOGLIK].copy()
+    loglik = np.ravel(careful())
+    if shrinkage < SHRUNK:
+        digits = int(math.log10(max(shrinkage / EPSILON, 1)))
+        warn(f'the gradient has only about {digits} right digits: in place of a huge P0, use P0="diffuse"')
+    elif (has_faded(results[:, LOGLIK], loglik) & (results[:, HIDDEN] > 0)).any():
+        raise EstimationError(f"the gradient is lost, because {FADED}")
+    return loglik
 
 
 def _presented(name: str, table: np.ndarray, engine: StateSpaceEngine) -> np.ndarray:

@@ -113,7 +113,7 @@ class StateSpace(LinearModel):
         """
         return posterior.sample(self._engine, y, draws, seed, u)
 
-    def loglik_gradient(self, y: Numbers, u: Numbers = None) -> tuple[Values, dict[str, Values]]:
+    def loglik_gradient(self, y: Numbers, u: Numbers = None) -> tuple[Values, gradient.Gradient]:
         """`loglik`, and its exact gradient by each argument of a real model, in that argument's full shape.
 
         For a covariance it is the symmetric G with d loglik = sum(G * dQ). A prior that is stationary or diffuse has

@@ -1,5 +1,7 @@
 """`loglik_gradient`, against differences of the dense Gaussian density."""
 
+import pickle
+
 import numpy as np
 import pytest
 import scipy.linalg
@@ -83,7 +85,7 @@ def test_a_stationary_mean_passes_its_gradient_on():
     rng = np.random.default_rng(0)
     a, y, u = random_arguments(rng, 3, 2) | {"P0": None, "x0": None}, rng.normal(size=(T, 2)), rng.normal(size=(T, 2))
     loglik, gradient = fe.StateSpace(**a | {"P0": "stationary"}).loglik_gradient(y, u)
-    del gradient["x0"]
+    gradient = {name: G for name, G in gradient.items() if name != "x0"}
     assert_slopes(rng, loglik, gradient, a, lambda a: dense_loglik(a, y, u))
 
 
@@ -114,6 +116,17 @@ def quiet(F, H, Q, R):
     zeros = {"S": (n, 1), "B": (n, 1), "D": (1, 1), "x0": n, "P0": (n, n), "state_offset": n, "obs_offset": 1}
     given = {"F": F, "H": [H], "Q": Q, "R": [[R]]}
     return {name: np.array(v, float) for name, v in given.items()} | {name: np.zeros(v) for name, v in zeros.items()}
+
+
+def test_a_sparse_model_s_f_and_h_come_later_from_the_data_as_they_were():
+    rng, season = np.random.default_rng(4), fe.families.structural(slope=True, seasonal=12)([1, 1, 1, 1])
+    a, y = quiet(season.F, season.H[0], np.eye(13), 1.0) | {"P0": np.eye(13)}, rng.normal(size=(20, 1))
+    given = y.copy()
+    loglik, gradient = fe.StateSpace(a["F"], a["H"], a["Q"], 1.0, P0=1.0).loglik_gradient(given)
+    given[...] = 0.0
+    assert list(gradient) == ["F", "H", "Q", "R", "S", "x0", "P0", "state_offset", "obs_offset"]
+    assert "B" not in gradient
+    assert_slopes(rng, loglik, pickle.loads(pickle.dumps(gradient)), a, lambda a: dense_loglik(a, y, 0 * y), 1e-5, 1e-6)
 
 
 def test_a_diffuse_state_may_be_measured_without_noise():
