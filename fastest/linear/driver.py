@@ -81,7 +81,8 @@ def _apart(
                 status[i] = _overflow(select(system, slice(i, i + 1)), y[i : i + 1])
 
     cost = steps * system.planning_cost * (count / path.width + mean.shape[1] / steps)
-    most = OWN_PLAN_BYTES // (16 * steps * system.states * (system.sensors + 1))
+    seldom_plans = cov is None and isinstance(request, Filter | Likelihood)
+    most = OWN_PLAN_BYTES * (1 + 7 * seldom_plans) // (16 * steps * system.states * (system.sensors + 1))
     threads.spread(work, count, cost, width=WIDTH if system.form.L is IDENTITY else path.width, most=most, fixed=True)
     return status
 

@@ -200,16 +200,17 @@ def _may_not_settle(job: Job) -> bool:
 
 
 def _from_finite_prior(request: Request, job: Job) -> Carried:
-    if structured.suits(job) and (carried := structured.estimate(request, job)) is not None:
+    is_loglik = isinstance(request, Likelihood)
+    is_plain = is_loglik or (isinstance(request, Filter) and job.cov is None)
+    is_restless = is_plain and job.pattern is None and _may_not_settle(job)
+    if structured.suits(job, is_restless) and (carried := structured.estimate(request, job)) is not None:
         return carried
     if job.pattern is None:
         system, pack = job.system, job.path.pack
         job.system = system._replace(form=mapped(pack, system.form), start=mapped(pack, system.start))
-    is_loglik = isinstance(request, Likelihood)
-    if is_loglik or (isinstance(request, Filter) and job.cov is None):
-        lone, own = len(job.y) == 1 and is_loglik, job.pattern is None and _may_not_settle(job)
+    if is_restless or (is_loglik and len(job.y) == 1):
         path = job.system.planning_path(1) if job.pattern is not None else job.path
-        if (lone or own) and directly(job.system, path, job.y, job.x, job.mean, is_loglik):
+        if directly(job.system, path, job.y, job.x, job.mean, is_loglik):
             return NOTHING_CARRIED
     match request:
         case Filter():

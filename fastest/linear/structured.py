@@ -11,14 +11,20 @@ from fastest.linear.planner import steady_from
 from fastest.linear.sweeper import NOTHING_CARRIED, Sweeper
 
 TROUBLE = CANCELLED | DOUBTED | OVERFLOWED  # the planner has the means to cope with these, or to name the cause
+UNROLLED_RESTLESS = 8  # states and sensors: beyond, an unrolled step on the lanes outgrows the cache of instructions
 SETTLING = 400  # steps without gaps or changes in which a plan for a dense model has usually settled
 
 
-def suits(job: Job) -> bool:
-    """A plan multiplies F out in full, but it serves any number of trajectories, and stops once it has settled."""
+def suits(job: Job, is_restless: bool = False) -> bool:
+    """A plan multiplies F out in full, but it serves any number of trajectories, and stops once it has settled.
+
+    A job `is_restless` if each trajectory needs new gains at each step, and no plan need be kept.
+    """
     system = job.system
-    if not system.is_large or system.form.L is not IDENTITY:
+    if system.form.L is not IDENTITY:
         return False
+    if not system.is_large:
+        return is_restless and job.path.wide and system.states + system.sensors > UNROLLED_RESTLESS
     F = system.form.F
     if job.pattern is None or system.sensors > system.states or 4 * np.count_nonzero(F) < F.size:
         return True

@@ -56,7 +56,7 @@ class Sweeper:
             self.start = self.start._replace(X=X, U=informed)
         coupled, q = S is not NONE or not _is_diagonal(form.D), 0 if X is None else X.shape[-1]
         self._task = Task(min(self.count, COLUMNS) if self.shared else 1, q, coupled, system.start.X is not ZERO)
-        wide = not (self.shared or coupled or q) and self.count > FEW
+        wide = not (self.shared or q) and self.count > FEW
         self._width: tuple[Static, bool | None] = (ALL_LANES, None) if wide else (ONE_LANE, True)
         self._group = WIDTH if wide else self._task.columns
         if job.cov is not None and not job.cov.flags.writeable:

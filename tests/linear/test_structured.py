@@ -6,6 +6,7 @@ import numpy as np
 import pytest
 from numpy.testing import assert_allclose
 from oracles import dense
+from statespace.test_oracle import random_problem
 from statespace.test_precision import trend_and_season
 
 import fastest as fe
@@ -64,6 +65,22 @@ def test_each_likelihood_of_a_fleet_is_that_of_its_series_alone(P0):
     y[7, 5] = np.inf
     with pytest.raises(ValueError, match=r"y\[7, 5, 0\] is infinite"):
         model.loglik(y)
+
+
+@pytest.mark.parametrize("by_step", [False, True])
+def test_correlated_noises_are_taken_apart_in_each_lane(by_step):
+    rng = np.random.default_rng(5)
+    model, joints, y, inputs = random_problem(rng, 13, 3, 5, 9, by_step=by_step, by_trajectory=True, inputs=True)
+    dense.assert_projects(model, joints, dense.with_gaps(rng, y, "own"), **inputs)
+
+
+def test_a_middling_model_with_gaps_of_its_own_is_filtered_by_loops():
+    rng = np.random.default_rng(6)
+    model, joints, y, _ = random_problem(rng, 6, 3, 8, 9)
+    y = dense.with_gaps(rng, y, "own")
+    for mean, loglik, joint, row in zip(model.filter(y, cov=False).mean, model.loglik(y), joints, y, strict=True):
+        assert_allclose(mean, joint.rows(row, [(k, 0, k) for k in range(8)])[0], atol=1e-10)
+        assert_allclose(loglik, joint.loglik(row), rtol=1e-11)
 
 
 def test_a_stray_gap_is_noticed_by_a_sensor_that_sees_no_state():

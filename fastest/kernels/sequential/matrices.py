@@ -1,6 +1,6 @@
 """One step's matrices in the form that the loops take: independent sensors, and F as lists of entries.
 
-Correlated noises are made independent by elimination, on the narrow path only. Their share of w moves into the model:
+Correlated noises are made independent by elimination. Their share of w moves into the model:
 
     w = Σ J v + rest,   v = y - h x,   so   F ← F - Σ J h,   Q ← Q - Σ J r Jᵀ,   c ← c + Σ J y
 """
