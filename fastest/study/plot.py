@@ -102,11 +102,13 @@ class Pen:
         for name, score in panel.scores.items():
             if score.coverage is not None:
                 self._line(ax, panel, name, 100 * self._curve(score, score.coverage))
+        margin = 100 * BAND * np.sqrt(0.95 * 0.05 / panel.trajectories)  # of an honest estimator's share, at one entry
+        ax.axhspan(95 - margin, min(95 + margin, 100), color="0.5", alpha=0.2, linewidth=0)
         ax.axhline(95, color="black", linewidth=0.8)
         ax.set_ylabel("coverage of the 95% interval, %")
 
     def differences(self, ax: Axes, panel: Panel) -> None:
-        """Beside far larger differences, the axis is linear only as far as the smallest reaches."""
+        """Beside far larger differences, the axis is linear only about as far as the smallest reaches."""
         first, reaches = next(iter(panel.scores)), []
         for name, score in panel.scores.items():
             if first in details(score).differences:
@@ -114,7 +116,7 @@ class Pen:
                 self._band(ax, name, self._line(ax, panel, name, mean), mean - BAND * stderr, mean + BAND * stderr)
                 reaches += [reach] if 0 < (reach := np.max(abs(mean) + BAND * stderr)) < np.inf else []
         if reaches and max(reaches) > 20 * min(reaches):
-            ax.set_yscale("symlog", linthresh=10 ** np.ceil(np.log10(min(reaches))), linscale=2)
+            ax.set_yscale("symlog", linthresh=10 ** np.round(np.log10(min(reaches))), linscale=2)
         ax.axhline(0, color="black", linewidth=0.8)
         ax.set_ylabel(f"MSE minus that of {first}")
 

@@ -1,8 +1,10 @@
-"""The studies of signals known by their covariance measure the errors that theory predicts."""
+"""The named studies find what theory predicts."""
 
 import numpy as np
 import pytest
+from scipy.optimize import minimize_scalar
 
+import fastest as fe
 from fastest.recipes import catalogue
 
 
@@ -27,3 +29,26 @@ def test_measured_errors_meet_the_predicted_ones_and_the_simpler_estimator_loses
     if name == "delayed":
         mean, stderr = study.difference("plain Kalman", "filter")
         assert (mean[30:] > 3 * stderr[30:]).all()
+
+
+def test_the_paired_difference_shows_a_gain_that_neither_mse_can():
+    study = catalogue()["phase-modulation"].run(2000)
+    widely, strictly = (("fixed point", f"{kind} linear") for kind in ("widely", "strictly"))
+    mean, stderr = (array[-1] for array in study.difference(strictly, widely))
+    assert 2 * stderr < mean < study[widely].stderr[-1]
+    assert mean == pytest.approx(0.0005, abs=3 * stderr)
+
+
+def test_ar_bias_scores_the_maximum_of_the_exact_likelihood():
+    def coefficient(y):
+        def cost(rho):
+            squares = (1 - rho**2) * y[0] ** 2 + np.sum((y[1:] - rho * y[:-1]) ** 2)
+            return len(y) * np.log(squares) - np.log(1 - rho**2)
+
+        return minimize_scalar(cost, bounds=(-1, 1), options={"xatol": 1e-9}).x
+
+    study = catalogue()["ar-bias"].run(200, changes={"samples": (20,)})
+    _, series = fe.StateSpace(F=0.8, H=1.0, Q=1.0, R=0.0, P0="stationary").simulate(20, 200, 0)
+    errors, score = np.array([coefficient(y) for y in series]) - 0.8, study["maximum likelihood"]
+    np.testing.assert_allclose([score.bias, score.variance], [[errors.mean()], [errors.var()]], rtol=1e-4)
+    assert (score.failed, study.references["−2ρ/T"].tolist()) == (0, [-0.08])

@@ -9,6 +9,7 @@ import pytest
 from hypothesis import assume, given
 from hypothesis import strategies as st
 from junk import JUNK, outcome_is_finite_or_a_clear_error
+from scipy import stats
 from study_models import EVERYTHING, Walk, raw, shrunk
 
 import fastest as fe
@@ -168,6 +169,7 @@ def test_each_part_and_each_measure_has_a_panel(measured):
         np.testing.assert_array_equal(ax.lines[0].get_ydata(), curve)
     assert nees.patches[0].get_y() == measured["honest"].nees_band[0]
     assert list(coverage.lines[-1].get_ydata()) == [95, 95]
+    assert coverage.patches[0].get_y() == pytest.approx(stats.binom.ppf(0.025, 500, 0.95) / 5, abs=0.2)
     _, ax = plt.subplots()
     assert measured.of("two").plot(ax) is ax
 
