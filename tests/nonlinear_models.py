@@ -46,6 +46,19 @@ def radar_jacobian(x, t, u):
     return np.array([[a, b] / np.hypot(a, b), [-b, a] / (a * a + b * b)])
 
 
+def growth(**changes):
+    """The model of the named study."""
+    model = fe.Nonlinear(
+        lambda x, t, u: x / 2 + 25 * x / (1 + x * x) + 8 * np.cos(1.2 * t),
+        lambda x, t, u: x * x / 20,
+        1,
+        1,
+        x0=0.1,
+        P0=1,
+    )
+    return model.replace(**changes)
+
+
 def with_gaps(y, seed=0):
     y = np.where(np.random.default_rng(seed).random(y.shape) < 0.2, np.nan, y)
     y[-1] = np.nan

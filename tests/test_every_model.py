@@ -7,6 +7,7 @@ import numpy as np
 import pytest
 from channels import EFFECTS, assert_channel_projects, random_channel
 from matplotlib.figure import Figure
+from nonlinear_models import growth
 from numpy.testing import assert_allclose
 from oracles import chaos, dense
 from scipy.linalg import solve_discrete_are
@@ -24,6 +25,8 @@ MODELS = {
     "continuous": lambda: fe.ContinuousDiscrete(
         lambda x, t, u: -(x**3), lambda x, t, u: x, 0.1, 0.5, times=np.arange(10) / 5, x0=0.0, P0=0.1
     ),
+    "particle": lambda: growth(method="particle", particles=100),
+    "switching": lambda: fe.Switching([fe.StateSpace(0.9, H, 0.1, 0.5, P0=1) for H in (1, 0)], [[0.7, 0.3]] * 2),
     "chaos": lambda: fe.chaos.NoisyOrbit(fe.chaos.tent(1.8), snr_db=20),
 }
 

@@ -12,13 +12,13 @@ from fastest.kernels.base.aliases import Table
 from fastest.kernels.base.matrix import ZERO
 from fastest.kernels.base.path import Path
 from fastest.kernels.nonlinear.circle import Circles, wrap
-from fastest.kernels.nonlinear.program import ARCTAN2, LITERAL, SELECT, SQRT, Program
+from fastest.kernels.nonlinear.program import ARCTAN2, HYPOT, LITERAL, SELECT, SQRT, Program
 
 Declared: TypeAlias = tuple[int, ...] | None
 
 
 def declared(name: str, given: Numbers, size: int) -> Declared:
-    if given is None or (isinstance(given, list | tuple) and not given):
+    if given is None or (isinstance(given, list | tuple | range) and not given) or getattr(given, "shape", ()) == (0,):
         return None
     if isinstance(given, bool | np.bool_):
         raise TypeError(f"{name} must list the positions of the angles, as in [0]; got {given}")
@@ -41,11 +41,11 @@ def circles(angles: Declared, state_angles: Declared, sizes: Sizes) -> Circles:
 
 
 def _is_bearing(program: Program, at: int) -> bool:
-    """Whether an instruction is an `arctan2` that goes all the way round, unlike those of arcsin, arccos and arctan."""
+    """Whether an instruction is an `arctan2` that goes all the way round, unlike arcsin, arctan or an elevation."""
     op, *operands = program.code[at]
     if op == SELECT:
         return any(_is_bearing(program, branch) for branch in operands[1:])
-    return op == ARCTAN2 and not any(program.code[operand][0] in (LITERAL, SQRT) for operand in operands)
+    return op == ARCTAN2 and not any(program.code[operand][0] in (LITERAL, SQRT, HYPOT) for operand in operands)
 
 
 @functools.lru_cache(maxsize=64)

@@ -15,18 +15,24 @@ def wrap(angle):
     return np.angle(np.exp(1j * angle))
 
 
+FLIGHT = np.eye(4) + np.eye(4, k=2)
+
+
 def polar(x, t, u):
     return np.array([np.hypot(x[0], x[1]), np.arctan2(x[1], x[0])])
 
 
 def polar_jacobian(x):
-    return np.array([x / np.hypot(*x), [-x[1], x[0]] / (x @ x)])
+    place = x * [1, 1, 0, 0]
+    return np.array([place / np.hypot(*x[:2]), [-x[1], x[0], 0, 0] / (place @ place)])
 
 
 def radar(side, **changes):
-    """A target that wanders about the axis, to the west or the east."""
-    model = fe.Nonlinear(lambda x, t, u: x, polar, 0.5, np.diag([0.5, 0.01]), x0=[20.0 * side, 0], P0=4.0, angles=[1])
-    return model.replace(**changes)
+    """A target that wanders about the axis, to the west or the east. Its kernels are those of `bearings`."""
+    prior = {"x0": [20.0 * side, 0, 0, 0], "P0": 4.0}
+    return fe.Nonlinear(lambda x, t, u: FLIGHT @ x, polar, 0.5, np.diag([0.5, 0.01]), **prior, angles=[1]).replace(
+        **changes
+    )
 
 
 def compass(start, **changes):
@@ -37,14 +43,15 @@ def compass(start, **changes):
 
 WEST = np.random.default_rng(0).normal([20, np.pi], [0.7, 0.15], (5, 15, 2))
 WEST[..., 1] = wrap(WEST[..., 1])
-HEADINGS = 3.0 + 0.5 * np.arange(20) + np.random.default_rng(1).normal(0, 0.15, (2, 20))
+HEADINGS = 3.0 + 0.5 * np.arange(20) + np.random.default_rng(1).normal(0, 0.15, (4, 20))
 HEADINGS[:, 7] = np.nan
 LINEAR = fe.StateSpace(1.0, 1.0, 0.01, 0.02, state_offset=0.5, x0=3.0, P0=0.1)
 
 
 def test_a_radar_agrees_with_filterpy_when_that_wraps_its_residual():
-    got, peer = radar(-1).filter(WEST), ExtendedKalmanFilter(2, 2)
-    peer.x, peer.P, peer.Q, peer.R = np.array([-20.0, 0]), 4 * np.eye(2), 0.5 * np.eye(2), np.diag([0.5, 0.01])
+    got, peer = radar(-1).filter(WEST), ExtendedKalmanFilter(4, 2)
+    peer.x, peer.P, peer.Q, peer.R = np.array([-20.0, 0, 0, 0]), 4 * np.eye(4), 0.5 * np.eye(4), np.diag([0.5, 0.01])
+    peer.F = FLIGHT
     for k, y in enumerate(WEST[3]):
         peer.update(
             y, polar_jacobian, lambda x: polar(x, 0, 0), residual=lambda a, b: [1, 0] * (a - b) + [0, 1] * wrap(a - b)
@@ -90,8 +97,17 @@ def test_particles_take_their_means_on_the_circle():
     assert_allclose(model.innovations(wrap(HEADINGS)).mean, LINEAR.innovations(HEADINGS).mean, atol=0.015)
 
 
+def test_a_differential_equation_goes_round_and_two_readings_at_one_time_both_count():
+    times, functions = np.array([0, 0, 1, 1, 1, 3, 3, 4]), (lambda x, t, u: 0.5, lambda x, t, u: x)
+    model = fe.ContinuousDiscrete(*functions, 0.01, 0.02, times=times, x0=3.0, P0=0.1, angles=[0], state_angles=[0])
+    same = LINEAR.replace(Q=fe.per_step(0.01 * np.diff(times)), state_offset=fe.per_step(0.5 * np.diff(times)))
+    y, stream = HEADINGS[:, 8:16] + 0.5 * (times - np.arange(8, 16)), model.stream(4)
+    assert_allclose(model.smooth(wrap(y)).mean, wrap(same.smooth(y).mean), atol=1e-12)
+    assert_allclose([stream.update(row).mean for row in wrap(y).T], wrap(same.filter(y).mean).T, atol=1e-12)
+
+
 def test_a_stream_goes_round_and_survives_a_pickle():
-    stream, means = compass(3.0).stream(2), []
+    stream, means = compass(3.0).stream(4), []
     for y in wrap(HEADINGS).T:
         stream = pickle.loads(pickle.dumps(stream))
         means.append(stream.update(y).mean)
@@ -99,14 +115,14 @@ def test_a_stream_goes_round_and_survives_a_pickle():
 
 
 def test_draws_are_the_wrapped_draws_and_a_study_wraps_their_errors():
-    plain = compass(3.0, angles=None, state_angles=None).simulate(20, 9, seed=0)
+    plain = compass(3.0, angles=None, state_angles=np.arange(0)).simulate(20, 9, seed=0)
     assert_allclose(compass(3.0).simulate(20, 9, seed=0), wrap(np.array(plain)), atol=1e-12)
     score = fe.monte_carlo(compass(3.0), 20, 2000, {"filter": compass(3.0).filter})["filter"]
     assert_allclose(score.mse, LINEAR.filter(np.zeros(20)).cov, rtol=0.15)
 
 
 def test_minus_pi_is_pi():
-    assert_array_equal(compass(-np.pi, P0=0.0).filter([np.nan]).mean, [np.pi])
+    assert_array_equal(compass(-np.pi, P0=0.0).filter(np.full((4, 1, 1), np.nan)).mean, np.pi)
 
 
 def test_an_undeclared_bearing_warns_once_when_it_jumps():
@@ -115,6 +131,14 @@ def test_an_undeclared_bearing_warns_once_when_it_jumps():
     with pytest.warns(RuntimeWarning, match=r"Declare it with angles=\[1\]") as caught:
         model.filter(WEST), model.filter(WEST)
     assert len(caught) == 1
+
+
+def test_particles_warn_of_an_undeclared_angle_too():
+    model = fe.Nonlinear(
+        lambda x, t, u: x, lambda x, t, u: np.angle(x[0] + 1j * x[1]), 0.1, 1.0, x0=[-5, 0], P0=1.0, method="particle"
+    )
+    with pytest.warns(RuntimeWarning, match=r"Declare it with angles=\[0\]"):
+        model.filter([3.1, -3.1])
 
 
 def test_an_arctan_is_no_bearing():

@@ -2,6 +2,7 @@
 
 import contextlib
 import math
+import re
 import warnings
 from concurrent.futures import ThreadPoolExecutor
 
@@ -174,7 +175,7 @@ def clear_errors_only():
             place = pytest.ExceptionInfo.from_exception(error).traceback[-1]
             if "fastest" not in place.path.parts or "raise" not in str(place.statement):
                 raise
-    assert all("diverged" in str(warning.message) for warning in caught)
+    assert all(re.search("diverged|collapsed", str(warning.message)) for warning in caught)
 
 
 @settings(max_examples=400)
@@ -182,6 +183,7 @@ def clear_errors_only():
 def test_any_argument_of_a_model_gives_a_model_or_a_clear_error(continuous, name, value):
     arguments = {"f": swing, "h": radar, "Q": Q, "R": R, "times": np.arange(9.0), **PRIOR}
     arguments |= {"method": "linearized"} if name == "nominal" else {}
+    arguments |= {"method": "particle"} if name in ("particles", "seed") else {}
     continuous = name == "rtol" or (continuous and name not in ("particles", "seed"))
     with clear_errors_only():
         model = (fe.ContinuousDiscrete if continuous else fe.Nonlinear)(**arguments | {name: value})
@@ -192,22 +194,35 @@ OPTIONS = {"filter": {}, "predict": {"ahead": 2, "observations": False}, "foreca
 OPTIONS |= {"fixed_point": {"at": 1}, "innovations": {}}
 
 
+MODELS = {
+    "extended": fe.Nonlinear(swing, radar, Q, R, **PRIOR),
+    "particle": MODEL.replace(method="particle", particles=50),
+    "switching": fe.Switching([linear_pair()[1]] * 2, np.full((2, 2), 0.5)),
+}
+
+
+@pytest.mark.parametrize("kind", MODELS)
 @settings(max_examples=500)
 @given(st.sampled_from([*OPTIONS, "loglik", "simulate", "stream"]), st.data(), JUNK)
-def test_any_argument_of_a_call_gives_numbers_a_warning_or_a_clear_error(method, data, value):
-    model = fe.Nonlinear(swing, radar, Q, R, **PRIOR)
-    arguments = {"y": Y, "u": np.ones(8)}
+def test_any_argument_of_a_call_gives_numbers_a_warning_or_a_clear_error(kind, method, data, value):
+    model, u = MODELS[kind], np.ones(8) if kind == "extended" else None
+    arguments = {"y": Y, "u": u}
     if method in OPTIONS:
         arguments |= OPTIONS[method] | {"cov": True, "out": None}
     elif method != "loglik":
-        arguments = {"steps": 6, "trajectories": 9, "seed": 0, "first": 0, "u": np.ones(8)}
-        arguments = {"trajectories": 9, "y": Y[:, 0], "u": [1], "steps": 2} if method == "stream" else arguments
-    arguments[data.draw(st.sampled_from(list(arguments)))] = value
+        arguments = {"steps": 6, "trajectories": 9, "seed": 0, "first": 0, "u": u}
+        arguments = (
+            {"trajectories": 9, "y": Y[:, 0], "u": None if u is None else [1], "steps": 2}
+            if method == "stream"
+            else arguments
+        )
+    names = [name for name in arguments if name != "u" or kind != "particle"]  # each size of u is a compilation
+    arguments[data.draw(st.sampled_from(names))] = value
     with clear_errors_only() as caught:
         if method == "stream":
             stream = model.stream(arguments["trajectories"])
             stream.update(arguments["y"], u=arguments["u"])
-            result = stream.forecast(arguments["steps"], u=np.ones(8)).mean
+            result = stream.forecast(arguments["steps"], u=u).mean
         else:
             result = getattr(model, method)(**arguments)
             result = result.observations if method == "simulate" else result if method == "loglik" else result.cov

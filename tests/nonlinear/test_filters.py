@@ -23,6 +23,7 @@ from nonlinear_models import (
 )
 from numpy.testing import assert_allclose, assert_array_equal
 from oracles import nonlinear as oracle
+from oracles import precise
 from scipy import special
 from scipy.integrate import solve_ivp
 
@@ -230,8 +231,14 @@ def test_the_unscented_filter_stays_finite_on_a_curved_sensor_without_noise():
 
 
 def test_two_sensors_of_one_state_both_count_under_a_vague_prior():
-    ours, theirs = linear_pair(H=np.array([[1.0, 0.0], [1.0, 0.0]]), P0=np.diag([1e14, 1.0]))
-    assert_same_estimators(ours, theirs, Y[:-1], 1e-9, [("forecast", (1,), {}), ("smooth", (), {})])
+    twice, P0 = np.array([[1.0, 0.0], [1.0, 0.0]]), np.diag([1e14, 1.0])
+    model = linear_pair(H=twice, x0=[0, 0], P0=P0)[0]
+    smoothed, forecast, logliks = model.smooth(Y[:-1]), model.forecast(Y[:-1], 1), model.loglik(Y[:-1])
+    for i, y in enumerate(Y[:-1]):
+        mean, cov, loglik = precise.project(F, twice, Q, R, P0, y, [(k, 11) for k in range(13)])
+        assert_allclose([*smoothed.mean[i], *forecast.mean[i]], mean, rtol=0, atol=1e-9 * abs(mean).max())
+        assert_allclose([*smoothed.cov[i], *forecast.cov[i]], cov, rtol=0, atol=1e-9 * abs(cov).max())
+        assert_allclose(logliks[i], loglik, rtol=1e-8)
 
 
 def test_smoothed_variances_survive_a_vague_prior():

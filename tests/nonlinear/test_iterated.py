@@ -17,7 +17,7 @@ def test_on_a_linear_model_it_is_the_kalman_filter():
 
 @pytest.mark.parametrize("deviations", [(0.1, 0.01), (1e-3, 0.3), (3.0, 1e-4)])
 def test_its_update_is_the_minimum_of_the_cost_with_the_curvature_there(deviations):
-    x0, P0, s = np.array([-5.0, 1.0]), np.array([[30.0, 5.0], [5.0, 10.0]]), np.array(deviations)
+    x0, P0, s = np.array([-5.0, 1, 0, 0]), np.kron([[1, 0.1], [0.1, 0.1]], [[30, 5], [5, 10]]), np.array(deviations)
     y = np.random.default_rng(1).normal([7, np.pi], [1, 0.8], (9, 1, 2))
     model = radar(-1, method="iterated", x0=x0, P0=P0, R=np.diag(s**2))
     got, whiten = model.filter(y), np.linalg.inv(np.linalg.cholesky(P0))
@@ -27,7 +27,7 @@ def test_its_update_is_the_minimum_of_the_cost_with_the_curvature_there(deviatio
             error = y - polar(x, 0, 0)
             return [*whiten @ (x - x0), error[0] / s[0], wrap(error[1]) / s[1]]
 
-        start = distance * np.array([np.cos(bearing), np.sin(bearing)])
+        start = distance * np.array([np.cos(bearing), np.sin(bearing), 0, 0])
         best = least_squares(residuals, start, jac="3-point", xtol=1e-15, ftol=1e-15, gtol=1e-15).x
         C = polar_jacobian(best) / s[:, None]
         assert_allclose(got.mean[i, 0], best, atol=1e-5)

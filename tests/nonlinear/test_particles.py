@@ -9,6 +9,7 @@ import pytest
 from nonlinear_models import CALLS, linear_pair, with_gaps
 from numpy.testing import assert_allclose, assert_array_equal
 from oracles.nonlinear import quadrature
+from scipy import special
 
 import fastest as fe
 
@@ -52,6 +53,18 @@ def test_it_agrees_with_quadrature_where_the_posterior_has_two_peaks():
         assert_allclose(got.mean, chances @ grid, atol=0.03)
         assert_allclose(got.cov, chances @ grid**2 - (chances @ grid) ** 2, rtol=0.02)
     assert_allclose(model.loglik(y), loglik, atol=0.02)
+
+
+def test_on_the_large_path_it_takes_complex_states_and_parameters_that_vary(request):
+    noises = {"Q": fe.per_step([0.3, 0.1, 0.6]), "R": 0.5, "R_pseudo": 0.2, "x0": fe.per_trajectory([1j, 2]), "P0": 1.0}
+    model = fe.Nonlinear(lambda z, t, u: 0.7j * z, lambda z, t, u: z, **noises, method="particle", particles=20_000)
+    y = np.array([[1j, -0.5, np.nan, 0.3], [2, 1j, -1, 0]])
+    expected = fe.StateSpace(0.7j, 1.0, **noises).smooth(y, 1)
+    request.getfixturevalue("large_path")
+    assert_near(model.smooth(y, 1), expected, 0.025)
+    with pytest.warns(RuntimeWarning, match="h cannot be compiled"):
+        slow = model.replace(h=lambda z, t, u: z + 0 * special.erf(t), particles=100).filter(y)
+    assert_allclose(slow.mean, model.replace(particles=100).filter(y).mean, atol=1e-12)
 
 
 def test_a_result_depends_on_the_seed_and_its_own_data_alone():
@@ -98,6 +111,14 @@ def test_it_warns_when_a_state_without_noise_has_one_value_left():
     y = np.random.default_rng(0).normal(size=(400, 2)) + np.cos(np.arange(400) / 3)[:, None] * 40
     with pytest.warns(RuntimeWarning, match="collapsed"):
         model.filter(y)
+
+
+def test_a_stream_counts_the_step_of_a_collapse_from_its_start():
+    stream = MODEL.stream()
+    for _ in range(3):
+        stream.update([0.0, 0.0])
+    with pytest.warns(RuntimeWarning, match="collapsed in 1 of 1 .* at step 3"):
+        stream.update([1e6, 0.0])
 
 
 def test_a_trajectory_fails_alone_and_a_particle_outside_the_domain_has_no_weight():

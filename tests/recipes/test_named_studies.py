@@ -26,6 +26,11 @@ def test_measured_errors_meet_the_predicted_ones_and_the_simpler_estimator_loses
     if name == "correlated":  # the errors to expect in the paper's Table 1
         averages = [study[f"noise {noise}, step 14", "fixed point"].predicted[1:].mean() for noise in (0.25, 1.0, 3.0)]
         np.testing.assert_allclose(averages, [0.0354, 0.0733, 0.1371], atol=5e-5)
+    if name == "uncertain":
+        assert (
+            errors["presence_again 0.72 switching filter"].mse.mean()
+            < 0.95 * errors["presence_again 0.72 filter"].mse.mean()
+        )
     if name == "delayed":
         mean, stderr = study.difference("plain Kalman", "filter")
         assert (mean[30:] > 3 * stderr[30:]).all()

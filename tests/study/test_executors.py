@@ -16,6 +16,7 @@ import distributed
 import numpy as np
 import pytest
 import study_models
+import test_every_model
 import threadpoolctl
 from study_models import EVERYTHING, Walk, assert_same_bits, assert_scores, raw
 
@@ -109,6 +110,12 @@ def test_a_sweep_with_every_measure_has_the_same_bits_on_other_processes(request
 def test_a_dask_cluster_changes_no_bit_and_runs_lambdas(expected, client):
     assert_same_bits(study(client), expected)
     assert_same_bits(study(client.get_executor()), expected)
+
+
+@pytest.mark.parametrize("kind", ["particle", "switching"])
+def test_a_dask_cluster_changes_no_bit_of_a_filter_that_draws_or_switches(kind, client):
+    model = test_every_model.MODELS[kind]()
+    assert_same_bits(*(fe.monte_carlo(model, 10, 501, seed=3, executor=executor) for executor in (None, client)))
 
 
 @pytest.mark.skipif(platform.libc_ver()[0] != "glibc", reason="concerns glibc's malloc")

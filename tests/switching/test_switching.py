@@ -16,7 +16,7 @@ from scipy.special import logsumexp, softmax
 import fastest as fe
 
 CALM = fe.StateSpace(F, H, Q, R, **PRIOR)
-WILD = fe.StateSpace(F.T, -H, 9 * Q, 2 * R, x0=[0.0, -1.0], P0=2.0)
+WILD = fe.StateSpace(F.T, -H, 9 * Q, 2 * R, x0=[0.0, -1.0], P0=2 * np.eye(2))
 TRANSITION, INITIAL = np.array([[0.9, 0.1], [0.3, 0.7]]), np.array([0.4, 0.6])
 MODEL = fe.Switching([CALM, WILD], TRANSITION, INITIAL)
 FULL = np.random.default_rng(0).normal(0, 1.5, (9, 10, 2))
@@ -27,14 +27,7 @@ SUPPORTED = [call for call in CALLS if call[0] not in ("smooth", "fixed_point")]
 def test_it_agrees_with_filterpy():
     got, filters = MODEL.filter(FULL), [KalmanFilter(2, 2), KalmanFilter(2, 2)]
     for peer, mode in zip(filters, MODEL.models, strict=True):
-        peer.F, peer.H, peer.Q, peer.R, peer.x, peer.P = (
-            mode.F,
-            mode.H,
-            mode.Q,
-            mode.R,
-            mode.x0,
-            mode.P0 @ np.eye(2) if np.ndim(mode.P0) else mode.P0 * np.eye(2),
-        )
+        peer.F, peer.H, peer.Q, peer.R, peer.x, peer.P = mode.F, mode.H, mode.Q, mode.R, mode.x0, mode.P0
     peer = IMMEstimator(filters, INITIAL, TRANSITION)
     peer.cbar = INITIAL  # it would make a transition before step 0
     for k, y in enumerate(FULL[8]):
@@ -100,10 +93,12 @@ def test_nonlinear_modes_of_any_method_stand_beside_linear_ones():
     assert_allclose(model.simulate(5, 9, seed=1), MODEL.simulate(5, 9, seed=1), atol=1e-13)
 
 
-def test_exact_sensors_and_three_modes_on_the_large_path(large_path):
+def test_exact_sensors_and_three_modes_on_the_large_path(request):
     exact = CALM.replace(R=np.diag([0.0, 1.0]))
     model = fe.Switching([exact, exact, WILD], [[0.5, 0.5, 0], [0.2, 0.8, 0], [0.1, 0.1, 0.8]])
-    assert_same(model.filter(Y), exact.filter(Y), 1e-9)
+    expected = exact.filter(Y)
+    request.getfixturevalue("large_path")
+    assert_same(model.filter(Y), expected, 1e-9)
 
 
 def test_a_mode_whose_likelihood_underflows_comes_back():
@@ -141,6 +136,20 @@ def test_a_stream_is_the_batch_through_pickles_with_inputs():
     got, expected = stream.forecast(2, u=u[10:]), model.forecast(Y, 2, u=u)
     assert_same(got, expected)
     assert_allclose(got.probabilities, expected.probabilities)
+
+
+def test_modes_may_vary_by_step_in_a_stream_too():
+    varying = CALM.replace(Q=fe.per_step(np.arange(1.0, 10)), R=fe.per_step(np.arange(1.0, 11)))
+    model, expected = MODEL.replace(models=[varying, varying]), varying.filter(Y)
+    assert_same(model.filter(Y), expected)
+    stream = model.stream(9)
+    assert_allclose(np.stack([stream.update(y).mean for y in Y.swapaxes(0, 1)], 1), expected.mean, atol=1e-12)
+
+
+def test_complex_modes_have_the_likelihood_of_complex_models():
+    modes = [fe.StateSpace(F, 1.0, 0.3, 0.5, R_pseudo=0.2, x0=1j, P0=1.0) for F in (0.7j, -0.5)]
+    y, model = FULL @ [1, 1j], MODEL.replace(models=modes, transition=np.eye(2))
+    assert_allclose(model.loglik(y), logsumexp([mode.loglik(y) for mode in modes], axis=0, b=INITIAL[:, None]))
 
 
 def test_draws_follow_the_modes_that_it_names():
