@@ -1,4 +1,3 @@
-import gc
 import os
 import signal
 
@@ -6,7 +5,6 @@ import pytest
 from hypothesis import HealthCheck, settings
 
 os.environ.setdefault("MPLBACKEND", "Agg")
-gc.set_threshold(200_000)  # compiling makes so many objects that collecting them would take a seventh of its time
 
 settings.register_profile(
     "seeded",
