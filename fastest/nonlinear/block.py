@@ -1,7 +1,6 @@
 """A block of trajectories on its way through the kernels."""
 
 import dataclasses
-import functools
 from collections.abc import Iterator
 
 import numpy as np
@@ -12,7 +11,7 @@ from fastest.kernels.base.path import Path, mapped, window
 from fastest.kernels.linear.form import Density, Gains, Hindsight, Plan, Uncertainty
 from fastest.kernels.nonlinear import sweep
 from fastest.kernels.nonlinear.belief import Belief
-from fastest.kernels.nonlinear.sweep import Record, Transcript
+from fastest.kernels.nonlinear.sweep import Record, Trail, Transcript
 from fastest.linear import system as linear
 from fastest.linear.planner import Planned, Planner, Wants
 from fastest.nonlinear.system import NonlinearSystem
@@ -25,21 +24,6 @@ def arrays(tables: Table) -> Iterator[np.ndarray]:
     elif isinstance(tables, tuple):
         for member in tables:
             yield from arrays(member)
-
-
-def _plan(
-    path: Path, count: int, N: int, m: int, n: int, steps: int, transcribed: int
-) -> tuple[Table, Table, Hindsight, Transcript]:
-    """The last parts of a `Record`, for N states, m sensors and n targets."""
-
-    def scratch(steps: int, *shapes: tuple[int, int]) -> list[np.ndarray]:
-        return [path.scratch(count, steps, *shape) for shape in shapes]
-
-    nu, C, *hindsight = scratch(steps, (m, 1), (m, N), (n, N), (N, N), (N, m))
-    return nu, C, Hindsight(*hindsight), Transcript(*scratch(transcribed, (N, N), (N, N), (m, m), (N, m), (n, m)))
-
-
-_no_plan = functools.lru_cache(maxsize=16)(_plan)  # tables of no steps can be shared
 
 
 @dataclasses.dataclass(slots=True)
@@ -65,12 +49,11 @@ class Block:
     def beliefs(self, steps: int) -> Table:
         return mapped(lambda part: self.table(steps, *part.shape[-2:]), self.end)
 
-    def record(self, steps: int = 0, transcribed: int = 0) -> Record:
-        """Room for the smoother's plan and for the transcript, over so many steps, and for nothing else."""
-        n = self.system.targets
-        sizes = self.path, len(self.y), self.system.states, self.system.sensors, n
-        plan = _plan(*sizes, steps, transcribed) if steps or transcribed else _no_plan(*sizes, 0, 0)
-        return Record(False, self.table(0, n), self.table(0, n, n), self.beliefs(0), self.table(0, 1), *plan)
+    def trail(self) -> Trail:
+        N, m, n = self.system.states, self.system.sensors, self.system.targets
+        shapes = (m, 1), (m, N), (n, N), (N, N), (N, m), (N, N), (N, N), (m, m), (N, m), (n, m)
+        nu, C, *tables = (self.path.scratch(len(self.y), self.steps, *shape) for shape in shapes)
+        return Trail(nu, C, Hindsight(*tables[:3]), Transcript(*tables[3:]))
 
     def restart(self) -> None:
         if not self.is_fresh:
@@ -78,12 +61,13 @@ class Block:
                 part[...] = first
         self.is_fresh = False
 
-    def sweep(self, record: Record | None = None, **outputs: Table) -> None:
+    def sweep(self, trail: Trail | None = None, **outputs: Table) -> None:
         """Run the filter from the start, and write the outputs that are not None."""
         self.restart()
         wanted = {name: table for name, table in outputs.items() if table is not None}
-        out, setting = (record or self.record())._replace(**wanted), self.system.setting
-        self.path.run(sweep.sweep, self.rule, setting, self.y, setting.moves(self.steps), self.end, out)
+        n, setting = self.system.targets, self.system.setting
+        out = Record(False, self.table(0, n), self.table(0, n, n), self.beliefs(0), self.table(0, 1))._replace(**wanted)
+        self.path.run(sweep.sweep, self.rule, setting, self.y, setting.moves(self.steps), self.end, out, trail)
 
     def look_ahead(self, first: int, predicted: Belief, ahead: int, skip: int, observations: bool) -> None:
         """Predict from `predicted`, whose row 0 is step `first`."""
@@ -100,16 +84,16 @@ class Linearizer(Planner):
     def __init__(self, block: Block, filtered: np.ndarray) -> None:
         numbers = Wants(M=True, hindsight=True, filtered=True, predicted=True).numbers(block.system)  # type: ignore[arg-type]
         memory.require(16 * numbers * block.steps * len(block.y), "the smoother's plan", "use fewer steps at a time")
-        self.block, self.filtered, self.record = block, filtered, block.record(block.steps, block.steps)
-        form = block.system.setting.recorded(self.record.C, self.record.transcript)
+        self.block, self.filtered, self.trail = block, filtered, block.trail()
+        form = block.system.setting.recorded(self.trail.C, self.trail.transcript)
         start = block.system.start
         system = linear.System(form, start.x, start.x, start.x, Uncertainty(start.P))
         super().__init__(system, block.y, len(block.y), block.path)
 
     def plan(self, wants: Wants, filtered: np.ndarray | None = None) -> Planned:
-        block, record, n = self.block, self.record, self.filtered.shape[2]
+        block, trail, n = self.block, self.trail, self.filtered.shape[2]
         cov, predicted = block.table(block.steps * wants.filtered, n, n), block.beliefs(block.steps * wants.predicted)
-        transcript = record.transcript if wants.predicted else block.record().transcript
-        block.sweep(record, mean=self.filtered, cov=cov, predicted=predicted, transcript=transcript)
-        plan = Plan(Gains(record.nu, transcript.G, transcript.M), Density(None, None, None), record.hindsight, cov)
+        transcript = trail.transcript if wants.predicted else mapped(lambda table: table[:, :0], trail.transcript)
+        block.sweep(trail._replace(transcript=transcript), mean=self.filtered, cov=cov, predicted=predicted)
+        plan = Plan(Gains(trail.nu, transcript.G, transcript.M), Density(None, None, None), trail.hindsight, cov)
         return Planned(plan, Uncertainty(predicted.P), Uncertainty(block.end.P))

@@ -31,14 +31,14 @@ def _predict(block: Block, ahead: int, observations: bool) -> None:
 def _smooth(block: Block, lag: int) -> None:
     planner = Linearizer(block, block.mean)
     hindsight = covariances.lagged(planner, block.cov, lag).plan.hindsight
-    block.path.run(backward, hindsight, planner.record.nu, lag, np.zeros(block.end.x.shape), block.mean)
+    block.path.run(backward, hindsight, planner.trail.nu, lag, np.zeros(block.end.x.shape), block.mean)
     wrap_table(block.mean, block.system.setting.circles.states, block.path)
 
 
 def _fix(block: Block, at: int) -> None:
     planner = Linearizer(block, block.table(block.steps, block.mean.shape[2]))
     _, gains, _ = covariances.fixed_point(planner, block.cov, at)
-    block.path.run(accumulate, gains, *window((planner.record.nu, planner.filtered), at), block.mean)
+    block.path.run(accumulate, gains, *window((planner.trail.nu, planner.filtered), at), block.mean)
     wrap_table(block.mean, block.system.setting.circles.states, block.path)
 
 

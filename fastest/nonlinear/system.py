@@ -60,7 +60,7 @@ class NonlinearSystem(NamedTuple):
         width, size, steps = self.path(count).width, self.states + self.sensors, max(steps, 1)
         cost = steps * passes * (1e6 if self.callbacks else 1e4 + size**3 / 4 if self.large else 40 + size**3 / 2)
         cost *= -(-count // width)
-        most = BLOCK_BYTES // (8 * steps * (size + 2 * self.states**2)) if stores else None
+        most = BLOCK_BYTES // (8 * steps * (size + 2 * self.states**2) * width) * width if stores else None
         self.spread(work, count, cost, width=width, most=most, fixed=True)
 
     def spread(self, work: Callable[[slice], None], count: int, cost: float, **blocks: Any) -> None:

@@ -12,7 +12,7 @@ import numpy as np
 from fastest.kernels.base.aliases import Table
 from fastest.kernels.base.lanes import WIDTH
 from fastest.kernels.base.path import Path, Unrolled
-from fastest.kernels.base.routines import inline, routine
+from fastest.kernels.base.routines import inline, routine, vectorised
 from fastest.kernels.random import normal_pair, uniform_pair
 
 # The sum of the weights, the effective size, the log-likelihood so far, and the step of the first collapse.
@@ -83,7 +83,7 @@ def _copy(source: np.ndarray, target: np.ndarray) -> None:
         target[j] = source[j]
 
 
-@routine
+@vectorised
 def copy_row(memory: np.ndarray, source: int, target: int) -> None:
     _copy(memory[source], memory[target])
 
@@ -148,7 +148,7 @@ def _is_constant(row: np.ndarray, places: np.ndarray, entry: np.uint64) -> bool:
     return True
 
 
-@routine
+@vectorised
 def _resample(store: Store, latest: int) -> bool:
     """Whole histories. Returns whether it has left some state of the row `latest` with only one of its values."""
     room, places, parents, collapsed = store.normals, store.places[0], store.places[1], False

@@ -49,6 +49,11 @@ class Record(NamedTuple):
     cov: Table
     predicted: Belief
     loglik: Table  # one row, which is added to
+
+
+class Trail(NamedTuple):
+    """What a sweep leaves for a smoother."""
+
     nu: Table
     C: Table
     hindsight: Hindsight
@@ -155,11 +160,18 @@ def read_observation(now: Setting, belief: Belief, fate: Matrix) -> tuple[Matrix
 
 @jit
 def sweep(
-    rule: Rule, setting: Tables[Setting], y: Table, moves: int, beliefs: Tables[Belief], out: Table, halt: Flag
+    rule: Rule,
+    setting: Tables[Setting],
+    y: Table,
+    moves: int,
+    beliefs: Tables[Belief],
+    out: Table,
+    trail: Table,
+    halt: Flag,
 ) -> None:
     """Filter from the predictions in `beliefs`, and leave the last ones there.
 
-    Only the first `moves` updates are followed by a transition.
+    Only the first `moves` updates are followed by a transition. Where `trail` is None, its code is not compiled.
     """
     for g in range(groups(y)):
         belief = beliefs[g, 0]
@@ -167,29 +179,32 @@ def sweep(
             now = setting[g, k]
             if out.predicted.x:
                 out.predicted[g, k] = belief
+            if out.predicts:
+                out.mean[g, k], out.cov[g, k], _ = read_target(now, belief, belief.fate)
             search = begin(now, belief, y[g, k])
             while anywhere(search.active) and not halted(halt):
                 search = refine(rule, now, belief, y[g, k], search)
             new = update(rule, now, belief, y[g, k], search)
-            out.mean[g, k] = read_target(now, belief, belief.fate)[0] if out.predicts else new.mean
-            if out.cov:
-                out.cov[g, k] = read_target(now, belief, belief.fate)[1] if out.predicts else filtered_cov(new)
+            if not out.predicts:
+                out.mean[g, k] = new.mean
+                if out.cov:
+                    out.cov[g, k] = filtered_cov(new)
             belief = new.belief
             if out.loglik:
                 out.loglik[g, 0] = with_loglik(out.loglik[g, 0], new)
-            if out.nu:
-                out.nu[g, k], out.C[g, k] = new.nu, new.form.C
+            if trail is not None:
+                trail.nu[g, k], trail.C[g, k] = new.nu, new.form.C
             if k < moves:
                 flow = depart(now, belief)
                 while anywhere(flow.active) and not halted(halt):
                     flow = attempt(now, belief, flow)
                 belief, line = arrive(now, new.belief, flow)
-                if out.nu:
-                    out.hindsight[g, k] = hindsight(new, belief, line.A)
-                if out.transcript.F:
-                    out.transcript[g, k] = transcript(new, line)
-            elif out.nu:
-                out.hindsight[g, k] = hindsight(new, belief, IDENTITY)
+                if trail is not None:
+                    trail.hindsight[g, k] = hindsight(new, belief, line.A)
+                    if trail.transcript.F:
+                        trail.transcript[g, k] = transcript(new, line)
+            elif trail is not None:
+                trail.hindsight[g, k] = hindsight(new, belief, IDENTITY)
             if halted(halt):
                 return
         beliefs[g, 0] = belief
