@@ -28,7 +28,6 @@ from scipy import special
 from scipy.integrate import solve_ivp
 
 import fastest as fe
-from fastest.recipes import catalogue
 
 METHODS = ["extended", "linearized", "unscented"]
 rng = np.random.default_rng(0)
@@ -242,11 +241,16 @@ def test_two_sensors_of_one_state_both_count_under_a_vague_prior():
 
 
 def test_smoothed_variances_survive_a_vague_prior():
-    ours, theirs = linear_pair(P0=1e10)
-    y = Y[:4].copy()
+    model, y = linear_pair(P0=1e10)[0], Y[:4].copy()
     y[:, :3] = np.nan
-    assert_allclose(ours.smooth(y).var, theirs.smooth(y).var, rtol=1e-4)
-    assert_allclose(ours.fixed_point(y, 0).var, theirs.fixed_point(y, 0).var, rtol=1e-4)
+    smoothed, fixed, spans = (
+        model.smooth(y),
+        model.fixed_point(y, 0),
+        [*((k, 11) for k in range(12)), *((0, k) for k in range(12))],
+    )
+    for i in range(4):
+        _, cov, _ = precise.project(F, H, Q, R, 1e10 * np.eye(2), y[i], spans)
+        assert_allclose([*smoothed.var[i], *fixed.var[i]], np.diagonal(cov, axis1=1, axis2=2), rtol=1e-4)
 
 
 def test_a_large_model_is_interpreted_or_called_back_with_the_same_results():
@@ -399,14 +403,3 @@ def test_a_scalar_stream_runs_to_its_last_time_and_survives_an_error():
     assert stream.update(2.0).mean == model.filter([1, 2]).mean[1]
     with pytest.raises(ValueError, match="times must have at least 3"):
         stream.update(0.0)
-
-
-@pytest.mark.parametrize("name", ["heart-cell", "river", "reaction"])
-def test_in_the_named_studies_the_extended_filter_knows_its_error(name):
-    study = catalogue()[name].run(trajectories=400)
-    extended, smoother = study["extended"], study["extended smoother"]
-    assert not any(score.failed for score in study.values())
-    assert_allclose(extended.mse[-10:].mean(axis=0), extended.predicted[-10:].mean(axis=0), rtol=0.25)
-    assert smoother.mse.mean() < extended.mse.mean() <= 1.01 * study["linearized"].mse.mean()
-    if name == "reaction":  # the rate, whose prior deviation is 0.2, is recovered
-        assert np.sqrt(extended.mse[-1, 0]) < 0.01

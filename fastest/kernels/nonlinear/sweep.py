@@ -176,15 +176,15 @@ def sweep(
     for g in range(groups(y)):
         belief = beliefs[g, 0]
         for k in range(len(y)):
-            now = setting[g, k]
+            now, reading = setting[g, k], y[g, k]
             if out.predicted.x:
                 out.predicted[g, k] = belief
             if out.predicts:
                 out.mean[g, k], out.cov[g, k], _ = read_target(now, belief, belief.fate)
-            search = begin(now, belief, y[g, k])
+            search = begin(now, belief, reading)
             while anywhere(search.active) and not halted(halt):
-                search = refine(rule, now, belief, y[g, k], search)
-            new = update(rule, now, belief, y[g, k], search)
+                search = refine(rule, now, belief, reading, search)
+            new = update(rule, now, belief, reading, search)
             if not out.predicts:
                 out.mean[g, k] = new.mean
                 if out.cov:

@@ -169,13 +169,13 @@ def run(rule: Rule, modes: Tables[Modes], y: Table, mixtures: Tables[Mixture], o
     for g in range(groups(y)):
         mixture = mixtures[g, 0]
         for k in range(len(y)):
-            now = modes[g, k]
+            now, reading = modes[g, k], y[g, k]
             if out.predicted.logs:
                 out.predicted[g, k] = mixture
-            searches = begin(now, mixture, y[g, k])
+            searches = begin(now, mixture, reading)
             while anywhere(searching(searches)) and not halted(halt):
-                searches = refine(rule, now, mixture, y[g, k], searches)
-            mixture, loglik = update(rule, now, mixture, y[g, k], searches)
+                searches = refine(rule, now, mixture, reading, searches)
+            mixture, loglik = update(rule, now, mixture, reading, searches)
             if out.loglik:
                 out.loglik[g, 0] = _sum(out.loglik[g, 0], loglik)
             if out.mean:
