@@ -44,6 +44,7 @@ class Conductor:
         with one_core(), noting(setting):
             start = time.perf_counter()
             points = [Point(setting, trial, trial.begin(count), time.perf_counter() - start)]
+        (sums := points[0].opening.sums).merge(sums)  # it compiles too, and that is no part of the study's time
         if len(trials) > 1:
             with (
                 employ(self._executor, points[0].opening.outline.block_bytes) as workers,
