@@ -28,7 +28,7 @@ def filterpy_filter(y):
     peer, rows = kalman.IMMEstimator(filters, MODEL.initial, MODEL.transition), []
     for row in y:
         peer.update(row)
-        rows.append((peer.x, peer.P, peer.mu.copy()))
+        rows.append((peer.x.copy(), peer.P.copy(), peer.mu.copy()))
         peer.predict()
     return [np.array(part) for part in zip(*rows, strict=True)]
 
