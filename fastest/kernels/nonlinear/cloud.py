@@ -10,6 +10,7 @@ from typing import NamedTuple
 import numpy as np
 
 from fastest.kernels.base.aliases import Table
+from fastest.kernels.base.elementary import ONE
 from fastest.kernels.base.lanes import WIDTH
 from fastest.kernels.base.path import Path, Unrolled
 from fastest.kernels.base.routines import inline, routine, vectorised
@@ -18,6 +19,7 @@ from fastest.kernels.random import normal_pair, uniform_pair
 # The sum of the weights, the effective size, the log-likelihood so far, and the step of the first collapse.
 MASS, SIZE, LOGLIK, COLLAPSED = range(4)
 WORDS = 4 * WIDTH  # of the generators, one for each lane
+_MARKED = np.uint64(ONE)  # with it, the bits of a place are those of a float from 1 up
 
 
 class Cloud(NamedTuple):
@@ -36,7 +38,8 @@ class Store(NamedTuple):
     logs: np.ndarray
     weights: np.ndarray
     normals: np.ndarray
-    places: np.ndarray  # where each particle starts in such a row, and below that where its parent does
+    places: np.ndarray  # where each particle starts in such a row
+    parents: np.ndarray  # where its parent does, plus _MARKED
     source: Table  # the generators, and the normals in the pairs that they come in
     states: int
     width: int  # also the distance between a particle's entries
@@ -73,40 +76,42 @@ def new_cloud(path: Path, particles: int, states: int, lag: int, saves: bool) ->
     source = Unrolled((generators.reshape(1, 1, 4, 1, WIDTH), normals.reshape(1, -1, 2, 1, WIDTH)))
     flat = sums, generators.view(np.uint64), points.reshape(lag + 1, -1), logs, weights, normals
     group, lane = np.divmod(np.arange(particles, dtype=np.uint64), np.uint64(width))
-    places = np.tile(group * np.uint64(width * states) + lane, (2, 1))
-    return Cloud(*tables, sums), Store(memory, *flat, places, source, states, width)
+    places, parents = group * np.uint64(width * states) + lane, np.zeros(particles + 1, np.uint64)
+    return Cloud(*tables, sums), Store(memory, *flat, places, parents, source, states, width)
 
 
-@inline
+@vectorised
 def _copy(source: np.ndarray, target: np.ndarray) -> None:
     for j in range(len(target)):
         target[j] = source[j]
 
 
-@vectorised
+@routine
 def copy_row(memory: np.ndarray, source: int, target: int) -> None:
     _copy(memory[source], memory[target])
 
 
-@inline
+@vectorised
 def _level(logs: np.ndarray, sums: np.ndarray, count: int) -> None:
     """Give all particles the same weight."""
-    for j in range(len(logs)):
-        logs[j] = 0.0 if j < count else -math.inf
+    for j in range(count):
+        logs[j] = 0.0
+    for j in range(count, len(logs)):
+        logs[j] = -math.inf
     sums[MASS] = sums[SIZE] = count
 
 
 @routine
 def take_up(kept: Kept, i: int, store: Store, resumes: bool) -> None:
     """Make this the cloud of trajectory i. If it `resumes`, its weights are those of the next weighing."""
-    _level(store.logs, store.sums, store.places.shape[1])
+    _level(store.logs, store.sums, len(store.places))
     store.sums[LOGLIK], store.sums[COLLAPSED] = 0.0, -1.0
     for j in range(WORDS):
         store.words[j] = kept.words[i, j]
-    for j in range(store.places.shape[1] * resumes):
+    for j in range(len(store.places) * resumes):
         store.logs[j] = kept.logs[i, j]
         for r in range(store.states):
-            store.points[0, int(store.places[0, j]) + r * store.width] = kept.x[i, j * store.states + r]
+            store.points[0, int(store.places[j]) + r * store.width] = kept.x[i, j * store.states + r]
 
 
 @routine
@@ -116,28 +121,26 @@ def keep(store: Store, kept: Kept, i: int) -> None:
     for j in range(kept.logs.shape[1]):
         kept.logs[i, j] = store.logs[j]
         for r in range(store.states):
-            kept.x[i, j * store.states + r] = store.points[0, int(store.places[0, j]) + r * store.width]
+            kept.x[i, j * store.states + r] = store.points[0, int(store.places[j]) + r * store.width]
 
 
-@inline
-def _choose_parents(weights: np.ndarray, mass: float, marks: np.ndarray, places: np.ndarray) -> None:
-    """Systematically, from the uniform number that `marks` starts with.
+@vectorised
+def _choose_parents(weights: np.ndarray, mass: float, uniform: float, places: np.ndarray, parents: np.ndarray) -> None:
+    """Systematically. Each particle marks its first child, or if it has none the next one overwrites that mark.
 
-    Each particle marks its first child, or if it has none the next one overwrites that mark. Sums of integers and
-    maxima of floats leave these loops with no branch and no long wait.
+    Positions are integers, and marks are compared as floats, so these loops have no branch and no long wait.
     """
-    count = places.shape[1]
+    count, marks = len(places), parents.view(np.float64)
     digits = 61 - int(math.log2(count))  # of a position, after its binary point
-    position, scale = int(marks[0] * (1 << digits)), (count << digits) / mass
+    position, scale = int(uniform * (1 << digits)), (count << digits) / mass
     for j in range(count):
-        marks[j] = 0.0
+        parents[j] = 0
     for j in range(count):
-        marks[np.uint64(min(position >> digits, count))] = j
+        parents[np.uint64(min(position >> digits, count))] = places[j] + _MARKED
         position += int(weights[j] * scale)
-    parent = 0.0
+    mark = 1.0
     for j in range(count):
-        parent = marks[j] if marks[j] > parent else parent
-        places[1, j] = places[0, np.uint64(int(parent))]
+        marks[j] = mark = marks[j] if marks[j] > mark else mark
 
 
 @inline
@@ -151,14 +154,14 @@ def _is_constant(row: np.ndarray, places: np.ndarray, entry: np.uint64) -> bool:
 @vectorised
 def _resample(store: Store, latest: int) -> bool:
     """Whole histories. Returns whether it has left some state of the row `latest` with only one of its values."""
-    room, places, parents, collapsed = store.normals, store.places[0], store.places[1], False
-    _choose_parents(store.weights, store.sums[MASS], room, store.places)
+    room, places, parents, collapsed = store.normals, store.places, store.parents, False
+    _choose_parents(store.weights, store.sums[MASS], room[0], places, parents)
     for slot in range(len(store.points)):
         row = store.points[slot]
         for r in range(store.states):
             entry = np.uint64(r * store.width)
             for j in range(len(places)):
-                room[places[j] + entry] = row[parents[j] + entry]
+                room[places[j] + entry] = row[parents[j] - _MARKED + entry]
             if slot == latest and _is_constant(room, places, entry) and not _is_constant(row, places, entry):
                 collapsed = True
         _copy(room, row)
@@ -173,7 +176,7 @@ def renew(store: Store, k: int, digest: np.uint64) -> None:
     for j in range(WORDS * 3 // 4):  # the last quarter holds counters
         store.words[j] ^= digest
     state, pairs[0, 0] = uniform_pair(generators[0, 0])
-    is_thin = k > 0 and sums[SIZE] < store.places.shape[1] / 2
+    is_thin = k > 0 and sums[SIZE] < len(store.places) / 2
     if is_thin and _resample(store, (k - 1) % len(store.points)) and sums[COLLAPSED] < 0:
         sums[COLLAPSED] = k - 1
     for j in range(len(pairs)):
