@@ -29,7 +29,7 @@ class _Steps(NamedTuple):
     R: np.ndarray
 
 
-class _Prior(NamedTuple):
+class _Initial(NamedTuple):
     mean: np.ndarray
     cov: np.ndarray  # its finite part
     diffuse: np.ndarray  # a mask of the states
@@ -49,14 +49,14 @@ def _steps(source: Foreign) -> _Steps:
     return _Steps(F.mT, c, selection.mT @ Q.mT @ selection, H.mT, d, R.mT)
 
 
-def _of_record(record: Foreign) -> tuple[_Steps, _Prior]:
+def _of_record(record: Foreign) -> tuple[_Steps, _Initial]:
     """From a run of the filter, which has worked out the prior and any concentrated scale."""
     infinite = record.initial_diffuse_state_cov
     diffuse = np.zeros(record.k_states, bool) if infinite is None else infinite.diagonal() != 0
-    return _steps(record), _Prior(record.initial_state.real, record.initial_state_cov.real, diffuse)
+    return _steps(record), _Initial(record.initial_state.real, record.initial_state_cov.real, diffuse)
 
 
-def _initialize(prior: _Prior, start: Foreign, first: int, steps: _Steps) -> None:
+def _initialize(prior: _Initial, start: Foreign, first: int, steps: _Steps) -> None:
     """Fill in the states from `first` on that an `Initialization` describes."""
     kind, states = start.initialization_type, slice(first, first + start.k_states)
     if kind is None:
@@ -97,7 +97,7 @@ def _is_as_built(model: Foreign, ssm: Foreign, steps: _Steps) -> bool:
     return bool(model.param_names) and all(np.array_equal(*pair, equal_nan=True) for pair in pairs)
 
 
-def _of_model(model: Foreign, ssm: Foreign) -> tuple[_Steps, _Prior]:
+def _of_model(model: Foreign, ssm: Foreign) -> tuple[_Steps, _Initial]:
     steps, start, n = _steps(ssm), ssm.initialization, ssm.k_states
     if not (np.count_nonzero(steps.R) or np.count_nonzero(ssm.state_cov)):
         raise ValueError(f"m has no noise, so {_UNSET}")
@@ -107,12 +107,12 @@ def _of_model(model: Foreign, ssm: Foreign) -> tuple[_Steps, _Prior]:
         raise ValueError(_NO_START)
     if getattr(model, "initialization_method", None) == "concentrated":
         raise ValueError("m has a concentrated start, which only its results hold: convert m.filter(params) instead")
-    prior = _Prior(np.zeros(n), np.zeros((n, n)), np.zeros(n, bool))
+    prior = _Initial(np.zeros(n), np.zeros((n, n)), np.zeros(n, bool))
     _initialize(prior, start, 0, steps)
     return _of_record(ssm.filter()) if ssm.filter_concentrated else (steps, prior)
 
 
-def _read(m: Foreign) -> tuple[_Steps, _Prior]:
+def _read(m: Foreign) -> tuple[_Steps, _Initial]:
     source: Foreign
     if is_a(source := getattr(m, "filter_results", m), "statsmodels", "FilterResults"):
         steps, prior = _of_record(source)

@@ -16,14 +16,14 @@ from fastest.statespace.slots import Tables
 SINGULAR = 1e-13  # an eigenvalue of a matrix of correlations
 
 
-class Equation(NamedTuple):
+class Relation(NamedTuple):
     coefficients: tuple[str, ...]
     noise: str
 
 
-MOVES = Equation(("F", "B", "state_offset"), "Q")
-SENSORS = Equation(("H", "D", "obs_offset"), "R")
-PRIOR = Equation(("x0",), "P0")
+MOVES = Relation(("F", "B", "state_offset"), "Q")
+SENSORS = Relation(("H", "D", "obs_offset"), "R")
+PRIOR = Relation(("x0",), "P0")
 
 
 def inverse(A: np.ndarray) -> np.ndarray:
@@ -48,7 +48,7 @@ def _change(G: np.ndarray, Q: np.ndarray, X: np.ndarray, free: np.ndarray, axes:
 
 
 def improved(
-    regression: Equation, tables: Tables, free: Tables, gradient: Tables, X: np.ndarray, axes: tuple[int, ...]
+    regression: Relation, tables: Tables, free: Tables, gradient: Tables, X: np.ndarray, axes: tuple[int, ...]
 ) -> Tables:
     """The new values of those of its arguments that are `free`. The last entry of r is 1, so X counts the steps."""
     names, noise = regression

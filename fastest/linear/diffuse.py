@@ -72,7 +72,7 @@ def _with_copy(system: System, at: int) -> System:
     )
 
 
-class _Course:
+class _Passage:
     """One request, on one job."""
 
     def __init__(self, request: Request, job: Job, ordinary: Ordinary) -> None:
@@ -196,7 +196,7 @@ def estimate(request: Request, job: Job, ordinary: Ordinary) -> None:
     """`ordinary` estimates from a finite prior."""
     if not len(job.y):
         return
-    _Course(request, job, ordinary).run()
+    _Passage(request, job, ordinary).run()
     if not job.looks_finite(request):
         require_finite(job.mean[np.isfinite(job.x).all(axis=(1, 2, 3))], job.first, "the prediction")
         if job.cov is not None and np.isnan(job.cov).any():

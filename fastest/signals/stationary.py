@@ -106,7 +106,7 @@ class Stationary(Immutable):
                 raise ValueError(f"Stationary cannot take gaps, and {position('y', gaps)} is missing: use SignalModel")
         return data
 
-    def _begin(self, order: int, leads: range) -> tuple[levinson.Lags, levinson.Recursion]:
+    def _begin(self, order: int, leads: range) -> tuple[levinson.Lags, levinson.Predictors]:
         """The recursion to `order` for the targets that come `leads` steps after the last sample."""
         for table, needed in ((self._cross, order + leads[-1]), (self._R, order)):
             if len(table) < needed:
@@ -123,11 +123,11 @@ class Stationary(Immutable):
         lagged, cross = R.reshape(-1, m).T.copy(), cross.transpose(1, 0, 2).reshape(len(sizes), -1).copy()
         weights = np.zeros((len(sizes), order * m)), np.zeros((m, order * m))
         moments = levinson.Lags(lagged, cross, np.sqrt(sizes), 1 + self._is_complex)
-        return moments, levinson.Recursion(*weights, V, V.copy(), errors)
+        return moments, levinson.Predictors(*weights, V, V.copy(), errors)
 
     def _advance(
         self,
-        recursion: tuple[levinson.Lags, levinson.Recursion],
+        recursion: tuple[levinson.Lags, levinson.Predictors],
         first: int,
         stop: int,
         weights: np.ndarray,

@@ -25,24 +25,24 @@ RUN_UP = 1 << 11
 SEAMLESS = 1e-13  # relative to the deviations of the state
 
 
-class _Belief(NamedTuple):
+class _Seam(NamedTuple):
     x: np.ndarray
     P: np.ndarray
 
-    def meets(self, other: "_Belief") -> bool:
+    def meets(self, other: "_Seam") -> bool:
         size = np.sqrt(abs(self.P[0, 0].diagonal()))[:, None]
         scales = size, size * size.T
         return all((abs(a - b) <= SEAMLESS * scale).all() for a, b, scale in zip(self, other, scales, strict=True))
 
 
 class _Stretch(NamedTuple):
-    start: _Belief
+    start: _Seam
     loglik: float
-    end: _Belief
+    end: _Seam
 
 
-def _filtered(system: System, y: np.ndarray, start: _Belief) -> _Stretch:
-    end, total = _Belief(start.x.copy(), start.P.copy()), np.zeros((1, 1, 1, 1))
+def _filtered(system: System, y: np.ndarray, start: _Seam) -> _Stretch:
+    end, total = _Seam(start.x.copy(), start.P.copy()), np.zeros((1, 1, 1, 1))
     system = system._replace(start=Uncertainty(start.P[0]))
     sound = not y.size or directly(system, Path(False), y, end.x, total, True, end.P)
     if not (sound and np.isfinite(total + end.x).all()):
@@ -50,11 +50,11 @@ def _filtered(system: System, y: np.ndarray, start: _Belief) -> _Stretch:
     return _Stretch(start, total.item(), end)
 
 
-def _stretch(channel: Channel, y: np.ndarray, steps: slice, start: _Belief | None = None) -> _Stretch:
+def _stretch(channel: Channel, y: np.ndarray, steps: slice, start: _Seam | None = None) -> _Stretch:
     run_up = min(RUN_UP, steps.start) if start is None else 0
     system = channel.stretch(Horizon(steps.stop, steps.stop, first=steps.start - run_up))
     if start is None:  # generators have one prior, at whichever step the data begin
-        prior = _Belief(system.x0[None], system.start.P[None])
+        prior = _Seam(system.x0[None], system.start.P[None])
         start = _filtered(system, y[:, steps.start - run_up : steps.start], prior).end
     return _filtered(window(system, run_up), y[:, steps], start)
 

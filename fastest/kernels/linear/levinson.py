@@ -26,7 +26,7 @@ class Lags(NamedTuple):
     parts: int  # the rows of one variable: 2 if it is complex
 
 
-class Recursion(NamedTuple):
+class Predictors(NamedTuple):
     ahead: np.ndarray
     behind: np.ndarray
     ahead_error: np.ndarray  # (m, m)
@@ -60,7 +60,7 @@ def _subtract(target: np.ndarray, factor: float, source: np.ndarray) -> None:
 
 @jit
 def levinson(
-    moments: Lags, state: Recursion, first: int, stop: int, weights: np.ndarray, errors: np.ndarray, halt: Flag
+    moments: Lags, state: Predictors, first: int, stop: int, weights: np.ndarray, errors: np.ndarray, halt: Flag
 ) -> tuple[int, int]:
     """Go from order `first` to `stop`. Returns a status, and the order of a fault.
 
