@@ -23,7 +23,7 @@ from fastest.statespace.gradient import prior_of, tables_of
 from fastest.statespace.model import StateSpace
 from fastest.statespace.prior import stationary_cov
 from fastest.statespace.slots import MARKS, Prior, Slots, used_slots
-from fastest.tracing.function import Point, UserFunction
+from fastest.tracing.function import Probe, UserFunction
 from fastest.tracing.tape import Untraceable
 from fastest.tracing.trace import Trace, trace
 from fastest.tracing.tracers import Traced, Tracer
@@ -126,9 +126,9 @@ def _traced(build: Build, region: Region, x: np.ndarray, moving: Moving) -> Trac
                 raise
             return [np.nan] * (moving.count + len(params))
 
-    def probes() -> list[Point]:
+    def probes() -> list[Probe]:
         normal, size = np.random.default_rng(0).normal, np.where(x == 0, 1.0, abs(x))
-        return [Point(np.clip(normal(x, share * size), *region.box), 0.0, np.zeros(0)) for share in (0.01, 0.3)]
+        return [Probe(np.clip(normal(x, share * size), *region.box), 0.0, np.zeros(0)) for share in (0.01, 0.3)]
 
     with setting(is_tracing, True):
         while True:

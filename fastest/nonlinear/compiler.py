@@ -9,7 +9,7 @@ import numpy as np
 from fastest.core.errors import warn
 from fastest.kernels.nonlinear.program import Function, Opaque, Program
 from fastest.nonlinear.callback import Callback
-from fastest.tracing.function import Point, UserFunction
+from fastest.tracing.function import Probe, UserFunction
 from fastest.tracing.tape import Untraceable
 from fastest.tracing.trace import Trace, trace
 
@@ -33,15 +33,15 @@ class Compiler:
         self._typical = np.where((x != 0) | (spread != 0), np.maximum(abs(x), spread), 1.0)
         self._known: dict[tuple[str, int], Trace | None] = {}  # None for what cannot be traced
 
-    def _probes(self, user: UserFunction, t: np.ndarray, u: np.ndarray) -> list[Point]:
+    def _probes(self, user: UserFunction, t: np.ndarray, u: np.ndarray) -> list[Probe]:
         """The first point is one that the filter will meet, so an error there is raised."""
-        first = Point(self._x, t[0], u)
+        first = Probe(self._x, t[0], u)
         user.value(*first)
         if user.jacobian is not None:
             user.slope(*first)
         normal, reach = np.random.default_rng(0).normal, np.where(self._x != 0, abs(self._x), self._typical)
         places = [(size, t[i * (len(t) - 1) // 3]) for i, size in enumerate((1e-4, 0.1, 0.5, 2.0))]
-        return [first, *[Point(normal(self._x, size * reach), at, normal(u, size)) for size, at in places]]
+        return [first, *[Probe(normal(self._x, size * reach), at, normal(u, size)) for size, at in places]]
 
     def _traces(self, t: np.ndarray, u: np.ndarray) -> list[Trace | None]:
         reasons = []

@@ -19,7 +19,7 @@ from fastest.nonlinear.compiler import Compiler
 from fastest.nonlinear.engine import NonlinearEngine
 from fastest.nonlinear.noises import covariance_function
 from fastest.nonlinear.system import NonlinearSystem, prior
-from fastest.tracing.function import Point, UserFunction
+from fastest.tracing.function import Probe, UserFunction
 
 METHODS = {"extended": TANGENT, "iterated": ITERATED, "unscented": UNSCENTED, "linearized": TANGENT, "particle": POINT}
 UNROLLED_FLOW = 8  # states; an integration step holds seven evaluations of the covariance's equation
@@ -42,7 +42,7 @@ def sensor_count(h: UserFunction, x: np.ndarray, t: float, most_inputs: int = 64
     first: Exception | None = None
     for inputs in range(most_inputs + 1):
         try:
-            result = h.call(h.name, h.function, Point(x, t, np.ones(inputs * (1 + h.sizes.is_complex))))
+            result = h.call(h.name, h.function, Probe(x, t, np.ones(inputs * (1 + h.sizes.is_complex))))
         except (TypeError, ValueError) as error:
             first = first or error
         else:

@@ -49,7 +49,7 @@ SUMMED = 1 << 14  # entries of all the blocks of one call
 WIDE = Path(wide=True)
 
 
-class Head(NamedTuple):
+class Pilot(NamedTuple):
     """An estimator of ours, and what it gave on the first block in the plain way."""
 
     call: Call
@@ -60,7 +60,7 @@ class Head(NamedTuple):
 class Wire(NamedTuple):
     """How an estimator hangs on a recursion."""
 
-    head: Head
+    head: Pilot
     request: Request
     recursion: int
     system: System
@@ -259,7 +259,7 @@ def _products(recursion: Recursion) -> int:
 
 
 def fuse(
-    model: object, steps: int, seed: int, u: np.ndarray | None, heads: Mapping[str, Head], total: int, asked: Asked
+    model: object, steps: int, seed: int, u: np.ndarray | None, heads: Mapping[str, Pilot], total: int, asked: Asked
 ) -> Fusion | None:
     """The kernel for those that it suits among `heads`, which are some of the `total` estimators of a study."""
     if not heads or (u is not None and u.ndim == 3) or (drawn := _source(model, steps, u)) is None:

@@ -51,7 +51,7 @@ class Goal(NamedTuple):
         return 0 if point.progress.enough_at(self.precision) else self.trajectories - point.done
 
 
-class _Task(NamedTuple):
+class _Pending(NamedTuple):
     point: Point
     future: Future[tuple[Sums, float]]
     whole: bool  # whether it is a subtree, and not a last block that is cut short
@@ -63,7 +63,7 @@ def advance(workers: Workers, points: Sequence[Point], goal: Goal) -> Generator[
     Tasks are subtrees of a tally, so their length can follow the measured speed and change no bit. They are handed
     out point after point, with no pause between two.
     """
-    pending: collections.deque[_Task] = collections.deque()
+    pending: collections.deque[_Pending] = collections.deque()
     unsent = {point: left for point in points if (left := goal.left(point))}
     rates = {point: point.least_rate for point in unsent}  # trajectories a second, of one worker
     left = all_unsent = sum(unsent.values())
@@ -81,7 +81,7 @@ def advance(workers: Workers, points: Sequence[Point], goal: Goal) -> Generator[
                     unsent[point], max(block, power_of_two(min(affordable, fair, first & -first, unsent[point])))
                 )
                 future = workers.submit(Trial.sums, point.trial, outline, first, count)
-                pending.append(_Task(point, future, count >= block))
+                pending.append(_Pending(point, future, count >= block))
                 unsent[point], all_unsent = unsent[point] - count, all_unsent - count
                 if not unsent[point]:
                     del unsent[point]

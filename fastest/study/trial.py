@@ -16,7 +16,7 @@ from fastest.kernels import moments
 from fastest.kernels.base import threads
 from fastest.study import fusion
 from fastest.study.answer import Answer, Layout, answer_of
-from fastest.study.fusion import Fusion, Head
+from fastest.study.fusion import Fusion, Pilot
 from fastest.study.measures import Asked, Errors, Survey, Surveyor
 from fastest.study.tally import FIRST_BLOCK, ErrorMoments, Key, Sums, Tally, Totals, block_at, power_of_two
 
@@ -103,7 +103,7 @@ class Trial:
         if not self._fusions:
             is_long = self.trajectories * self.steps >= fusion.WORTH_COMPILING and self.trajectories > FIRST_BLOCK
             ours = self._ours if is_long and not beyond and self.truth is None else {}
-            heads = {name: Head(call, sums.of[Key("errors", name)], errors.get(name)) for name, call in ours.items()}
+            heads = {name: Pilot(call, sums.of[Key("errors", name)], errors.get(name)) for name, call in ours.items()}
             total = len(self.estimators)
             self._fusions.append(fusion.fuse(self.model, self.steps, self.seed, self.u, heads, total, self.asked))
         return Opening(outline._replace(is_fused=self._fusions[0] is not None), sums, extremes)

@@ -9,7 +9,7 @@ import numpy as np
 from fastest.kernels.nonlinear import program as p
 from fastest.kernels.nonlinear.program import Program
 from fastest.tracing.formulas import ON_ARRAYS
-from fastest.tracing.function import Point, UserFunction
+from fastest.tracing.function import Probe, UserFunction
 from fastest.tracing.tape import Untraceable
 
 _COMPARISONS = {p.LESS, p.AT_MOST, p.EQUAL}
@@ -52,7 +52,7 @@ def _novel(outcomes: np.ndarray, known: int) -> list[int]:
 
 
 @np.errstate(all="ignore")
-def check(user: UserFunction, program: Program, length: int, constants: np.ndarray, probes: list[Point]) -> None:
+def check(user: UserFunction, program: Program, length: int, constants: np.ndarray, probes: list[Probe]) -> None:
     """The first `length` instructions are all that the function did, whether or not they reach its result."""
     if not probes:
         return
@@ -73,7 +73,7 @@ def check(user: UserFunction, program: Program, length: int, constants: np.ndarr
     far = _novel(np.where(overflows, outcomes[:, :1], outcomes), len(probes))
     for column in [*range(len(probes)), *far]:
         at, ours = points[:, column], found[:, column]
-        point = Point(at[:n], at[n], at[n + 1 :])
+        point = Probe(at[:n], at[n], at[n + 1 :])
         try:
             expected = np.append(user.value(*point), user.slope(*point) if given else [])
         except (TypeError, ValueError):  # outside its domain

@@ -9,7 +9,7 @@ from fastest.core.arguments import numbers
 from fastest.core.sizes import Sizes
 
 
-class Point(NamedTuple):
+class Probe(NamedTuple):
     """The arguments in real form. `u` is empty if there is none."""
 
     x: np.ndarray
@@ -35,7 +35,7 @@ class UserFunction(NamedTuple):
     def columns(self) -> int:
         return self.sizes.n * (1 + self.sizes.is_complex)
 
-    def call(self, name: str, function: Any, point: Point) -> np.ndarray:
+    def call(self, name: str, function: Any, point: Probe) -> np.ndarray:
         """Its result as it comes. The function gets copies, which it may change."""
         dtype = complex if self.sizes.is_complex else float
         x, u = point.x.copy().view(dtype), point.u.copy().view(dtype) if len(point.u) else None
@@ -58,7 +58,7 @@ class UserFunction(NamedTuple):
         return array
 
     def value(self, x: np.ndarray, t: float, u: np.ndarray) -> np.ndarray:
-        result, m = self.call(self.name, self.function, Point(x, t, u)), self.sizes.m
+        result, m = self.call(self.name, self.function, Probe(x, t, u)), self.sizes.m
         if result.size != m or max(result.shape, default=1) != m:
             got = f"shape {result.shape}" if result.ndim else "one number"
             raise ValueError(f"{self.name} must return {m} value{'s' * (m > 1)} {self.why}; got {got}")
@@ -67,7 +67,7 @@ class UserFunction(NamedTuple):
     def slope(self, x: np.ndarray, t: float, u: np.ndarray) -> np.ndarray:
         """The Jacobian that the user gave."""
         name, shape = f"{self.name}_jacobian", (self.rows, self.columns)
-        result = self.call(name, self.jacobian, Point(x, t, u))
+        result = self.call(name, self.jacobian, Probe(x, t, u))
         if result.shape != shape and not (result.ndim < 2 and 1 in shape and result.size == max(shape)):
             raise ValueError(f"{name} must return shape {shape}; got {result.shape}")
         return result.reshape(shape)

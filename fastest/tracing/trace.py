@@ -10,7 +10,7 @@ from fastest.tracing import derivative
 from fastest.tracing.check import check
 from fastest.tracing.disguise import disguised
 from fastest.tracing.formulas import Pair, Real, Value, select
-from fastest.tracing.function import Point, UserFunction
+from fastest.tracing.function import Probe, UserFunction
 from fastest.tracing.tape import Tape, Untraceable
 from fastest.tracing.tracers import Array, Operation, Traced, Tracer, operand, paired
 
@@ -66,7 +66,7 @@ def _record(user: UserFunction, inputs: int, in_disguise: bool) -> Trace:
     return Trace(derivative.program(code, values, given, user.columns), (*constants, 0.0), in_disguise, len(code))
 
 
-def trace(user: UserFunction, inputs: int, probes: Callable[[], list[Point]], known: Trace | None) -> Trace:
+def trace(user: UserFunction, inputs: int, probes: Callable[[], list[Probe]], known: Trace | None) -> Trace:
     """The function as it is now. Tracing is quick; the check is skipped if the trace is the `known` one."""
 
     def attempt(in_disguise: bool) -> Trace:

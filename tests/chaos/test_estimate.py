@@ -3,7 +3,6 @@
 import _thread
 import itertools
 import math
-import signal
 import threading
 import time
 import tracemalloc
@@ -446,14 +445,6 @@ def test_results_do_not_depend_on_the_threads_nor_on_who_else_is_calling():
                 assert_array_equal(result, alone)
     finally:
         fe.set_threads(before)
-
-
-@pytest.fixture
-def ctrl_c():
-    """A background job starts with SIGINT ignored."""
-    before = signal.signal(signal.SIGINT, signal.default_int_handler)
-    yield
-    signal.signal(signal.SIGINT, before)
 
 
 @pytest.mark.usefixtures("ctrl_c")
