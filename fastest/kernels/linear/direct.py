@@ -4,7 +4,7 @@ A plan that serves only one group of trajectories, and only once, is not worth s
 """
 
 import math
-from typing import NamedTuple
+from typing import NamedTuple, TypeAlias
 
 from fastest.kernels.base.algebra import algebra, anywhere
 from fastest.kernels.base.aliases import Flag, Rule, Table, Tables
@@ -16,6 +16,8 @@ from fastest.kernels.linear.apply import Dynamics, innovation, next_state
 from fastest.kernels.linear.form import Form, Gains, Uncertainty
 from fastest.kernels.linear.plan import seen_in
 from fastest.kernels.linear.riccati import moved, negative_error, overflowed
+
+Masks: TypeAlias = tuple[Matrix, Matrix, Matrix]
 
 
 class _Weights(NamedTuple):
@@ -33,19 +35,14 @@ class _Sum(NamedTuple):
     product: Matrix
 
 
-def _any(*masks: Matrix) -> Matrix:
-    counts = [column_sums(mask) for mask in masks if mask is not ZERO]
-    return sum(counts[1:], counts[0])
-
-
 @algebra
-def _plan(rule: Rule, now: Form, state: Uncertainty, seen: Matrix) -> tuple[Gains, _Weights, Uncertainty, Matrix]:
-    """An entry that the others determine counts as a fault, since the data must then be checked against it."""
+def _plan(rule: Rule, now: Form, state: Uncertainty, seen: Matrix) -> tuple[Gains, _Weights, Uncertainty, Masks]:
+    """The masks are of faults. An entry that the others determine is one, as the data must be checked against it."""
     step = rule(now, state, seen)
     T, pivots, used = step.factor
-    ignored = ZERO if state.X is ZERO else seen & ~used
-    fault = _any(step.fault, ignored, negative_error(now, state.P, step.gains.M, state.X), overflowed(step.next))
-    return step.gains, _Weights(T, step.factor.weights, where(used, math.tau * pivots, 1.0)), step.next, fault
+    lost = step.fault if state.X is ZERO else step.fault | (seen & ~used)
+    faults = lost, negative_error(now, state.P, step.gains.M, state.X), overflowed(step.next)
+    return step.gains, _Weights(T, step.factor.weights, where(used, math.tau * pivots, 1.0)), step.next, faults
 
 
 @algebra
@@ -75,8 +72,8 @@ def _added(so_far: _Sum, weights: _Weights, nu: Matrix) -> tuple[_Sum, Matrix]:
 
 @algebra
 def _with_logarithms(after: _Sum, before: _Sum, weights: _Weights, far: Matrix) -> _Sum:
-    """The masks come first, or LLVM would take a logarithm out of the loop and so at every step."""
-    logs = column_sums(log(where(far, before.product, 1.0)) + log(where(far, weights.scales, 1.0)))
+    scales = weights.scales + (before.product - before.product)  # or LLVM takes its logarithm early, at every step
+    logs = column_sums(where(far, log(before.product) + log(scales), 0.0))
     return _Sum(after.total + logs, where(far, 1.0, after.product))
 
 
@@ -112,22 +109,28 @@ def filter_directly(
     constant_from = longest(form) - 1
     for g in range(groups(y)):
         x, state, so_far, k = first[g, 0], start[g, 0], _nothing(y[g, 0]), 0
-        while k < len(y):
-            gains, weights, following, fault = _plan(rule, form[g, k], state, seen_in(y[g, k]))
-            if anywhere(fault) or halted(halt):
-                return False
-            settled = k >= constant_from and k % 16 == 15 and not anywhere(moved(state, following))
-            while True:  # settled gains serve until the gaps change
-                after, nu = _apply(form[g, k], c[g, k], d[g, k], gains, y[g, k], x)
-                if mean:
-                    mean[g, k] = _filtered(form[g, k], gains, x, nu)
-                else:
-                    more, far = _added(so_far, weights, nu)
-                    so_far = _with_logarithms(more, so_far, weights, far) if anywhere(far) else more
-                x, k = after, k + 1
-                if not settled or k == len(y) or halted(halt) or anywhere(_differ(gains.seen, seen_in(y[g, k]))):
-                    break
-            state = following
+        while k < len(y):  # a step at a time while the model changes, and then all the others
+            row, stop = min(k, constant_from), k + 1 if k < constant_from else len(y)
+            while k < stop:
+                data = y[g, k]
+                gains, weights, following, (lost, negative, infinite) = _plan(rule, form[g, row], state, seen_in(data))
+                if anywhere(lost) | anywhere(negative) | anywhere(infinite) or halted(halt):
+                    return False
+                settled = k % 16 == 15 and k >= constant_from and not anywhere(moved(state, following))
+                state = following
+                while True:  # settled gains serve until the gaps change
+                    after, nu = _apply(form[g, row], c[g, k], d[g, k], gains, data, x)
+                    if mean:
+                        mean[g, k] = _filtered(form[g, row], gains, x, nu)
+                    else:
+                        more, far = _added(so_far, weights, nu)
+                        so_far = _with_logarithms(more, so_far, weights, far) if anywhere(far) else more
+                    x, k = after, k + 1
+                    if not settled or k == len(y) or halted(halt):
+                        break
+                    data = y[g, k]
+                    if anywhere(_differ(gains.seen, seen_in(data))):
+                        break
         last[g, 0], loglik[g, 0] = x, _loglik(so_far)
         if last_P is not None:
             last_P[g, 0] = state.P
