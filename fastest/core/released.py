@@ -13,6 +13,7 @@ MOVED = {
     "errors:EstimationError": "core.errors:EstimationError",
     "estimate:Estimate": "core.estimate:Estimate",
     "immutable:_rebuild": _HERE + "_model",
+    "kernels.linear.form:Uncertainty": _HERE + "_Fields",
     "simulation:Simulation": "core.simulation:Simulation",
     "sizes:Sizes": "core.sizes:Sizes",
     "varying:Varying": "core.varying:Varying",
@@ -22,6 +23,13 @@ MOVED = {
     "signals.covariance:Shape": "signals.covariance:TermShape",
     "signals.processes:_Stationary": "signals.processes:_Unchanging",
 }
+
+
+class _Fields(tuple[object, ...]):
+    """In place of a named tuple that has since lost some."""
+
+    def __new__(cls, *fields: object) -> "_Fields":
+        return super().__new__(cls, fields)
 
 
 def _model(cls: type, arguments: Contents | bytes) -> object:

@@ -12,8 +12,8 @@ from fastest.kernels.base.matrix import IDENTITY, ZERO
 from fastest.kernels.base.path import step_count, unpack, window
 from fastest.kernels.linear import smoothed
 from fastest.kernels.linear.chain import Link
-from fastest.kernels.linear.form import Uncertainty
 from fastest.kernels.linear.project import move_cov, project, read_cov
+from fastest.kernels.linear.riccati import Uncertainty
 from fastest.linear.planner import Planned, Planner, Wants, impossible
 
 Out = np.ndarray | None

@@ -15,7 +15,8 @@ from fastest.core.requests import Filter, FixedPoint, Forecast, Likelihood, Pred
 from fastest.kernels.base.matrix import IDENTITY, ZERO
 from fastest.kernels.base.path import mapped, step_count
 from fastest.kernels.linear.definite import is_vague
-from fastest.kernels.linear.form import Form, Uncertainty
+from fastest.kernels.linear.form import Form
+from fastest.kernels.linear.riccati import Uncertainty
 from fastest.kernels.sequential.backward import Carried
 from fastest.kernels.sequential.room import CANCELLED, CONTRADICTED, NEVER, OVERFLOWED, Knowledge
 from fastest.linear import structured

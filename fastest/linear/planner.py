@@ -16,7 +16,8 @@ from fastest.kernels.base.threads import Result
 from fastest.kernels.linear import plan as kernel
 from fastest.kernels.linear import riccati
 from fastest.kernels.linear.chain import Link, plan_chain
-from fastest.kernels.linear.form import Density, Gains, Hindsight, Plan, Uncertainty
+from fastest.kernels.linear.form import Density, Gains, Hindsight, Plan
+from fastest.kernels.linear.riccati import Uncertainty
 from fastest.linear.system import System, tables
 
 FIRST_RUN = 100  # steps after the last gap before the first look at whether the gains have settled

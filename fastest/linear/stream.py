@@ -22,9 +22,10 @@ from fastest.kernels.base.matrix import ZERO
 from fastest.kernels.base.path import FEW, Path, mapped, step_count, unpack, window
 from fastest.kernels.linear import riccati
 from fastest.kernels.linear.apply import Outputs
-from fastest.kernels.linear.form import Plan, Uncertainty
+from fastest.kernels.linear.form import Plan
 from fastest.kernels.linear.online import DONE, Prediction, filter_step
 from fastest.kernels.linear.plan import BAD_PIVOT
+from fastest.kernels.linear.riccati import Uncertainty
 from fastest.kernels.sequential.room import Knowledge
 from fastest.linear import covariances, estimators
 from fastest.linear.diffuse import with_vague_part

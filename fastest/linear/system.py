@@ -7,7 +7,8 @@ import numpy as np
 from fastest.kernels.base.matrix import IDENTITY
 from fastest.kernels.base.path import FEW, Path
 from fastest.kernels.linear.apply import Dynamics
-from fastest.kernels.linear.form import Form, Uncertainty
+from fastest.kernels.linear.form import Form
+from fastest.kernels.linear.riccati import Uncertainty
 
 # Unrolled code grows as the cube of the size in a planner and as the square elsewhere, and so does the time
 # to compile it. Beyond these sizes the general loops are about as fast.

@@ -8,7 +8,8 @@ import numpy as np
 from fastest.core import memory
 from fastest.kernels.base.aliases import Rule, Table
 from fastest.kernels.base.path import Path, mapped, window
-from fastest.kernels.linear.form import Density, Gains, Hindsight, Plan, Uncertainty
+from fastest.kernels.linear.form import Density, Gains, Hindsight, Plan
+from fastest.kernels.linear.riccati import Uncertainty
 from fastest.kernels.nonlinear import sweep
 from fastest.kernels.nonlinear.belief import Belief
 from fastest.kernels.nonlinear.sweep import Record, Trail, Transcript

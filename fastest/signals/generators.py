@@ -18,7 +18,8 @@ from fastest.core import complexes
 from fastest.core.parameters import block, diagonal_blocks, extended, fitted, product, total
 from fastest.kernels.base.matrix import ZERO
 from fastest.kernels.base.path import mapped, step_count
-from fastest.kernels.linear.form import Form, Uncertainty
+from fastest.kernels.linear.form import Form
+from fastest.kernels.linear.riccati import Uncertainty
 from fastest.linear.system import System
 
 Table = np.ndarray

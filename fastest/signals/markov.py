@@ -12,8 +12,8 @@ from fastest.core.evaluate import OfTime, evaluate
 from fastest.core.pickles import stored
 from fastest.core.sizes import Sizes
 from fastest.kernels.linear.factor import ZERO_PIVOT
-from fastest.kernels.linear.form import Form, Uncertainty
-from fastest.kernels.linear.riccati import NEGATIVE
+from fastest.kernels.linear.form import Form
+from fastest.kernels.linear.riccati import NEGATIVE, Uncertainty
 from fastest.linear.system import System
 from fastest.signals.covariance import Covariance, Part
 from fastest.signals.processes import Output

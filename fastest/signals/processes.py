@@ -15,7 +15,7 @@ from fastest.core.requests import Horizon
 from fastest.core.varying import Varying
 from fastest.kernels.base import threads
 from fastest.kernels.base.path import step_count, window
-from fastest.kernels.linear.form import Uncertainty
+from fastest.kernels.linear.riccati import Uncertainty
 from fastest.linear.planner import Planner, Wants
 from fastest.signals.covariance import Clock, Covariance, Part, Term, TermShape
 from fastest.signals.generators import Factors, previous

@@ -15,7 +15,7 @@ from fastest.core.errors import EstimationError
 from fastest.core.requests import Horizon
 from fastest.kernels.base import threads
 from fastest.kernels.base.path import Path, window
-from fastest.kernels.linear.form import Uncertainty
+from fastest.kernels.linear.riccati import Uncertainty
 from fastest.linear.estimators import directly
 from fastest.linear.system import System
 from fastest.signals.channel import Channel

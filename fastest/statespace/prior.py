@@ -7,8 +7,8 @@ from fastest.core.parameters import Parameters, core_shape, identity
 from fastest.core.varying import Varying
 from fastest.kernels.base.matrix import ZERO
 from fastest.kernels.base.path import step_count
-from fastest.kernels.linear.form import Uncertainty
 from fastest.kernels.linear.lyapunov import sum_powers
+from fastest.kernels.linear.riccati import Uncertainty
 
 UNIT_ROOT = 1 - 1e-12  # an eigenvalue this near the unit circle is on it, but for rounding
 

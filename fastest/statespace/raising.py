@@ -12,8 +12,9 @@ from fastest.core.sizes import Sizes
 from fastest.kernels.base.matrix import ZERO
 from fastest.kernels.base.path import step_count, window
 from fastest.kernels.linear.apply import affine
-from fastest.kernels.linear.form import Form, Uncertainty
+from fastest.kernels.linear.form import Form
 from fastest.kernels.linear.project import project
+from fastest.kernels.linear.riccati import Uncertainty
 from fastest.linear.draw import root
 from fastest.linear.planner import Planner, Wants
 from fastest.linear.system import System

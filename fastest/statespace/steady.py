@@ -12,7 +12,7 @@ from fastest.core.pickles import stored
 from fastest.core.requests import Forecast
 from fastest.core.sizes import Sizes, present
 from fastest.kernels.base.path import select
-from fastest.kernels.linear.form import Uncertainty
+from fastest.kernels.linear.riccati import Uncertainty
 from fastest.linear.head import Head
 from fastest.linear.limit import DOUBLINGS, ROUNDS, limit
 from fastest.linear.planner import Planned, Planner, Wants

@@ -34,22 +34,29 @@ class _Typing:
         return signature
 
 
-class _Loops(JITCodeLibrary):
+class _Library(JITCodeLibrary):
+    def _optimize_functions(self, module: Any) -> None:
+        """The passes on the whole module do all that these would."""
+        module.data_layout = self._codegen._data_layout
+
+
+class _Loops(_Library):
     """Loops that are vector code as written, over a few chunks: unrolling or vectorising them would only slow them."""
 
     def add_ir_module(self, module: ir.Module) -> None:
         for function in module.functions:
             if not function.is_declaration:
                 function.attributes.add("optsize")
+                function.attributes.add("noimplicitfloat")  # no vectoriser, whose masked stores are slow on AMD
         super().add_ir_module(module)
-
-    def _optimize_functions(self, module: Any) -> None:
-        """The passes on the whole module do all that these would."""
-        module.data_layout = self._codegen._data_layout
 
 
 class KernelCompiler(Compiler):
+    library: type = _Library
+
     def define_pipelines(self) -> list[Any]:
+        self.state.library = self.library(self.state.targetctx.codegen(), self.state.func_id.func_qualname)
+        self.state.library.enable_object_caching()
         (pipeline,) = super().define_pipelines()
         pipeline.passes = [step for step in pipeline.passes if step[0].name() not in _UNUSED]
         pipeline.finalize()
@@ -68,7 +75,4 @@ class KernelCompiler(Compiler):
 
 
 class RoutineCompiler(KernelCompiler):
-    def define_pipelines(self) -> list[Any]:
-        self.state.library = _Loops(self.state.targetctx.codegen(), self.state.func_id.func_qualname)
-        self.state.library.enable_object_caching()
-        return super().define_pipelines()
+    library = _Loops

@@ -13,9 +13,9 @@ from fastest.kernels.base.matrix import ZERO, Matrix, column_sums, equal, filled
 from fastest.kernels.base.table import groups, longest
 from fastest.kernels.base.threads import halted
 from fastest.kernels.linear.apply import Dynamics, innovation, next_state
-from fastest.kernels.linear.form import Form, Gains, Uncertainty
+from fastest.kernels.linear.form import Form, Gains
 from fastest.kernels.linear.plan import seen_in
-from fastest.kernels.linear.riccati import moved, negative_error, overflowed
+from fastest.kernels.linear.riccati import Uncertainty, moved, negative_error, overflowed
 
 Masks: TypeAlias = tuple[Matrix, Matrix, Matrix]
 

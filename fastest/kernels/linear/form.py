@@ -26,15 +26,6 @@ class Form(NamedTuple):
     U: Matrix = ZERO
 
 
-class Uncertainty(NamedTuple):
-    """What the planner knows of the error in the predicted state."""
-
-    P: Matrix
-    X: Matrix = ZERO  # the size of the rounding errors that P has inherited, where a sensor may be exact
-    R: Matrix = ZERO  # how the error depends on the diffuse part of the prior
-    unseen: Matrix = ZERO  # the projector on the directions of that part which the data have not yet shown
-
-
 class Gains(NamedTuple):
     """How the innovation ν of one step is used."""
 

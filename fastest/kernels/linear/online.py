@@ -8,8 +8,8 @@ from fastest.kernels.base.jit import jit
 from fastest.kernels.base.matrix import Matrix, finite
 from fastest.kernels.base.table import from_step, groups
 from fastest.kernels.linear.apply import forward
-from fastest.kernels.linear.form import Uncertainty
 from fastest.kernels.linear.plan import MOVING, SETTLED, plan_steps
+from fastest.kernels.linear.riccati import Uncertainty
 
 DONE, UNSOUND = -1, -2  # any other status is a fault of the planner
 

@@ -6,8 +6,9 @@ from fastest.kernels.base.jit import jit
 from fastest.kernels.base.matrix import observed
 from fastest.kernels.base.table import groups
 from fastest.kernels.base.threads import halted
-from fastest.kernels.linear.form import Form, Plan, Uncertainty
+from fastest.kernels.linear.form import Form, Plan
 from fastest.kernels.linear.riccati import (
+    Uncertainty,
     density,
     filter_moments,
     filtered_cov,

@@ -27,10 +27,17 @@ from fastest.kernels.linear.factor import (
     factor,
     squared,
 )
-from fastest.kernels.linear.form import Density, Form, Gains, Hindsight, Uncertainty
+from fastest.kernels.linear.form import Density, Form, Gains, Hindsight
 
 COMFORTABLE = 1e-5  # a smaller pivot, relative to the terms that were subtracted, has lost too many digits
 NEGATIVE = 1e-8  # a variance further below zero, on the same scale, is more than rounding
+
+
+class Uncertainty(NamedTuple):
+    """What the planner knows of the error in the predicted state."""
+
+    P: Matrix
+    X: Matrix = ZERO  # the size of the rounding errors that P has inherited, where a sensor may be exact
 
 
 class Step(NamedTuple):

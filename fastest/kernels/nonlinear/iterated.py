@@ -12,7 +12,7 @@ from fastest.kernels.base.algebra import algebra
 from fastest.kernels.base.aliases import Rule
 from fastest.kernels.base.matrix import Matrix, column_sums, diagonal, filled, maximum, observed, where
 from fastest.kernels.linear.factor import ZERO_PIVOT, factor, squared
-from fastest.kernels.linear.form import Uncertainty
+from fastest.kernels.linear.riccati import Uncertainty
 from fastest.kernels.nonlinear.belief import Belief
 from fastest.kernels.nonlinear.circle import wrapped
 from fastest.kernels.nonlinear.setting import ITERATED, Jump, Setting

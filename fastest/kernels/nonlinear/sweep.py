@@ -22,8 +22,9 @@ from fastest.kernels.base.threads import halted
 from fastest.kernels.linear import riccati
 from fastest.kernels.linear.apply import add_loglik
 from fastest.kernels.linear.factor import squared
-from fastest.kernels.linear.form import Form, Hindsight, Uncertainty
+from fastest.kernels.linear.form import Form, Hindsight
 from fastest.kernels.linear.project import move_cov, read_cov
+from fastest.kernels.linear.riccati import Uncertainty
 from fastest.kernels.nonlinear.belief import DIVERGED, DOUBTFUL, Belief, Line, total
 from fastest.kernels.nonlinear.circle import widest, wrapped
 from fastest.kernels.nonlinear.integrate import Flow
