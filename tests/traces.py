@@ -8,7 +8,7 @@ from fastest.kernels.base.jit import jit
 from fastest.kernels.base.path import Path
 from fastest.kernels.base.table import groups
 from fastest.kernels.nonlinear.program import Function, interpret
-from fastest.tracing.function import Point, UserFunction
+from fastest.tracing.function import Probe, UserFunction
 from fastest.tracing.trace import trace
 
 U, T = np.array([0.7, -0.4]), 1.5
@@ -17,8 +17,8 @@ U, T = np.array([0.7, -0.4]), 1.5
 def traced(function, x, is_complex=False, probed=False, counts_steps=False):
     """Unless it is `probed`, nothing but the test checks the trace."""
     user = UserFunction("f", function, None, Sizes(len(x) // (1 + is_complex), 1, False, is_complex), "", counts_steps)
-    user = user._replace(sizes=user.sizes._replace(m=user.call("f", function, Point(x, T, U)).size))
-    return user, trace(user, len(U), lambda: [Point(x + 0.1, int(T) if counts_steps else T, U)] * probed, None)
+    user = user._replace(sizes=user.sizes._replace(m=user.call("f", function, Probe(x, T, U)).size))
+    return user, trace(user, len(U), lambda: [Probe(x + 0.1, int(T) if counts_steps else T, U)] * probed, None)
 
 
 def interpreted(found, x, t=T):

@@ -13,7 +13,7 @@ MOVED = {
     "errors:EstimationError": "core.errors:EstimationError",
     "estimate:Estimate": "core.estimate:Estimate",
     "immutable:_rebuild": _HERE + "_model",
-    "kernels.linear.form:Uncertainty": _HERE + "_Fields",
+    "kernels.linear.form:Uncertainty": _HERE + "_Shortened",
     "simulation:Simulation": "core.simulation:Simulation",
     "sizes:Sizes": "core.sizes:Sizes",
     "varying:Varying": "core.varying:Varying",
@@ -25,10 +25,10 @@ MOVED = {
 }
 
 
-class _Fields(tuple[object, ...]):
+class _Shortened(tuple[object, ...]):
     """In place of a named tuple that has since lost some."""
 
-    def __new__(cls, *fields: object) -> "_Fields":
+    def __new__(cls, *fields: object) -> "_Shortened":
         return super().__new__(cls, fields)
 
 

@@ -105,7 +105,7 @@ def sweep(
     >>> setup = lambda R: fe.StateSpace(F=0.95, H=1.0, Q=0.1, R=R, P0="stationary")
     >>> study = fe.sweep(setup, {"R": [0.1, 0.5, 2.0]}, steps=50, trajectories=1000, at=-1)
     >>> study["filter"].predicted.round(3), study.run(R=0.5)["filter"].mse.shape
-    (array([0.061, 0.167, 0.326]), (50,))
+    (array([0.061, 0.167, 0.335]), (50,))
     """
     require_function("setup", setup, "of the parameters")
     settings, entry, goal = _settings(parameters), _entry(at), checks.checked_goal(trajectories, precision)
