@@ -194,21 +194,21 @@ def _fix_in_segments(job: Job, at: int) -> None:
 
 
 def _may_not_settle(job: Job) -> bool:
-    """A plan that settles is short, and is then applied at the speed of memory."""
+    """Whether the model changes, or the first group has gaps, until near the end."""
     late = job.steps - FIRST_RUN
     return late <= job.system.constant_from or bool(np.isnan(job.y[:WIDTH, late:]).any())
 
 
 def _from_finite_prior(request: Request, job: Job) -> Carried:
     is_loglik = isinstance(request, Likelihood)
-    is_plain = is_loglik or (isinstance(request, Filter) and job.cov is None)
-    is_restless = is_plain and job.pattern is None and _may_not_settle(job)
+    needs_no_plan = job.pattern is None and (is_loglik or (isinstance(request, Filter) and job.cov is None))
+    is_restless = needs_no_plan and _may_not_settle(job)
     if structured.suits(job, is_restless) and (carried := structured.estimate(request, job)) is not None:
         return carried
     if job.pattern is None:
         system, pack = job.system, job.path.pack
         job.system = system._replace(form=mapped(pack, system.form), start=mapped(pack, system.start))
-    if is_restless or (is_loglik and len(job.y) == 1):
+    if needs_no_plan or (is_loglik and len(job.y) == 1):
         path = job.system.planning_path(1) if job.pattern is not None else job.path
         if directly(job.system, path, job.y, job.x, job.mean, is_loglik):
             return NOTHING_CARRIED
