@@ -19,13 +19,14 @@ from fastest.kernels.sequential.backward import Carried, smooth
 from fastest.kernels.sequential.forward import sweep
 from fastest.kernels.sequential.room import Knowledge, Matrices, Results, Task
 from fastest.linear.job import Job
+from fastest.linear.system import System
 
 COLUMNS = 64  # trajectories that share one pass over P; more would scatter their results over too many pages
 HISTORY_BYTES = 3 << 20  # of one group's smoother: beyond this, filtering a segment again is quicker than keeping it
 DENSE = 24  # but not with so many products for each entry of P, if the covariances take memory of that order anyway
 NONE = np.empty((0, 1, 1))
 NOTHING_CARRIED = Carried(NONE, NONE)
-_ANY_SIZE = Path(False, True)
+ANY_SIZE = Path(False, True)
 
 
 class Swept(NamedTuple):
@@ -39,24 +40,30 @@ def _is_diagonal(R: np.ndarray) -> bool:
     return R.shape[-1] == 1 or np.count_nonzero(R) == np.count_nonzero(R.diagonal(axis1=-2, axis2=-1))
 
 
+def lowered(system: System, x: np.ndarray, columns: int) -> tuple[Matrices, Knowledge, Task]:
+    """A system as the kernels take it, from the predicted states `x`."""
+    form, X, is_exact = system.form, system.diffuse, system.start.X is not ZERO
+    S = form.W if np.count_nonzero(form.W) else NONE
+    peak = system.start.X.diagonal(axis1=-2, axis2=-1)[..., None].copy() if is_exact else NONE
+    q, informed = 0 if X is None else X.shape[-1], NONE
+    if X is not None:
+        informed = np.zeros((1, q, 1))
+        informed[0, q - system.vague :] = 1.0
+    return (
+        Matrices(form.F, form.C, form.Q, form.D, S, system.c, system.d),
+        Knowledge(x, system.start.P, peak, NONE if X is None else X, informed),
+        Task(columns, q, S is not NONE or not _is_diagonal(form.D), is_exact),
+    )
+
+
 class Sweeper:
     """The covariances go to `job.cov`. Nothing else of the job changes unless a method is given its table."""
 
     def __init__(self, job: Job) -> None:
-        system, self.job, self.count = job.system, job, len(job.y)
-        form, X, self.shared = system.form, system.diffuse, job.pattern is not None
-        S = form.W if np.count_nonzero(form.W) else NONE
-        self._model = Matrices(form.F, form.C, form.Q, form.D, S, system.c, system.d)
-        self.start = Knowledge(job.x.copy(), system.start.P, NONE, NONE, NONE)
-        if system.start.X is not ZERO:
-            self.start = self.start._replace(peak=system.start.X.diagonal(axis1=-2, axis2=-1)[..., None].copy())
-        if X is not None:
-            informed = np.zeros((1, X.shape[-1], 1))
-            informed[0, X.shape[-1] - system.vague :] = 1.0
-            self.start = self.start._replace(X=X, U=informed)
-        coupled, q = S is not NONE or not _is_diagonal(form.D), 0 if X is None else X.shape[-1]
-        self._task = Task(min(self.count, COLUMNS) if self.shared else 1, q, coupled, system.start.X is not ZERO)
-        wide = not (self.shared or q) and self.count > FEW
+        self.job, self.count, self.shared = job, len(job.y), job.pattern is not None
+        columns = min(self.count, COLUMNS) if self.shared else 1
+        self._model, self.start, self._task = lowered(job.system, job.x.copy(), columns)
+        wide = not (self.shared or self._task.q) and self.count > FEW
         self._width: tuple[Static, bool | None] = (ALL_LANES, None) if wide else (ONE_LANE, True)
         self._group = WIDTH if wide else self._task.columns
         if job.cov is not None and not job.cov.flags.writeable:
@@ -147,7 +154,7 @@ class Sweeper:
             groups = reached[rows.start // self._group : -(-rows.stop // self._group)]
             out = self._out(rows, kept if task.reports else slice(0), has_cov, loglik[rows])
             own = end if rows.stop - rows.start == self.count else select(end, rows)
-            return _ANY_SIZE.run(sweep, *self._width, looks, *self._tables(rows, steps, start), own, groups, task, out)
+            return ANY_SIZE.run(sweep, *self._width, looks, *self._tables(rows, steps, start), own, groups, task, out)
 
         cost = self.cost(steps.stop - steps.start) * (1 if request is None else request.passes(steps.stop))
         return Swept(end, reached, self._each(work, cost), loglik)
@@ -166,7 +173,7 @@ class Sweeper:
             links = tuple(link if has_cov else link._replace(Lam=NONE) for link in carried)
             groups = -(-(rows.stop - rows.start) // self._group)
             out = self._out(rows, slice(steps.start, steps.start + shown), has_cov)
-            return _ANY_SIZE.run(
+            return ANY_SIZE.run(
                 smooth, *self._width, *self._tables(rows, steps, start), own, groups, task, lag, links, out
             )
 

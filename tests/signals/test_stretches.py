@@ -9,21 +9,23 @@ import fastest as fe
 from fastest.signals import stretches
 
 RNG = np.random.default_rng(0)
-TIMES = np.cumsum(RNG.exponential(size=400) * (RNG.random(400) < 0.9))
-APART, NOISE = abs(TIMES[:, None] - TIMES), RNG.uniform(0.1, 0.5, 400)
-Y = np.where(RNG.random(400) < 0.1, np.nan, RNG.normal(size=400))
+TIMES = np.cumsum(RNG.exponential(size=900) * (RNG.random(900) < 0.9))
+APART, NOISE = abs(TIMES[:, None] - TIMES), RNG.uniform(0.1, 0.5, 900)
+Y = np.where(RNG.random(900) < 0.1, np.nan, RNG.normal(size=900))
 TWO = fe.cov.exponential(1.5, 1) + fe.cov.exponential(0.5, 0.3)
 K = 1.5 * np.exp(-APART) + 0.5 * np.exp(-APART / 0.3)
 
 
 @pytest.fixture(autouse=True)
 def runs(monkeypatch):
-    """The first steps of the stretches that were run."""
-    run, firsts = stretches._stretch, []
-    monkeypatch.setattr(stretches, "LONGEST", 90)
+    """The first steps of the groups of stretches that were run, and of the stretches that were run alone."""
+    firsts = {"_side_by_side": [], "_alone": []}
+    monkeypatch.setattr(stretches, "LONGEST", 450)
     monkeypatch.setattr(stretches, "RUN_UP", 50)
-    monkeypatch.setattr(stretches, "_stretch", lambda *a: firsts.append(a[2].start) or run(*a))
-    return firsts
+    for name, found in firsts.items():
+        run = getattr(stretches, name)
+        monkeypatch.setattr(stretches, name, lambda *a, run=run, found=found: found.append(a[2].start) or run(*a))
+    return tuple(firsts.values())
 
 
 def dense(K, y):
@@ -35,36 +37,36 @@ def dense(K, y):
 def test_a_filter_that_forgets_runs_each_stretch_once(runs, unit):
     model = fe.SignalModel(unit**2 * TWO, fe.per_step(unit**2 * NOISE), times=TIMES)
     assert_allclose(model.loglik(unit * Y), dense(unit**2 * (K + np.diag(NOISE)), unit * Y), 1e-12)
-    assert sorted(runs) == [0, 80, 160, 240, 320]
-    assert model.loglik(unit * Y[None, :333]).shape == (1,)
+    assert runs == ([52, 476], [0])
+    assert model.loglik(unit * Y[None, :777]).shape == (1,)
 
 
 @pytest.mark.parametrize("unit", [1.0, 1e-30])
 def test_a_filter_that_remembers_goes_on_from_the_stretch_before(runs, unit):
     signal = fe.cov.wiener(1e-4) + fe.cov.exponential(1, 1e4)
-    total = 1e-4 * np.minimum.outer(TIMES, TIMES) + np.exp(-APART / 1e4) + np.eye(400)
+    total = 1e-4 * np.minimum.outer(TIMES, TIMES) + np.exp(-APART / 1e4) + np.eye(900)
     model = fe.SignalModel(unit**2 * signal, unit**2, times=TIMES)
     assert_allclose(model.loglik(unit * Y), dense(unit**2 * total, unit * Y), 1e-12)
-    assert runs[5:] == [80, 160, 240, 320]
+    assert runs[1] == [0, *range(52, 900, 53)]
 
 
 def test_losses_and_delays_reach_across_the_seams(runs):
     model = fe.SignalModel(fe.cov.exponential(1, 1), 0.3, presence=0.8, delay=fe.per_step(NOISE), times=TIMES)
     moves = np.diag(1 - NOISE) + np.diag(NOISE[1:], -1)
     moves[0, 0] = 1
-    total = moves @ (0.64 * np.exp(-APART) + 0.46 * np.eye(400)) @ moves.T
+    total = moves @ (0.64 * np.exp(-APART) + 0.46 * np.eye(900)) @ moves.T
     np.fill_diagonal(total, 1.1)
     assert_allclose(model.loglik(Y), dense(total, Y), 1e-12)
-    assert runs
+    assert runs[0]
 
 
 @pytest.mark.parametrize(
     ("noise", "y", "message"),
     [
-        (0.3, np.where(np.arange(400) == 170, np.inf, Y), r"y\[170\] is infinite"),
+        (0.3, np.where(np.arange(900) == 170, np.inf, Y), r"y\[170\] is infinite"),
         (0.3, 1e200 * Y, "overflows"),
-        (0.3, np.zeros(500), "times must hold at least 500 times"),
-        (fe.per_step(NOISE[:300]), Y, "noise must have at least 400 steps"),
+        (0.3, np.zeros(950), "times must hold at least 950 times"),
+        (fe.per_step(NOISE[:300]), Y, "noise must have at least 900 steps"),
     ],
 )
 def test_a_fault_is_named_as_in_a_short_series(noise, y, message):
