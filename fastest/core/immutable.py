@@ -4,13 +4,15 @@ from typing import TYPE_CHECKING, Any, Self
 
 import numpy as np
 
-from fastest.core.arguments import Arguments, Numbers, frozen, numbers
+from fastest.core.arguments import FLOAT, Arguments, Numbers, frozen, numbers
 from fastest.core.pickles import Contents
 from fastest.core.varying import Varying
 
 
 def copied(name: str, value: Numbers) -> Numbers:
     """A numeric argument as a model keeps it: a plain number, a read-only array, or as it came if wrapped."""
+    if type(value) is np.ndarray and value.dtype is FLOAT and value.ndim:  # a fit builds thousands of models
+        return frozen(value)
     if value is None or isinstance(value, (float, Varying)):
         return value
     array = numbers(name, value)

@@ -57,9 +57,11 @@ class StateSpace(LinearModel):
         S_pseudo: Numbers = None,
         P0_pseudo: Numbers = None,
     ) -> None:
-        given = {"F": F, "H": H, "Q": Q, "R": R, "P0": P0, "x0": x0, "S": S, "B": B, "D": D}
-        given |= {"state_offset": state_offset, "obs_offset": obs_offset, "F_conj": F_conj, "H_conj": H_conj}
-        given |= {"Q_pseudo": Q_pseudo, "R_pseudo": R_pseudo, "S_pseudo": S_pseudo, "P0_pseudo": P0_pseudo}
+        given = {
+            "F": F, "H": H, "Q": Q, "R": R, "P0": P0, "x0": x0, "S": S, "B": B, "D": D,
+            "state_offset": state_offset, "obs_offset": obs_offset, "F_conj": F_conj, "H_conj": H_conj,
+            "Q_pseudo": Q_pseudo, "R_pseudo": R_pseudo, "S_pseudo": S_pseudo, "P0_pseudo": P0_pseudo,
+        }  # fmt: skip
         if is_tracing.get() and any(map(stands_in, given.values())):  # a fit wants only the arguments
             self._keep(**given)
             return
