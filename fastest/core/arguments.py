@@ -202,5 +202,5 @@ def sample_times(value: Numbers) -> np.ndarray:
 def frozen(array: np.ndarray) -> np.ndarray:
     """A read-only copy in C order."""
     copy = array.copy()
-    copy.setflags(False)
+    copy.setflags(write=False)
     return copy

@@ -72,7 +72,7 @@ def _side_by_side(channel: Channel, y: np.ndarray, steps: slice) -> list[_Stretc
             steps = fitted(table, RUN_UP + WIDTH * length)[skipped : skipped + WIDTH * length]
             return steps.reshape(WIDTH, length, *table.shape[1:])[:, :count]
 
-        return _filtered(*mapped(on_lanes, (system, y[0, first:])), starts)
+        return _filtered(mapped(on_lanes, system), on_lanes(y[0, first:]), starts)
 
     priors = [_Seam(system.x0, system.start.P)] * WIDTH  # generators have one, at whichever step the data begin
     return part(RUN_UP, length, [stretch.end for stretch in part(0, RUN_UP, priors)])
