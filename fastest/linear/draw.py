@@ -59,12 +59,10 @@ def draw(source: Source, request: Draws, signal: np.ndarray, y: np.ndarray, purp
             return np.ndarray((1, steps, size, *room.shape[3:]), buffer=room)
 
         draws = seen_as(1, states), seen_as(STEPS, normals), states, normals
-        path.run(
-            simulate, dynamics, roots, (prior, x0), Unrolled((streams.states, room)), draws, (signal[rows], y[rows])
-        )
-        for table in (signal, y):  # a state that has overflowed stays so
-            if not np.isfinite(table[rows, -1:]).all():
-                require_finite(table[rows], 0, "the simulation")
+        generators, out = Unrolled((streams.states, room)), (signal[rows], y[rows])
+        if not path.run(simulate, dynamics, roots, (prior, x0), generators, draws, out):
+            for table in out:
+                require_finite(table, 0, "the simulation")
 
     cost = max(count, WIDTH) * steps * (normals + (states + sensors) ** 2 / 8)
     threads.spread(work, count, cost, width=path.width)

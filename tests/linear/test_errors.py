@@ -22,7 +22,11 @@ def finite_parts(estimate):
 
 def use_model(model):
     y = np.full((3, model._engine.sizes.m), 0.5)
-    return *finite_parts(model.filter(y)), *finite_parts(model.strictly_linear().forecast(y, 0)), *model.simulate(3)
+    return (
+        *finite_parts(model.filter(y)),
+        *finite_parts(model.strictly_linear().forecast(y, 0)),
+        *model.simulate(3, seed=1),
+    )
 
 
 def use_cov(cov):
@@ -70,8 +74,8 @@ METHODS = {
 CALLS = {f"{kind} {name}": call for kind, calls in METHODS.items() for name, call in calls.items()} | {
     "StateSpace": (built(fe.StateSpace, use_model), STATE_SPACE | dict.fromkeys(OPTIONAL.split())),
     "scalar": (built(fe.StateSpace, use_model), {"F": 0.5, "H": 1, "Q": 1, "R": 1, "P0": "stationary"}),
-    "inputs": (built(DRIVEN.replace, lambda model: model.simulate(2, u=[1, 2])), {"B": [1, 0], "D": 1}),
-    "reversed": (built(fe.StateSpace(**STATE_SPACE).reversed, lambda model: model.simulate(1)), {"steps": 3}),
+    "inputs": (built(DRIVEN.replace, lambda model: model.simulate(2, seed=1, u=[1, 2])), {"B": [1, 0], "D": 1}),
+    "reversed": (built(fe.StateSpace(**STATE_SPACE).reversed, lambda model: model.simulate(1, seed=1)), {"steps": 3}),
     "update": (built(second_update, finite_parts), {"y": 0.5, "u": 1.0, "F": np.eye(2), "Q": 1, "H": [0, 1], "R": 1}),
     "SignalModel": (
         built(fe.SignalModel, use_model),
@@ -124,3 +128,17 @@ def test_an_impossible_model_in_a_batch_is_named_by_its_trajectory(large_path, n
     y[:, 1:] = np.nan
     with pytest.raises(fe.EstimationError, match=r"trajectory 6\b.*step \d"):
         fe.StateSpace(fe.per_trajectory(F), np.ones(n), 1.0, 1.0, P0=P0).filter(y)
+
+
+@pytest.mark.parametrize("count", [None, 9])
+def test_an_observation_that_overflows_in_the_middle_of_a_simulation_is_refused(count):
+    model = fe.StateSpace(F=0.5, H=fe.per_step([1, 1e300, 1]), Q=1.0, R=1.0, x0=1e10, P0=1.0)
+    with pytest.raises(fe.EstimationError, match="the simulation overflows at step 1"):
+        model.simulate(3, count, seed=1)
+
+
+@pytest.mark.parametrize("method", ["filter", "smooth", "loglik"])
+@pytest.mark.parametrize("P0", [1.0, np.diag([1.0, np.inf])], ids=["known", "diffuse"])
+def test_a_sensor_whose_variance_overflows_is_not_taken_for_a_gap(large_path, method, P0):
+    with pytest.raises(fe.EstimationError, match="overflow"):
+        getattr(fe.StateSpace(F=np.eye(2) / 2, H=[1e200, 1], Q=1.0, R=1.0, P0=P0), method)([0.5, 0.5, 0.5])

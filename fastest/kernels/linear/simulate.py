@@ -2,10 +2,10 @@
 
 from typing import NamedTuple
 
-from fastest.kernels.base.algebra import algebra
+from fastest.kernels.base.algebra import algebra, anywhere
 from fastest.kernels.base.aliases import Flag, Table, Tables
 from fastest.kernels.base.jit import jit
-from fastest.kernels.base.matrix import Matrix
+from fastest.kernels.base.matrix import Matrix, column_sums, finite
 from fastest.kernels.base.table import groups
 from fastest.kernels.base.threads import halted
 from fastest.kernels.linear.apply import Dynamics, affine
@@ -27,6 +27,11 @@ def simulate_step(now: Dynamics, roots: Roots, x: Matrix, normal: Matrix) -> tup
     return z, y, now.F @ x + (roots.w @ normal + now.c)
 
 
+@algebra
+def _overflowed(z: Matrix, y: Matrix) -> Matrix:
+    return ~finite(column_sums(z) + column_sums(y))
+
+
 @jit
 def simulate(
     dynamics: Tables[Dynamics],
@@ -36,13 +41,14 @@ def simulate(
     normals: Table,
     out: Table,
     halt: Flag,
-) -> None:
-    """Write the signal and the observations to `out`.
+) -> bool:
+    """Write the signal and the observations to `out`. Returns False if any may have overflowed.
 
     `generators` are each trajectory's random state, and room for one group's pairs of normals. `normals` sees that
     room as the first state's draw and as those of an even number of steps, of which it also gives the size.
     """
     (root, x0), (states, pairs), (first, draws, first_size, size), (signal, y) = prior, generators, normals, out
+    is_sound = True
     for g in range(groups(states)):
         state = states[g, 0]
         for i in range((first_size + 1) // 2):
@@ -53,6 +59,8 @@ def simulate(
             for i in range((steps * size + 1) // 2):
                 state, pairs[0, i] = normal_pair(state)
             for k in range(start, start + steps):
-                signal[g, k], y[g, k], x = simulate_step(dynamics[g, k], roots[g, k], x, draws[0, k - start])
+                z, seen, x = simulate_step(dynamics[g, k], roots[g, k], x, draws[0, k - start])
+                signal[g, k], y[g, k], is_sound = z, seen, is_sound & (not anywhere(_overflowed(z, seen)))
             if halted(halt):
-                return
+                return True
+    return is_sound

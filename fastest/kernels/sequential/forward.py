@@ -196,7 +196,7 @@ def _update(head: bool | None, W: Grid, room: Room, i: int, q: int, task: Task, 
         if not q:
             put(rows, SUMS, v, fma(weight * part, part, chunk(rows, SUMS, v)))
     absorb(W, n, K, a, h, reach, r, (0, span))
-    return density, met
+    return density, met | OVERFLOWED * some(choose(used, 0.0 * variance, 0.0))
 
 
 @routine
@@ -241,6 +241,8 @@ def run(
             if some(room.sensors[SEEN, i]):
                 density, found = _update(head, W, room, i, q, task, span)
                 met, used, (logs, norm) = met | found, True, tally(logs, norm, density)
+        if met & OVERFLOWED:
+            return k, met
         if height:
             now = corner(history, k * height, 0)
             copy(now, W, n, span)
