@@ -25,6 +25,13 @@ def large_path(monkeypatch):
 
 
 @pytest.fixture
+def shared_kernels(request, name):
+    """The `large_path`, for the named studies that would each compile several sizes of their own."""
+    if name in ("correlated", "improper", "markov", "arma"):
+        request.getfixturevalue("large_path")
+
+
+@pytest.fixture
 def ctrl_c():
     """SIGINT raises KeyboardInterrupt, though a shell starts its background jobs with that signal ignored."""
     before = signal.signal(signal.SIGINT, signal.default_int_handler)

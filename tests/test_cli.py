@@ -38,7 +38,7 @@ def test_list_gives_a_line_on_each_study():
 
 
 @pytest.mark.parametrize("name", NAMES)
-def test_every_named_study_prints_saves_and_plots(name, tmp_path, capsys):
+def test_every_named_study_prints_saves_and_plots(name, shared_kernels, tmp_path, capsys):
     out, plot = str(tmp_path / "study"), str(tmp_path / "study.png")
     assert main(["study", name, "--trajectories", "4e1", "--seed", "7", "--out", out, "--plot", plot]) == 0
     study = fe.Study.load(out)

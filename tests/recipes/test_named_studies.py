@@ -9,7 +9,7 @@ from fastest.recipes import catalogue
 
 
 @pytest.mark.parametrize("name", ["white-noise", "uncertain", "delayed", "correlated", "improper", "markov", "arma"])
-def test_measured_errors_meet_the_predicted_ones_and_the_simpler_estimator_loses(name):
+def test_measured_errors_meet_the_predicted_ones_and_the_simpler_estimator_loses(name, shared_kernels):
     study = catalogue()[name].run(10_000)
     errors = {key if isinstance(key, str) else " ".join(key): score for key, score in study.items()}
     for key, score in errors.items():
