@@ -121,7 +121,7 @@ def test_memory_does_not_grow_with_the_number_of_series(monkeypatch):
     assert peaks[2] - peaks[1] < y.nbytes / 8
 
 
-def test_ctrl_c_ends_a_long_fit_and_the_next_is_sound(monkeypatch):
+def test_ctrl_c_ends_a_long_fit_and_the_next_is_sound(ctrl_c, monkeypatch):
     y, begun, descend = walks(20_000), [], compiled._descend
 
     def interrupted(*args):

@@ -130,8 +130,6 @@ JUMPS = [
     "np.log10(x) % 1 == 0",
     "np.floor(np.log(x) / np.log(10))",
     "math.floor(math.log(x, 10))",
-    "np.floor(np.cbrt(x))",
-    "np.ceil(np.cbrt(x))",
     "np.floor(np.exp2(np.minimum(x, 60)))",
     "10.0 ** np.floor(np.log10(x)) == x",
     "np.floor(np.hypot(x, 4))",
@@ -145,13 +143,20 @@ JUMPS = [
 
 
 def test_a_jump_falls_where_it_does_in_python():
-    points = np.concatenate(
-        [10.0 ** np.arange(-9, 16), 2.0 ** np.arange(-20, 40), np.arange(1, 400), np.arange(1, 99) ** 3]
-    )
+    points = np.concatenate([10.0 ** np.arange(-9, 16), 2.0 ** np.arange(-20, 40), np.arange(1, 400)])
     user, found = traced(of_one_number(JUMPS), START)
     expected = [user.value(x, T, U) for x in points[:, None]]
     assert_array_equal([interpreted(found, x)[0] for x in points], expected)
     assert_array_equal(on_lanes(user, found, points[:, None])[0], expected)
+
+
+def test_the_cube_root_of_a_whole_cube_is_whole_though_python_gives_that_only_on_some_processors():
+    roots = [k for k in range(-999, 1000) if abs(k) > 1]
+    points = np.array([[k**3 + off] for k in roots for off in (-1, 0, 1)], float)
+    expected = [[k - (off < 0), k + (off > 0)] for k in roots for off in (-1, 0, 1)]
+    user, found = traced(of_one_number(["np.floor(np.cbrt(x))", "np.ceil(np.cbrt(x))"]), START)
+    assert_array_equal([interpreted(found, x[0])[0] for x in points], expected)
+    assert_array_equal(on_lanes(user, found, points)[0], expected)
 
 
 LIMITS = [  # a formula, a point, and the slope there

@@ -69,12 +69,13 @@ _ON_LANES: dict[int, Callable[..., Entry]] = {
     CBRT: elementary.cbrt,
     HYPOT: elementary.hypot,
 }
-_IN_LIBRARY = {EXP: "exp", LOG: "log", LOG2: "log2", LOG10: "log10", POWER: "pow", CBRT: "cbrt", HYPOT: "hypot"}
+_IN_LIBRARY = {EXP: "exp", LOG: "log", LOG2: "log2", LOG10: "log10", POWER: "pow", HYPOT: "hypot"}
 _AS_IN_PYTHON: dict[int, Callable[..., Entry]] = {  # no sum is fused with a product, and the maths is the library's
     ADD: functools.partial(Lane, "fadd"),
     SUBTRACT: functools.partial(Lane, "fsub"),
     SIN: lambda a: elementary.library_if_round("sin", elementary.sin(a), a),
     COS: lambda a: elementary.library_if_round("cos", elementary.cos(a), a),
+    CBRT: lambda a: _whole_if_cube(elementary.library("cbrt", a), a),
     **{op: functools.partial(elementary.library, name) for op, name in _IN_LIBRARY.items()},
 }
 
@@ -174,6 +175,12 @@ class Program(Static):
 
 def _lane(a: Entry) -> Lane:
     return a if isinstance(a, Lane) else Lane("fadd", a, 0.0)
+
+
+def _whole_if_cube(root: Lane, a: Lane) -> Entry:
+    """The C library's cube root of 27 is not 3. NumPy's is with AVX-512, and is the library's without."""
+    whole = Lane("rint", root)
+    return lanes.select(lanes.equal(whole * whole * whole, a), whole, root)
 
 
 def _is_lost(value: Entry, slope: Entry) -> Entry:
@@ -302,8 +309,11 @@ def execute(
             found[i] = np.arctan2(a, b) if op == ARCTAN2 else np.power(a, b) if op == POWER else np.fmod(a, b)
         elif op <= LOG10:
             found[i] = np.log2(a) if op == LOG2 else np.log10(a)
+        elif op == CBRT:  # see `_whole_if_cube`
+            root = np.cbrt(a)
+            found[i] = np.rint(root) if np.rint(root) ** 3 == a else root
         else:
-            found[i] = np.cbrt(a) if op == CBRT else np.hypot(a, b) if op == HYPOT else a
+            found[i] = np.hypot(a, b) if op == HYPOT else a
 
 
 @jit
