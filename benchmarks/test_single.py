@@ -67,7 +67,7 @@ def test_first_result(race, tmp_path, script, target):
         subprocess.run([sys.executable, "-c", code], env=environment, check=True)
 
     if not race.timed:
-        exec(script, {})
+        race.ours(lambda: exec(script, {}))
         return
     process(script, tmp_path)
     process(BASELINE, tmp_path)
