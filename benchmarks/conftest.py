@@ -24,9 +24,11 @@ def turn(work):
 
 
 def peak_bytes(work):
+    """Over a few calls, since the peak of one depends on how its threads happen to overlap."""
     tracemalloc.start()
     try:
-        work()
+        for _ in range(5):
+            work()
         return tracemalloc.get_traced_memory()[1]
     finally:
         tracemalloc.stop()
