@@ -143,7 +143,9 @@ JUMPS = [
 
 
 def test_a_jump_falls_where_it_does_in_python():
-    points = np.concatenate([10.0 ** np.arange(-9, 16), 2.0 ** np.arange(-20, 40), np.arange(1, 400)])
+    points = np.concatenate(
+        [10.0 ** np.arange(-9, 16), 2.0 ** np.arange(-20, 40), np.arange(1, 400), np.arange(1, 99) ** 3]
+    )
     user, found = traced(of_one_number(JUMPS), START)
     expected = [user.value(x, T, U) for x in points[:, None]]
     assert_array_equal([interpreted(found, x)[0] for x in points], expected)
