@@ -1,6 +1,8 @@
 """One model of each kind, end to end. It needs no optional library, so it also runs on the oldest dependencies."""
 
+import gc
 import multiprocessing
+import weakref
 from concurrent.futures import ProcessPoolExecutor
 
 import numpy as np
@@ -64,6 +66,22 @@ def test_the_steady_state_the_stream_and_levinson_agree_on_an_ar1_signal():
     levinson = fe.Stationary(autocov + 0.5 * np.eye(50)[0], cross=autocov).filter(y)
     assert_allclose([stream.update(value).mean for value in y], levinson.mean, atol=1e-12)
     assert_allclose(model.steady_state().predicted_cov, solve_discrete_are(0.9, 1, 0.1, 0.5)[0, 0])
+
+
+@pytest.mark.filterwarnings("ignore:the cloud of particles collapsed")
+@pytest.mark.parametrize("kind", [kind for kind in MODELS if kind != "chaos"])
+def test_the_data_and_the_result_are_freed_at_once_when_dropped(kind):
+    model = MODELS[kind]()
+    y = model.simulate(10, 9, seed=0).observations.copy()
+    np.fill_diagonal(y, np.nan)  # each trajectory has its own gap
+    model.filter(y.copy())  # the compiler's garbage may hold its arguments
+    gc.disable()
+    try:
+        held = [weakref.ref(array) for array in (y, model.filter(y).mean)]
+        del y
+        assert [array() is None for array in held] == [True, True]
+    finally:
+        gc.enable()
 
 
 @pytest.fixture(scope="module")

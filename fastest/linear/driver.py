@@ -66,19 +66,21 @@ def _apart(
     count, steps = len(y), max(y.shape[1], 1)
     path, status = system.planning_path(count), Status()
 
-    def work(rows: slice) -> None:
-        part, x = select(system, rows), _prior_states(select(system, rows), rows.stop - rows.start)
-        try:
-            estimate(request, Job(part, y[rows], x, mean[rows], select(cov, rows), None, path, remarks=remarks))
-        except EstimationError as error:
-            if len(x) == 1:
-                status[rows.start] = str(error)
-                return
-            work(slice(rows.start, middle := rows.start + len(x) // 2))
-            work(slice(middle, rows.stop))
-        else:
-            for i in (rows.start + _unsound(x)).tolist():
-                status[i] = _overflow(select(system, slice(i, i + 1)), y[i : i + 1])
+    def work(block: slice) -> None:
+        pending = [block]  # a function that called itself would keep the arrays until the next garbage collection
+        while pending:
+            part = select(system, rows := pending.pop())
+            x = _prior_states(part, rows.stop - rows.start)
+            try:
+                estimate(request, Job(part, y[rows], x, mean[rows], select(cov, rows), None, path, remarks=remarks))
+            except EstimationError as error:
+                if len(x) == 1:
+                    status[rows.start] = str(error)
+                else:
+                    pending += slice(middle := rows.start + len(x) // 2, rows.stop), slice(rows.start, middle)
+            else:
+                for i in (rows.start + _unsound(x)).tolist():
+                    status[i] = _overflow(select(system, slice(i, i + 1)), y[i : i + 1])
 
     cost = steps * system.planning_cost * (count / path.width + mean.shape[1] / steps)
     seldom_plans = cov is None and isinstance(request, Filter | Likelihood)
