@@ -6,8 +6,8 @@ from typing import NamedTuple
 import numpy as np
 
 from fastest.fitting.surface import Surface
+from fastest.kernels.fitting.hessian import LEFT_TO_GAIN
 
-LEFT_TO_GAIN = 1e-5  # in log-likelihood: less than a hundredth of a standard error
 FLAT = 1e-3  # a smaller curvature, in the surface's units, cannot be told from none
 LONGEST = 1e4  # a valley's direction is known only so well: a longer step would meet its sides
 

@@ -5,7 +5,8 @@ from collections.abc import Mapping
 import numpy as np
 
 from fastest.core.arguments import Numbers
-from fastest.fitting.regressions import MOVES, PRIOR, SENSORS, inverse
+from fastest.core.spectrum import inverse
+from fastest.fitting.regressions import MOVES, PRIOR, SENSORS
 from fastest.statespace.slots import COVARIANCES, MARKS, NAMES, Prior, Tables
 
 LEARNABLE = tuple(name for name in NAMES if name != "S")

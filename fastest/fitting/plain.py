@@ -9,12 +9,13 @@ from fastest.core.arguments import Numbers
 from fastest.core.errors import failures_are_counted, is_muted, setting
 from fastest.core.immutable import Immutable, arguments_of
 from fastest.core.varying import Varying
-from fastest.fitting.curvature import LEFT_TO_GAIN, Verdict
+from fastest.fitting.curvature import Verdict
 from fastest.fitting.region import Region
 from fastest.fitting.result import Fit, Fitted
 from fastest.fitting.search import search
 from fastest.fitting.sketch import Build
 from fastest.fitting.surface import Surface
+from fastest.kernels.fitting.hessian import LEFT_TO_GAIN
 
 
 def fit_plainly(build: Build, loglik: Callable[[Fitted], float], region: Region, x: np.ndarray) -> Fit:

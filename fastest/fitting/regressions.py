@@ -11,9 +11,8 @@ from typing import NamedTuple
 
 import numpy as np
 
+from fastest.core.spectrum import inverse
 from fastest.statespace.slots import Tables
-
-SINGULAR = 1e-13  # an eigenvalue of a matrix of correlations
 
 
 class Relation(NamedTuple):
@@ -24,15 +23,6 @@ class Relation(NamedTuple):
 MOVES = Relation(("F", "B", "state_offset"), "Q")
 SENSORS = Relation(("H", "D", "obs_offset"), "R")
 PRIOR = Relation(("x0",), "P0")
-
-
-def inverse(A: np.ndarray) -> np.ndarray:
-    """A generalised inverse of covariances, in any units."""
-    deviations = np.sqrt(abs(A.diagonal(0, -2, -1)))[..., None]
-    scale = 1 / np.where(deviations > 0, deviations, np.inf)
-    values, vectors = np.linalg.eigh(A * scale * scale.mT)
-    vectors *= scale
-    return vectors / np.where(values > SINGULAR, values, np.inf)[..., None, :] @ vectors.mT
 
 
 def _change(G: np.ndarray, Q: np.ndarray, X: np.ndarray, free: np.ndarray, axes: tuple[int, ...]) -> np.ndarray:

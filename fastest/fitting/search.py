@@ -4,8 +4,9 @@ import math
 
 import numpy as np
 
-from fastest.fitting.curvature import LEFT_TO_GAIN, Verdict, examine
+from fastest.fitting.curvature import Verdict, examine
 from fastest.fitting.surface import Surface
+from fastest.kernels.fitting.hessian import LEFT_TO_GAIN
 
 ROUNDS = 20
 ITERATIONS = 40  # in a round, and 5 more for each parameter; by then its units may no longer fit

@@ -5,7 +5,8 @@ from collections.abc import Callable
 
 import numpy as np
 
-EPSILON = float(np.finfo(float).eps)
+from fastest.kernels.base.matrix import EPSILON
+
 MOST_NOISE = 1e-4  # beyond this a surface is rough, and has no minimum to speak of
 NO_MODEL = (ValueError, ArithmeticError)
 

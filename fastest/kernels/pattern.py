@@ -3,25 +3,16 @@
 A kernel then finds all the matrices of a step at one address, and skips the products that change nothing.
 """
 
-from collections.abc import Iterator
 from typing import ClassVar
 
 import numpy as np
 
 from fastest.kernels.base import lanes
 from fastest.kernels.base.aliases import Table
-from fastest.kernels.base.lanes import Entry, Lane
+from fastest.kernels.base.lanes import Entry, Lane, is_exactly
 from fastest.kernels.base.matrix import Matrix, small
-from fastest.kernels.base.path import mapped
+from fastest.kernels.base.path import arrays, mapped
 from fastest.kernels.base.static import Static
-
-
-def _leaves(tables: Table) -> Iterator[np.ndarray]:
-    if isinstance(tables, np.ndarray):
-        yield tables
-    elif isinstance(tables, tuple):
-        for member in tables:
-            yield from _leaves(member)
 
 
 def _spelled(known: Table) -> str:
@@ -60,7 +51,7 @@ class Pattern(Static):
 
     def packed(self, tables: Table) -> np.ndarray:
         """The table, (steps, numbers, 1), of what is not known of `tables`."""
-        free = [a[:, np.isnan(known)] for a, known in zip(_leaves(tables), _leaves(self.known), strict=True)]
+        free = [a[:, np.isnan(known)] for a, known in zip(arrays(tables), arrays(self.known), strict=True)]
         steps = np.arange(max(map(len, free)))
         columns = [a.take(steps, axis=0, mode="clip") for a in free]
         return np.ascontiguousarray(np.concatenate([*columns, np.zeros((len(steps), 1))], axis=1)[..., None])
@@ -76,10 +67,6 @@ def kept(entry: Entry) -> Lane:
     return Lane("kept", entry)
 
 
-def _is(entry: Entry, number: float) -> bool:
-    return not isinstance(entry, Lane) and entry == number
-
-
 def _shortened(op: lanes.Operation, args: list[Entry]) -> Entry:
     if op == "kept":
         return args[0]
@@ -87,13 +74,13 @@ def _shortened(op: lanes.Operation, args: list[Entry]) -> Entry:
         return -args[0]
     if op in ("fmul", "fmuladd"):
         a, b, *added = args
-        if any(_is(factor, number) for factor in (a, b) for number in (0, 1)):
+        if any(is_exactly(factor, number) for factor in (a, b) for number in (0, 1)):
             return _shortened("fadd", [a * b, *added]) if added else a * b
-        if added and _is(added[0], 0):
+        if added and is_exactly(added[0], 0):
             return Lane("fmul", a, b)
-    if op in ("fadd", "fsub") and _is(args[1], 0):
+    if op in ("fadd", "fsub") and is_exactly(args[1], 0):
         return args[0]
-    return args[1] if op == "fadd" and _is(args[0], 0) else Lane(op, *args)
+    return args[1] if op == "fadd" and is_exactly(args[0], 0) else Lane(op, *args)
 
 
 def simplified(results: Matrix) -> Matrix:
@@ -113,6 +100,6 @@ def simplified(results: Matrix) -> Matrix:
             out[0][0] = Lane(lambda _, value: value, replaced(first), wide=True)
         return small(out)
 
-    for node in lanes.needed(entry for matrix in _leaves(results) for entry in matrix.flat):
+    for node in lanes.needed(entry for matrix in arrays(results) for entry in matrix.flat):
         new[node.number] = node if node.op == "input" else _shortened(node.op, list(map(replaced, node.args)))
     return mapped(rebuilt, results)

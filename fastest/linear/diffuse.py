@@ -12,6 +12,7 @@ import numpy as np
 from fastest.core import memory
 from fastest.core.parameters import block, diagonal_blocks, fitted
 from fastest.core.requests import Filter, FixedPoint, Forecast, Likelihood, Predict, Request, Smooth
+from fastest.core.spectrum import root
 from fastest.kernels.base.matrix import IDENTITY, ZERO
 from fastest.kernels.base.path import mapped, step_count
 from fastest.kernels.linear.definite import is_vague
@@ -21,7 +22,6 @@ from fastest.kernels.sequential.backward import Carried
 from fastest.kernels.sequential.room import CANCELLED, CONTRADICTED, NEVER, OVERFLOWED, Knowledge
 from fastest.linear import structured
 from fastest.linear.covariances import require_finite
-from fastest.linear.draw import root
 from fastest.linear.job import Job
 from fastest.linear.planner import overflowed
 from fastest.linear.sweeper import NONE, NOTHING_CARRIED, Sweeper, Swept

@@ -7,7 +7,6 @@ import numpy as np
 from fastest.core.simulation import Draws
 from fastest.kernels.base import threads
 from fastest.kernels.base.lanes import WIDTH
-from fastest.kernels.base.matrix import EPSILON
 from fastest.kernels.base.path import FEW, Path, Unrolled, mapped, select
 from fastest.kernels.linear.apply import Dynamics
 from fastest.kernels.linear.simulate import Roots, simulate
@@ -16,20 +15,6 @@ from fastest.linear import system
 from fastest.linear.covariances import require_finite
 
 STEPS = 64  # whose normals are drawn at a time; even, so that the stream does not depend on it
-
-
-def root(cov: np.ndarray, like: np.ndarray | None = None) -> np.ndarray:
-    """A factor A with A Aᵀ = cov, for a stack of covariances that may be singular or badly scaled.
-
-    It is the symmetric root of the correlations, which is unique and continuous: nearby models get nearby draws.
-    If `cov` is a difference, `like` is the covariance whose diagonal sets its rounding errors.
-    """
-    size = np.sqrt(np.maximum(np.diagonal(cov if like is None else like, axis1=-2, axis2=-1), 0.0))[..., None]
-    scale = np.where(size > 0, size, 1.0)
-    scaled = cov / scale / scale.mT
-    values, vectors = np.linalg.eigh(scaled) if cov.shape[-1] > 1 else (scaled[..., 0], np.ones((1, 1)))
-    values = np.where(values > 8 * cov.shape[-1] * EPSILON, values, 0.0)
-    return size * (vectors * np.sqrt(values)[..., None, :]) @ vectors.mT
 
 
 class Source(NamedTuple):

@@ -1,13 +1,12 @@
 """A block of trajectories on its way through the kernels."""
 
 import dataclasses
-from collections.abc import Iterator
 
 import numpy as np
 
 from fastest.core import memory
 from fastest.kernels.base.aliases import Rule, Table
-from fastest.kernels.base.path import Path, mapped, window
+from fastest.kernels.base.path import Path, arrays, mapped, window
 from fastest.kernels.linear.form import Density, Gains, Hindsight, Plan
 from fastest.kernels.linear.riccati import Uncertainty
 from fastest.kernels.nonlinear import sweep
@@ -16,15 +15,6 @@ from fastest.kernels.nonlinear.sweep import Record, Trail, Transcript
 from fastest.linear import system as linear
 from fastest.linear.planner import Planned, Planner, Wants
 from fastest.nonlinear.system import NonlinearSystem
-
-
-def arrays(tables: Table) -> Iterator[np.ndarray]:
-    """All those in nested tuples."""
-    if isinstance(tables, np.ndarray):
-        yield tables
-    elif isinstance(tables, tuple):
-        for member in tables:
-            yield from arrays(member)
 
 
 @dataclasses.dataclass(slots=True)

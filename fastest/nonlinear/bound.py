@@ -7,8 +7,6 @@ With the Jacobians F and H at the true states, F̄ = E[F] and Δ = F - F̄, the 
 So Q is inverted only in the directions in which F varies.
 """
 
-from typing import NamedTuple
-
 import numpy as np
 
 from fastest.core import memory
@@ -16,30 +14,14 @@ from fastest.core.errors import EstimationError, refusing_overflow
 from fastest.core.parameters import fitted
 from fastest.core.requests import Horizon
 from fastest.core.simulation import Draws
+from fastest.core.spectrum import Spectrum, root
 from fastest.kernels.base import threads
-from fastest.kernels.base.matrix import EPSILON
 from fastest.kernels.nonlinear.slopes import slopes
-from fastest.linear.draw import root
 from fastest.nonlinear.draw import drawn
 from fastest.nonlinear.lowering import FunctionEngine
 from fastest.nonlinear.system import NonlinearSystem
 
 BLOCK_BYTES = 16 << 20  # of Jacobians
-
-
-class Whitener(NamedTuple):
-    """For covariances C by step: `inverse`ᵀ `inverse` is C⁻¹ over its range, and the rows of `null` span the rest."""
-
-    inverse: np.ndarray
-    null: np.ndarray
-
-    @classmethod
-    def of(cls, C: np.ndarray) -> "Whitener":
-        scale = np.sqrt(np.diagonal(C, axis1=-2, axis2=-1))[..., None].copy()
-        scale[scale == 0] = 1.0
-        values, vectors = np.linalg.eigh(C / scale / scale.mT)
-        directions, noisy = (vectors / scale).mT, values[..., None] > 8 * C.shape[-1] * EPSILON
-        return cls(noisy * directions / np.sqrt(np.where(noisy, values[..., None], 1.0)), ~noisy * directions)
 
 
 def _jacobians(system: NonlinearSystem, asked: Draws) -> tuple[np.ndarray, np.ndarray]:
@@ -79,21 +61,21 @@ def bound(engine: FunctionEngine, asked: Draws, u: np.ndarray | None) -> np.ndar
     if not steps:
         return table
     Q = np.broadcast_to(fitted(system.setting.Q, steps - 1), (steps - 1, n, n))
-    moves, sensors = Whitener.of(Q), Whitener.of(fitted(system.setting.R, steps))
-    if sensors.null.any():
+    moves, sensors = Spectrum.of(Q), Spectrum.of(fitted(system.setting.R, steps))
+    if not sensors.values.all():
         raise ValueError("crlb needs a positive definite R: an exact sensor has no finite information")
-    drift, moved, sensed = np.zeros(Q.shape), np.zeros(Q.shape), np.zeros(table.shape)
+    null, drift, moved, sensed = moves.null, np.zeros(Q.shape), np.zeros(Q.shape), np.zeros(table.shape)
     for rows in threads.blocks(asked.count, max(BLOCK_BYTES // each, 8)):
         F, H = _jacobians(system, asked._replace(lead=(rows.stop - rows.start,), first=rows.start))
         if not rows.start:
             reference = F[0].copy()  # so a constant slope leaves exact zeros
         change = F - reference
-        if moves.null.any() and (abs(moves.null @ change) > 1e-9 * (abs(moves.null) @ (abs(F) + abs(reference)))).any():
+        if null.any() and (abs(null @ change) > 1e-9 * (abs(null) @ (abs(F) + abs(reference)))).any():
             raise ValueError("crlb needs a Q with some noise in every direction in which f is not linear")
         drift += change.sum(axis=0) / asked.count
-        moved += _squares(moves.inverse @ change) / asked.count
-        sensed += _squares(sensors.inverse @ H) / asked.count
-    mean_F, moved = reference + drift, moved - _squares((moves.inverse @ drift)[None])
+        moved += _squares(moves.whitener @ change) / asked.count
+        sensed += _squares(sensors.whitener @ H) / asked.count
+    mean_F, moved = reference + drift, moved - _squares((moves.whitener @ drift)[None])
     B = system.start.P[0]
     for k in range(steps):
         table[k] = _informed(B, sensed[k])

@@ -11,10 +11,10 @@ from fastest.core.sizes import Sizes
 from fastest.core.stream import Memory, Stream
 from fastest.kernels.base.aliases import Rule, Table
 from fastest.kernels.base.matrix import ZERO
-from fastest.kernels.base.path import select
+from fastest.kernels.base.path import arrays, select
 from fastest.kernels.linear import riccati
 from fastest.kernels.nonlinear.belief import DOUBTFUL, IMPOSSIBLE, Belief
-from fastest.nonlinear.block import Block, arrays
+from fastest.nonlinear.block import Block
 from fastest.nonlinear.estimators import estimate
 from fastest.nonlinear.fates import status_of
 from fastest.nonlinear.stream import NonlinearStream

@@ -4,11 +4,11 @@ import numpy as np
 
 from fastest.core import memory
 from fastest.core.simulation import Draws
+from fastest.core.spectrum import root
 from fastest.kernels.base import threads
 from fastest.kernels.base.path import FEW, Path, unpack
 from fastest.kernels.linear.weighted import add_weighted
 from fastest.kernels.random import Streams
-from fastest.linear.draw import root
 
 GROUP = 64  # trajectories that are summed side by side
 

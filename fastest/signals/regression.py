@@ -9,6 +9,7 @@ from fastest.core.arguments import Numbers, Values, finite
 from fastest.core.errors import refusing_overflow
 from fastest.core.parameters import Parameters
 from fastest.core.pickles import stored
+from fastest.core.spectrum import Spectrum
 from fastest.kernels.linear.factor import ZERO_PIVOT
 from fastest.kernels.linear.riccati import NEGATIVE
 
@@ -23,10 +24,8 @@ class Regression(NamedTuple):
 
 def projection(cross: np.ndarray, V: np.ndarray, sizes: np.ndarray) -> np.ndarray:
     """cross V⁺ for stacks of real matrices, with the rank of V judged on the scale of the deviations `sizes`."""
-    scale = np.where(sizes > 0, sizes, 1.0)[..., None, :]
-    values, vectors = np.linalg.eigh(V / scale / scale.mT)
-    weights = np.divide(1, values, out=np.zeros(values.shape), where=values > ZERO_PIVOT)[..., None, :]
-    return (cross / scale) @ vectors * weights @ vectors.mT / scale
+    whitener = Spectrum.of(V, sizes * sizes, ZERO_PIVOT).whitener
+    return cross @ whitener.mT @ whitener
 
 
 @refusing_overflow

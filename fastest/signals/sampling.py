@@ -7,6 +7,7 @@ import numpy as np
 from fastest.core.errors import refusing_overflow
 from fastest.core.parameters import block, diagonal_blocks, fitted, product, total
 from fastest.core.simulation import Draws
+from fastest.core.spectrum import root
 from fastest.kernels.base import threads
 from fastest.kernels.base.lanes import WIDTH
 from fastest.kernels.base.path import FEW, Path, mapped, select, step_count, window
@@ -50,7 +51,7 @@ def _part(part: Part, clock: Clock, is_complex: bool) -> Driven:
     # A Markov state is drawn directly: the innovations of a smooth signal can be smaller than its rounding.
     (F, H, V), (inner, outer) = state, part.lifts(clock, is_complex)
     Q = total(V, -product(F, generators.after_step_0(generators.previous(V)), F.mT))
-    G = draw.root(Q, like=fitted(V, step_count(Q))) * np.sqrt(part.weight)
+    G = root(Q, like=fitted(V, step_count(Q))) * np.sqrt(part.weight)
     return Driven(inner(F), inner(G), outer(product(H, F)), outer(product(H, G)))
 
 
@@ -85,7 +86,7 @@ def source(channel: Channel, clock: Clock) -> draw.Source:
     F, G = diagonal_blocks([p.F for _, p in found]), diagonal_blocks([p.G for _, p in found])
     C, D = block([[product(into, p.C) for into, p in found]]), block([[product(into, p.D) for into, p in found]])
     if white:
-        G, D = block([[G, np.zeros((G.shape[-2], m))]]), block([[D, product(into_v, draw.root(noise))]])
+        G, D = block([[G, np.zeros((G.shape[-2], m))]]), block([[D, product(into_v, root(noise))]])
     origin = np.zeros((1, F.shape[-1], 1))
     dynamics = Dynamics(F, C[..., n:, :], C[..., :n, :], origin, np.zeros((1, m, 1)))
     roots = Roots(G, D[..., n:, :], D[..., :n, :])

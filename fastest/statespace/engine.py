@@ -11,6 +11,7 @@ from fastest.core.immutable import copied
 from fastest.core.parameters import WRAP_IT, Parameters, block, core_shape, fitted, judge, says_complex
 from fastest.core.requests import Horizon, Likelihood, Request
 from fastest.core.sizes import Sizes
+from fastest.core.spectrum import root
 from fastest.core.varying import Varying
 from fastest.kernels.base.aliases import Table
 from fastest.kernels.base.matrix import ZERO
@@ -18,7 +19,6 @@ from fastest.kernels.base.path import select, step_count, window
 from fastest.kernels.linear import definite
 from fastest.kernels.linear.form import Form
 from fastest.kernels.linear.simulate import Roots
-from fastest.linear.draw import root
 from fastest.linear.engine import LinearEngine
 from fastest.linear.system import System
 from fastest.statespace import fleet

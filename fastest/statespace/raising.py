@@ -9,13 +9,13 @@ from fastest.core.arguments import Arguments
 from fastest.core.errors import EstimationError
 from fastest.core.parameters import fitted, wrapped
 from fastest.core.sizes import Sizes
+from fastest.core.spectrum import root
 from fastest.kernels.base.matrix import ZERO
 from fastest.kernels.base.path import step_count, window
 from fastest.kernels.linear.apply import affine
 from fastest.kernels.linear.form import Form
 from fastest.kernels.linear.project import project
 from fastest.kernels.linear.riccati import Uncertainty
-from fastest.linear.draw import root
 from fastest.linear.planner import Planner, Wants
 from fastest.linear.system import System
 

@@ -9,7 +9,7 @@ from typing import Any, NamedTuple, TypeAlias
 import numpy as np
 
 from fastest.core.arguments import numbers
-from fastest.core.errors import EstimationError, failures_are_counted
+from fastest.core.errors import EstimationError, failures_are_counted, setting
 from fastest.core.model import Call, recognise
 from fastest.core.simulation import Simulation
 from fastest.kernels import moments
@@ -25,15 +25,6 @@ BLOCK_BYTES = 1 << 22  # of signal and observations: near the cache, yet long be
 Simulator: TypeAlias = Any  # a model of ours, or any object with its `simulate`
 Estimator: TypeAlias = Callable[..., object]
 Truth: TypeAlias = np.ndarray | Callable[[np.ndarray], object] | None
-
-
-@contextlib.contextmanager
-def _counting_failures() -> Iterator[None]:
-    token = failures_are_counted.set(True)
-    try:
-        yield
-    finally:
-        failures_are_counted.reset(token)
 
 
 @contextlib.contextmanager
@@ -80,7 +71,7 @@ class Trial:
     def __reduce__(self) -> tuple[object, ...]:
         return Trial, tuple(getattr(self, field.name) for field in dataclasses.fields(self) if field.init)
 
-    @_counting_failures()
+    @setting(failures_are_counted, True)
     def begin(self, count: int) -> Opening:
         """Run the first block, which compiles, plans, and shows what the model and the estimators return."""
         draws = self._draw(0, count, self.steps)
@@ -118,7 +109,7 @@ class Trial:
             self.begin(FIRST_BLOCK)
         return self._fusions[0]
 
-    @_counting_failures()
+    @setting(failures_are_counted, True)
     def sums(self, outline: Outline, first: int, count: int) -> Sums:
         """Of a subtree of trajectories, or of a last block that is cut short."""
         tally, end, surveyor = Tally(), first + count, Surveyor(self.asked)

@@ -147,11 +147,7 @@ def anywhere(_: Context, mask: Kind) -> Intrinsic:
             return cgutils.false_bit
         if mask == ARRAY:
             return calls.call(context, builder, dense.any_set, [ARRAY], args)
-        tests = [builder.fcmp_unordered("!=", v, v.type(None)) for v in mask.unpack(builder, args[0])]
-        found = functools.reduce(builder.or_, tests)
-        if not mask.wide:
-            return found
-        bits = builder.bitcast(found, ir.IntType(lanes.WIDTH))
-        return builder.icmp_unsigned("!=", bits, bits.type(0))
+        tests = [lanes.is_set(builder, entry) for entry in mask.unpack(builder, args[0])]
+        return lanes.any_lane(builder, functools.reduce(builder.or_, tests))
 
     return types.boolean(mask), build

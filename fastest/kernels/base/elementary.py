@@ -12,11 +12,11 @@ from llvmlite import ir
 from numba.core import cgutils
 
 from fastest.kernels.base.aliases import Builder, Operand
-from fastest.kernels.base.lanes import DOUBLE, INDEX, WIDTH, Entry, Lane, select
+from fastest.kernels.base.lanes import DOUBLE, INDEX, WIDTH, Entry, Lane, any_lane, select
 
 ONE = 1023 << 52
 _MANTISSA = (1 << 52) - 1
-_ROUNDER = 1.5 * 2.0**52  # adding it leaves the nearest integer in the low bits
+ROUNDER = 1.5 * 2.0**52  # adding it leaves the nearest integer in the low bits
 # Constants in parts, whose leading ones are so short that their multiples are exact.
 _HALF_PI = (1.57079632673412561417e00, 6.07710050630396597660e-11, 2.02226624879595063154e-21)
 _LOG_TWO = (6.93147180369123816490e-01, 1.90821492927058770002e-10)
@@ -32,12 +32,6 @@ def _polynomial(x: Lane, coefficients: list[float]) -> Lane:
     square = x * x
     even, odd = (functools.reduce(lambda total, c: total * square + c, coefficients[i::2][::-1]) for i in (0, 1))
     return even + x * odd
-
-
-def any_lane(builder: Builder, flags: Operand) -> Operand:
-    """Whether a comparison holds in any lane."""
-    packed = builder.bitcast(flags, ir.IntType(WIDTH)) if isinstance(flags.type, ir.VectorType) else flags
-    return builder.icmp_unsigned("!=", packed, packed.type(0))
 
 
 def _guarded(name: str, usual: Entry, fast: Entry, *args: Lane) -> Lane:
@@ -77,8 +71,8 @@ def _is_normal(x: Lane) -> Lane:
 
 def _reduced(x: Lane, period: tuple[float, ...]) -> tuple[Lane, Lane]:
     """x = k period + r. Returns r, and a lane whose low bits hold k."""
-    shifted = x * (1 / sum(period)) + _ROUNDER
-    k = shifted - _ROUNDER
+    shifted = x * (1 / sum(period)) + ROUNDER
+    k = shifted - ROUNDER
     return functools.reduce(lambda r, part: r - k * part, period, x), shifted
 
 

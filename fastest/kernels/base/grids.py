@@ -12,9 +12,9 @@ from numba.core import cgutils
 from numba.extending import intrinsic
 
 from fastest.kernels.base.aliases import Builder, Context, Intrinsic, Kind, Operand
-from fastest.kernels.base.lanes import DOUBLE, VECTOR, WIDTH, shuffle, widen
+from fastest.kernels.base.lanes import DOUBLE, VECTOR, WIDTH, named, shuffle, widen
 from fastest.kernels.base.loops import rolled
-from fastest.kernels.base.vectors import INT, address, named, number_at, writes
+from fastest.kernels.base.vectors import INT, address, number_at, writes
 
 _PANEL = 4  # chunks that are summed at a time: with AVX2 they take half the registers
 

@@ -57,7 +57,7 @@ def _operator(function: Callable[[Entry, Entry], Entry]) -> Entry:
     return method
 
 
-def _equals(a: Entry, constant: float) -> bool:
+def is_exactly(a: Entry, constant: float) -> bool:
     return not isinstance(a, Lane) and a == constant
 
 
@@ -66,25 +66,25 @@ def _is_product(a: Entry) -> bool:
 
 
 def _add(a: Entry, b: Entry) -> Entry:
-    if _equals(a, 0) or _equals(b, 0):
-        return b if _equals(a, 0) else a
+    if is_exactly(a, 0) or is_exactly(b, 0):
+        return b if is_exactly(a, 0) else a
     if _is_product(b):
         return Lane("fmuladd", *b.args, a)
     return Lane("fmuladd", *a.args, b) if _is_product(a) else Lane("fadd", a, b)
 
 
 def _subtract(a: Entry, b: Entry) -> Entry:
-    if _equals(a, 0) or _equals(b, 0):
-        return a if _equals(b, 0) else -b
+    if is_exactly(a, 0) or is_exactly(b, 0):
+        return a if is_exactly(b, 0) else -b
     if _is_product(b):
         return Lane("fmuladd", -b.args[0], b.args[1], a)
     return Lane("fmuladd", *a.args, -b) if _is_product(a) else Lane("fsub", a, b)
 
 
 def _multiply(a: Entry, b: Entry) -> Entry:
-    if _equals(a, 0) or _equals(b, 0):
+    if is_exactly(a, 0) or is_exactly(b, 0):
         return 0.0
-    return b if _equals(a, 1) else a if _equals(b, 1) else Lane("fmul", a, b)
+    return b if is_exactly(a, 1) else a if is_exactly(b, 1) else Lane("fmul", a, b)
 
 
 class Lane(Node):
@@ -142,12 +142,31 @@ def shuffle(builder: Builder, a: Operand, b: Operand, picks: Iterable[int]) -> O
     return builder.shuffle_vector(a, b, ir.Constant(ir.VectorType(INDEX, len(mask)), mask))
 
 
-def widen(builder: Builder, value: Operand) -> Operand:
+def widen(builder: Builder, value: Operand, width: int = WIDTH) -> Operand:
     """`value` in every lane."""
-    if value.type == VECTOR:
+    if value.type != DOUBLE:
         return value
-    first = builder.insert_element(VECTOR(ir.Undefined), value, INDEX(0))
-    return shuffle(builder, first, first, [0] * WIDTH)
+    first = builder.insert_element(ir.VectorType(DOUBLE, width)(ir.Undefined), value, INDEX(0))
+    return shuffle(builder, first, first, [0] * width)
+
+
+def named(builder: Builder, name: str, *args: Operand) -> Operand:
+    """LLVM's function of this name, on floats or on vectors."""
+    kind = args[0].type
+    name = f"llvm.{name}.{'' if kind == DOUBLE else f'v{kind.count}'}f64"
+    function = cgutils.get_or_insert_function(builder.module, ir.FunctionType(kind, [kind] * len(args)), name)
+    return builder.call(function, args)
+
+
+def is_set(builder: Builder, mask: Operand) -> Operand:
+    """A mask or a number as LLVM's flags, which are set where it is not zero."""
+    return builder.fcmp_unordered("!=", mask, mask.type(None)) if mask.type in (DOUBLE, VECTOR) else mask
+
+
+def any_lane(builder: Builder, mask: Operand) -> Operand:
+    flags = is_set(builder, mask)
+    packed = builder.bitcast(flags, ir.IntType(WIDTH)) if isinstance(flags.type, ir.VectorType) else flags
+    return builder.icmp_unsigned("!=", packed, packed.type(0))
 
 
 def _constant(value: float, kind: ir.Type) -> Operand:
@@ -163,13 +182,11 @@ def _instruction(builder: Builder, op: Operation, args: list[Operand]) -> Operan
     if op in ("<", "<=", "=="):
         return builder.uitofp(builder.fcmp_ordered(op, *args), kind)
     if op == "select":
-        return builder.select(builder.fcmp_unordered("!=", args[0], _constant(0, kind)), *args[1:])
+        return builder.select(is_set(builder, args[0]), *args[1:])
     if op.startswith("bits."):  # the 64 bits of each operand as an integer
         word = ir.VectorType(ir.IntType(64), WIDTH) if kind == VECTOR else ir.IntType(64)
         return builder.bitcast(getattr(builder, op[5:])(*[builder.bitcast(a, word) for a in args]), kind)
-    name = f"llvm.{op}.{f'v{WIDTH}' if kind == VECTOR else ''}f64"
-    function = cgutils.get_or_insert_function(builder.module, ir.FunctionType(kind, [kind] * len(args)), name)
-    return builder.call(function, args)
+    return named(builder, op, *args)
 
 
 def _align_stack(function: ir.Function) -> None:

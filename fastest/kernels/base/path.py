@@ -1,7 +1,7 @@
 """The size paths, and how a kernel that takes tables is run on one."""
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -102,6 +102,15 @@ def unpack(table: np.ndarray, count: int) -> np.ndarray:
     if table.ndim < 5:
         return table
     return table.transpose(0, 4, 1, 2, 3).reshape(len(table) * WIDTH, *table.shape[1:4])[:count]
+
+
+def arrays(tables: Table) -> Iterator[np.ndarray]:
+    """All those in nested tuples."""
+    if isinstance(tables, np.ndarray):
+        yield tables
+    elif isinstance(tables, tuple):
+        for member in tables:
+            yield from arrays(member)
 
 
 def mapped(function: Callable[[np.ndarray], np.ndarray], tables: Table) -> Table:

@@ -4,6 +4,7 @@ On matrices that are already in the cache, BLAS spends a quarter of its time cop
 The tiles read them in place, add a third matrix on the way out, and can skip the upper triangle.
 """
 
+import functools
 from collections.abc import Sequence
 
 import numpy as np
@@ -14,7 +15,7 @@ from numba.extending import intrinsic
 
 from fastest.kernels.base.aliases import Builder, Context, Intrinsic, Kind, Operand, Signature
 from fastest.kernels.base.blas import gemm
-from fastest.kernels.base.lanes import DOUBLE, INDEX, shuffle
+from fastest.kernels.base.lanes import DOUBLE, named, widen
 from fastest.kernels.base.loops import rolled
 from fastest.kernels.base.routines import vectorised
 
@@ -48,13 +49,7 @@ def _write_tile(
     (X, A, B, out), vector = arrays, ir.VectorType(DOUBLE, width)
     (rows, columns), inner = cgutils.unpack_tuple(builder, out.shape), builder.extract_value(B.shape, 0)
     down, across = builder.select(flip, _INT(1), inner), builder.select(flip, rows, _INT(1))
-    fma = cgutils.get_or_insert_function(
-        builder.module, ir.FunctionType(vector, [vector] * 3), f"llvm.fmuladd.v{width}f64"
-    )
-
-    def spread(number: Operand) -> Operand:
-        first = builder.insert_element(vector(ir.Undefined), number, INDEX(0))
-        return shuffle(builder, first, first, [0] * width)
+    spread = functools.partial(widen, builder, width=width)
 
     def run(array: Operand, row: Operand) -> Operand:
         return builder.bitcast(
@@ -68,12 +63,12 @@ def _write_tile(
         b, column = builder.load(run(B, k), align=8), builder.gep(A.data, [builder.mul(k, across)])
         for row, total in zip(tile, sums, strict=True):
             a = builder.load(builder.gep(column, [builder.mul(row, down)]))
-            builder.store(builder.call(fma, [spread(a), b, builder.load(total)]), total)
+            builder.store(named(builder, "fmuladd", spread(a), b, builder.load(total)), total)
     for row, total in zip(tile, sums, strict=True):
         builder.store(builder.fmul(spread(alpha), builder.load(total)), total)
         with builder.if_then(builder.fcmp_ordered("!=", beta, DOUBLE(0))):
             terms = [spread(beta), builder.load(run(X, row), align=8), builder.load(total)]
-            builder.store(builder.call(fma, terms), total)
+            builder.store(named(builder, "fmuladd", *terms), total)
         builder.store(builder.load(total), run(out, row), align=8)
 
 

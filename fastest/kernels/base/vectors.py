@@ -16,7 +16,7 @@ from numba.core import cgutils
 from numba.extending import intrinsic, lower_builtin, models, register_model, type_callable
 
 from fastest.kernels.base.aliases import Builder, Context, Intrinsic, Kind, Operand, Signature
-from fastest.kernels.base.lanes import DOUBLE, INDEX, VECTOR, WIDTH, shuffle, widen
+from fastest.kernels.base.lanes import DOUBLE, INDEX, VECTOR, WIDTH, any_lane, is_set, named, shuffle, widen
 from fastest.kernels.base.static import Static
 from fastest.kernels.base.table import TableType
 
@@ -59,15 +59,6 @@ def writes(result: Kind, *kinds: Kind) -> Callable[[Callable[..., Operand]], Int
     return answer
 
 
-def named(builder: Builder, name: str, *args: Operand) -> Operand:
-    """LLVM's function of this name, on floats or on vectors."""
-    kind = args[0].type
-    name = f"llvm.{name}.{'' if kind == DOUBLE else f'v{kind.count}'}f64"
-    return builder.call(
-        cgutils.get_or_insert_function(builder.module, ir.FunctionType(kind, [kind] * len(args)), name), args
-    )
-
-
 def _alike(builder: Builder, args: Sequence[Operand]) -> list[Operand]:
     return [widen(builder, a) for a in args] if any(a.type == VECTOR for a in args) else list(args)
 
@@ -95,17 +86,13 @@ _overload(operator.neg, 1, ir.IRBuilder.fneg)
 _overload(abs, 1, lambda builder, a: named(builder, "fabs", a))
 
 
-def _is_set(builder: Builder, mask: Operand) -> Operand:
-    return mask if mask.type == ir.IntType(1) else builder.fcmp_unordered("!=", mask, mask.type(None))
-
-
 @intrinsic
 def choose(_: Context, mask: Kind, a: Kind, b: Kind) -> Intrinsic:
     """`a` where the mask, or the number, is not zero, and `b` elsewhere."""
 
     @writes(_widest(mask, a, b), mask, a, b)
     def write(builder: Builder, flags: Operand, *options: Operand) -> Operand:
-        return builder.select(_is_set(builder, flags), *_alike(builder, [*options, flags][: 2 + (mask == _VECTOR)])[:2])
+        return builder.select(is_set(builder, flags), *_alike(builder, [*options, flags][: 2 + (mask == _VECTOR)])[:2])
 
     return write
 
@@ -113,13 +100,7 @@ def choose(_: Context, mask: Kind, a: Kind, b: Kind) -> Intrinsic:
 @intrinsic
 def some(_: Context, mask: Kind) -> Intrinsic:
     """Whether a mask, or a number, is other than zero in any lane."""
-
-    @writes(types.boolean, mask)
-    def write(builder: Builder, flags: Operand) -> Operand:
-        bits = builder.bitcast(_is_set(builder, flags), ir.IntType(WIDTH if mask == _VECTOR else 1))
-        return builder.icmp_unsigned("!=", bits, bits.type(0))
-
-    return write
+    return writes(types.boolean, mask)(any_lane)
 
 
 @intrinsic

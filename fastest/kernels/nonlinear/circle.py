@@ -5,12 +5,12 @@ from typing import NamedTuple
 
 from fastest.kernels.base.algebra import algebra
 from fastest.kernels.base.aliases import Flag, Table
+from fastest.kernels.base.elementary import ROUNDER
 from fastest.kernels.base.jit import jit
 from fastest.kernels.base.matrix import ZERO, Matrix, maximum, where
 from fastest.kernels.base.table import groups
 from fastest.kernels.base.threads import halted
 
-_ROUNDER = 1.5 * 2.0**52  # a sum with it has no fraction
 _STRAIGHT = 1e-3  # radians; a function that stays so near its tangent is taken to have followed it
 
 
@@ -26,7 +26,7 @@ FLAT = Circles()
 
 def _turns(A: Matrix) -> Matrix:
     """The nearest multiple of 2π."""
-    return math.tau * ((A * (1 / math.tau) + _ROUNDER) - _ROUNDER)
+    return math.tau * ((A * (1 / math.tau) + ROUNDER) - ROUNDER)
 
 
 @algebra

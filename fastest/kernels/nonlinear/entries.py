@@ -100,7 +100,7 @@ def across(combine: Callable[[Matrix, Matrix], Matrix], A: Matrix) -> Matrix:
 
 
 @intrinsic
-def number(_: Context, matrix: Kind) -> Intrinsic:
+def as_float(_: Context, matrix: Kind) -> Intrinsic:
     """In a kernel, the first entry of a narrow matrix."""
 
     def build(context: Context, builder: Builder, signature: Signature, args: Sequence[Operand]) -> Operand:

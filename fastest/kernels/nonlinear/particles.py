@@ -43,7 +43,7 @@ from fastest.kernels.nonlinear.cloud import (
     renew,
     take_up,
 )
-from fastest.kernels.nonlinear.entries import across, arctan2, cos, number, sin, weight
+from fastest.kernels.nonlinear.entries import across, arctan2, as_float, cos, sin, weight
 from fastest.kernels.nonlinear.noise import averaged, flawed, log_density
 from fastest.kernels.nonlinear.program import Function
 from fastest.kernels.nonlinear.setting import Setting
@@ -110,7 +110,7 @@ def _move(setting: Tables[Setting], priors: Tables[Belief], i: int, k: int, clou
     for g in range(groups(points)):
         points[g, slot], flaw = _moved(now, root, points[g, before], logs[g, 0], normals[g, 0])
         if anywhere(flaw):
-            return BAD_Q + FATES * number(now.step)
+            return BAD_Q + FATES * as_float(now.step)
     return ALIVE
 
 
@@ -172,16 +172,16 @@ def _weigh(setting: Tables[Setting], i: int, k: int, y: Matrix, cloud: Cloud, ju
     for g in range(groups(points)):
         logs[g, 0], flaw, so_far = _weighed(now, noise, y, points[g, slot], logs[g, 0], so_far)
         if anywhere(flaw):
-            return BAD_R + FATES * number(now.step)
+            return BAD_R + FATES * as_float(now.step)
     top, jump[i, 0] = _highest(so_far)
-    if number(top) == -math.inf:
-        return LOST + FATES * number(now.step)
+    if as_float(top) == -math.inf:
+        return LOST + FATES * as_float(now.step)
     sums = _nothing(logs[0, 0])
     for g in range(groups(points)):
         logs[g, 0], weights[g, 0], sums = _scaled(logs[g, 0], top, sums)
-    mass = number(_added(sums[0]))
-    cloud.sums[LOGLIK] += number(top) + math.log(mass / cloud.sums[MASS])
-    cloud.sums[MASS], cloud.sums[SIZE] = mass, mass * mass / number(_added(sums[1]))
+    mass = as_float(_added(sums[0]))
+    cloud.sums[LOGLIK] += as_float(top) + math.log(mass / cloud.sums[MASS])
+    cloud.sums[MASS], cloud.sums[SIZE] = mass, mass * mass / as_float(_added(sums[1]))
     return ALIVE
 
 
@@ -261,7 +261,7 @@ def _show(read: Rule, setting: Tables[Setting], i: int, k: int, cloud: Cloud, ro
     for g in range(groups(points)):
         sums, flaw = _summed(sums, weights[g, 0], read(now, points[g, slot]))
         if anywhere(flaw):
-            return BAD_R + FATES * number(now.step)
+            return BAD_R + FATES * as_float(now.step)
     mean = _mean(sums, mass, sample)
     if anywhere(_is_broken(mean)):
         return DIVERGED

@@ -7,8 +7,7 @@ from numba.core import cgutils
 
 from fastest.kernels.base import lanes
 from fastest.kernels.base.aliases import Builder, Operand
-from fastest.kernels.base.elementary import any_lane
-from fastest.kernels.base.lanes import DOUBLE, Entry, Lane
+from fastest.kernels.base.lanes import DOUBLE, Entry, Lane, any_lane
 
 Remedy = Callable[..., list[Entry]]
 

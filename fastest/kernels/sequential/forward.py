@@ -1,8 +1,7 @@
 """The filter: one sensor at a time, then the move.
 
 `head` is None where there is no δ, which leaves its code out of the wide kernels, and `looks` is None unless the task
-is to predict. `owner` is the first trajectory of a
-wide group, or the number of a narrow one.
+is to predict. `owner` is the first trajectory of a wide group, or the number of a narrow one.
 """
 
 import math
