@@ -19,7 +19,7 @@ from fastest.kernels.fitting.hessian import FLAT
 from fastest.kernels.fitting.state import AT_BOUND, CONVERGED, UNDETERMINED, Descent, searches
 from fastest.kernels.gradient.sweep import HIDDEN, LOGLIK, SHRINKAGE
 from fastest.statespace.gradient import SHRUNK, Series
-from fastest.statespace.slots import Differentiator, cost, is_wide, swept
+from fastest.statespace.sweeps import Differentiator, Gait, gait_for, swept
 
 EVALUATIONS = 40  # in a typical search
 BLOCK = 512  # series; the last few of a block leave lanes empty
@@ -52,13 +52,13 @@ class Share(NamedTuple):
 class Objective:
     """Minus the log-likelihood of some series, for each search. Descent s has series s, modulo their number."""
 
-    def __init__(self, share: Share, chart: Chart, wide: bool) -> None:
-        self.share, self.sketch, self.chart, self.wide = share, share.sketch, chart, wide
+    def __init__(self, share: Share, chart: Chart, gait: Gait) -> None:
+        self.share, self.sketch, self.chart, self.gait = share, share.sketch, chart, gait
         self.count = share.starts.shape[1]
 
     @functools.cached_property
     def _sweeper(self) -> Differentiator:
-        return Differentiator(self.sketch.wiring, self.share.y.shape[1], self.wide)
+        return Differentiator(self.sketch.wiring, self.share.y.shape[1], self.gait)
 
     def budgets(self) -> np.ndarray:
         """The evaluations that each series may take. A constant one has a maximum that is soon found, or none."""
@@ -92,7 +92,7 @@ class Pooled(Objective):
         sketch, sums = self.sketch, []
         for point in self._own[:, : len(sketch.builder.sources)]:
             own = np.hstack([np.broadcast_to(point, (len(sketch.own), len(point))), sketch.own])
-            rows = swept(sketch.wiring, own, self.share.y, self.share.u, self.wide)
+            rows = swept(sketch.wiring, own, self.share.y, self.share.u, self.gait)
             sums.append(rows.sum(axis=0))
             sums[-1][SHRINKAGE] = rows[:, SHRINKAGE].min()
         return np.array(sums)
@@ -179,26 +179,28 @@ def _best(objective: Objective, size: int) -> Found:
 @np.errstate(all="ignore")
 def fit_together(share: Share, chart: Chart, size: int) -> Found:
     count, steps = share.y.shape[:2]
-    objective = (Objective if count == 1 else Pooled)(share, chart, is_wide(share.sketch.wiring, count, steps))
+    objective = (Objective if count == 1 else Pooled)(
+        share, chart, gait_for(share.sketch.wiring, count, steps, EVALUATIONS)
+    )
     return _best(objective, size)
 
 
 def fit_each(sketch: Sketch, chart: Chart, series: Series, shares: Callable[[slice], list[Share]], size: int) -> Found:
     """`shares` divides a block of the series."""
     count, steps, sensors, _ = series.data.table.shape
-    wide, p = is_wide(sketch.wiring, count, steps), len(chart.shape)
+    gait, p = gait_for(sketch.wiring, count, steps, EVALUATIONS), len(chart.shape)
     found = Found(np.empty((count, p)), np.empty((count, size)), np.empty(count), *np.empty((2, count), bool))
     floats = steps * (sensors + sketch.wiring.size.inputs) + (sketch.results + 2 * p) * (p + 1) + sketch.own.shape[1]
-    nanoseconds = EVALUATIONS * cost(sketch.wiring, steps) * (1 if wide else 4)
+    nanoseconds = EVALUATIONS * gait.nanoseconds
 
     @np.errstate(all="ignore")
     def run(block: slice) -> None:
         for share in shares(block):
-            for whole, part in zip(found, _best(Objective(share, chart, wide), size), strict=True):
+            for whole, part in zip(found, _best(Objective(share, chart, gait), size), strict=True):
                 whole[share.rows] = part
         add(block.stop - block.start)
 
     most = int(min(BLOCK, BLOCK_FLOATS / floats, max(5e8 / max(nanoseconds, 1), 8 * WIDTH)))
     with counting(count) as add:
-        threads.spread(run, count, count * nanoseconds, width=WIDTH if wide else 1, most=most)
+        threads.spread(run, count, count * nanoseconds, width=gait.width, most=most)
     return found

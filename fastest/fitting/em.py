@@ -16,15 +16,16 @@ from fastest.fitting.freedom import free_entries, requested
 from fastest.fitting.progress import counting
 from fastest.fitting.regressions import MOVES, PRIOR, SENSORS, improved
 from fastest.kernels.base import threads
-from fastest.kernels.base.lanes import WIDTH
 from fastest.kernels.base.path import select
 from fastest.kernels.gradient.sweep import EXACT, FREEDOM, HIDDEN, LOGLIK
 from fastest.statespace.engine import StateSpaceEngine
 from fastest.statespace.gradient import FADED, VECTORS, Series, by_name, has_faded, prior_of, series, tables_of
 from fastest.statespace.model import StateSpace
-from fastest.statespace.slots import MARKS, Prior, Slots, Tables, cost, is_wide, swept, used_slots
+from fastest.statespace.slots import MARKS, Prior, Slots, Tables, used_slots
+from fastest.statespace.sweeps import gait_for, swept
 
 BLOCK = 256  # series
+TYPICAL = 100  # iterations
 ROUNDING = 1e-9  # of a log-likelihood, for each observed entry
 
 
@@ -52,7 +53,7 @@ def _lifted(table: np.ndarray) -> np.ndarray:
 class Climb:
     """The two halves of an iteration. Tables have an axis of trajectories, of length 1 if they are shared."""
 
-    def __init__(self, tables: Tables, free: Tables, prior: Prior, data: Series, each: bool) -> None:
+    def __init__(self, tables: Tables, free: Tables, prior: Prior, data: Series, each: bool, sweeps: int) -> None:
         self.free, self.axes, (count, steps) = free, (1,) if each else (0, 1), data.data.table.shape[:2]
         self.fixed = {name: table for name, table in tables.items() if name not in free}
         self._slots = slots = Slots(tables, steps)
@@ -65,13 +66,13 @@ class Climb:
             used[slots.of[name]] = slots.over_steps(name, tables[name]).any(axis=0) | free.get(name, False)
         self._bins = max(2, len(slots.of["Q"]), len(slots.of["R"]))
         self.wiring = slots.wire(shared, own_slots, used, np.arange(1, slots.count), prior, self._bins)
-        self.wide = is_wide(self.wiring, count, steps)
+        self.gait = gait_for(self.wiring, count, steps, sweeps)
 
     def expect(self, tables: Tables, y: np.ndarray, u: np.ndarray | None) -> np.ndarray:
         count = max(len(tables[name]) for name in self._own)
         parts = [self._slots.over_steps(name, tables[name]).reshape(len(tables[name]), -1) for name in self._own]
         own = np.hstack([part if len(part) == count else part.repeat(count, axis=0) for part in parts])
-        return swept(self.wiring, own, y, u, self.wide)
+        return swept(self.wiring, own, y, u, self.gait)
 
     def maximise(self, tables: Tables, results: np.ndarray, steps: int) -> Tables:
         size, gradient = self.wiring.size, by_name(self._slots, results)
@@ -198,7 +199,7 @@ def em(
     engine, arguments = engine_of(model), arguments_of(model)
     assert isinstance(engine, StateSpaceEngine)
     data, prior = series(engine, y, u, "em"), prior_of(arguments, engine.sizes.n)
-    count, steps = data.data.table.shape[:2]
+    count = len(data.data.table)
     if not count or (each and len(data.data.lead) != 1):
         needs = "one leading axis, of at least one series, with each=True" if each else "at least one series"
         raise ValueError(f"y must have {needs}; got shape {data.data.given.shape}")
@@ -208,7 +209,8 @@ def em(
     tables = {name: _lifted(table) for name, table in tables_of(engine, arguments).items()}
     if not (free := free_entries(learn, tables, prior, set(engine.parameters.steps), each)):
         raise ValueError("learn must leave at least one entry free")
-    climb, limits = Climb(tables, free, prior, data, each), (iterations, tolerance)
+    sweeps = min(iterations, TYPICAL)
+    climb, limits = Climb(tables, free, prior, data, each, sweeps), (iterations, tolerance)
 
     def run(block: slice) -> Ascent:
         ascent = _ascend(climb, _rows(tables, block), *data.some(block), limits, lambda _: None)
@@ -217,8 +219,9 @@ def em(
 
     with counting(count, "series") if each else counting(iterations, "iterations") as add:
         if each:
-            nanoseconds = count * min(iterations, 100) * cost(climb.wiring, steps)
-            parts = threads.spread(run, count, nanoseconds, width=WIDTH if climb.wide else 1, most=BLOCK)
+            parts = threads.spread(
+                run, count, count * sweeps * climb.gait.nanoseconds, width=climb.gait.width, most=BLOCK
+            )
         else:
             parts = [_ascend(climb, tables, data.data.table, data.u, limits, add)]
     length = max(part.history.shape[1] for part in parts) if tolerance else iterations + 1

@@ -10,7 +10,8 @@ from fastest.kernels.base.path import FEW, step_count
 from fastest.kernels.gradient.sweep import EXACT, FOLDED, HIDDEN, LOGLIK, SHRINKAGE
 from fastest.linear.driver import typical
 from fastest.linear.system import System, tables
-from fastest.statespace.slots import MARKS, NAMES, Prior, Slots, is_wide, swept, used_slots
+from fastest.statespace.slots import MARKS, NAMES, Prior, Slots, used_slots
+from fastest.statespace.sweeps import gait_for, swept
 
 HARMLESS = 1e-4  # an innovation's variance that is this share of an earlier one has lost four digits
 
@@ -33,9 +34,9 @@ def loglik(system: System, y: np.ndarray, out: np.ndarray) -> np.ndarray:
     shared, own_slots, own = slots.row(named)
     used = used_slots(shared, own_slots, own)
     wiring = slots.wire(shared, own_slots[used[own_slots]], used, np.arange(0), Prior())
-    if not is_wide(wiring, len(y), steps):
+    if not (gait := gait_for(wiring, len(y), steps)).wide:
         return np.arange(len(y))
-    found = swept(wiring, own.compress(used[own_slots], axis=1), y, None, True)
+    found = swept(wiring, own.compress(used[own_slots], axis=1), y, None, gait)
     out[:, 0, 0, 0] = found[:, LOGLIK]
     is_sound = np.isfinite(found[:, LOGLIK]) & (found[:, SHRINKAGE] >= HARMLESS) & (found[:, FOLDED] < steps - 1)
     return np.flatnonzero(~is_sound | found[:, [EXACT, HIDDEN]].any(axis=1))

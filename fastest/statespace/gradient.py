@@ -18,7 +18,8 @@ from fastest.kernels.base.path import select
 from fastest.kernels.gradient.sweep import EXACT, GRADIENT, HIDDEN, LOGLIK, SHRINKAGE
 from fastest.statespace.engine import StateSpaceEngine
 from fastest.statespace.prior import split_infinite
-from fastest.statespace.slots import COVARIANCES, MARKS, NAMES, Prior, Slots, Tables, is_wide, swept, used_slots
+from fastest.statespace.slots import COVARIANCES, MARKS, NAMES, Prior, Slots, Tables, used_slots
+from fastest.statespace.sweeps import gait_for, swept
 
 SHRUNK = 1e-10  # a variance that is this share of an earlier one has inherited too much of its rounding
 FADED = "a diffuse state dies away before y shows it: drop the leading gaps, or give that state a finite P0"
@@ -115,7 +116,7 @@ def loglik_gradient(
     def sweep(names: list[str], table: np.ndarray, inputs: np.ndarray | None) -> np.ndarray:
         wanted = np.concatenate([slots.of[name].ravel() for name in names])
         wiring = slots.wire(shared, own_slots, used_slots(shared, own_slots, own), wanted, prior)
-        results = swept(wiring, own, table, inputs, is_wide(wiring, len(table), table.shape[1]))
+        results = swept(wiring, own, table, inputs, gait_for(wiring, *table.shape[:2]))
         if not np.isfinite(results).all():
             model.loglik(y, u=u)  # which tells what is wrong
             raise EstimationError("the gradient of the log-likelihood overflows float64: use other units")

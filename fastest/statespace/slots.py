@@ -1,23 +1,18 @@
 """A real state-space model as one row of numbers, and the lists by which the gradient's kernels find them."""
 
 import itertools
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from typing import NamedTuple
 
 import numpy as np
 
-from fastest.core import memory
-from fastest.kernels.base import threads
-from fastest.kernels.base.lanes import WIDTH
-from fastest.kernels.base.path import FEW, Path, select, step_count
-from fastest.kernels.base.vectors import ALL_LANES, ONE_LANE
+from fastest.kernels.base.path import step_count
 from fastest.kernels.gradient.room import FIRST, FOUR, ONE, Dimensions
-from fastest.kernels.gradient.sweep import GRADIENT, Wiring, sweep, workspace
+from fastest.kernels.gradient.sweep import Wiring
 
 NAMES = ("F", "H", "Q", "R", "S", "B", "D", "x0", "P0", "state_offset", "obs_offset")
 COVARIANCES = ("Q", "R", "P0")
 MARKS = "diffuse"  # beside those tables, a column that is 1 for each diffuse state
-LONGEST_TAPE = 2**25  # floats; beyond this, trajectories go one at a time
 
 Tables = dict[str, np.ndarray]
 
@@ -107,46 +102,6 @@ def _by_rows(entries: list[tuple[int, ...]], rows: int) -> list[tuple[int, ...]]
         for row in rows_of
         for e, entry in enumerate(row)
     ]
-
-
-def is_wide(wiring: Wiring, count: int, steps: int) -> bool:
-    n, m, _, d, *_ = size = wiring.size
-    return count > FEW and 8 * steps * (m + size.kept) * (n + m + d + 1) < LONGEST_TAPE
-
-
-def cost(wiring: Wiring, steps: int) -> float:
-    """Roughly, the nanoseconds for one trajectory."""
-    return steps * (10 + len(wiring.words) * (wiring.size.n + wiring.size.m) / 10)
-
-
-class Differentiator:
-    """Runs the kernel on one thread, again and again in the same memory."""
-
-    def __init__(self, wiring: Wiring, steps: int, wide: bool) -> None:
-        self._width, self._rows = ALL_LANES if wide else ONE_LANE, GRADIENT + len(wiring.wanted)
-        self._entry: Callable[..., None] | None = None
-        self._work = memory.empty((workspace(self._width, wiring.size, len(wiring.words), steps),), what="the gradient")
-        self.wiring = wiring
-
-    def __call__(self, own: np.ndarray, y: np.ndarray, u: np.ndarray | None) -> np.ndarray:
-        """A row of results for each trajectory of the table y. `own` has a row for each, or one for all."""
-        out = np.empty((len(y), 1, self._rows, 1))
-        args = self._width, self.wiring, own[:, None, :, None], y, y if u is None else u, out, self._work
-        self._entry = entry = self._entry or Path(False, True).bind(sweep, *args)
-        threads.call(entry, *args)
-        return out[:, 0, :, 0]
-
-
-def swept(wiring: Wiring, own: np.ndarray, y: np.ndarray, u: np.ndarray | None, wide: bool) -> np.ndarray:
-    """The kernel's results for each trajectory, from all threads."""
-    count, steps = y.shape[:2]
-    memory.require(16 * count * len(wiring.wanted), "the gradient", "use fewer trajectories at a time")
-
-    def run(block: slice) -> np.ndarray:
-        return Differentiator(wiring, steps, wide)(own[block] if len(own) > 1 else own, y[block], select(u, block))
-
-    parts = threads.spread(run, count, count * cost(wiring, steps) * (1 if wide else 4), width=WIDTH if wide else 1)
-    return np.concatenate([np.empty((0, GRADIENT + len(wiring.wanted))), *parts])
 
 
 def used_slots(shared: np.ndarray, slots: np.ndarray, own: np.ndarray) -> np.ndarray:

@@ -12,6 +12,8 @@ from numpy.testing import assert_allclose, assert_array_equal
 from oracles import dense
 
 import fastest as fe
+from fastest.kernels.gradient.straight import addresses
+from fastest.statespace import sweeps
 
 pytestmark = pytest.mark.usefixtures("large_path")
 T = 9
@@ -194,3 +196,21 @@ def test_junk_gives_a_finite_gradient_or_a_clear_error(name, junk):
         return [loglik, *gradient.values()]
 
     assert outcome_is_finite_or_a_clear_error(call, {"y": np.ones(3), "u": np.ones(4), name: junk}, ["y", "u", "units"])
+
+
+@pytest.mark.parametrize("count", [1, 11])
+@pytest.mark.parametrize("prior", [1.0, "stationary", "diffuse"])
+def test_the_unrolled_steps_of_a_long_job_give_the_bits_of_the_loops(prior, count, monkeypatch):
+    rng = np.random.default_rng(count)
+    a = random_arguments(rng, 3, 2) | {"P0": prior}
+    a["F"][0, 1:] = a["H"][1, 0] = 0.0
+    model = fe.StateSpace(**a | {"x0": fe.per_trajectory(rng.normal(size=(count, 3)))})
+    y, u = dense.with_gaps(rng, rng.normal(size=(count, 30, 2)), "own"), rng.normal(size=(count, 30, 2))
+    loglik, gradient = model.loglik_gradient(y, u)
+    monkeypatch.setattr(sweeps, "LONG_JOB", 0)
+    addresses.cache_clear()
+    same_loglik, same_gradient = model.loglik_gradient(y, u)
+    assert addresses.cache_info().currsize == 1
+    assert_array_equal(same_loglik, loglik)
+    for name in gradient:
+        assert_array_equal(same_gradient[name], gradient[name], err_msg=name)

@@ -3,12 +3,13 @@
 from fastest.kernels.base.aliases import Flag, Table
 from fastest.kernels.base.routines import inline, routine
 from fastest.kernels.base.threads import halted
+from fastest.kernels.base.unrolled import call_at
 from fastest.kernels.base.vectors import Grid, choose, corner, fma, number, some, whole
 from fastest.kernels.gradient.diffuse import unfold, weigh
-from fastest.kernels.gradient.forward import WEIGHED, Filtered, load_inputs
+from fastest.kernels.gradient.forward import Filtered, load_inputs
 from fastest.kernels.gradient.prior import settle
 from fastest.kernels.gradient.products import across, dot, multiply, sandwich
-from fastest.kernels.gradient.room import NOTE, Dimensions, Grids, Lists, entry, fill, length
+from fastest.kernels.gradient.room import NOTE, WEIGHED, Dimensions, Grids, Lists, entry, fill, length
 
 
 @inline
@@ -54,6 +55,14 @@ def _unpredict(room: Grids, lists: Lists, size: Dimensions, k: int, kept: Grid, 
             J[j, i] = J[i, j]
 
 
+@inline
+def retreat(room: Grids, lists: Lists, size: Dimensions, k: int, tape: Grid, low: int) -> None:
+    """The adjoint of `advance`. Step -1 has the matrices of step 0, and no sensors."""
+    for s in range(size.m if k >= 0 else 0):
+        _uncondition(room, size.n + s, corner(tape, s, 0), low, size.diffuse)
+    _unpredict(room, lists, size, max(k, 0), corner(tape, size.m, 0), low)
+
+
 @routine
 def _add_moments(room: Grids, size: Dimensions, now: Grid, low: int, slot: int) -> None:
     """The lower triangle of E[r rᵀ] given all the data, for r = [x; u; 1]. `now` is this step's [Z | P]."""
@@ -87,7 +96,15 @@ def _through_stationary(room: Grids, lists: Lists, size: Dimensions) -> None:
 
 @routine
 def backward(
-    room: Grids, lists: Lists, size: Dimensions, filtered: Filtered, steps: int, u: Table, first: int, halt: Flag
+    room: Grids,
+    lists: Lists,
+    size: Dimensions,
+    unrolled: int,
+    filtered: Filtered,
+    steps: int,
+    u: Table,
+    first: int,
+    halt: Flag,
 ) -> None:
     n, m, d, W = size.n, size.m, size.diffuse, room.W
     fill(W, n, d + 1 + n, 0.0)
@@ -103,9 +120,10 @@ def backward(
             if low < d and some(filtered.folded == number(W, float(k))):
                 unfold(room, n, d, choose(filtered.folded == number(W, float(k)), 1.0, 0.0))
             load_inputs(room, size.inputs, u, first, k)
-            for s in range(n, n + m):
-                _uncondition(room, s, corner(tape, s - n, 0), low, d)
-        _unpredict(room, lists, size, max(k, 0), corner(tape, m, 0), low)
+        if unrolled and low == d and k >= 0:
+            call_at(unrolled, room.values, tape)
+        else:
+            retreat(room, lists, size, k, tape, low)
         if size.bins and k >= 0:
             slot = size.moments + max(k - steps + size.bins, 0) * (n + size.inputs + 1) ** 2
             _add_moments(room, size, corner(tape, m, 0), low, slot)

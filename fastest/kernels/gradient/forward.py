@@ -7,6 +7,7 @@ from fastest.kernels.base.aliases import Flag, Table
 from fastest.kernels.base.matrix import EPSILON
 from fastest.kernels.base.routines import inline, routine
 from fastest.kernels.base.threads import halted
+from fastest.kernels.base.unrolled import call_at
 from fastest.kernels.base.vectors import (
     Grid,
     Number,
@@ -21,11 +22,10 @@ from fastest.kernels.base.vectors import (
 )
 from fastest.kernels.gradient.diffuse import fold, is_known, learn
 from fastest.kernels.gradient.products import multiply, sandwich
-from fastest.kernels.gradient.room import ROW, Dimensions, Grids, Lists, entry, fill, length
+from fastest.kernels.gradient.room import FLOOR, PEAK, ROW, USED, VALUE, Dimensions, Grids, Lists, entry, fill, length
 from fastest.kernels.linear.factor import ZERO_PIVOT
 from fastest.kernels.sequential.steps import tally
 
-PEAK, FLOOR, WEIGHED = range(3)  # the rows of `Grids.notes`
 RESOLUTION = 32 * EPSILON  # a deviation this small beside y is y's own rounding
 
 
@@ -81,9 +81,27 @@ def _condition(W: Grid, B: Grid, s: int, is_last: bool, w: Number, row: Grid, lo
             J[j, i] = J[i, j] = fma(-gain, J[s, j], J[i, j])
 
 
+@inline
+def advance(room: Grids, lists: Lists, size: Dimensions, k: int, tape: Grid, low: int) -> None:
+    """The algebra of a step, whose observations are in the notes. Each variance is left on the diagonal of J."""
+    n, m, d, c, W, B, notes = size.n, size.m, size.diffuse, size.diffuse + 1, room.W, room.B, room.notes
+    for e in range(size.kept):
+        for j in range(low, c + n):
+            tape[m + e, j] = W[whole(lists.kept, e + 1, ROW), j]
+    _predict(room, lists, size, k, low)
+    for s in range(n + m - 1, n - 1, -1):
+        value, variance = notes[VALUE, s], W[s, c + s]
+        seen = choose(value == value, 1.0, 0.0)
+        notes[USED, s] = used = choose(variance <= notes[FLOOR, s], 0.0, seen)
+        B[s, d] -= choose(seen, value, 0.0)
+        _condition(W, B, s, s == n, choose(used, 1.0 / variance, 0.0), corner(tape, s - n, 0), low, c)
+
+
 @routine
-def forward(room: Grids, lists: Lists, size: Dimensions, y: Table, u: Table, first: int, halt: Flag) -> Filtered:
-    n, m, d, W, B, notes = size.n, size.m, size.diffuse, room.W, room.B, room.notes
+def forward(
+    room: Grids, lists: Lists, size: Dimensions, unrolled: int, y: Table, u: Table, first: int, halt: Flag
+) -> Filtered:
+    n, m, d, W, notes = size.n, size.m, size.diffuse, room.W, room.notes
     zero, c, low, columns = number(W, 0.0), d + 1, 0, 0
     total = count = rank = exact = zero
     product = shrinkage = waiting = number(W, 1.0)
@@ -94,19 +112,17 @@ def forward(room: Grids, lists: Lists, size: Dimensions, y: Table, u: Table, fir
         if halted(halt):
             break
         tape = corner(room.tape, k * (m + size.kept), 0)
-        for e in range(size.kept):
-            for j in range(low, c + n):
-                tape[m + e, j] = W[whole(lists.kept, e + 1, ROW), j]
         load_inputs(room, size.inputs, u, first, k)
-        _predict(room, lists, size, k, low)
+        for s in range(m):
+            notes[VALUE, n + s] = fetch(W, y, first, k, s, 0)
+        if unrolled and low == d:
+            call_at(unrolled, room.values, tape)
+        else:
+            advance(room, lists, size, k, tape, low)
         for s in range(n + m - 1, n - 1, -1):
-            value, variance, row = fetch(W, y, first, k, s - n, 0), W[s, c + s], corner(tape, s - n, 0)
-            seen = choose(value == value, 1.0, 0.0)
-            used = choose(variance <= notes[FLOOR, s], 0.0, seen)
-            w = choose(used, 1.0 / variance, 0.0)
-            B[s, d] -= choose(seen, value, 0.0)
-            _condition(W, B, s, s == n, w, row, low, c)
-            total += learn(room.U, d, row, w) if low < d else w * B[s, d] * B[s, d]
+            value, used, variance, row = notes[VALUE, s], notes[USED, s], W[s, c + s], corner(tape, s - n, 0)
+            seen, w = choose(value == value, 1.0, 0.0), row[0, c + s]
+            total += learn(room.U, d, row, w) if low < d else w * row[0, d] * row[0, d]
             (total, product), count = tally(total, product, choose(used, variance, 1.0)), count + used
             exact += choose(variance <= RESOLUTION**2 * value * value, 1.0, seen - used)
             lower = variance < shrinkage * notes[PEAK, s] * used

@@ -10,6 +10,7 @@ from fastest.kernels.base.vectors import Grid, Number, after, corner, put_whole,
 # The words of an entry in a list. Its number at step k is in slot SLOT + k STRIDE. Row 0 of a list holds its length.
 ROW, COLUMN, SLOT, STRIDE, NOTE = WORDS = range(5)
 ONE, FIRST, FOUR = range(3)  # the notes in a matrix: an entry begins its row, or a run of four
+PEAK, FLOOR, WEIGHED, VALUE, USED = range(5)  # the rows of `Grids.notes`
 
 
 class Dimensions(NamedTuple):
@@ -70,7 +71,7 @@ def laid_out(start: Grid, size: Dimensions, steps: int) -> Grids:
     third = after(spare, N + c, c + N)
     u = after(third, N + c, size.inputs + 1)
     notes = after(u, 1, c + N)
-    U = after(notes, 3, c)
+    U = after(notes, 5, c)
     basis = after(U, c + 1, c)
     images = after(basis, c, c)
     V = after(images, size.n, c)

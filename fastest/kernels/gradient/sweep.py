@@ -32,8 +32,17 @@ def workspace(width: Static, size: Dimensions, entries: int, steps: int) -> int:
 
 @jit
 def sweep(
-    width: Static, wiring: Wiring, own: Table, y: Table, u: Table, out: Table, work: np.ndarray, halt: Flag
+    width: Static,
+    unrolled: tuple[int, int],
+    wiring: Wiring,
+    own: Table,
+    y: Table,
+    u: Table,
+    out: Table,
+    work: np.ndarray,
+    halt: Flag,
 ) -> None:
+    """`unrolled` holds the addresses of straight code for the step there and the step back, or zeros."""
     size, at = wiring.size, np.intp(work.ctypes.data)
     room = laid_out(origin(width, at + 64 * len(wiring.words)), size, len(y))
     lists, values, sums = listed(origin(ONE_LANE, at), wiring.words), room.values, room.sums
@@ -45,9 +54,9 @@ def sweep(
         for i in range(len(wiring.wanted)):
             sums[0, wiring.wanted[i]] = 0.0
         start(room, lists, size)
-        filtered = forward(room, lists, size, y, u, first, halt)
+        filtered = forward(room, lists, size, unrolled[0], y, u, first, halt)
         if len(wiring.wanted):
-            backward(room, lists, size, filtered, len(y), u, first, halt)
+            backward(room, lists, size, unrolled[1], filtered, len(y), u, first, halt)
         report = filtered.loglik, filtered.shrinkage, filtered.exact, filtered.freedom, filtered.hidden, filtered.folded
         for i in range(GRADIENT + len(wiring.wanted)):
             deliver(report[i] if i < GRADIENT else sums[0, wiring.wanted[i - GRADIENT]], out, first, 0, i, 0)
