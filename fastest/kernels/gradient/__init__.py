@@ -1,5 +1,7 @@
 """The log-likelihood of a state-space model and its gradient, by loops that are compiled once for all models.
 
+For a long job, `straight` unrolls the two steps for the model's pattern of entries.
+
 A step forms the joint distribution of the next state and the observation, and then conditions on each sensor:
 
     A = [F; H]      J = A P Aᵀ + [[Q, S], [Sᵀ, R]]      Z ← A Z + [B, c; D, d] [u; 1] - [0; y]
