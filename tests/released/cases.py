@@ -1,17 +1,20 @@
 """What users stored with release 0.1.0, and what that release computed from it.
 
-The files in tests/data/0.1.0 come from running this module's `write` on commit 2fbb2f6. They are never written again.
+The files in tests/data/0.1.0 come from running this module's writers on commit 2fbb2f6. They are never written again.
 """
 
 import pickle
 from pathlib import Path
+from unittest import mock
 
+import mpmath
 import numpy as np
 
 import fastest as fe
 
 FOLDER = Path(__file__).parents[1] / "data" / "0.1.0"
 STEPS, SEEDS = 8, (0, 2**70 + 1)
+SPLINE = "orbit/PiecewiseMonotone"
 TREND = np.array([[1.0, 1.0], [0.0, 1.0]])
 
 
@@ -145,6 +148,22 @@ def going_on(key, thing):
         case "sequence":
             return [thing.sequence, thing.itinerary, thing.cost]
     return [isinstance(thing, fe.EstimationError)]
+
+
+def solving_exactly():
+    """A typical orbit of a user's map follows the last bit of its interpolation, in which builds of LAPACK differ."""
+
+    def solve(A, B):
+        with mpmath.workdps(50):
+            return np.array((mpmath.matrix(A.tolist()) ** -1 * mpmath.matrix(B.tolist())).tolist(), float)
+
+    return mock.patch("numpy.linalg.solve", solve)
+
+
+def write_spline():
+    with solving_exactly():
+        found = going_on(SPLINE, fe.chaos.NoisyOrbit(fe.chaos.PiecewiseMonotone(hump, [0, 0.5, 1]), snr_db=20))
+    np.savez_compressed(FOLDER / "spline.npz", **{f"{SPLINE}/{i}": a for i, a in enumerate(found)})
 
 
 def write():

@@ -1,5 +1,6 @@
 """Whatever release 0.1.0 stored opens, and goes on to the numbers that the release gave."""
 
+import contextlib
 import pickle
 import pickletools
 import shutil
@@ -12,6 +13,7 @@ import fastest as fe
 from released import cases
 
 PICKLES, NUMBERS = (dict(np.load(cases.FOLDER / f"{name}.npz")) for name in ("pickles", "numbers"))
+NUMBERS |= np.load(cases.FOLDER / "spline.npz")
 
 
 def assert_as_released(key, found):
@@ -25,7 +27,8 @@ def assert_as_released(key, found):
 def test_a_released_pickle_goes_on_and_can_be_pickled_again(key):
     again = pickle.dumps(pickle.loads(PICKLES[key].tobytes()))
     for stored in (PICKLES[key].tobytes(), again):
-        assert_as_released(key, cases.going_on(key, pickle.loads(stored)))
+        with cases.solving_exactly() if key == cases.SPLINE else contextlib.nullcontext():
+            assert_as_released(key, cases.going_on(key, pickle.loads(stored)))
     named = {text for _, text, _ in pickletools.genops(again) if isinstance(text, str) and text.startswith("fastest")}
     assert named == {"fastest"}
 
