@@ -113,7 +113,7 @@ def interpreted(routine: Routine) -> Callable[..., Any]:
     return FunctionType(function.__code__, {name: value for name, value in names.items() if value is not None})
 
 
-class Unrolled(Static):
+class Straightened(Static):
     """A function of two grids, which lie apart. Of each it is given the corner, from which to lay out others."""
 
     def __init__(self, function: Callable[..., None], name: str) -> None:
@@ -140,7 +140,7 @@ def _write(_: Context, code: Kind, A: Kind, B: Kind) -> Intrinsic:
 
 
 @jit
-def _run(code: Unrolled, A: Grid, B: Grid) -> None:
+def _run(code: Straightened, A: Grid, B: Grid) -> None:
     _write(code, A, B)
 
 

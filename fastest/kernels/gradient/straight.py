@@ -6,7 +6,7 @@ import hashlib
 import numpy as np
 
 from fastest.kernels.base.static import Static
-from fastest.kernels.base.unrolled import Sheet, Unrolled, blank, interpreted
+from fastest.kernels.base.unrolled import Sheet, Straightened, blank, interpreted
 from fastest.kernels.gradient.backward import retreat
 from fastest.kernels.gradient.forward import advance
 from fastest.kernels.gradient.room import STRIDE, WORDS, Dimensions, laid_out, listed
@@ -34,6 +34,6 @@ def addresses(width: Static, size: Dimensions, words: bytes, there_and_back: boo
             interpreted(retreat if is_back else advance)(room, lists, size, 0, tape, size.diffuse)
             room.B.discard(size.n + size.m)
 
-        return Unrolled(step, hashlib.sha256(repr((is_back, size, words)).encode()).hexdigest()).address(width)
+        return Straightened(step, hashlib.sha256(repr((is_back, size, words)).encode()).hexdigest()).address(width)
 
     return compiled(False), compiled(True) if there_and_back else 0
