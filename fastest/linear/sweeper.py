@@ -15,7 +15,7 @@ from fastest.kernels.base.path import FEW, Path, select, window
 from fastest.kernels.base.static import Static
 from fastest.kernels.base.vectors import ALL_LANES, ONE_LANE
 from fastest.kernels.sequential import room
-from fastest.kernels.sequential.backward import Carried, smooth
+from fastest.kernels.sequential.backward import Carried, smooth, step_floats
 from fastest.kernels.sequential.forward import sweep
 from fastest.kernels.sequential.room import Knowledge, Matrices, Results, Task
 from fastest.linear.job import Job
@@ -72,8 +72,7 @@ class Sweeper:
     @property
     def _step_bytes(self) -> int:
         """Of one group's history."""
-        n, m, task = self.job.system.states, self.job.system.sensors, self._task
-        return 8 * (n + 2 * m) * (n + task.columns + 2 * task.q + 4) * (WIDTH if self._width[1] is None else 1)
+        return 8 * step_floats(self._width[1] is None, self.job.system.states, self.job.system.sensors, self._task)
 
     @property
     def segment(self) -> int:
@@ -163,8 +162,9 @@ class Sweeper:
         self, steps: slice, shown: int, lag: int, later: Carried, start: Knowledge | None = None, earliest: int = 0
     ) -> tuple[Knowledge, Carried, int]:
         """Smooth the first `shown` of these steps, with what `later` ones tell. Also returns what these tell."""
-        n, length = self.job.system.states, steps.stop - steps.start
-        memory.require(length * self._step_bytes * threads.count(), "the smoother's history", "use fewer steps")
+        n, m, length = self.job.system.states, self.job.system.sensors, steps.stop - steps.start
+        floats = length * step_floats(self._width[1] is None, n, m, self._task, lag < length) + 2 * WIDTH
+        memory.require(8 * floats * threads.count(), "the smoother's history", "use fewer steps")
         start, end, task = start or self.start, self._end(False), self._task._replace(earliest=earliest)
         earlier = Carried(np.empty((self.count, 1, n, 1)), NONE if self.job.cov is None else self.table(n, n))
 
@@ -173,8 +173,7 @@ class Sweeper:
             links = tuple(link if has_cov else link._replace(Lam=NONE) for link in carried)
             groups = -(-(rows.stop - rows.start) // self._group)
             out = self._out(rows, slice(steps.start, steps.start + shown), has_cov)
-            return ANY_SIZE.run(
-                smooth, *self._width, *self._tables(rows, steps, start), own, groups, task, lag, links, out
-            )
+            tables, past = self._tables(rows, steps, start), np.empty(floats)
+            return ANY_SIZE.run(smooth, *self._width, *tables, own, groups, task, lag, links, out, past)
 
         return end, earlier, self._each(work, self.cost(length) * (4 + lag * (lag < length)))

@@ -14,6 +14,7 @@ from numba.extending import intrinsic
 from fastest.kernels.base.aliases import Builder, Context, Intrinsic, Kind, Operand
 from fastest.kernels.base.lanes import DOUBLE, VECTOR, WIDTH, named, shuffle, widen
 from fastest.kernels.base.loops import rolled
+from fastest.kernels.base.products import TILE_ROWS, tile_width
 from fastest.kernels.base.vectors import INT, address, number_at, writes
 
 _PANEL = 4  # chunks that are summed at a time: with AVX2 they take half the registers
@@ -24,6 +25,49 @@ def _rolled(builder: Builder, start: Operand, stop: Operand, body: Callable[...,
         body(index)
 
 
+def _product(height: int, panel: int, kinds: tuple[Kind, ...]) -> Intrinsic:
+    """The sums of `height` rows by `panel` chunks stay in registers. Only a dense A can have more than one such row."""
+    is_dense, wide, has_base = isinstance(kinds[3], types.BaseTuple), kinds[0].wide, kinds[1] != types.none
+
+    @writes(types.none, *kinds[:3], types.UniTuple(types.intp, 2) if is_dense else kinds[3], *kinds[4:])
+    def write(builder: Builder, *args: Operand) -> None:
+        out, base, A, terms, B, rows, first, last = args
+
+        def tile(top: Operand, v: Operand, size: int) -> None:
+            def places(grid: Operand, *lines: Operand) -> list[Operand]:
+                across = [builder.add(v, INT(c)) for c in range(size)]
+                return [address(builder, grid, i, c, WIDTH, VECTOR) for i in lines for c in across]
+
+            def term(e: Operand) -> None:
+                j = e if is_dense else builder.load(address(builder, terms, top, builder.add(e, INT(1)), 1, INT))
+                right = [builder.load(at, align=8) for at in places(B, j)]
+                for r, i in enumerate(own):
+                    a = widen(builder, builder.load(number_at(builder, wide, A, i, e), align=8))
+                    for total, b in zip(sums[r * size :], right, strict=False):
+                        builder.store(named(builder, "fmuladd", a, b, builder.load(total)), total)
+
+            own = [builder.add(top, INT(r)) for r in range(height)]
+            zeros = [VECTOR(None)] * (height * size)
+            starts = [builder.load(at, align=8) for at in places(base, *own)] if has_base else zeros
+            sums = [cgutils.alloca_once_value(builder, start) for start in starts]
+            if is_dense:
+                _rolled(builder, builder.extract_value(terms, 0), builder.extract_value(terms, 1), term)
+            else:
+                _rolled(builder, INT(0), builder.load(address(builder, terms, top, INT(0), 1, INT)), term)
+            for total, at in zip(sums, places(out, *own), strict=True):
+                builder.store(builder.load(total), at, align=8)
+
+        def column(v: Operand) -> None:
+            for size in range(1, panel + 1):
+                is_it = builder.icmp_signed("==" if size < panel else ">=", builder.sub(last, v), INT(size))
+                with builder.if_then(is_it):
+                    _rolled(builder, INT(0), rows, lambda i, size=size: tile(i, v, size), height)
+
+        _rolled(builder, first, last, column, panel)
+
+    return write
+
+
 @intrinsic
 def product(
     _: Context, out: Kind, base: Kind, A: Kind, terms: Kind, B: Kind, rows: Kind, first: Kind, last: Kind
@@ -32,42 +76,15 @@ def product(
 
     `terms` is the grid of a sparse A's columns, or the range (start, stop) of a dense one's.
     """
-    is_dense, wide = isinstance(terms, types.BaseTuple), out.wide
-    has_base = base != types.none
+    return _product(1, _PANEL, (out, base, A, terms, B, rows, first, last))
 
-    @writes(types.none, out, base, A, types.UniTuple(types.intp, 2) if is_dense else terms, B, rows, first, last)
-    def write(builder: Builder, *args: Operand) -> None:
-        out, base, A, terms, B, rows, first, last = args
 
-        def row(i: Operand, v: Operand, size: int) -> None:
-            def places(grid: Operand, i: Operand) -> list[Operand]:
-                return [address(builder, grid, i, builder.add(v, INT(c)), WIDTH, VECTOR) for c in range(size)]
-
-            def term(e: Operand) -> None:
-                a = widen(builder, builder.load(number_at(builder, wide, A, i, e), align=8))
-                j = e if is_dense else builder.load(address(builder, terms, i, builder.add(e, INT(1)), 1, INT))
-                for total, b in zip(sums, places(B, j), strict=True):
-                    builder.store(named(builder, "fmuladd", a, builder.load(b, align=8), builder.load(total)), total)
-
-            starts = [builder.load(at, align=8) for at in places(base, i)] if has_base else [VECTOR(None)] * size
-            sums = [cgutils.alloca_once_value(builder, start) for start in starts]
-            if is_dense:
-                _rolled(builder, builder.extract_value(terms, 0), builder.extract_value(terms, 1), term)
-            else:
-                _rolled(builder, INT(0), builder.load(address(builder, terms, i, INT(0), 1, INT)), term)
-            for total, at in zip(sums, places(out, i), strict=True):
-                builder.store(builder.load(total), at, align=8)
-
-        def panel(v: Operand) -> None:
-            for size in range(1, _PANEL + 1):
-                with builder.if_then(
-                    builder.icmp_signed("==" if size < _PANEL else ">=", builder.sub(last, v), INT(size))
-                ):
-                    _rolled(builder, INT(0), rows, lambda i, size=size: row(i, v, size))
-
-        _rolled(builder, first, last, panel, _PANEL)
-
-    return write
+@intrinsic
+def tiled_product(
+    _: Context, out: Kind, base: Kind, A: Kind, terms: Kind, B: Kind, rows: Kind, first: Kind, last: Kind
+) -> Intrinsic:
+    """The same for a dense A, of a multiple of `TILE_ROWS` rows. It has the same bits, and loads a third as much."""
+    return _product(TILE_ROWS, tile_width() // WIDTH, (out, base, A, terms, B, rows, first, last))
 
 
 @intrinsic

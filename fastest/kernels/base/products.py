@@ -11,6 +11,7 @@ import numpy as np
 from llvmlite import ir
 from numba import types
 from numba.core import cgutils
+from numba.core.registry import cpu_target
 from numba.extending import intrinsic
 
 from fastest.kernels.base.aliases import Builder, Context, Intrinsic, Kind, Operand, Signature
@@ -23,17 +24,18 @@ Array = np.ndarray
 TILED = 100**3  # the most multiplications for which tiles beat BLAS
 SPARSE = 10  # with fewer than one entry in so many, a factor's zeros are skipped
 _SMALL = 16  # up to this, nothing is skipped: so a NaN in a mean, which marks a stray gap, survives a zero
-_ROWS = 6  # of two registers each: enough independent sums to keep the multipliers busy
+TILE_ROWS = 6  # of two registers each: enough independent sums to keep the multipliers busy
 _INT = cgutils.intp_t
 
 
-def _widths(context: Context) -> tuple[int, ...]:
-    return (1, 2, 4, 8, 16) if "+avx512f" in context.codegen().magic_tuple()[2] else (1, 2, 4, 8)
+def tile_width() -> int:
+    """The floats in a row of a tile."""
+    return 16 if "+avx512f" in cpu_target.target_context.codegen().magic_tuple()[2] else 8
 
 
 @intrinsic
 def _widest(_: Context) -> Intrinsic:
-    return types.intp(), lambda context, *_: _INT(_widths(context)[-1])
+    return types.intp(), lambda *_: _INT(tile_width())
 
 
 def _write_tile(
@@ -56,7 +58,7 @@ def _write_tile(
             builder.gep(array.data, [builder.add(builder.mul(row, columns), j)]), vector.as_pointer()
         )
 
-    last, below = builder.sub(rows, _INT(1)), [builder.add(i, _INT(r)) for r in range(_ROWS)]
+    last, below = builder.sub(rows, _INT(1)), [builder.add(i, _INT(r)) for r in range(TILE_ROWS)]
     tile = [builder.select(builder.icmp_signed("<", row, last), row, last) for row in below]
     sums = [cgutils.alloca_once_value(builder, vector(None)) for _ in tile]
     with rolled(builder, _INT(0), inner) as k:
@@ -76,11 +78,11 @@ def _write_tile(
 def _tile(
     _: Context, X: Kind, A: Kind, B: Kind, out: Kind, alpha: Kind, flip: Kind, beta: Kind, i: Kind, j: Kind, width: Kind
 ) -> Intrinsic:
-    """`width` columns from j, and `_ROWS` rows from i, of the result. Rows past the last one repeat it."""
+    """`width` columns from j, and `TILE_ROWS` rows from i, of the result. Rows past the last one repeat it."""
 
     def build(context: Context, builder: Builder, signature: Signature, args: Sequence[Operand]) -> None:
         arrays = [context.make_array(signature.args[k])(context, builder, args[k]) for k in range(4)]
-        for size in _widths(context):
+        for size in (2**power for power in range(tile_width().bit_length())):
             with builder.if_then(builder.icmp_signed("==", args[-1], _INT(size))):
                 _write_tile(builder, size, arrays, *args[4:-1])
 
@@ -124,9 +126,9 @@ def product(alpha: float, A: Array, B: Array, flip: bool, beta: float, X: Array,
         gemm(alpha, A, B, flip, beta, out)
         return out
     out = np.empty((rows, columns))
-    for i in range(0, rows, _ROWS):
+    for i in range(0, rows, TILE_ROWS):
         done, width = 0, _widest()
-        wanted = min(i + _ROWS, columns) if lower and rows == columns else columns
+        wanted = min(i + TILE_ROWS, columns) if lower and rows == columns else columns
         while done < wanted:
             while width > columns or width >= 2 * (wanted - done):
                 width //= 2

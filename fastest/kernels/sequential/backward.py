@@ -11,6 +11,7 @@ import numpy as np
 from fastest.kernels.base.aliases import Flag, Table
 from fastest.kernels.base.grids import copy
 from fastest.kernels.base.jit import jit
+from fastest.kernels.base.lanes import WIDTH
 from fastest.kernels.base.matrix import LARGEST
 from fastest.kernels.base.records import lent
 from fastest.kernels.base.routines import routine
@@ -28,7 +29,6 @@ from fastest.kernels.base.vectors import (
     lanes,
     number,
     origin,
-    place,
     put,
     put_whole,
     sizes,
@@ -171,7 +171,7 @@ def _sweep_back(
             if k + 1 == folded and _unfold(L, room, q, columns, square):
                 return True
         load_step(model, pattern, owner, k, room, task.coupled, True)
-        move(spare, L, n, room.F, room.F_at, room.zeros, begin, span, square)
+        move(spare, L, room, room.zeros, begin, span, square)
         L, spare = spare, L
         if k < shown:
             lost |= _report(head, now, L, spare, room, q, task, out, (owner, k))
@@ -190,6 +190,16 @@ def _sweep_back(
     return lost
 
 
+def step_floats(wide: bool, n: int, m: int, task: Task, is_lagged: bool = False) -> int:
+    """What `smooth` keeps of each step of a group."""
+
+    def row(columns: int) -> int:
+        return WIDTH * (columns if wide else -(-columns // WIDTH))
+
+    q, columns = task.q, task.columns
+    return (n + 2 * m) * row(n + columns + 2 * q) + is_lagged * (q + columns + 1) * row(q)
+
+
 @jit
 def smooth(
     width: Static,
@@ -203,19 +213,19 @@ def smooth(
     lag: int,
     links: tuple[Carried, Carried],
     out: Results,
+    past: np.ndarray,
     halt: Flag,
 ) -> int:
     """Filter each group, then smooth the rows of `out` over `lag` steps.
 
     `links` are what later data tell of the step after the last, and room for the same of the first step.
+    `past` has `step_floats` for each step, and two chunks to spare. It comes from NumPy, which asks for huge pages.
     """
     later, earlier = links
     (_, m, n), steps, q, columns, met = sizes(model.H), len(data[1]), task.q, task.columns, 0
     memory, grids = forward.new_room(width, n, m, lent(task))
     room, model, start, end, task, out = lent(grids), lent(model), lent(start), lent(end), lent(task), lent(out)
     full, height, depth = n + columns + 2 * q, n + 2 * m, (q + columns + 1) * (q > 0 and lag < steps)
-    size = after(after(after(origin(width, 0), 0, full), steps * height, q), steps * depth, 0)
-    past = np.empty(place(size) // 8 + 16)
     history = after(origin(width, past.ctypes.data), 0, full)
     kept, L = (history, height, after(history, steps * height, q), depth), room.W
     for g in range(groups):
@@ -243,4 +253,4 @@ def smooth(
                 deliver(L[i, n + column], earlier.lam, owner * columns + column * lanes(L), 0, i, 0)
             for j in range(n if earlier.Lam else 0):
                 deliver(-L[i, j], earlier.Lam, owner, 0, i, j)
-    return met + 0 * (len(memory) + len(past))
+    return met + 0 * len(memory)

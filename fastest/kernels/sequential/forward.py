@@ -258,7 +258,7 @@ def run(
                 copy(shown := spare, W, n, span)
                 diffuse.add_posterior(shown, corner(shown, 0, n), n, q, columns, room.reading, room.images, square)
             write(shown, corner(shown, 0, n), n, columns, out, owner, k)
-        move(spare, W, n, room.F, room.F_at, room.Q, 0, span, True)
+        move(spare, W, room, room.Q, 0, span, True)
         W, spare, k = spare, W, k + 1
         for j in range(n * (q > 0 or k % 16 == 0 or k == len(y))):
             if some(0.0 * W[j, j]):

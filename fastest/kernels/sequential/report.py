@@ -80,7 +80,7 @@ def look_ahead(
                 load_move(model, owner, step, room, 0, False)
                 load_offsets(model.c, owner * columns, step, room, columns, 0)
                 put_whole(room.marks, 0, MOVED, -1)
-            move(spare, W, n, room.F, room.F_at, room.Q, 0, span, True)
+            move(spare, W, room, room.Q, 0, span, True)
             if head is not None:
                 diffuse.move_plain(corner(spare, 0, plain), corner(W, 0, plain), room.F, room.F_at, n, q)
             W, spare = spare, W

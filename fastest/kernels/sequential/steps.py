@@ -1,6 +1,7 @@
 """The two operations of which the filter and the smoother are both made."""
 
-from fastest.kernels.base.grids import product, transpose
+from fastest.kernels.base.grids import product, tiled_product, transpose
+from fastest.kernels.base.products import TILE_ROWS
 from fastest.kernels.base.routines import inline, routine
 from fastest.kernels.base.vectors import (
     Grid,
@@ -8,13 +9,16 @@ from fastest.kernels.base.vectors import (
     choose,
     chunk,
     chunks,
+    corner,
     everywhere,
     fma,
     logarithm,
     put,
     some,
     summed,
+    whole,
 )
+from fastest.kernels.sequential.room import Room
 
 
 @inline
@@ -46,24 +50,42 @@ def absorb(
     For a = t W this is the Joseph form (I - uᵀ t) V (I - uᵀ t)ᵀ + uᵀ r u, term by term: the second correction is
     made from the rounded values of the first. The rows u and t are zero beyond n, and t outside the chunks `reach`.
     """
-    for i in range(n):
-        share, total = -u[0, i], everywhere(0.0)
+    for i in range(0, n, 2):  # two rows share their loads; an odd last one is its own partner
+        j = min(i + 1, n - 1)
+        u_i, u_j, t_i, t_j = -u[0, i], -u[0, j], everywhere(0.0), everywhere(0.0)
         for v in range(reach[0], reach[1]):
-            total = fma(fma(share, chunk(a, 0, v), chunk(W, i, v)), chunk(t, 0, v), total)
-        excess = -fma(share, r, summed(W, total))
+            a_v, t_v = chunk(a, 0, v), chunk(t, 0, v)
+            t_i, t_j = fma(fma(u_i, a_v, chunk(W, i, v)), t_v, t_i), fma(fma(u_j, a_v, chunk(W, j, v)), t_v, t_j)
+        excess_i, excess_j = -fma(u_i, r, summed(W, t_i)), -fma(u_j, r, summed(W, t_j))
         for v in range(span[0], span[1]):
-            put(W, i, v, fma(excess, chunk(u, 0, v), fma(share, chunk(a, 0, v), chunk(W, i, v))))
-
-
-@routine
-def move(out: Grid, W: Grid, n: int, F: Grid, F_at: Grid, Q: Grid, first: int, last: int, square: bool) -> None:
-    """out = F W + Q over these chunks, after W's square part, if that is wanted, has become W Fᵀ."""
-    if square:
-        product(out, None, F, F_at, W, n, 0, chunks(W, n))
-        transpose(W, out, n)
-    product(out, Q, F, F_at, W, n, first, last)
+            a_v, u_v, W_i, W_j = chunk(a, 0, v), chunk(u, 0, v), chunk(W, i, v), chunk(W, j, v)
+            put(W, i, v, fma(excess_i, u_v, fma(u_i, a_v, W_i)))
+            put(W, j, v, fma(excess_j, u_v, fma(u_j, a_v, W_j)))
 
 
 @routine
 def add_product(out: Grid, base: Grid, A: Grid, B: Grid, rows: int, inner: int, first: int, last: int) -> None:
-    product(out, base, A, (0, inner), B, rows, first, last)
+    done = rows - rows % TILE_ROWS
+    tiled_product(out, base, A, (0, inner), B, done, first, last)
+    product(corner(out, done, 0), corner(base, done, 0), corner(A, done, 0), (0, inner), B, rows - done, first, last)
+
+
+@routine
+def _add_moved(out: Grid, base: Grid, room: Room, W: Grid, first: int, last: int) -> None:
+    """out = base + F W. The rows of F that come first and have no zero go as a dense matrix."""
+    n, full = room.n, 0
+    while full < n and whole(room.F_at, full, 0) == n:
+        full += 1
+    if full:
+        add_product(out, base, room.F, W, full, n, first, last)
+    F, F_at = corner(room.F, full, 0), corner(room.F_at, full, 0)
+    product(corner(out, full, 0), corner(base, full, 0), F, F_at, W, n - full, first, last)
+
+
+@routine
+def move(out: Grid, W: Grid, room: Room, Q: Grid, first: int, last: int, square: bool) -> None:
+    """out = F W + Q over these chunks, after W's square part, if that is wanted, has become W Fᵀ."""
+    if square:
+        _add_moved(out, room.zeros, room, W, 0, chunks(W, room.n))
+        transpose(W, out, room.n)
+    _add_moved(out, Q, room, W, first, last)
