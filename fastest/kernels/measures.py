@@ -67,11 +67,12 @@ def whiteners(P: np.ndarray) -> np.ndarray:
 def _add_products(errors: np.ndarray, sums: np.ndarray) -> None:
     (lags, size), whole = sums.shape, len(errors) // 4 * 4
     for i in range(0, whole, 4):  # four trajectories for each store
-        a, b, c, d = errors[i], errors[i + 1], errors[i + 2], errors[i + 3]
         for lag in range(lags):
-            total, A, B, C, D = sums[lag], a[lag:], b[lag:], c[lag:], d[lag:]
             for j in range(size - lag):
-                total[j] += (a[j] * A[j] + b[j] * B[j]) + (c[j] * C[j] + d[j] * D[j])
+                k = np.uint64(j + lag)
+                a, b = errors[i, j] * errors[i, k], errors[i + 1, j] * errors[i + 1, k]
+                c, d = errors[i + 2, j] * errors[i + 2, k], errors[i + 3, j] * errors[i + 3, k]
+                sums[lag, j] += (a + b) + (c + d)
     for i in range(whole, len(errors)):
         for lag in range(lags):
             for j in range(size - lag):
@@ -168,7 +169,7 @@ def add_errors(errors: np.ndarray, first: int, digest: Digest) -> None:
         for i in range(len(group) if len(limits) else 0):
             row = min(at + i, len(limits) - 1)
             for j in range(len(covered)):
-                covered[j] += 1.0 if abs(group[i, j]) <= limits[row, j] else 0.0
+                covered[j] += abs(group[i, j]) <= limits[row, j]
         if len(places.inside):
             locate(group, at, places)
         _enter_lengths(group, at, members, lengths)

@@ -36,7 +36,7 @@ class _Typing:
 
 class _Library(JITCodeLibrary):
     def _optimize_functions(self, module: Any) -> None:
-        """The passes on the whole module do all that these would."""
+        """The passes on the whole module do nearly all that these would, but may not vectorise `a if c else b`."""
         module.data_layout = self._codegen._data_layout
 
 
