@@ -46,6 +46,15 @@ def test_a_seasonal_model_is_projected(monkeypatch, count, own, gaps, history):
     dense.assert_projects(model, joints, dense.with_gaps(rng, y, gaps))
 
 
+@pytest.mark.parametrize(("count", "own"), [(1, False), (5, True)])
+@pytest.mark.parametrize("full", [7, 21])
+def test_the_full_rows_of_a_transition_may_end_within_a_tile(count, own, full):
+    rng = np.random.default_rng(full)
+    F = np.vstack([rng.normal(size=(full, 21)) / 6, np.eye(21 - full, 21)])
+    model, joints, y = problem(rng, F, rng.normal(size=(2, 21)), 4, count, own)
+    dense.assert_projects(model, joints, dense.with_gaps(rng, y, "own"))
+
+
 @pytest.mark.parametrize(("count", "own"), [(2, False), (5, True)])
 def test_many_sensors_with_ragged_gaps_are_projected(count, own):
     rng = np.random.default_rng(1)
