@@ -9,7 +9,7 @@ import numpy as np
 
 from fastest.kernels.base.jit import jit
 from fastest.kernels.base.lanes import WIDTH
-from fastest.kernels.base.prefetch import prefetch
+from fastest.kernels.base.prefetch import LINE, prefetch
 from fastest.kernels.moments import dot, fold
 
 SINGULAR = 1e-13  # the share of a variance below which what is left of it is rounding
@@ -19,7 +19,6 @@ OCTAVES, BINS, SHIFT = 2048, 64, 46
 WINDOW = 16  # the octaves of an entry that are counted in place
 OUTSIDE = WINDOW * BINS  # the place after a window
 ABREAST = 8  # windows that are counted together, and stay in the cache
-LINE = 64  # bytes of the cache
 
 
 class Places(NamedTuple):

@@ -30,7 +30,7 @@ from numba.extending import (
 )
 from numba.np.arrayobj import _empty_nd_impl, populate_array
 
-from fastest.kernels.base import transpose
+from fastest.kernels.base import prefetch, transpose
 from fastest.kernels.base.algebra import SmallType
 from fastest.kernels.base.aliases import Builder, Context, Intrinsic, Kind, Operand, Signature
 from fastest.kernels.base.calls import ARRAY
@@ -238,6 +238,21 @@ def _steps(context: Context, builder: Builder, signature: Signature, args: Seque
 @lower_builtin(bool, TableType)
 def _wanted(context: Context, builder: Builder, signature: Signature, args: Sequence[Operand]) -> Operand:
     return builder.icmp_signed(">", _steps(context, builder, signature, args), _INT(0))
+
+
+@intrinsic
+def read_ahead(_: Context, table: Kind, g: Kind, k: Kind) -> Intrinsic:
+    """Ask for the steps that follow `table[g, k]`. The processor is slow to find eight short streams by itself."""
+    size = 8 * table.shape[0] * table.shape[1] if table.layout == GATHERED and table.shape else 0
+
+    def build(context: Context, builder: Builder, signature: Signature, args: Sequence[Operand]) -> Operand:
+        if 2 * size >= prefetch.LINE:  # smaller steps would ask for each line too often
+            for start in _addresses(context, builder, table, context.make_helper(builder, table, args[0]), *args[1:]):
+                for offset in range(0, size, prefetch.LINE):
+                    prefetch.request(builder, start, 4 * prefetch.LINE + offset, prefetch.FIRST)
+        return context.get_dummy_value()
+
+    return types.none(table, types.intp, types.intp), build
 
 
 @intrinsic

@@ -10,7 +10,7 @@ from fastest.kernels.base.aliases import Flag, Table, Tables
 from fastest.kernels.base.jit import jit
 from fastest.kernels.base.lanes import Lane
 from fastest.kernels.base.matrix import Matrix, column_sums, filled, finite, observed, small, where
-from fastest.kernels.base.table import groups
+from fastest.kernels.base.table import groups, read_ahead
 from fastest.kernels.base.threads import halted
 from fastest.kernels.linear.form import Density, Gains, Hindsight
 
@@ -152,10 +152,12 @@ def forward(
             if tiles is not None and k >= rows and k < TILE * len(tiles.y):
                 now, weights = dynamics[g, row], gains[g, row]
                 for j in range(k // TILE, min(stop // TILE, len(tiles.y)) * (k % TILE == 0)):
+                    read_ahead(tiles.y, g, j)
                     x, tiles.mean[g, j], tiles.innovation[g, j] = _over_tile(now, weights, x, tiles.y[g, j])
                     k += TILE
                 stop = min(stop, k + -k % TILE)
             while k < stop:
+                read_ahead(y, g, k)
                 # Each matrix is read next to its use: one that is held across a store is spilled entry by entry.
                 out.state[g, k] = x
                 out.innovation[g, k] = nu = innovation(dynamics[g, row], x, y[g, k], gains.seen[g, row])
