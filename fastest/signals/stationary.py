@@ -22,7 +22,7 @@ from fastest.kernels.linear import levinson
 from fastest.kernels.linear.riccati import NEGATIVE
 from fastest.signals.recursive import Drawn
 
-ROWS = 128  # of weights at a time: enough for BLAS to run at full speed, and they stay in the cache
+ROWS = 256  # of weights at a time: BLAS slows on fewer, and more would multiply more zeros
 
 
 def _lags(a: Arguments, name: str, pseudo_name: str, m: int | None, complex_model: bool) -> np.ndarray:
