@@ -10,7 +10,7 @@ from fastest.kernels.base.algebra import algebra, anywhere
 from fastest.kernels.base.aliases import Flag, Rule, Table, Tables
 from fastest.kernels.base.jit import jit
 from fastest.kernels.base.matrix import ZERO, Matrix, column_sums, equal, filled, log, where
-from fastest.kernels.base.table import groups, longest
+from fastest.kernels.base.table import groups, longest, read_ahead
 from fastest.kernels.base.threads import halted
 from fastest.kernels.linear.apply import Dynamics, innovation, next_state
 from fastest.kernels.linear.form import Form, Gains
@@ -120,6 +120,7 @@ def filter_directly(
                 state = following
                 while True:  # settled gains serve until the gaps change
                     after, nu = _apply(form[g, row], c[g, k], d[g, k], gains, data, x)
+                    read_ahead(y, g, k)
                     if mean:
                         mean[g, k] = _filtered(form[g, row], gains, x, nu)
                     else:
