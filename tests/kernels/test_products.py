@@ -17,7 +17,7 @@ def product(request):
     """Any processor can run either shape of tile."""
     blas.link()
     with pytest.MonkeyPatch.context() as patch:
-        patch.setattr(products, "_widths", lambda _: [w for w in (1, 2, 4, 8, 16) if w <= request.param])
+        patch.setattr(products, "tile_width", lambda: request.param)
         yield numba.njit(products.product.py_func)
 
 
