@@ -27,7 +27,7 @@ def _rolled(builder: Builder, start: Operand, stop: Operand, body: Callable[...,
 
 def _product(height: int, panel: int, kinds: tuple[Kind, ...]) -> Intrinsic:
     """The sums of `height` rows by `panel` chunks stay in registers. Only a dense A can have more than one such row."""
-    is_dense, wide, has_base = isinstance(kinds[3], types.BaseTuple), kinds[0].wide, kinds[1] != types.none
+    is_dense, wide = isinstance(kinds[3], types.BaseTuple), kinds[0].wide
 
     @writes(types.none, *kinds[:3], types.UniTuple(types.intp, 2) if is_dense else kinds[3], *kinds[4:])
     def write(builder: Builder, *args: Operand) -> None:
@@ -47,9 +47,7 @@ def _product(height: int, panel: int, kinds: tuple[Kind, ...]) -> Intrinsic:
                         builder.store(named(builder, "fmuladd", a, b, builder.load(total)), total)
 
             own = [builder.add(top, INT(r)) for r in range(height)]
-            zeros = [VECTOR(None)] * (height * size)
-            starts = [builder.load(at, align=8) for at in places(base, *own)] if has_base else zeros
-            sums = [cgutils.alloca_once_value(builder, start) for start in starts]
+            sums = [cgutils.alloca_once_value(builder, builder.load(at, align=8)) for at in places(base, *own)]
             if is_dense:
                 _rolled(builder, builder.extract_value(terms, 0), builder.extract_value(terms, 1), term)
             else:
@@ -72,7 +70,7 @@ def _product(height: int, panel: int, kinds: tuple[Kind, ...]) -> Intrinsic:
 def product(
     _: Context, out: Kind, base: Kind, A: Kind, terms: Kind, B: Kind, rows: Kind, first: Kind, last: Kind
 ) -> Intrinsic:
-    """out = base + A B, in so many `rows` and in the chunks from `first` to `last`. `base` may be None.
+    """out = base + A B, in so many `rows` and in the chunks from `first` to `last`.
 
     `terms` is the grid of a sparse A's columns, or the range (start, stop) of a dense one's.
     """

@@ -40,12 +40,16 @@ class Routine(Static):
     def signature(self, context: Context, args: tuple[Kind, ...]) -> Signature:
         return self._compiled(tuple(map(_plain, args))).signature
 
+    def address(self, kinds: tuple[Kind, ...]) -> int:
+        """Of the code for these types, in this process."""
+        compiled = self._compiled(kinds)
+        return compiled.library.get_pointer_to_function(compiled.fndesc.llvm_func_name)
+
     def link(self, kinds: tuple[Kind, ...]) -> str:
         """Bind a symbol, which is the same in every process, to the code for these types."""
         symbol = "fastest_" + hashlib.sha256(repr((self.name, [str(kind) for kind in kinds])).encode()).hexdigest()[:32]
         if symbol not in LINKED:
-            compiled = self._compiled(kinds)
-            binding.add_symbol(symbol, compiled.library.get_pointer_to_function(compiled.fndesc.llvm_func_name))
+            binding.add_symbol(symbol, self.address(kinds))
             LINKED[symbol] = self, kinds
         return symbol
 

@@ -16,9 +16,8 @@ from numba.extending import intrinsic
 
 from fastest.kernels.base import vectors
 from fastest.kernels.base.aliases import Builder, Context, Intrinsic, Kind, Operand, Signature
-from fastest.kernels.base.jit import jit
 from fastest.kernels.base.lanes import DOUBLE, VECTOR, WIDTH, Entry, Lane, emit
-from fastest.kernels.base.routines import Routine
+from fastest.kernels.base.routines import Routine, vectorised
 from fastest.kernels.base.static import Static
 from fastest.kernels.base.vectors import ALL_LANES, INT, Grid, GridType
 
@@ -78,8 +77,7 @@ class Sheet:
         return replace(self, start=self._place(i, j))
 
     def after(self, rows: int, columns: int) -> "Sheet":
-        chunks = columns if self.memory.wide else -(-columns // WIDTH)
-        return Sheet(self.memory, self._place(rows, 0), WIDTH * chunks)
+        return Sheet(self.memory, self._place(rows, 0), vectors.row_floats(self.memory.wide, columns))
 
     def discard(self, rows: int) -> None:
         """Nothing will read what was written to these rows."""
@@ -122,10 +120,8 @@ class Straightened(Static):
 
     def address(self, width: Static) -> int:
         """For `call_at`."""
-        kinds = self._numba_type_, *[GridType(width is ALL_LANES)] * 2
-        _run.compile(kinds)
-        compiled = _run.overloads[kinds]
-        return compiled.library.get_pointer_to_function(compiled.fndesc.llvm_func_name)
+        grid = GridType(width is ALL_LANES)
+        return _run.address((self._numba_type_, grid, grid))
 
 
 @intrinsic
@@ -139,7 +135,7 @@ def _write(_: Context, code: Kind, A: Kind, B: Kind) -> Intrinsic:
     return write
 
 
-@jit
+@vectorised
 def _run(code: Straightened, A: Grid, B: Grid) -> None:
     _write(code, A, B)
 

@@ -157,6 +157,11 @@ def _chunks(builder: Builder, A: Kind, columns: Operand) -> Operand:
     return columns if A.wide else builder.ashr(builder.add(columns, INT(WIDTH - 1)), INT(3))
 
 
+def row_floats(wide: bool, columns: int) -> int:
+    """The stride that `after` gives a grid of so many columns."""
+    return WIDTH * (columns if wide else -(-columns // WIDTH))
+
+
 @intrinsic
 def origin(_: Context, width: Kind, at: Kind) -> Intrinsic:
     """A grid of no rows at the first cache line from this address. `after` lays out others from it."""

@@ -11,7 +11,6 @@ import numpy as np
 from fastest.kernels.base.aliases import Flag, Table
 from fastest.kernels.base.grids import copy
 from fastest.kernels.base.jit import jit
-from fastest.kernels.base.lanes import WIDTH
 from fastest.kernels.base.matrix import LARGEST
 from fastest.kernels.base.records import lent
 from fastest.kernels.base.routines import routine
@@ -31,6 +30,7 @@ from fastest.kernels.base.vectors import (
     origin,
     put,
     put_whole,
+    row_floats,
     sizes,
     some,
     whole,
@@ -192,12 +192,8 @@ def _sweep_back(
 
 def step_floats(wide: bool, n: int, m: int, task: Task, is_lagged: bool = False) -> int:
     """What `smooth` keeps of each step of a group."""
-
-    def row(columns: int) -> int:
-        return WIDTH * (columns if wide else -(-columns // WIDTH))
-
     q, columns = task.q, task.columns
-    return (n + 2 * m) * row(n + columns + 2 * q) + is_lagged * (q + columns + 1) * row(q)
+    return (n + 2 * m) * row_floats(wide, n + columns + 2 * q) + is_lagged * (q + columns + 1) * row_floats(wide, q)
 
 
 @jit
