@@ -35,12 +35,29 @@ _SOURCES = {
     for file in _ROOT.rglob("*.py")
 }
 _IMPORT = re.compile(r"^ *from (fastest\.kernels[\w.]*) import (\([^)]*|.*)", re.MULTILINE)
+_LEXEME = re.compile(
+    r"""(?P<docstring>(?:\A|(?<=:\n))[ ]*"{3}.*?"{3}$)
+      | (?P<string>"{3}.*?"{3} | "(?:\\.|[^"\\])*" | '(?:\\.|[^'\\])*')
+      | \#[^\n]*""",
+    re.VERBOSE | re.DOTALL | re.MULTILINE,
+)
+
+
+@functools.cache
+def without_comments(source: str) -> str:
+    """The code without comments, docstrings and blank lines. A parser would add a tenth of a second to each start."""
+    code = _LEXEME.sub(lambda found: (found["string"] or "").replace("\n", "\\n"), source)
+    return "\n".join(filter(None, map(str.rstrip, code.splitlines())))
+
+
+def _members(package: str, names: str) -> list[str]:
+    return [f"{package}.{name}" for name in re.findall(r"\w+", names)]
 
 
 @functools.cache
 def _imports(module: str) -> list[str]:
-    found = _IMPORT.findall(_SOURCES[module])
-    return [name for package, names in found for name in (package, *(f"{package}.{n}" for n in names.split(", ")))]
+    found = _IMPORT.findall(without_comments(_SOURCES[module]))
+    return [name for package, names in found for name in (package, *_members(package, names))]
 
 
 def _modules(kind: Kind) -> Iterator[str]:
@@ -56,11 +73,13 @@ def _modules(kind: Kind) -> Iterator[str]:
 
 
 def _sources(modules: list[str]) -> list[str]:
-    """The text of these modules, and of all that they import."""
+    """The code of these modules, and of all that they import."""
+    if not _SOURCES:  # as in a zip file
+        raise OSError("without its source, a kernel cannot be told from that of another version")
     found = {}
     while modules:
         if (module := modules.pop()) in _SOURCES and module not in found:
-            found[module] = _SOURCES[module]
+            found[module] = without_comments(_SOURCES[module])
             modules += _imports(module)
     return [found[module] for module in sorted(found)]
 
