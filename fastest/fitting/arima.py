@@ -10,10 +10,10 @@ import numpy as np
 from fastest.core import memory
 from fastest.core.arguments import Numbers, flag, integer
 from fastest.core.pickles import stored
-from fastest.fitting.family import Family, Shortcut
+from fastest.fitting.family import Family, Reduction
 from fastest.fitting.moments import differenced, lagged, mean_square, regress, rough_variance
 from fastest.fitting.region import Polynomial, from_partial, to_partial
-from fastest.fitting.sketch import PartlyStationary
+from fastest.fitting.traced_model import PartlyStationary
 from fastest.kernels.gradient.forward import RESOLUTION
 from fastest.statespace.model import StateSpace
 from fastest.tracing.tracers import Traced
@@ -88,19 +88,19 @@ class Arima(Family):
         D = params[None, self.mean : self.mean + self.inputs] if self.inputs else None
         return StateSpace(F, H, Q, 0.0, P0=P0, D=D, obs_offset=params[0] if self.mean else None)
 
-    def _shortcut(self, y: np.ndarray, u: np.ndarray | None) -> Shortcut | None:
+    def _reduction(self, y: np.ndarray, u: np.ndarray | None) -> Reduction | None:
         """Where there are no gaps but padding, the diffuse likelihood is that of the differences."""
         (p, _, q), (P, _, Q, period), lags = self.order, self.seasonal, self._differences
         if not 0 < sum(lags) < y.shape[1]:
             return None
         w, is_seen = differenced(y, lags), ~np.isnan(y[..., 0, 0])
-        stretches = is_seen[:, 0] + (is_seen[:, 1:] > is_seen[:, :-1]).sum(axis=1)
+        runs = is_seen[:, 0] + (is_seen[:, 1:] > is_seen[:, :-1]).sum(axis=1)
         size, change = (np.fmax.reduce(abs(a[..., 0, 0]), axis=1) for a in (y, w))
-        serves = (stretches == 1) & (change > 1e3 * RESOLUTION * size)  # differences may be nothing but rounding
+        applies = (runs == 1) & (change > 1e3 * RESOLUTION * size)  # differences may be nothing but rounding
         if u is not None:
             u = np.ascontiguousarray(differenced(u, lags) if u.ndim > 3 else differenced(u[None], lags)[0])
         stationary = dataclasses.replace(self, order=(p, 0, q), seasonal=(P, 0, Q, period))
-        return Shortcut(stationary, serves, w, u, -sum(lags) * math.log(math.tau) / 2)
+        return Reduction(stationary, applies, w, u, -sum(lags) * math.log(math.tau) / 2)
 
     def _guesses(self, y: np.ndarray, u: np.ndarray) -> list[np.ndarray]:
         """Hannan and Rissanen's, with the shocks from a long autoregression; and white noise."""

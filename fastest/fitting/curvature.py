@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 
 from fastest.fitting.surface import Surface
-from fastest.kernels.fitting.hessian import LEFT_TO_GAIN
+from fastest.kernels.fitting.hessian import GAIN_TOLERANCE
 
 FLAT = 1e-3  # a smaller curvature, in the surface's units, cannot be told from none
 LONGEST = 1e4  # a valley's direction is known only so well: a longer step would meet its sides
@@ -15,8 +15,8 @@ LONGEST = 1e4  # a valley's direction is known only so well: a longer step would
 class Verdict(NamedTuple):
     converged: bool
     stderr: np.ndarray
-    edge: np.ndarray  # the mask of the parameters that are at a bound
-    left: float = 0.0  # how far above the minimum it was judged
+    at_bound: np.ndarray  # the mask of the parameters that are at a bound
+    gain_left: float = 0.0  # how far above the minimum it was judged
 
 
 def _derivatives(surface: Surface, x: np.ndarray, axes: np.ndarray, h: float) -> tuple[np.ndarray, np.ndarray]:
@@ -34,7 +34,7 @@ def _derivatives(surface: Surface, x: np.ndarray, axes: np.ndarray, h: float) ->
     return (up - down) / (2 * h), hessian / h**2
 
 
-def _is_bowl(surface: Surface, x: np.ndarray, axes: np.ndarray) -> bool:
+def _keeps_rising(surface: Surface, x: np.ndarray, axes: np.ndarray) -> bool:
     """Whether the surface goes on rising as its curvature promises. A dent in a rough one does not.
 
     The `axes` are a standard error long. The surface notes any lower point that this finds.
@@ -54,20 +54,20 @@ def _is_bowl(surface: Surface, x: np.ndarray, axes: np.ndarray) -> bool:
 
 def examine(surface: Surface, units: np.ndarray) -> Verdict:
     """Judge the lowest point, and take Newton's step from it."""
-    room = np.minimum(surface.x - surface.low, surface.high - surface.x)
-    surface.measure_noise(np.where(room > units / 1e4, units, 0.0))
+    slack = np.minimum(surface.x - surface.low, surface.high - surface.x)
+    surface.measure_noise(np.where(slack > units / 1e4, units, 0.0))
     x, centre, h = surface.x, surface.lowest, surface.noise**0.25
     below, above = x - surface.low, surface.high - x
-    edge = np.minimum(below, above) < 2 * h * units
-    for i in np.flatnonzero(edge):  # neither way may be downhill
+    at_bound = np.minimum(below, above) < 2 * h * units
+    for i in np.flatnonzero(at_bound):  # neither way may be downhill
         inward, gap = (1, below[i]) if below[i] < above[i] else (-1, above[i])
         for step in (4 * h * units[i], -0.999 * gap):
             surface(x + inward * step * np.eye(len(x))[i])
-    axes = np.diag(units)[~edge]
+    axes = np.diag(units)[~at_bound]
     for again in (False, True):
         gradient, hessian = _derivatives(surface, x, axes, h)
         if surface.is_rough or not np.isfinite(hessian).all():
-            return Verdict(False, np.full(len(x), np.nan), edge)
+            return Verdict(False, np.full(len(x), np.nan), at_bound)
         curvatures, turn = np.linalg.eigh(hessian)
         gradient, axes = gradient @ turn, turn.T @ axes
         if again or curvatures.min(initial=1.0) > 0.03 * curvatures.max(initial=1.0):
@@ -82,11 +82,11 @@ def examine(surface: Surface, units: np.ndarray) -> Verdict:
         if surface(x + step / shortening) <= centre + surface.noise:
             break
     left = max(gradient**2 @ weights / 2, centre - surface.lowest)
-    converged = left < max(LEFT_TO_GAIN, surface.noise) and not (curvatures < -FLAT).any()
+    converged = left < max(GAIN_TOLERANCE, surface.noise) and not (curvatures < -FLAT).any()
     if converged:
-        converged = _is_bowl(surface, x, axes[~flat] * np.sqrt(weights[~flat, None]))
-        converged &= centre - surface.lowest < max(LEFT_TO_GAIN, surface.noise)
+        converged = _keeps_rising(surface, x, axes[~flat] * np.sqrt(weights[~flat, None]))
+        converged &= centre - surface.lowest < max(GAIN_TOLERANCE, surface.noise)
     stderr = np.sqrt(weights[~flat] @ axes[~flat] ** 2)
     lengths = abs(axes[flat] / units)
     stderr[(lengths > FLAT * lengths.max(axis=1, keepdims=True)).any(axis=0)] = np.inf
-    return Verdict(bool(converged), np.where(edge | (not converged), np.nan, stderr), edge, left)
+    return Verdict(bool(converged), np.where(at_bound | (not converged), np.nan, stderr), at_bound, left)

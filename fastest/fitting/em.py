@@ -12,9 +12,9 @@ from fastest.core.immutable import arguments_of
 from fastest.core.model import engine_of
 from fastest.core.pickles import stored
 from fastest.core.varying import Varying
-from fastest.fitting.freedom import free_entries, requested
+from fastest.fitting.learnable import free_entries, requested
 from fastest.fitting.progress import counting
-from fastest.fitting.regressions import MOVES, PRIOR, SENSORS, improved
+from fastest.fitting.regressions import OBSERVATION, PRIOR, TRANSITION, maximise_regression
 from fastest.kernels.base import threads
 from fastest.kernels.base.path import select
 from fastest.kernels.gradient.sweep import EXACT, FREEDOM, HIDDEN, LOGLIK
@@ -46,12 +46,12 @@ class Learned(NamedTuple):
         return f"{self.model!r}\n{verdict} after {self.history.shape[-1] - 1:,} iterations"
 
 
-def _lifted(table: np.ndarray) -> np.ndarray:
+def _with_trajectory_axis(table: np.ndarray) -> np.ndarray:
     return table if table.ndim > 3 else table[None]
 
 
-class Climb:
-    """The two halves of an iteration. Tables have an axis of trajectories, of length 1 if they are shared."""
+class EMSteps:
+    """The E step and the M step. Tables have an axis of trajectories, of length 1 if they are shared."""
 
     def __init__(self, tables: Tables, free: Tables, prior: Prior, data: Series, each: bool, sweeps: int) -> None:
         self.free, self.axes, (count, steps) = free, (1,) if each else (0, 1), data.data.table.shape[:2]
@@ -80,23 +80,23 @@ class Climb:
         X = results[:, -self._bins * q * q :].reshape(len(results), self._bins, q, q)
         X = X + np.tril(X, -1).mT
         found = {name: tables[name] for name in self.free}
-        for regression, moments in ((MOVES, X[:, :-1]), (SENSORS, X), (PRIOR, np.ones((len(X), 1, 1, 1)))):
+        for regression, moments in ((TRANSITION, X[:, :-1]), (OBSERVATION, X), (PRIOR, np.ones((len(X), 1, 1, 1)))):
             if not self.free.keys().isdisjoint([*regression.coefficients, regression.noise]):
                 found |= (
                     {}
-                    if regression is MOVES and steps < 2
-                    else improved(regression, tables, self.free, gradient, moments, self.axes)
+                    if regression is TRANSITION and steps < 2
+                    else maximise_regression(regression, tables, self.free, gradient, moments, self.axes)
                 )
         return found
 
 
-class Ascent(NamedTuple):
+class Run(NamedTuple):
     """A row for each model."""
 
     learned: Tables
     history: np.ndarray
     converged: np.ndarray
-    hides: bool  # whether some data leave a diffuse state unknown
+    has_hidden_state: bool  # whether some data leave a diffuse state unknown
 
 
 def _rows(tables: Tables, rows: np.ndarray | slice) -> Tables:
@@ -104,22 +104,24 @@ def _rows(tables: Tables, rows: np.ndarray | slice) -> Tables:
 
 
 @np.errstate(all="ignore")
-def _ascend(
-    climb: Climb,
+def _iterate(
+    em_steps: EMSteps,
     start: Tables,
     y: np.ndarray,
     u: np.ndarray | None,
     limits: tuple[int, float],
     tick: Callable[[int], None],
-) -> Ascent:
+) -> Run:
     """An iteration that rounding or a collapse would make worse is not taken, and is that model's last."""
-    (iterations, tolerance), each = limits, climb.axes == (1,)
+    (iterations, tolerance), each = limits, em_steps.axes == (1,)
 
     def totals(a: np.ndarray) -> np.ndarray:
         return a if each else a.sum(axis=0, keepdims=True)
 
-    entries, results = totals((y == y).sum(axis=(1, 2, 3))), climb.expect(start, y, u)
-    learned = {name: np.broadcast_to(start[name], (len(entries), *start[name].shape[1:])).copy() for name in climb.free}
+    entries, results = totals((y == y).sum(axis=(1, 2, 3))), em_steps.expect(start, y, u)
+    learned = {
+        name: np.broadcast_to(start[name], (len(entries), *start[name].shape[1:])).copy() for name in em_steps.free
+    }
     first, converged = totals(results), np.zeros(len(entries), bool)
     history, going = [first[:, LOGLIK].copy()], np.isfinite(first).all(axis=1) & (first[:, FREEDOM] > 0)
     active, tables = np.arange(len(entries)), start | learned
@@ -132,8 +134,8 @@ def _ascend(
                 y[going],
                 select(u, going),
             )
-        tables = tables | climb.maximise(tables, results, y.shape[1])
-        now = totals(results := climb.expect(tables, y, u))
+        tables = tables | em_steps.maximise(tables, results, y.shape[1])
+        now = totals(results := em_steps.expect(tables, y, u))
         is_sound = np.isfinite(now).all(axis=1) & (now[:, EXACT] == first[active, EXACT])
         gain = (now[:, LOGLIK] - history[-1][active]) / entries[active]
         taken = is_sound & (gain >= 0)
@@ -144,7 +146,7 @@ def _ascend(
         converged[active] = is_sound & (gain > -ROUNDING) & (abs(gain) < tolerance)
         going = taken & ~converged[active]
         tick(1)
-    return Ascent(learned, np.transpose(history), converged, bool(first[first[:, FREEDOM] > 0, HIDDEN].any()))
+    return Run(learned, np.transpose(history), converged, bool(first[first[:, FREEDOM] > 0, HIDDEN].any()))
 
 
 def _argument(name: str, table: np.ndarray, model: StateSpace, marks: np.ndarray, each: bool) -> Numbers:
@@ -206,30 +208,30 @@ def em(
     memory.require(
         8 * (iterations + 1) * (count if each else 1) * (not tolerance), "the history", "use fewer iterations"
     )
-    tables = {name: _lifted(table) for name, table in tables_of(engine, arguments).items()}
+    tables = {name: _with_trajectory_axis(table) for name, table in tables_of(engine, arguments).items()}
     if not (free := free_entries(learn, tables, prior, set(engine.parameters.steps), each)):
         raise ValueError("learn must leave at least one entry free")
     sweeps = min(iterations, TYPICAL)
-    climb, limits = Climb(tables, free, prior, data, each, sweeps), (iterations, tolerance)
+    em_steps, limits = EMSteps(tables, free, prior, data, each, sweeps), (iterations, tolerance)
 
-    def run(block: slice) -> Ascent:
-        ascent = _ascend(climb, _rows(tables, block), *data.some(block), limits, lambda _: None)
+    def run(block: slice) -> Run:
+        finished = _iterate(em_steps, _rows(tables, block), *data.some(block), limits, lambda _: None)
         add(block.stop - block.start)
-        return ascent
+        return finished
 
     with counting(count, "series") if each else counting(iterations, "iterations") as add:
         if each:
             parts = threads.spread(
-                run, count, count * sweeps * climb.gait.nanoseconds, width=climb.gait.width, most=BLOCK
+                run, count, count * sweeps * em_steps.gait.nanoseconds, width=em_steps.gait.width, most=BLOCK
             )
         else:
-            parts = [_ascend(climb, tables, data.data.table, data.u, limits, add)]
+            parts = [_iterate(em_steps, tables, data.data.table, data.u, limits, add)]
     length = max(part.history.shape[1] for part in parts) if tolerance else iterations + 1
     history = np.vstack([part.history.take(np.arange(length), axis=1, mode="clip") for part in parts])
     if not np.isfinite(history).all(axis=1).any():
         model.loglik(y, u=u)  # which tells what is wrong
         raise EstimationError("the log-likelihood of model overflows float64: use other units")
-    if any(part.hides for part in parts) and has_faded(history[:, 0].sum(), np.sum(model.loglik(y, u=u))):
+    if any(part.has_hidden_state for part in parts) and has_faded(history[:, 0].sum(), np.sum(model.loglik(y, u=u))):
         raise EstimationError(f"EM cannot begin, because {FADED}")
     converged = np.concatenate([part.converged for part in parts])
     learned = {name: np.concatenate([part.learned[name] for part in parts]) for name in free}

@@ -16,11 +16,11 @@ from fastest.statespace.model import StateSpace
 from fastest.tracing.tracers import Traced
 
 
-class Shortcut(NamedTuple):
-    """For the series in the mask `serves`, a smaller family has on y and u the same likelihood, but for a constant."""
+class Reduction(NamedTuple):
+    """For the series in the mask `applies`, a smaller family has on y and u the same likelihood, but for a constant."""
 
     family: "Family"
-    serves: np.ndarray
+    applies: np.ndarray
     y: np.ndarray
     u: np.ndarray | None
     constant: float
@@ -46,7 +46,7 @@ class Family:
         """Starts for y, (series, T), and u, (series or 1, T, inputs): each has a row for each series."""
         raise NotImplementedError
 
-    def _shortcut(self, y: np.ndarray, u: np.ndarray | None) -> Shortcut | None:
+    def _reduction(self, y: np.ndarray, u: np.ndarray | None) -> Reduction | None:
         """For these tables."""
         return None
 
@@ -89,10 +89,10 @@ def guesses(family: Family, y: np.ndarray, u: np.ndarray | None) -> np.ndarray:
 
 
 @np.errstate(all="ignore")
-def telling(family: Family, u: np.ndarray | None) -> np.ndarray | None:
+def drop_collinear_inputs(family: Family, u: np.ndarray | None) -> np.ndarray | None:
     """The table u, with zeros for an input that the diffuse states explain, as a level does a constant.
 
-    The likelihood is the same, but rounding no longer lends that input a slope.
+    The likelihood is the same, but rounding no longer gives it a gradient by that coefficient.
     """
     if u is None or u.shape[-3] <= sum(family._differences):
         return u
@@ -103,9 +103,9 @@ def telling(family: Family, u: np.ndarray | None) -> np.ndarray | None:
 
 
 @np.errstate(all="ignore")
-def shortcut(build: object, y: np.ndarray, u: np.ndarray | None) -> Shortcut | None:
-    found = build._shortcut(y, u) if isinstance(build, Family) else None
-    return found if found and found.serves.any() else None
+def reduction(build: object, y: np.ndarray, u: np.ndarray | None) -> Reduction | None:
+    found = build._reduction(y, u) if isinstance(build, Family) else None
+    return found if found and found.applies.any() else None
 
 
 @functools.lru_cache(maxsize=32)

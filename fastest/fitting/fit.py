@@ -10,17 +10,18 @@ from fastest.core.arguments import Numbers, finite, flag, numbers, position, rea
 from fastest.core.data import observations, refuse_infinity
 from fastest.core.errors import failures_are_counted, is_muted, setting, warn
 from fastest.core.model import Model, engine_of
-from fastest.fitting import compiled
-from fastest.fitting.compiled import Share
-from fastest.fitting.family import Family, guesses, region_of, require_valid, shortcut, telling, typical
-from fastest.fitting.plain import fit_plainly, side_by_side
+from fastest.fitting.differences import fit_by_differences, stack_models
+from fastest.fitting.family import Family, drop_collinear_inputs, guesses, reduction, region_of, require_valid, typical
+from fastest.fitting.gradient_search import TIE, maximise, maximise_each
+from fastest.fitting.objective import Task, varies
 from fastest.fitting.progress import counting
-from fastest.fitting.region import Region, charted, unbounded
+from fastest.fitting.region import Region, bounds_transform
 from fastest.fitting.result import Fit, Fitted, named
-from fastest.fitting.sketch import Build, Sketch, real_engine
+from fastest.fitting.state_space import StateSpaceObjective, Subset, fleet_cost, pooled_objective
 from fastest.fitting.surface import NO_MODEL
+from fastest.fitting.traced_model import Build, TracedModel, real_engine
 from fastest.kernels.base.path import select
-from fastest.kernels.fitting.chart import Chart
+from fastest.kernels.fitting.bounds import BoundsTransform
 from fastest.statespace.gradient import Series, has_faded, series
 from fastest.tracing.tape import Untraceable
 
@@ -116,21 +117,21 @@ def _first_model(problem: Problem) -> object:
 
 
 @functools.lru_cache(maxsize=32)
-def _family_sketch(family: Family, region: Region) -> Sketch:
+def _traced_family(family: Family, region: Region) -> TracedModel:
     x = region.points(typical(family)[None])[0]
-    return Sketch(family, region, x, family(region.params(x)), 1)
+    return TracedModel(family, region, x, family(region.params(x)), 1)
 
 
-def _sketched(problem: Problem, model: object) -> tuple[Sketch, Series]:
+def _traced(problem: Problem, model: object) -> tuple[TracedModel, Series]:
     build, region, _, y, u = problem
     if not region.free.any():
         raise Untraceable("bounds fix every parameter")
     if isinstance(build, Family):
-        sketch = _family_sketch(build, region)
-        data = series(sketch.engine, y, u, "fit")
-        return sketch, data._replace(u=telling(build, data.u))
+        traced = _traced_family(build, region)
+        data = series(traced.engine, y, u, "fit")
+        return traced, data._replace(u=drop_collinear_inputs(build, data.u))
     data = series(real_engine(model), y, u, "fit")
-    return Sketch(build, region, _point(problem), model, data.data.steps), data
+    return TracedModel(build, region, _point(problem), model, data.data.steps), data
 
 
 def _starts(problem: Problem, data: Series, block: slice) -> np.ndarray:
@@ -143,19 +144,19 @@ def _starts(problem: Problem, data: Series, block: slice) -> np.ndarray:
     return region.points(params.reshape(-1, params.shape[-1])).reshape(*params.shape[:2], -1)
 
 
-def _shares(problem: Problem, sketch: Sketch, data: Series, block: slice) -> list[Share]:
-    """A block of series, divided by whether its family has a shorter way to their likelihood."""
-    rows, starts, (y, u) = np.arange(block.start, block.stop), _starts(problem, data, block), data.some(block)
-    if not (short := shortcut(problem.build, y, u)):
-        return [Share(sketch, rows, y, u, starts)]
-    ways = [(_family_sketch(short.family, problem.region), short.serves, short.y, short.u, short.constant)]
-    ways += [(sketch, ~short.serves, y, u, 0.0)] * (not short.serves.all())
-    return [Share(way, rows[at], y[at], select(u, at), starts[:, at], constant) for way, at, y, u, constant in ways]
+def _subsets(problem: Problem, whole: Subset) -> list[Subset]:
+    """These series, divided by whether their family has a smaller model with the same likelihood."""
+    traced, rows, y, u, _ = whole
+    if not (reduced := reduction(problem.build, y, u)):
+        return [whole]
+    at, smaller = reduced.applies, _traced_family(reduced.family, problem.region)
+    rest = [] if at.all() else [Subset(traced, rows[~at], y[~at], select(u, ~at))]
+    return [Subset(smaller, rows[at], reduced.y[at], select(reduced.u, at), reduced.constant), *rest]
 
 
-def _chart(problem: Problem) -> Chart:
+def _transform(problem: Problem) -> BoundsTransform:
     low, high = problem.region.box
-    return charted(low, high, np.zeros((1, len(low))) if problem.start is None else problem.start)
+    return bounds_transform(low, high, np.zeros((1, len(low))) if problem.start is None else problem.start)
 
 
 def _loglik(model: Fitted, y: Numbers, u: Numbers, row: int | None = None) -> float:
@@ -164,33 +165,31 @@ def _loglik(model: Fitted, y: Numbers, u: Numbers, row: int | None = None) -> fl
     return float(values.sum() if row is None or not values.ndim else values[row])
 
 
-def _plainly(problem: Problem, x: np.ndarray, y: Numbers, u: Numbers, row: int | None = None) -> Fit:
-    return fit_plainly(problem.build, lambda model: _loglik(model, y, u, row), problem.region, x)
+def _by_differences(problem: Problem, x: np.ndarray, y: Numbers, u: Numbers, row: int | None = None) -> Fit:
+    return fit_by_differences(problem.build, lambda model: _loglik(model, y, u, row), problem.region, x)
 
 
 def _together(problem: Problem, model: object) -> Fit:
-    size = len(problem.region.low)
     try:
-        sketch, data = _sketched(problem, model)
+        traced, data = _traced(problem, model)
     except Untraceable:
-        return _plainly(problem, _point(problem), problem.y, problem.u)
+        return _by_differences(problem, _point(problem), problem.y, problem.u)
     if not (count := len(data.data.table)):
         raise ValueError(f"y must hold at least one series; got shape {data.data.given.shape}")
     starts = _starts(problem, data, slice(0, min(count, SAMPLE)))
     starts = np.sort(starts, axis=1)[:, None, starts.shape[1] // 2]  # the median
-    share, chart = Share(sketch, np.arange(count), data.data.table, data.u, starts), _chart(problem)
-    if (short := shortcut(problem.build, share.y, share.u)) and short.serves.all():
-        smaller = _family_sketch(short.family, problem.region)
-        share = Share(smaller, share.rows, short.y, short.u, starts, count * short.constant)
-    z, stderr, loglik, converged, hides = (a[0] for a in compiled.fit_together(share, chart, size))
-    params = share.sketch.at(chart, z[None])[0, -size:].copy()
-    if converged and hides and not isinstance(problem.build, Family):
+    subset = Subset(traced, np.arange(count), data.data.table, data.u)
+    if len(parts := _subsets(problem, subset)) == 1:
+        subset = parts[0]._replace(constant=count * parts[0].constant)
+    task = Task(pooled_objective(subset), np.arange(1), starts, varies(subset.y[None]))
+    _, params, stderr, loglik, converged, needs_check = (a[0].copy() for a in maximise(task, _transform(problem)))
+    if converged and needs_check and not isinstance(problem.build, Family):
         converged = not has_faded(loglik, _loglik(problem.build(params.copy()), problem.y, problem.u))
     if not converged:
         refuse_infinity(data.data.given)
     if not isinstance(problem.build, Family) and (not converged or np.isinf(stderr).any()):
-        other = _plainly(problem, starts[0, 0], problem.y, problem.u)
-        if not converged or (other.converged and other.loglik > loglik - compiled.TIE):
+        other = _by_differences(problem, starts[0, 0], problem.y, problem.u)
+        if not converged or (other.converged and other.loglik > loglik - TIE):
             return other._replace(converged=other.converged and not np.isnan(data.data.table).all())
     return Fit(params, stderr, problem.build(params.copy()), float(loglik), bool(converged))
 
@@ -214,7 +213,7 @@ def _one_by_one(problem: Problem, y: np.ndarray, rows: np.ndarray) -> dict[int, 
         for done, i in enumerate(rows):
             try:
                 with setting(is_muted, is_muted.get() or done > 0):
-                    fits[i] = _plainly(problem, _point(problem, i), y[i], _inputs(problem, i), i)
+                    fits[i] = _by_differences(problem, _point(problem, i), y[i], _inputs(problem, i), i)
             except NO_MODEL as error:
                 errors.append(error)
             add(1)
@@ -223,7 +222,7 @@ def _one_by_one(problem: Problem, y: np.ndarray, rows: np.ndarray) -> dict[int, 
     return fits
 
 
-def _each_plainly(problem: Problem, model: object, reason: Untraceable) -> Fit:
+def _each_by_differences(problem: Problem, model: object, reason: Untraceable) -> Fit:
     y: np.ndarray
     if isinstance(model, Model):
         sizes = engine_of(model).sizes
@@ -242,35 +241,46 @@ def _each_plainly(problem: Problem, model: object, reason: Untraceable) -> Fit:
     params, stderr, models, loglik, converged = zip(*[fits[i] for i in range(len(y))], strict=True)
     has_data = ~np.isnan(y.reshape(len(y), -1)).all(axis=1)
     errors = np.where(has_data[:, None], stderr, np.nan)
-    return Fit(np.array(params), errors, side_by_side(models), np.array(loglik), np.array(converged) & has_data)
+    return Fit(np.array(params), errors, stack_models(models), np.array(loglik), np.array(converged) & has_data)
 
 
 def _each(problem: Problem, model: object) -> Fit:
-    size = len(problem.region.low)
     try:
-        sketch, data = _sketched(problem, model)
+        traced, data = _traced(problem, model)
     except Untraceable as reason:
-        return _each_plainly(problem, model, reason)
+        return _each_by_differences(problem, model, reason)
     _require_rows(problem, data.data.lead, data.data.given.shape)
-    chart, y = _chart(problem), data.data.table[..., 0]
+    y = data.data.table[..., 0]
     if problem.start is not None and len(problem.start) > 1:
         try:
-            sketch.models(sketch.at(chart, unbounded(chart, problem.start)))
+            traced.models(traced.at(np.ascontiguousarray(problem.start)))
         except ValueError as error:
             raise ValueError(f"start must give a model for each series: {error}") from None
-    found = compiled.fit_each(sketch, chart, data, functools.partial(_shares, problem, sketch, data), size)
-    results = sketch.at(chart, found.z)
+    config, cost = fleet_cost(traced, data.data.table)
+
+    def tasks(block: slice) -> list[Task]:
+        starts, whole = (
+            _starts(problem, data, block),
+            Subset(traced, np.arange(block.start, block.stop), *data.some(block)),
+        )
+        return [
+            Task(StateSpaceObjective(part, config), part.rows, starts[:, part.rows - block.start], varies(part.y))
+            for part in _subsets(problem, whole)
+        ]
+
+    found = maximise_each(len(y), tasks, problem.region, _transform(problem), cost)
+    results = traced.at(found.x)
     if not isinstance(problem.build, Family):  # a series that varies has a maximum, which the other search may reach
-        for i in np.flatnonzero(found.converged & found.hides).tolist():
-            loglik = _loglik(problem.build(results[i, -size:].copy()), y[i], _inputs(problem, i), i)
+        for i in np.flatnonzero(found.converged & found.needs_check).tolist():
+            loglik = _loglik(problem.build(found.params[i].copy()), y[i], _inputs(problem, i), i)
             found.converged[i] = not has_faded(found.loglik[i], loglik)
         stuck = [i for i in np.flatnonzero(~found.converged) if len(np.unique(y[i][np.isfinite(y[i])])) > 1]
         with contextlib.suppress(*NO_MODEL), setting(is_muted, True):
             for i, fit in _one_by_one(problem, y, np.array(stuck, int)).items():
-                results[i] = sketch.of(fit.model, fit.params)
+                results[i] = traced.of(fit.model, fit.params)
                 found.stderr[i], found.loglik[i], found.converged[i] = fit.stderr, fit.loglik, fit.converged
-    params = results[:, -size:].copy()
-    return Fit(params, found.stderr, sketch.models(results), found.loglik, found.converged)
+    params = results[:, -traced.size :].copy()
+    return Fit(params, found.stderr, traced.models(results), found.loglik, found.converged)
 
 
 def fit(

@@ -7,14 +7,14 @@ from collections.abc import Callable, Iterator
 from fastest.core.errors import failures_are_counted
 from fastest.core.progress import progress_bar
 
-PATIENCE = 1.0  # seconds before a bar appears
+DELAY = 1.0  # seconds before a bar appears
 
 
 @contextlib.contextmanager
 def counting(total: int, unit: str = "series") -> Iterator[Callable[[int], None]]:
     """A function by which any thread tells that so many more are done. A study has a bar of its own."""
     lock, done = threading.Lock(), 0
-    with progress_bar(False if failures_are_counted.get() or total < 2 else None, 0, total, unit, PATIENCE) as show:
+    with progress_bar(False if failures_are_counted.get() or total < 2 else None, 0, total, unit, DELAY) as show:
 
         def add(more: int) -> None:
             nonlocal done

@@ -6,7 +6,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from fastest.kernels.fitting.chart import BOX, HALF, OPEN, Chart
+from fastest.kernels.fitting.bounds import ONE_SIDED, TWO_SIDED, UNBOUNDED, BoundsTransform
 from fastest.tracing.tracers import Traced
 
 INSIDE_CIRCLE = 1 - 1e-6  # the largest partial autocorrelation
@@ -90,21 +90,25 @@ class Region:
         return np.clip(x[:, self.free], *self.box)
 
 
-def charted(low: np.ndarray, high: np.ndarray, x: np.ndarray) -> Chart:
+def bounds_transform(low: np.ndarray, high: np.ndarray, x: np.ndarray) -> BoundsTransform:
     """For searches that start at the rows of x."""
     size = np.maximum(abs(x).max(axis=0, initial=0.0), 1.0)
     has_low, has_high = low / REMOTE > -size, high / REMOTE < size
     from_low = has_low & ~(has_high & (abs(high) < abs(low)))
     anchor, other = np.where(from_low, low, np.where(has_high, high, 0.0)), np.where(from_low, high, low)
-    shape = np.where(has_low & has_high, BOX, np.where(has_low | has_high, HALF, OPEN))
-    span = np.where(shape == BOX, other - anchor, np.where(has_high, -1.0, 1.0))
-    return Chart(shape, anchor, span, low, high)
+    shape = np.where(has_low & has_high, TWO_SIDED, np.where(has_low | has_high, ONE_SIDED, UNBOUNDED))
+    span = np.where(shape == TWO_SIDED, other - anchor, np.where(has_high, -1.0, 1.0))
+    return BoundsTransform(shape, anchor, span, low, high)
 
 
-def unbounded(chart: Chart, x: np.ndarray) -> np.ndarray:
-    """The z that the chart places at x."""
-    share = (x - chart.anchor) / chart.span
+def unconstrain(transform: BoundsTransform, x: np.ndarray) -> np.ndarray:
+    """The z that the transform takes to x."""
+    share = (x - transform.anchor) / transform.span
     root = np.sqrt(abs(share))
     return np.ascontiguousarray(
-        np.where(chart.shape == BOX, np.arcsin(np.minimum(root, 1)), np.where(chart.shape == HALF, root, share))
+        np.where(
+            transform.shape == TWO_SIDED,
+            np.arcsin(np.minimum(root, 1)),
+            np.where(transform.shape == ONE_SIDED, root, share),
+        )
     )

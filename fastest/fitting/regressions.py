@@ -1,4 +1,4 @@
-"""EM's second half. The moves, the sensors and the prior are each a regression, on r = [x; u; 1] or on 1.
+"""EM's M step. The transition, the observation and the prior are each a regression, on r = [x; u; 1] or on 1.
 
 With the gradient G by its coefficients, its noise Q, and X = Σ E[r rᵀ] over N steps:
 
@@ -15,14 +15,14 @@ from fastest.core.spectrum import inverse
 from fastest.statespace.slots import Tables
 
 
-class Relation(NamedTuple):
+class Regression(NamedTuple):
     coefficients: tuple[str, ...]
     noise: str
 
 
-MOVES = Relation(("F", "B", "state_offset"), "Q")
-SENSORS = Relation(("H", "D", "obs_offset"), "R")
-PRIOR = Relation(("x0",), "P0")
+TRANSITION = Regression(("F", "B", "state_offset"), "Q")
+OBSERVATION = Regression(("H", "D", "obs_offset"), "R")
+PRIOR = Regression(("x0",), "P0")
 
 
 def _change(G: np.ndarray, Q: np.ndarray, X: np.ndarray, free: np.ndarray, axes: tuple[int, ...]) -> np.ndarray:
@@ -37,8 +37,8 @@ def _change(G: np.ndarray, Q: np.ndarray, X: np.ndarray, free: np.ndarray, axes:
     return change
 
 
-def improved(
-    regression: Relation, tables: Tables, free: Tables, gradient: Tables, X: np.ndarray, axes: tuple[int, ...]
+def maximise_regression(
+    regression: Regression, tables: Tables, free: Tables, gradient: Tables, X: np.ndarray, axes: tuple[int, ...]
 ) -> Tables:
     """The new values of those of its arguments that are `free`. The last entry of r is 1, so X counts the steps."""
     names, noise = regression

@@ -14,9 +14,9 @@ from fastest.fitting.moments import differenced, mean_square, regress, rough_var
 from fastest.statespace.model import StateSpace
 from fastest.tracing.tracers import Traced
 
-# The likelihood often has several maxima, which differ in what takes the blame. These are shares of the variance of
-# the differenced series.
-SHARES = [
+# The likelihood often has several maxima, which differ in the component that explains the variation. The starts are
+# these fractions of the variance of the differenced series.
+FRACTIONS = [
     {"noise": 0.2, "level": 0.2, "slope": 1e-3, "seasonal": 0.02},
     {"noise": 0.2, "level": 0.01, "slope": 0.05, "seasonal": 0.02},
 ]
@@ -80,7 +80,7 @@ class Structural(Family):
         sharing = np.array(
             [(self.harmonics or 1) ** 2 if name == "seasonal" else 1 for name in self.names[self.inputs :]]
         )
-        shares = [[row[name] for name in self.names[self.inputs :]] / sharing for row in SHARES[: 1 + self.slope]]
+        shares = [[row[name] for name in self.names[self.inputs :]] / sharing for row in FRACTIONS[: 1 + self.slope]]
         return [np.column_stack([slopes[:, : self.inputs], np.outer(variance, row)]) for row in shares]
 
 

@@ -40,7 +40,7 @@ class Surface:
         if max(values) < math.inf:  # one difference alone may be small by chance
             self._measured = min(abs(np.diff(values, 3)).max(), MOST_NOISE)
 
-    def unbounded(self, x: np.ndarray) -> float:
+    def ignoring_bounds(self, x: np.ndarray) -> float:
         try:
             value = -self._loglik(x)
         except NO_MODEL:
@@ -50,7 +50,9 @@ class Surface:
     def __call__(self, x: np.ndarray) -> float:
         key = x.tobytes()
         if key not in self._values:
-            self._values[key] = value = self.unbounded(x) if ((self.low < x) & (x < self.high)).all() else math.inf
+            self._values[key] = value = (
+                self.ignoring_bounds(x) if ((self.low < x) & (x < self.high)).all() else math.inf
+            )
             if value < self.lowest - self.noise:
                 self.x, self.lowest = x, value
         return self._values[key]

@@ -1,6 +1,6 @@
 """Quasi-Newton searches that ask for one point at a time, so that their points can be evaluated together.
 
-A search measures the Hessian, takes some BFGS steps from it, and measures again. Only a measured one can end it.
+A search measures the Hessian, takes some BFGS steps from it, and measures again. It can end only on a measured Hessian.
 """
 
 import math
@@ -9,21 +9,21 @@ import numpy as np
 
 from fastest.kernels.base.jit import jit
 from fastest.kernels.base.routines import routine
-from fastest.kernels.fitting.chart import reach
-from fastest.kernels.fitting.hessian import SETTLED, judge, noise, probe, probed
+from fastest.kernels.fitting.bounds import longest_step
+from fastest.kernels.fitting.hessian import TARGET_GAIN, assess, noise, probe, record_probe
 from fastest.kernels.fitting.state import (
+    ASSESS,
+    BAD_START,
     CONVERGED,
+    DUPLICATE,
     FINISHING,
-    IMPOSSIBLE,
-    JUDGE,
     MEASURE,
-    OVERTAKEN,
     PROBING,
     STALLED,
     STARTING,
     STEPPING,
     UPDATE,
-    Descent,
+    Search,
 )
 
 TRIES = 30  # along one step
@@ -32,129 +32,140 @@ CLOSE = 0.1  # with less than this to gain, a step points at its minimum
 
 
 @routine
-def _stepped(one: Descent, f: float, g: np.ndarray) -> int:
+def _line_search(search: Search, f: float, g: np.ndarray) -> int:
     """The line search. It chooses the next length, or leaves the best one in `short`."""
-    me, before, now = one.numbers[0], 0.0, 0.0
+    state, before, now = search.scalars[0], 0.0, 0.0
     for i in range(len(g)):
-        before, now = before + one.g[i] * one.step[i], now + g[i] * one.step[i]
-    length, rounding = me.length, noise(me.f)
-    me.tries += 1
-    if f <= min(me.f + 1e-4 * length * before, me.f_short) + rounding and (f < me.f - rounding or now < -before):
-        me.short, me.f_short = length, f
+        before, now = before + search.g[i] * search.step[i], now + g[i] * search.step[i]
+    length, rounding = state.length, noise(state.f)
+    state.tries += 1
+    is_lower = f <= min(state.f + 1e-4 * length * before, state.f_short) + rounding  # Armijo's condition
+    if is_lower and (f < state.f - rounding or now < -before):
+        state.short, state.f_short = length, f
         for i in range(len(g)):
-            one.g_short[i] = g[i]
+            search.g_short[i] = g[i]
         if now >= 0.9 * before and -now * length < FAR:
             return UPDATE
     else:
-        me.long = length
-    if me.tries >= TRIES or (me.short > 0 and me.long < (1.1 if me.f_short > me.f - 1e-3 else 5.0) * me.short):
-        return UPDATE if me.short > 0 else MEASURE
-    if me.long == np.inf:
-        me.length *= 4.0 if me.tries < 4 else 16.0
-    elif me.short > 0:
-        me.length = math.sqrt(me.short * me.long)
-    elif -before * length < rounding and f < me.f + 100 * rounding:
+        state.long = length
+    ratio = 1.1 if state.f_short > state.f - 1e-3 else 5.0  # of a bracket that is narrow enough
+    if state.tries >= TRIES or (state.short > 0 and state.long < ratio * state.short):
+        return UPDATE if state.short > 0 else MEASURE
+    if state.long == np.inf:
+        state.length *= 4.0 if state.tries < 4 else 16.0
+    elif state.short > 0:
+        state.length = math.sqrt(state.short * state.long)
+    elif -before * length < rounding and f < state.f + 100 * rounding:
         return MEASURE
     else:  # to the bottom of the parabola, within limits
-        me.length *= min(max(-before * length / (2 * (f - me.f - before * length)), 0.1 if me.tries < 4 else 0.01), 0.5)
+        bottom = -before * length / (2 * (f - state.f - before * length))
+        state.length *= min(max(bottom, 0.1 if state.tries < 4 else 0.01), 0.5)
     return STEPPING
 
 
 @routine
-def _update(one: Descent, Cy: np.ndarray) -> int:
-    """Move to the end of the line search, and mend C by BFGS. Then choose the next step."""
-    me, p = one.numbers[0], len(one.z)
+def _bfgs_update(search: Search, Cy: np.ndarray) -> int:
+    """Move to the end of the line search, and update C by BFGS. Then choose the next step."""
+    state, p = search.scalars[0], len(search.z)
     sy = yCy = 0.0
     for i in range(p):
-        one.step[i] *= me.short
+        search.step[i] *= state.short
         Cy[i] = 0.0
         for j in range(p):
-            Cy[i] += one.C[i, j] * (one.g_short[j] - one.g[j])
-        sy, yCy = sy + one.step[i] * (one.g_short[i] - one.g[i]), yCy + Cy[i] * (one.g_short[i] - one.g[i])
-    gain, me.f, me.updates = me.f - me.f_short, me.f_short, me.updates + 1
+            Cy[i] += search.C[i, j] * (search.g_short[j] - search.g[j])
+        change = search.g_short[i] - search.g[i]
+        sy, yCy = sy + search.step[i] * change, yCy + Cy[i] * change
+    gain, state.f, state.updates = state.f - state.f_short, state.f_short, state.updates + 1
     for i in range(p):
-        one.z[i], one.g[i] = one.z[i] + one.step[i], one.g_short[i]
-    if not sy > 0 or me.short > 50 or me.short < 1e-3:  # C is no guide here
+        search.z[i], search.g[i] = search.z[i] + search.step[i], search.g_short[i]
+    if not sy > 0 or state.short > 50 or state.short < 1e-3:  # C does not describe the surface here
         return MEASURE
     for i in range(p):
         for j in range(p):
-            a, b = one.step[i], one.step[j]
-            one.C[i, j] += ((1 + yCy / sy) * a * b - a * Cy[j] - Cy[i] * b) / sy
-    me.left = 0.0
+            a, b = search.step[i], search.step[j]
+            search.C[i, j] += ((1 + yCy / sy) * a * b - a * Cy[j] - Cy[i] * b) / sy
+    state.gain_left = 0.0
     for i in range(p):
-        one.step[i] = 0.0
+        search.step[i] = 0.0
         for j in range(p):
-            one.step[i] -= one.C[i, j] * one.g[j]
-        me.left -= one.step[i] * one.g[i] / 2
-    return STEPPING if me.left > SETTLED / 10 and gain > noise(me.f) and me.updates < 3 * p + 8 else MEASURE
+            search.step[i] -= search.C[i, j] * search.g[j]
+        state.gain_left -= search.step[i] * search.g[i] / 2
+    is_gaining = state.gain_left > TARGET_GAIN / 10 and gain > noise(state.f)
+    return STEPPING if is_gaining and state.updates < 3 * p + 8 else MEASURE
 
 
 @routine
-def _advance(one: Descent, shapes: np.ndarray, f: float, g: np.ndarray, work: np.ndarray) -> int:
+def _advance(search: Search, shapes: np.ndarray, f: float, g: np.ndarray, work: np.ndarray) -> int:
     """Take in the value and the gradient at `trial`, and choose the next. Returns the new phase."""
-    me, p = one.numbers[0], len(one.z)
-    was = phase = me.phase
-    if was == STARTING or (was == FINISHING and f <= me.f + 1e-6 + noise(me.f)):
-        me.f = f
+    state, p = search.scalars[0], len(search.z)
+    was = phase = state.phase
+    if was == STARTING or (was == FINISHING and f <= state.f + 1e-6 + noise(state.f)):
+        state.f = f
         for i in range(p):
-            one.z[i], one.g[i] = one.trial[i], g[i]
+            search.z[i], search.g[i] = search.trial[i], g[i]
     if was == STARTING:
-        phase = MEASURE if f < np.inf else IMPOSSIBLE
+        phase = MEASURE if f < np.inf else BAD_START
     elif was == PROBING:
-        phase = probed(one, shapes, f, g)
+        phase = record_probe(search, shapes, f, g)
     elif was == STEPPING:
-        phase = _stepped(one, f, g)
+        phase = _line_search(search, f, g)
     else:
         return CONVERGED
-    if phase in (JUDGE, UPDATE):
-        phase = judge(one, shapes, work) if phase == JUDGE else _update(one, work[0, 0])
-        me.tries, me.short, me.f_short, me.long, me.length = 0, 0.0, me.f, np.inf, 1.0
+    if phase in (ASSESS, UPDATE):
+        phase = assess(search, shapes, work) if phase == ASSESS else _bfgs_update(search, work[0, 0])
+        state.tries, state.short, state.f_short, state.long, state.length = 0, 0.0, state.f, np.inf, 1.0
         for i in range(p):
-            if abs(one.step[i]) * me.length > reach(shapes[i], one.z[i]):
-                me.length = reach(shapes[i], one.z[i]) / abs(one.step[i])
+            if abs(search.step[i]) * state.length > longest_step(shapes[i], search.z[i]):
+                state.length = longest_step(shapes[i], search.z[i]) / abs(search.step[i])
     if phase == MEASURE:
-        me.probe, me.tries, me.short, me.long = 0, 0, 0.0, np.inf
-        return probe(one)
+        state.probe, state.tries, state.short, state.long = 0, 0, 0.0, np.inf
+        return probe(search)
     if phase == STEPPING:
         for i in range(p):
-            one.trial[i] = one.z[i] + me.length * one.step[i]
+            search.trial[i] = search.z[i] + state.length * search.step[i]
     return phase
 
 
 @routine
-def _is_overtaken(many: Descent, s: int, rival: int) -> bool:
+def _is_duplicate(searches: Search, s: int, rival: int) -> bool:
     """Whether both aim at one minimum, to a fraction of each coordinate's unit, and the rival is lower."""
-    me, other, gap = many.numbers[s], many.numbers[rival], 0.0
-    if not (other.f < me.f and max(me.left, other.left) < CLOSE and other.phase <= CONVERGED):
+    state, other, gap = searches.scalars[s], searches.scalars[rival], 0.0
+    if not (other.f < state.f and max(state.gain_left, other.gain_left) < CLOSE and other.phase <= CONVERGED):
         return False
-    for i in range(many.z.shape[1]):
-        apart = many.z[s, i] + many.step[s, i] - many.z[rival, i] - many.step[rival, i]
-        gap += (abs(many.H[s, i, i]) + abs(many.H[rival, i, i])) * apart * apart
+    for i in range(searches.z.shape[1]):
+        apart = searches.z[s, i] + searches.step[s, i] - searches.z[rival, i] - searches.step[rival, i]
+        gap += (abs(searches.H[s, i, i]) + abs(searches.H[rival, i, i])) * apart * apart
     return gap < CLOSE
 
 
 @jit
 def advance(
-    many: Descent, series: int, active: np.ndarray, shapes: np.ndarray, found: tuple[np.ndarray, ...], work: np.ndarray
+    searches: Search,
+    series: int,
+    active: np.ndarray,
+    shapes: np.ndarray,
+    found: tuple[np.ndarray, ...],
+    work: np.ndarray,
 ) -> int:
     """Give the `active` searches the values and gradients that they asked for, and keep those that go on at its front.
 
-    Returns how many do. Descent s belongs to series s, modulo their number.
+    Returns how many do. Search s belongs to series s, modulo their number.
     """
     (values, gradients), going, p = found, 0, len(shapes)
     for a in range(len(active)):
         s, f = active[a], values[a]
-        vectors = many.z[s], many.g[s], many.trial[s], many.step[s], many.g_short[s], many.h[s], many.fate[s]
-        one = Descent(many.numbers[s : s + 1], *vectors, many.H[s], many.C[s])
+        points = searches.z[s], searches.g[s], searches.trial[s], searches.step[s], searches.g_short[s]
+        curvature = searches.h[s], searches.status[s], searches.H[s], searches.C[s]
+        search = Search(searches.scalars[s : s + 1], *points, *curvature)
         for i in range(p):
             f = f if abs(f) + abs(gradients[a, i]) < np.inf else np.inf
-        me = one.numbers[0]
-        me.phase, me.budget = _advance(one, shapes, f, gradients[a], work), me.budget - 1
-        if me.phase < FINISHING and me.budget < 0:
-            me.phase = STALLED
-        for rival in range(s % series, len(many.z), series):
-            if me.phase == STEPPING and _is_overtaken(many, s, rival):
-                me.phase = OVERTAKEN
-        if me.phase < CONVERGED:
+        state = search.scalars[0]
+        state.phase, state.budget = _advance(search, shapes, f, gradients[a], work), state.budget - 1
+        if state.phase < FINISHING and state.budget < 0:
+            state.phase = STALLED
+        for rival in range(s % series, len(searches.z), series):
+            if state.phase == STEPPING and _is_duplicate(searches, s, rival):
+                state.phase = DUPLICATE
+        if state.phase < CONVERGED:
             active[going], going = s, going + 1
     return going

@@ -9,25 +9,25 @@ import math
 import numpy as np
 
 from fastest.kernels.base.routines import routine
-from fastest.kernels.fitting.chart import BOX, nearest_bound
+from fastest.kernels.fitting.bounds import TWO_SIDED, nearest_bound
 from fastest.kernels.fitting.eigen import diagonalise
 from fastest.kernels.fitting.state import (
+    ASSESS,
     AT_BOUND,
     FINISHING,
     INSIDE,
-    JUDGE,
     MEASURE,
     PROBING,
     STALLED,
     STEPPING,
     UNDETERMINED,
-    Descent,
+    Search,
 )
 
 PROBE = 2e-5  # in units
 CENTRAL = 15.0  # central differences can afford probes so much longer
-SETTLED = 1e-9  # what may be left to gain
-LEFT_TO_GAIN = 1e-5  # the same, where rounding stops the descent: less than a hundredth of a standard error
+TARGET_GAIN = 1e-9  # what may be left to gain
+GAIN_TOLERANCE = 1e-5  # the same, where rounding stops the descent: less than a hundredth of a standard error
 NEAR = 1e-3  # with no more than this to gain, the next Hessian may be the last
 VALLEY = 3e-3  # a smaller curvature needs central differences
 FLAT = 1e-7  # and one this small cannot be told from none
@@ -40,41 +40,41 @@ def noise(f: float) -> float:
 
 
 @routine
-def probe(one: Descent) -> int:
+def probe(search: Search) -> int:
     """Ask for the next probe."""
-    me, p = one.numbers[0], len(one.z)
+    state, p = search.scalars[0], len(search.z)
     for j in range(p):
-        one.trial[j] = one.z[j]
-    i = me.probe % p
-    one.trial[i] += one.h[i] * (1.0 if not me.central else CENTRAL if me.probe < p else -CENTRAL)
+        search.trial[j] = search.z[j]
+    i = state.probe % p
+    search.trial[i] += search.h[i] * (1.0 if not state.central else CENTRAL if state.probe < p else -CENTRAL)
     return PROBING
 
 
 @routine
-def probed(one: Descent, shapes: np.ndarray, f: float, g: np.ndarray) -> int:
+def record_probe(search: Search, shapes: np.ndarray, f: float, g: np.ndarray) -> int:
     """Take a row of the Hessian from a probe, or try again with a better length."""
-    me, p = one.numbers[0], len(one.z)
-    i = me.probe % p
-    h = one.trial[i] - one.z[i]
-    if not me.central:
-        change = abs((g[i] - one.g[i]) * h) / (PROBE**2 * max(1.0, 1e-4 * abs(me.f))) if f < np.inf else np.inf
-        least, most = (1e-2, 30.0) if me.left < NEAR else (1e-4, 1e4)
-        length, longest = abs(one.h[i]), 1e-2 if shapes[i] == BOX else np.inf
+    state, p = search.scalars[0], len(search.z)
+    i = state.probe % p
+    h = search.trial[i] - search.z[i]
+    if not state.central:
+        change = abs((g[i] - search.g[i]) * h) / (PROBE**2 * max(1.0, 1e-4 * abs(state.f))) if f < np.inf else np.inf
+        least, most = (1e-2, 30.0) if state.gain_left < NEAR else (1e-4, 1e4)
+        length, longest = abs(search.h[i]), 1e-2 if shapes[i] == TWO_SIDED else np.inf
         better = min(length / math.sqrt(min(max(change, 1e-6), 1e6)), longest)
-        if (change > most or (change < least and length < longest)) and me.tries < 10:
-            me.short, me.long = (length, me.long) if change < 1 else (me.short, length)
-            better = better if me.short < better < me.long else math.sqrt(me.short * me.long)
-            one.h[i] = math.copysign(better, one.h[i] if f < np.inf else -one.h[i])
-            me.tries += 1
-            return probe(one)
-        one.h[i] = math.copysign(better, one.h[i]) if change > 0 else PROBE * max(abs(one.z[i]), 1.0)
+        if (change > most or (change < least and length < longest)) and state.tries < 10:
+            state.short, state.long = (length, state.long) if change < 1 else (state.short, length)
+            better = better if state.short < better < state.long else math.sqrt(state.short * state.long)
+            search.h[i] = math.copysign(better, search.h[i] if f < np.inf else -search.h[i])
+            state.tries += 1
+            return probe(search)
+        search.h[i] = math.copysign(better, search.h[i]) if change > 0 else PROBE * max(abs(search.z[i]), 1.0)
     if f == np.inf:
         return STALLED
     for j in range(p):
-        slope = (g[j] - one.g[j]) / h if h else 0.0
-        one.H[i, j] = slope if me.probe < p else (one.H[i, j] + slope) / 2
-    me.probe, me.tries, me.short, me.long = me.probe + 1, 0, 0.0, np.inf
-    return JUDGE if me.probe == p * (1 + me.central) else probe(one)
+        slope = (g[j] - search.g[j]) / h if h else 0.0
+        search.H[i, j] = slope if state.probe < p else (search.H[i, j] + slope) / 2
+    state.probe, state.tries, state.short, state.long = state.probe + 1, 0, 0.0, np.inf
+    return ASSESS if state.probe == p * (1 + state.central) else probe(search)
 
 
 @routine
@@ -90,77 +90,82 @@ def _axes(H: np.ndarray, units: np.ndarray, M: np.ndarray, V: np.ndarray) -> flo
 
 
 @routine
-def _invert(one: Descent, units: np.ndarray, M: np.ndarray, V: np.ndarray, doubt: float, is_last: bool) -> None:
-    """C and Newton's step. On the way down every curvature counts as positive; in the end, no doubtful one counts."""
+def _invert(search: Search, units: np.ndarray, M: np.ndarray, V: np.ndarray, resolution: float, is_last: bool) -> None:
+    """C and Newton's step. Curvatures count as positive; in the last step, those below `resolution` are left out."""
     p = len(units)
     for i in range(p):
-        one.step[i] = 0.0
+        search.step[i] = 0.0
         for j in range(p):
             total = 0.0
             for k in range(p):
-                if M[k, k] > doubt or not is_last:
-                    total += V[k, i] * V[k, j] / max(abs(M[k, k]), doubt)
-            one.C[i, j] = total * units[i] * units[j]
-            one.step[i] -= one.C[i, j] * one.g[j]
+                if M[k, k] > resolution or not is_last:
+                    total += V[k, i] * V[k, j] / max(abs(M[k, k]), resolution)
+            search.C[i, j] = total * units[i] * units[j]
+            search.step[i] -= search.C[i, j] * search.g[j]
 
 
 @routine
-def _conclude(one: Descent, shapes: np.ndarray, units: np.ndarray, M: np.ndarray, V: np.ndarray, doubt: float) -> int:
-    """Tell what became of each parameter, and ask for a last point: Newton's, with those at a bound right on it."""
+def _conclude(
+    search: Search, shapes: np.ndarray, units: np.ndarray, M: np.ndarray, V: np.ndarray, resolution: float
+) -> int:
+    """Set each parameter's status, and ask for a last point: Newton's, with those at a bound exactly on it."""
     p = len(units)
     for i in range(p):
-        gap = one.z[i] - nearest_bound(shapes[i], one.z[i])
-        one.fate[i] = AT_BOUND if one.H[i, i] > 0 and one.H[i, i] * gap * gap < 1e-6 else INSIDE
-        if one.fate[i] == AT_BOUND:
+        gap = search.z[i] - nearest_bound(shapes[i], search.z[i])
+        search.status[i] = AT_BOUND if search.H[i, i] > 0 and search.H[i, i] * gap * gap < 1e-6 else INSIDE
+        if search.status[i] == AT_BOUND:
             units[i] = 0.0
-    _axes(one.H, units, M, V)
-    _invert(one, units, M, V, doubt, True)
+    _axes(search.H, units, M, V)
+    _invert(search, units, M, V, resolution, True)
     for i in range(p):
-        at_bound = one.fate[i] == AT_BOUND
-        one.trial[i] = nearest_bound(shapes[i], one.z[i]) if at_bound else one.z[i] + one.step[i]
+        at_bound = search.status[i] == AT_BOUND
+        search.trial[i] = nearest_bound(shapes[i], search.z[i]) if at_bound else search.z[i] + search.step[i]
         for k in range(p):
-            if M[k, k] <= doubt and abs(V[k, i]) > 1e-3 and not at_bound:
-                one.fate[i] = UNDETERMINED
+            if M[k, k] <= resolution and abs(V[k, i]) > 1e-3 and not at_bound:
+                search.status[i] = UNDETERMINED
     return FINISHING
 
 
 @routine
-def judge(one: Descent, shapes: np.ndarray, work: np.ndarray) -> int:
+def assess(search: Search, shapes: np.ndarray, work: np.ndarray) -> int:
     """From a new Hessian: finish, measure it better, or choose a step. `work` is (3, p, p)."""
-    me, p = one.numbers[0], len(one.z)
+    state, p = search.scalars[0], len(search.z)
     M, V, units = work[0], work[1], work[2, 0]
     for i in range(p):
-        curvature = abs(one.H[i, i]) if one.H[i, i] else one.g[i] ** 2
-        is_moot = shapes[i] == BOX and curvature + abs(one.g[i]) < LEFT_TO_GAIN / 10  # from one bound to the other
-        units[i] = 1 / math.sqrt(curvature) if curvature and not (is_moot and me.central) else 0.0
-    asymmetry = _axes(one.H, units, M, V)
+        curvature = abs(search.H[i, i]) if search.H[i, i] else search.g[i] ** 2
+        # Between two bounds z has a range of about 1, so there is an absolute sense in which it can be flat.
+        is_flat = shapes[i] == TWO_SIDED and curvature + abs(search.g[i]) < GAIN_TOLERANCE / 10
+        units[i] = 1 / math.sqrt(curvature) if curvature and not (is_flat and state.central) else 0.0
+    asymmetry = _axes(search.H, units, M, V)
     for i in range(p):
         M[i, i] += units[i] == 0
-    doubt = min((FLAT if me.central else 1e-5) + asymmetry, 0.1)
+    resolution = min((FLAT if state.central else 1e-5) + asymmetry, 0.1)
     left, squares, lowest, slope_there = 0.0, 0.0, 0, 0.0
     for k in range(p):
         slope = 0.0
         for i in range(p):
-            slope += V[k, i] * units[i] * one.g[i]
-        left, squares = left + slope * slope / (2 * max(abs(M[k, k]), doubt)), squares + slope * slope
+            slope += V[k, i] * units[i] * search.g[i]
+        left, squares = left + slope * slope / (2 * max(abs(M[k, k]), resolution)), squares + slope * slope
         if M[k, k] <= M[lowest, lowest]:
             lowest, slope_there = k, slope
     if not left < np.inf:
         return STALLED
-    least, bent = M[lowest, lowest], doubt + 3 * math.sqrt(squares)  # off its floor, a flat valley seems curved
-    me.idle = me.idle + 1 if me.f > me.judged - 10 * noise(me.f) else 0
-    was_near, stuck = me.left < NEAR, me.idle > 2
-    me.left, me.judged, me.updates = left, me.f, 0
-    if stuck or (left < SETTLED and least > -bent and (least > bent or squares < FLAT**2)):
+    least = M[lowest, lowest]
+    threshold = resolution + 3 * math.sqrt(squares)  # off its floor, a flat valley seems curved
+    state.idle = state.idle + 1 if state.f > state.f_assessed - 10 * noise(state.f) else 0
+    was_near, stuck = state.gain_left < NEAR, state.idle > 2
+    state.gain_left, state.f_assessed, state.updates = left, state.f, 0
+    if stuck or (left < TARGET_GAIN and least > -threshold and (least > threshold or squares < FLAT**2)):
         if not was_near and not stuck:
             return MEASURE
-        if not me.central and (least < VALLEY or asymmetry > 1e-3 or left > LEFT_TO_GAIN):
-            me.central = 1
+        if not state.central and (least < VALLEY or asymmetry > 1e-3 or left > GAIN_TOLERANCE):
+            state.central = 1
             return MEASURE
-        return _conclude(one, shapes, units, M, V, bent) if left < LEFT_TO_GAIN and asymmetry < 0.05 else STALLED
-    _invert(one, units, M, V, doubt, False)
-    if least < -bent and left < 1e-2:  # a saddle
+        is_minimum = left < GAIN_TOLERANCE and asymmetry < 0.05
+        return _conclude(search, shapes, units, M, V, threshold) if is_minimum else STALLED
+    _invert(search, units, M, V, resolution, False)
+    if least < -threshold and left < 1e-2:  # a saddle
         for i in range(p):
-            one.step[i] -= math.copysign(0.5 / math.sqrt(-least), slope_there) * V[lowest, i] * units[i]
-    me.central = me.central and least < VALLEY
+            search.step[i] -= math.copysign(0.5 / math.sqrt(-least), slope_there) * V[lowest, i] * units[i]
+    state.central = state.central and least < VALLEY
     return STEPPING

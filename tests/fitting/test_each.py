@@ -12,7 +12,7 @@ import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 
 import fastest as fe
-from fastest.fitting import compiled
+from fastest.fitting import gradient_search
 from fastest.kernels.base import threads
 from fitting.test_fit import NILE, level, surface
 
@@ -28,7 +28,7 @@ def walks(count, steps=60, seed=0):
 @pytest.mark.parametrize(
     ("build", "start"),
     [(LEVEL, None), (level, [1, 1]), (fe.families.arima((0, 1, 1)), None)],
-    ids=["a family", "a function", "a family with a shortcut"],
+    ids=["a family", "a function", "a family with a smaller model"],
 )
 def test_each_series_is_fitted_as_it_would_be_alone_beside_hopeless_ones(build, start):
     y = walks(19) * np.logspace(-30, 30, 19)[:, None]
@@ -110,7 +110,7 @@ def test_build_is_not_called_for_each_series():
 
 
 def test_memory_does_not_grow_with_the_number_of_series(monkeypatch):
-    monkeypatch.setattr(compiled, "BLOCK", 32)
+    monkeypatch.setattr(gradient_search, "BLOCK", 32)
     peaks = []
     for y in (walks(256, 200), walks(256, 200), walks(2560, 200)):
         tracemalloc.start()
@@ -122,7 +122,7 @@ def test_memory_does_not_grow_with_the_number_of_series(monkeypatch):
 
 
 def test_ctrl_c_ends_a_long_fit_and_the_next_is_sound(ctrl_c, monkeypatch):
-    y, begun, descend = walks(20_000), [], compiled._descend
+    y, begun, descend = walks(20_000), [], gradient_search._descend
 
     def interrupted(*args):
         begun.append(threading.current_thread())
@@ -131,8 +131,8 @@ def test_ctrl_c_ends_a_long_fit_and_the_next_is_sound(ctrl_c, monkeypatch):
         return descend(*args)
 
     expected = fe.fit(LEVEL, y[:8], each=True)
-    monkeypatch.setattr(compiled, "_descend", interrupted)
-    monkeypatch.setattr(compiled, "BLOCK", 8)
+    monkeypatch.setattr(gradient_search, "_descend", interrupted)
+    monkeypatch.setattr(gradient_search, "BLOCK", 8)
     with pytest.raises(KeyboardInterrupt):
         fe.fit(LEVEL, y, each=True)
     assert len(begun) < 2000

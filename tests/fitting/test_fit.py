@@ -64,21 +64,21 @@ def test_the_maximum_does_not_depend_on_how_it_is_parametrised(variances, start)
     assert_allclose(variances(result.params), [15098.5, 1469.18], rtol=1e-4)
 
 
-@pytest.mark.parametrize("plainly", [False, True])
-def test_an_arma_model_steps_back_from_unit_roots_and_agrees_with_statsmodels(plainly):
+@pytest.mark.parametrize("by_differences", [False, True])
+def test_an_arma_model_steps_back_from_unit_roots_and_agrees_with_statsmodels(by_differences):
     y = sm.datasets.macrodata.load().data["infl"].to_numpy()
     peer = sm.tsa.SARIMAX(y, order=(2, 0, 1), trend="c")
     refused = []
 
     def arma(params):
         c, first, second, ma, noise = params
-        refused.append(plainly and struct.pack("d", first) and first + second >= 1)
+        refused.append(by_differences and struct.pack("d", first) and first + second >= 1)
         Q = noise * np.outer([1, ma], [1, ma])
         return fe.StateSpace([[first, 1], [second, 0]], [1, 0], Q, 0.0, P0="stationary", state_offset=[c, 0])
 
     result = fe.fit(arma, y, [0, 0.9, 0, 0, 1])
     expected = peer.fit(disp=False, pgtol=1e-9, factr=10, cov_type="approx", maxiter=500)
-    assert any(refused) == plainly
+    assert any(refused) == by_differences
     assert result.converged
     assert result.loglik >= expected.llf - 1e-7
     assert_allclose(result.params, expected.params, atol=1e-3)
@@ -98,6 +98,22 @@ def test_a_batch_with_inputs_and_gaps_is_pooled_into_least_squares():
     assert result.converged
     assert_allclose((result.params - [*slopes, variance]) / errors, 0, atol=1e-4)
     assert_allclose(result.stderr, errors, rtol=1e-3)
+
+
+@pytest.mark.parametrize("name", ["R", "obs_offset", "P0"])
+def test_a_pooled_fit_may_have_known_numbers_that_vary_by_series(name):
+    y, known = np.random.default_rng(0).normal(size=(4, 50)).cumsum(axis=1), np.arange(1.0, 5)
+
+    def build(p, value=fe.per_trajectory(known)):  # noqa: B008
+        return fe.StateSpace(**{"F": p[0], "H": 1.0, "Q": p[1], "R": 1.0, "P0": 1.0} | {name: value})
+
+    def cost(p):
+        return -sum(build(p, value).loglik(row) for value, row in zip(known, y, strict=True))
+
+    result = fe.fit(build, y, [0.5, 1])
+    best = scipy.optimize.minimize(cost, [0.9, 1], method="Nelder-Mead", bounds=POSITIVE, tol=1e-8)
+    assert result.converged
+    assert_allclose([*result.params, result.loglik], [*best.x, -best.fun], rtol=1e-5)
 
 
 @pytest.mark.parametrize("bounds", [None, POSITIVE, scipy.optimize.Bounds(0, np.inf)])

@@ -1,4 +1,4 @@
-"""The descent: rounds of SciPy's optimisers, each in the units that the surface has where the round starts."""
+"""The search by differences: rounds of SciPy's optimisers, each scaled by the surface's units at its start."""
 
 import math
 
@@ -6,7 +6,7 @@ import numpy as np
 
 from fastest.fitting.curvature import Verdict, examine
 from fastest.fitting.surface import Surface
-from fastest.kernels.fitting.hessian import LEFT_TO_GAIN
+from fastest.kernels.fitting.hessian import GAIN_TOLERANCE
 
 ROUNDS = 20
 ITERATIONS = 40  # in a round, and 5 more for each parameter; by then its units may no longer fit
@@ -56,7 +56,7 @@ def _descend(surface: Surface, units: np.ndarray, method: str) -> None:
         options = {"maxiter": ITERATIONS + 5 * size, "ftol": surface.noise, "gtol": 1e-3, "maxcor": max(10, size)}
         minimize(with_slope, origin, method=method, jac=True, bounds=bounds, options=options)
     else:
-        simplex = {"initial_simplex": np.eye(size + 1, size), "fatol": LEFT_TO_GAIN / 10, "xatol": math.inf}
+        simplex = {"initial_simplex": np.eye(size + 1, size), "fatol": GAIN_TOLERANCE / 10, "xatol": math.inf}
         minimize(height, origin, method=method, options=simplex)
 
 
@@ -73,9 +73,9 @@ def search(surface: Surface) -> Verdict:
         if surface.lowest < measured_at - 10:
             units = _units(surface, units)
         verdict = examine(surface, units)
-        if verdict.converged and verdict.left > LEFT_TO_GAIN / 100:  # the Hessian at the end of Newton's step is better
-            verdict = examine(surface, units)
-        stuck = before - surface.lowest < LEFT_TO_GAIN
+        if verdict.converged and verdict.gain_left > GAIN_TOLERANCE / 100:
+            verdict = examine(surface, units)  # the Hessian at the end of Newton's step is better
+        stuck = before - surface.lowest < GAIN_TOLERANCE
         if verdict.converged or (stuck and method == "Nelder-Mead"):
             break
         method = "Nelder-Mead" if stuck else "L-BFGS-B"

@@ -1,4 +1,4 @@
-"""A fit that only calls `build` and `loglik`, and so serves any model."""
+"""A fit by finite differences. It only calls `build` and `loglik`, and so works for any model."""
 
 import math
 from collections.abc import Callable, Sequence
@@ -12,13 +12,13 @@ from fastest.core.varying import Varying
 from fastest.fitting.curvature import Verdict
 from fastest.fitting.region import Region
 from fastest.fitting.result import Fit, Fitted
-from fastest.fitting.search import search
-from fastest.fitting.sketch import Build
+from fastest.fitting.scipy_search import search
 from fastest.fitting.surface import Surface
-from fastest.kernels.fitting.hessian import LEFT_TO_GAIN
+from fastest.fitting.traced_model import Build
+from fastest.kernels.fitting.hessian import GAIN_TOLERANCE
 
 
-def fit_plainly(build: Build, loglik: Callable[[Fitted], float], region: Region, x: np.ndarray) -> Fit:
+def fit_by_differences(build: Build, loglik: Callable[[Fitted], float], region: Region, x: np.ndarray) -> Fit:
     """From the point x of the region."""
     low, high = region.box
 
@@ -29,12 +29,12 @@ def fit_plainly(build: Build, loglik: Callable[[Fitted], float], region: Region,
         surface = Surface(value, x, low, high)
         if not math.isfinite(surface.lowest):
             raise ValueError(f"start must give a finite log-likelihood; got {-surface.lowest}")
-        with setting(is_muted, True):  # the start has said what there is to say; the search tries wild parameters
-            converged, stderr, edge, _ = search(surface) if len(x) else Verdict(True, x, x > 0)
+        with setting(is_muted, True):  # the start has given its warnings; the search tries wild parameters
+            converged, stderr, at_bound, _ = search(surface) if len(x) else Verdict(True, x, x > 0)
             x, lowest = surface.x, surface.lowest
-            if edge.any():
-                bound = np.where(edge, np.where(x - low < high - x, low, high), x)
-                if abs((there := surface.unbounded(bound)) - lowest) < LEFT_TO_GAIN / 100:
+            if at_bound.any():
+                bound = np.where(at_bound, np.where(x - low < high - x, low, high), x)
+                if abs((there := surface.ignoring_bounds(bound)) - lowest) < GAIN_TOLERANCE / 100:
                     x, lowest = bound, there
     errors = np.full(len(region.free), np.nan)
     errors[region.free] = stderr
@@ -58,7 +58,7 @@ def _stacked(values: Sequence[Numbers]) -> Numbers:
     return Varying(arrays, True, getattr(first, "by_step", False))
 
 
-def side_by_side(models: Sequence[Fitted]) -> object:
+def stack_models(models: Sequence[Fitted]) -> object:
     """One model with `per_trajectory` parameters, if these differ only in numbers that can be. Else all of them."""
     if models and isinstance(first := models[0], Immutable) and all(type(model) is type(first) for model in models):
         given = [arguments_of(model) for model in models]

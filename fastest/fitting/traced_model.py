@@ -1,4 +1,4 @@
-"""Tracing `build`: which numbers of its state-space model move with the parameters, and a program for them."""
+"""Tracing `build`: which entries of its state-space model depend on the parameters, and a program for them."""
 
 import dis
 from collections.abc import Callable
@@ -15,8 +15,7 @@ from fastest.core.varying import Varying, is_tracing
 from fastest.fitting.region import Region
 from fastest.fitting.surface import NO_MODEL
 from fastest.kernels.base.threads import blocks
-from fastest.kernels.fitting.build import Builder, realise
-from fastest.kernels.fitting.chart import Chart
+from fastest.kernels.fitting.build import BuildProgram, evaluate_build
 from fastest.kernels.gradient.sweep import Wiring
 from fastest.statespace.engine import StateSpaceEngine
 from fastest.statespace.gradient import prior_of, tables_of
@@ -54,7 +53,7 @@ def _form(value: Numbers) -> object:
     return np.shape(value), getattr(value, "by_step", False), getattr(value, "by_trajectory", False)
 
 
-class Moving:
+class DependentEntries:
     """The entries of a model's arguments that have been seen to differ from those at the start."""
 
     def __init__(self, arguments: Arguments) -> None:
@@ -113,18 +112,18 @@ def _is_deliberate(error: Exception, build: Build) -> bool:
     return is_raise and last.tb_frame.f_globals.get("__name__") == getattr(build, "__module__", None)
 
 
-def _traced(build: Build, region: Region, x: np.ndarray, moving: Moving) -> Trace:
+def _traced(build: Build, region: Region, x: np.ndarray, dependent: DependentEntries) -> Trace:
     """A run that shows more entries to move is of no further use, so it is repeated."""
     transform = region.params
 
     def function(x: Traced, t: Traced, u: Traced) -> list[Traced]:
         params = transform(x)
         try:
-            return moving(build(params.copy()), params)
+            return dependent(build(params.copy()), params)
         except NO_MODEL as error:
             if not _is_deliberate(error, build):
                 raise
-            return [np.nan] * (moving.count + len(params))
+            return [np.nan] * (dependent.count + len(params))
 
     def probes() -> list[Probe]:
         normal, size = np.random.default_rng(0).normal, np.where(x == 0, 1.0, abs(x))
@@ -132,14 +131,14 @@ def _traced(build: Build, region: Region, x: np.ndarray, moving: Moving) -> Trac
 
     with setting(is_tracing, True):
         while True:
-            count = moving.count
+            count = dependent.count
             sizes = Sizes(len(x), count + len(region.low), False, False)
             try:
                 found = trace(UserFunction("build", function, None, sizes, "", False), 0, probes, None)
-                if moving.count == count:
+                if dependent.count == count:
                     return found
             except Untraceable:
-                if moving.count == count:
+                if dependent.count == count:
                     raise
 
 
@@ -179,7 +178,7 @@ def real_engine(model: object) -> StateSpaceEngine:
     return engine
 
 
-class Sketch:
+class TracedModel:
     """`build`, in a form that kernels can evaluate. It raises `Untraceable` if there is none.
 
     `model` is what `build` gives at the point x of the region.
@@ -188,17 +187,18 @@ class Sketch:
     def __init__(self, build: Build, region: Region, x: np.ndarray, model: object, steps: int) -> None:
         self.engine = engine = real_engine(model)
         assert isinstance(model, StateSpace)
-        self._moving = Moving(arguments_of(model))
-        found = _traced(build, region, x, self._moving)
-        self.results = self._moving.count + len(region.low)
-        arguments, partly = self._moving.start, self._moving.prior
+        self._dependent = DependentEntries(arguments_of(model))
+        found = _traced(build, region, x, self._dependent)
+        self.size = len(region.low)  # the parameters, which are the last of the results
+        self.results = self._dependent.count + self.size
+        arguments, partly = self._dependent.start, self._dependent.prior
         tables = tables_of(engine, arguments)
         if partly:
             tables["P0"] = np.zeros_like(tables["P0"])
         slots = Slots(tables, steps)
         shared, own_slots, self.own = slots.row(tables)
         source = np.full(slots.count, -1)
-        for name, sources in self._moving.sources().items():
+        for name, sources in self._dependent.sources().items():
             if name not in slots.of or getattr(arguments[name], "by_trajectory", False):
                 raise Untraceable(f"its per_trajectory {name} depends on the parameters")
             by_step, is_vector = isinstance(arguments[name], Varying), name.endswith(("x0", "offset"))
@@ -210,28 +210,28 @@ class Sketch:
         prior = Prior(partly.states) if partly else prior_of(arguments, engine.sizes.n)
         self.wiring: Wiring = slots.wire(shared, np.append(wanted, own_slots), used, wanted, prior)
         checked, constants = _covariances(slots, used, moves), np.array(found.constants)[:, None]
-        self.builder = Builder(found.program.table[0], constants, source[wanted], shared[checked], source[checked])
+        self.program = BuildProgram(found.program.table[0], constants, source[wanted], shared[checked], source[checked])
 
-    def at(self, chart: Chart, z: np.ndarray) -> np.ndarray:
-        """The program's results for each row of z."""
-        values = np.empty((len(z), self.results))
-        for block in blocks(len(z), 512):  # the kernel finds their derivatives too
-            results = np.empty((*values[block].shape, 1 + z.shape[1]))
-            realise(self.builder, chart, z[block], results, np.empty((len(results), len(self.builder.sources))))
+    def at(self, x: np.ndarray) -> np.ndarray:
+        """The program's results for each row of x."""
+        values = np.empty((len(x), self.results))
+        for block in blocks(len(x), 512):  # the kernel finds their derivatives too
+            results = np.empty((*values[block].shape, 1 + x.shape[1]))
+            evaluate_build(self.program, x[block], results, np.empty((len(results), len(self.program.sources))))
             values[block] = results[..., 0]
         return values
 
     def of(self, model: object, params: np.ndarray) -> list[float]:
         """The same, read from a model that `build` has made."""
-        return self._moving(model, params)
+        return self._dependent(model, params)
 
     def models(self, results: np.ndarray) -> StateSpace:
         """One model, with a trajectory for each row of the program's results."""
-        arguments = dict(self._moving.start)
-        for name, sources in self._moving.sources().items():
+        arguments = dict(self._dependent.start)
+        for name, sources in self._dependent.sources().items():
             values = np.repeat(np.asarray(arguments[name], float)[None], len(results), axis=0)
             values.reshape(len(results), sources.size)[:, sources.ravel() >= 0] = results[:, sources[sources >= 0]]
             arguments[name] = Varying(values, True, isinstance(arguments[name], Varying))
-        if self._moving.prior:
-            arguments["P0"] = self._moving.prior.cov(arguments["F"], arguments["Q"])
+        if self._dependent.prior:
+            arguments["P0"] = self._dependent.prior.cov(arguments["F"], arguments["Q"])
         return StateSpace(**arguments)

@@ -6,7 +6,7 @@ import numpy as np
 
 from fastest.core.arguments import Numbers
 from fastest.core.spectrum import inverse
-from fastest.fitting.regressions import MOVES, PRIOR, SENSORS
+from fastest.fitting.regressions import OBSERVATION, PRIOR, TRANSITION
 from fastest.statespace.slots import COVARIANCES, MARKS, NAMES, Prior, Tables
 
 LEARNABLE = tuple(name for name in NAMES if name != "S")
@@ -81,6 +81,6 @@ def free_entries(learn: dict[str, Numbers], tables: Tables, prior: Prior, by_ste
         if name in COVARIANCES:
             _require_blocks(name, mask, tables[name])
         else:
-            noise = next(one.noise for one in (MOVES, SENSORS, PRIOR) if name in one.coefficients)
+            noise = next(one.noise for one in (TRANSITION, OBSERVATION, PRIOR) if name in one.coefficients)
             _require_noise(name, mask, noise, tables[noise])
     return free
