@@ -141,7 +141,8 @@ def maximise_each(
 ) -> Found:
     """Fit a fleet on all threads. `tasks` gives those that cover a block of its series."""
     p, size = len(transform.shape), len(region.low)
-    found = Found(np.empty((count, p)), *np.empty((2, count, size)), np.empty(count), *np.empty((2, count), bool))
+    (params, stderr), flags = np.empty((2, count, size)), np.empty((2, count), bool)
+    found = Found(np.empty((count, p)), params, stderr, np.empty(count), *flags)
 
     @np.errstate(all="ignore")
     def run(block: slice) -> None:
