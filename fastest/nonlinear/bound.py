@@ -4,13 +4,14 @@ With the Jacobians F and H at the true states, F̄ = E[F] and Δ = F - F̄, the 
 
     B ← (B⁻¹ + E[Hᵀ R⁻¹ H])⁻¹        then        B ← Q + F̄ (B⁻¹ + E[Δᵀ Q⁻¹ Δ])⁻¹ F̄ᵀ
 
-So Q is inverted only in the directions in which F varies.
+So Q is inverted only in the directions in which F varies. B and both expectations are kept as square roots: under a
+huge prior, their sums would round the small part away.
 """
 
 import numpy as np
 
 from fastest.core import memory
-from fastest.core.errors import EstimationError, refusing_overflow
+from fastest.core.errors import EstimationError, refusing_overflow, warn
 from fastest.core.parameters import fitted
 from fastest.core.requests import Horizon
 from fastest.core.simulation import Draws
@@ -22,6 +23,7 @@ from fastest.nonlinear.lowering import FunctionEngine
 from fastest.nonlinear.system import NonlinearSystem
 
 BLOCK_BYTES = 16 << 20  # of Jacobians
+STEEPEST = 1e12  # the factor by which one step may shrink a standard deviation and leave it four digits
 
 
 def _jacobians(system: NonlinearSystem, asked: Draws) -> tuple[np.ndarray, np.ndarray]:
@@ -38,17 +40,16 @@ def _jacobians(system: NonlinearSystem, asked: Draws) -> tuple[np.ndarray, np.nd
     return F, H
 
 
-def _squares(A: np.ndarray) -> np.ndarray:
-    """The sum of Aᵀ A over the trajectories."""
+def _with_rows(T: np.ndarray, A: np.ndarray) -> np.ndarray:
+    """For each step, the triangular root of Tᵀ T + Σ Aᵀ A, where the sum is over the trajectories of A."""
     by_step = np.moveaxis(A, 0, 1).reshape(A.shape[1], len(A) * A.shape[2], A.shape[3])
-    return by_step.mT @ by_step
+    return np.linalg.qr(np.concatenate([by_step, T], axis=1), mode="r")
 
 
-def _informed(B: np.ndarray, information: np.ndarray) -> np.ndarray:
-    """(B⁻¹ + information)⁻¹, for a B that may be singular."""
-    S = root(B)
-    B = S @ np.linalg.solve(np.eye(len(B)) + S.T @ information @ S, S.T)
-    return (B + B.T) / 2
+def _informed(S: np.ndarray, T: np.ndarray) -> np.ndarray:
+    """A root of (B⁻¹ + Tᵀ T)⁻¹, for a B = S Sᵀ that may be singular."""
+    U = np.linalg.qr(np.vstack([T @ S, np.eye(len(S))]), mode="r")
+    return np.linalg.solve(U.T[::-1, ::-1], S.T[::-1])[::-1].T  # as an upper triangle, it is solved without pivoting
 
 
 @refusing_overflow
@@ -72,13 +73,19 @@ def bound(engine: FunctionEngine, asked: Draws, u: np.ndarray | None) -> np.ndar
         change = F - reference
         if null.any() and (abs(null @ change) > 1e-9 * (abs(null) @ (abs(F) + abs(reference)))).any():
             raise ValueError("crlb needs a Q with some noise in every direction in which f is not linear")
-        drift += change.sum(axis=0) / asked.count
-        moved += _squares(moves.whitener @ change) / asked.count
-        sensed += _squares(sensors.whitener @ H) / asked.count
-    mean_F, moved = reference + drift, moved - _squares((moves.whitener @ drift)[None])
-    B = system.start.P[0]
+        # The scatter of F about the block's mean, and that of this mean about the earlier blocks'.
+        mean, share = change.mean(axis=0), len(F) / rows.stop
+        deviations = np.concatenate([change - mean, np.sqrt(rows.start * share) * (mean - drift)[None]])
+        drift += share * (mean - drift)
+        moved = _with_rows(moved, moves.whitener @ deviations / np.sqrt(asked.count))
+        sensed = _with_rows(sensed, sensors.whitener @ H / np.sqrt(asked.count))
+    mean_F, noise, S, steepest = reference + drift, root(Q), root(system.start.P[0]), 0.0
     for k in range(steps):
-        table[k] = _informed(B, sensed[k])
+        steepest = max(steepest, abs(sensed[k] @ S).max())
+        S = _informed(S, sensed[k])
+        table[k] = S @ S.T
         if k < steps - 1:
-            B = Q[k] + mean_F[k] @ _informed(table[k], moved[k]) @ mean_F[k].T
+            S = np.linalg.qr(np.hstack([mean_F[k] @ _informed(S, moved[k]), noise[k]]).T, mode="r").T
+    if n > 1 and steepest > STEEPEST:
+        warn(f"crlb may have lost digits: a variance is {steepest**2:.0e} times that of a sensor. Use a smaller P0")
     return table

@@ -1,5 +1,6 @@
 """The posterior Cramér–Rao bound."""
 
+import mpmath
 import numpy as np
 import pytest
 from hypothesis import given, settings
@@ -35,6 +36,24 @@ def test_it_is_the_last_block_of_the_inverse_information_of_the_whole_path(monke
                 moved[:, 2 * k - 2 : 2 * k + 2] = np.hstack([-swing_jacobian(x[k - 1], k, None), np.eye(2)])
             information += (sensed.T @ np.linalg.solve(R, sensed) + moved.T @ np.linalg.solve(Q, moved)) / 50
         assert_allclose(got[k], np.linalg.inv(information[: 2 * k + 2, : 2 * k + 2])[-2:, -2:], rtol=1e-10)
+
+
+@pytest.mark.parametrize("P0", [1e8, 1e16, 1e20])
+@pytest.mark.parametrize("H", [[[1.0, 0.0], [0.0, 0.0]], [[1.0, 0.7], [2.0, 1.4]], [[1.0, 0.3], [0.0, 1.0]]])
+def test_under_a_huge_prior_it_is_the_covariance_of_exact_arithmetic(P0, H):
+    F, H = np.array([[1.0, 1.0], [0.0, 1.0]]), np.array(H)
+    model = fe.Nonlinear(lambda x, t, u: F @ x, lambda x, t, u: H @ x, 0.25, 1.0, x0=[0, 0], P0=P0)
+    with mpmath.workdps(80):
+        move, sensor, B = mpmath.matrix(F), mpmath.matrix(H), P0 * mpmath.eye(2)
+        for got in model.crlb(6, 1000):
+            B = (B**-1 + sensor.T * sensor) ** -1
+            assert_allclose(got, np.array(B.tolist(), float), rtol=1e-5, atol=1e-12)
+            B = move * B * move.T + mpmath.eye(2) / 4
+
+
+def test_a_prior_too_large_for_its_digits_gives_a_warning():
+    with pytest.warns(RuntimeWarning, match="lost digits"):
+        linear_pair(P0=1e40)[0].crlb(3, 9)
 
 
 def test_a_singular_q_is_harmless_where_the_dynamics_are_linear():
