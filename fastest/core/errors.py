@@ -6,12 +6,13 @@ import inspect
 import warnings
 from collections.abc import Iterator
 from contextvars import ContextVar
-from typing import TypeAlias
+from typing import TypeAlias, TypeVar
 
 import numpy as np
 
 # The cause of each failure, by trajectory. A trajectory that is not in it is sound.
 Status: TypeAlias = dict[int, str]
+Value = TypeVar("Value")
 
 
 class EstimationError(ValueError):
@@ -23,13 +24,16 @@ class EstimationError(ValueError):
 # Whether a study is running. It counts the trajectories that diverge, so no block need warn of its own.
 failures_are_counted = ContextVar("failures_are_counted", default=False)
 
+# While a study runs an estimator, each particle filter adds to this list a mask of the trajectories that collapsed.
+collapses: ContextVar[list[np.ndarray] | None] = ContextVar("collapses", default=None)
+
 # Whether a search is trying parameters, of which the library's warnings would be no news.
 is_muted = ContextVar("is_muted", default=False)
 
 
 @contextlib.contextmanager
-def setting(variable: ContextVar[bool], value: bool) -> Iterator[None]:
-    """For this thread, and for a while."""
+def setting(variable: ContextVar[Value], value: Value) -> Iterator[None]:
+    """Set a variable for this thread, within a `with` block."""
     token = variable.set(value)
     try:
         yield

@@ -5,7 +5,7 @@ import numpy as np
 from fastest.core import memory
 from fastest.core.arguments import Arguments
 from fastest.core.engine import Batch, Outcome
-from fastest.core.errors import failures_are_counted, warn
+from fastest.core.errors import collapses, failures_are_counted, warn
 from fastest.core.requests import Filter, Forecast, Innovations, Likelihood, Predict, Request, Smooth
 from fastest.core.stream import Memory
 from fastest.kernels.base import threads
@@ -50,12 +50,14 @@ def _course(request: Request, steps: int, first: int) -> Course:
 
 
 def _warn_of_collapses(steps: np.ndarray, first: float) -> None:
-    """`steps` count from `first`. A study measures the error that collapses cause."""
+    """`steps` count from `first`. A study counts the collapses, and needs no warning."""
+    if (masks := collapses.get()) is not None:
+        masks.append(steps >= 0)
     if len(found := np.flatnonzero(steps >= 0)) and not failures_are_counted.get():
         warn(
             f"the cloud of particles collapsed in {len(found):,} of {len(steps):,} trajectories, first in number "
-            f"{found[0]} at step {first + steps[found[0]]:.0f}: one particle has nearly all the weight, or a "
-            "state has one value left, so cov is too small. Use more particles, or larger noises"
+            f"{found[0]} at step {first + steps[found[0]]:.0f}: one particle, or a few values of a state, have "
+            "nearly all the weight, so cov is too small. Use more particles, or larger noises"
         )
 
 

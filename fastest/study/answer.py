@@ -10,6 +10,9 @@ from fastest.core.estimate import Estimate, compact
 from fastest.fitting.result import Fit
 from fastest.study.measures import Claim
 
+EXACT = 1e-9  # an estimate is exact if its squared error is below this share of its negative variance
+INDEFINITE = 1e-4  # how far below zero rounding, even in single precision, can take an eigenvalue of correlations
+
 
 class Layout(NamedTuple):
     """What an estimator returns for each trajectory. It is the same in every block."""
@@ -30,6 +33,7 @@ class Answer(NamedTuple):
     steps: np.ndarray | None = None  # None if it is shaped like the truth
     claim: Claim | None = None
     is_fit: bool = False  # whose variances may be missing here and there
+    collapsed: int = 0  # in how many trajectories a particle filter collapsed
 
 
 def _shared(array: Values, shape: Shape, core: Shape) -> np.ndarray:
@@ -70,3 +74,36 @@ def answer_of(name: str, result: object, count: int) -> Answer:
     if not steps.size:
         raise ValueError(f"estimator {name!r} must estimate at least one step; got shape {mean.shape}")
     return Answer(mean, steps, _claim(result, mean.shape) if mean.ndim > 1 else None)
+
+
+def count_collapses(masks: list[np.ndarray], count: int) -> int:
+    """From the masks of an estimator's particle filters: it may run several on the block, or one on each trajectory."""
+    whole = [mask for mask in masks if len(mask) == count]
+    partial = sum(int(mask.sum()) for mask in masks if len(mask) != count)
+    return min(int(np.any(whole, axis=0).sum()) + partial, count)
+
+
+def has_invalid_variance(claim: Claim, mean: np.ndarray, truth: np.ndarray) -> np.ndarray:
+    """For each row of (trajectories, entries), whether a variance is NaN or negative.
+
+    Rounding may take the variance of an exact estimate just below zero. Its error is then far smaller still.
+    """
+    if claim.var.min(initial=0.0) >= 0:
+        return np.zeros(len(mean), bool)
+    var = claim.var.reshape(len(claim.var), -1)
+    is_rounding = (abs(mean - truth) ** 2 <= -EXACT * var) & np.isfinite(var)
+    return ~((var >= 0) | is_rounding).all(axis=1)
+
+
+def is_indefinite(claim: Claim, is_complex: bool) -> np.ndarray:
+    """For each trajectory of the claim, whether its positive, finite variances have impossible correlations."""
+    P = claim.real(is_complex)
+    sizes = np.sqrt(P.diagonal(0, -2, -1))[..., None]
+    used, identity = (sizes > 0) & (sizes < np.inf), np.eye(P.shape[-1])
+    correlations = np.where(used & used.mT, P / sizes / sizes.mT, identity) + INDEFINITE * identity
+    correlations = np.nan_to_num(correlations, nan=2.0, posinf=2.0, neginf=2.0)
+    try:
+        np.linalg.cholesky(correlations)  # far quicker than the eigenvalues
+    except np.linalg.LinAlgError:
+        return (np.linalg.eigvalsh(correlations) < 0).any(axis=(1, 2))
+    return np.zeros(len(P), bool)

@@ -36,6 +36,7 @@ def _packed_score(score: Score, folder: str, arrays: Arrays) -> Header:
     arrays |= {f"{folder}/{field}": array for field, array in fields.items() if array is not None}
     parts = enumerate(more.parts.items())
     optional = {
+        "collapsed": score.collapsed,
         "nees_band": score.nees_band,
         "coverage": score.coverage is not None,
         "histogram": more.histogram and {"scored": more.histogram.scored},
@@ -103,6 +104,7 @@ def _score(saved: Saved, folder: str, entry: Header) -> Score:
         variance=array("variance"),
         steps=array("steps", "ifbU" if saved.header["report"]["parameter"] else "if", rows),
         failed=int(entry["failed"]),
+        collapsed=int(entry.get("collapsed", 0)),
         nees=array("nees", shape=rows) if band else None,
         nees_band=(float(band[0]), float(band[1])) if band else None,
         coverage=array("coverage") if entry.get("coverage") else None,

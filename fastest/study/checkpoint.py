@@ -20,6 +20,7 @@ from fastest.study.trial import Opening
 
 FIRST_SECONDS, LATER_SECONDS = 1.0, 3.0  # between writes
 ROUNDING = 1e-10  # by how much, relative to their size, the same scores may differ on another machine
+_COUNTS = ("collapsed", "invalid")  # fields of `ErrorMoments` that older files lack
 
 
 def _fingerprint(opening: Opening) -> Arrays:
@@ -64,6 +65,8 @@ def _packed(point: Point) -> tuple[Header, Arrays]:
         "scored": [[part.of[key].scored for part in tally.parts] for key in keys],
         "precisions": precisions,
     }
+    for field in _COUNTS:
+        entry[field] = [[getattr(part.of[key], field, 0) for part in tally.parts] for key in keys]
     return entry | _asked(point), arrays
 
 
@@ -78,7 +81,10 @@ def _tally(saved: Saved, point: Point) -> Tally:
                 part.of[key] = archive.histogram_in(saved, f"checkpoint/histograms/{index}/{span}", scored, entries)
             else:
                 tables = saved.array(f"checkpoint/moments/{index}", "f", (len(parts), *like.table.shape))
-                part.of[key] = type(like)(int(scored), tables[span])
+                more = {
+                    name: int(entry[name][index][span]) for name in _COUNTS if name in entry and name in like._fields
+                }
+                part.of[key] = type(like)(int(scored), tables[span], **more)
     return Tally(tuple(parts[:-1]), parts[-1]) if entry["tail"] else Tally(tuple(parts))
 
 

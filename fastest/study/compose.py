@@ -79,6 +79,7 @@ def _swept(scores: Sequence[Score], values: np.ndarray, at: Entry) -> Score:
         variance=np.asarray(rows("variance")),
         steps=values,
         failed=sum(score.failed for score in scores),
+        collapsed=sum(score.collapsed for score in scores),
         nees=rows("nees"),
         nees_band=max(bands, key=lambda band: band[1] - band[0]) if len(bands) == len(scores) else None,
         coverage=rows("coverage"),

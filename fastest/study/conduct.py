@@ -1,10 +1,13 @@
 """Running the points of a study, and watching over them."""
 
+import collections
 import contextlib
+import itertools
 import time
 from collections.abc import Callable, Iterator, Sequence
 
 from fastest.core.arguments import Numbers, flag
+from fastest.core.errors import warn
 from fastest.core.progress import progress_bar
 from fastest.core.simulation import checked_seed
 from fastest.study.checkpoint import Checkpoint
@@ -12,7 +15,7 @@ from fastest.study.cores import one_core
 from fastest.study.point import Point
 from fastest.study.result import Setting, Study, described
 from fastest.study.schedule import Goal, advance, openings
-from fastest.study.tally import FIRST_BLOCK
+from fastest.study.tally import FIRST_BLOCK, Key
 from fastest.study.trial import Trial
 from fastest.study.workers import Pool, check_executor, employ
 
@@ -26,6 +29,18 @@ def noting(setting: Setting) -> Iterator[None]:
         if setting:
             error.add_note(f"in the sweep's run with {described(setting)}")
         raise
+
+
+def _warn_of_invalid_covariances(points: Sequence[Point]) -> None:
+    counts = collections.Counter[str]()
+    for point in points:
+        for sums, name in itertools.product(point.progress.tally.parts, point.trial.estimators):
+            counts[name] += sums.of[Key("errors", name)].invalid
+    for name, count in (+counts).items():
+        warn(
+            f"estimator {name!r} gave a variance that is negative or NaN, or an indefinite covariance, in {count:,} of "
+            f"{sum(point.done for point in points):,} trajectories: they count as failed, and are left out"
+        )
 
 
 class Conductor:
@@ -74,4 +89,5 @@ class Conductor:
             finally:
                 if file is not None:
                     file.write()
+        _warn_of_invalid_covariances(points)
         return result()

@@ -39,7 +39,8 @@ class Score:
 
     `mse` is the mean of |e|², `stderr` its standard error, `bias` the mean of e, and `variance` is mse − |bias|².
     `predicted` is the mean error variance that the estimator itself reported, or None. `steps` holds the step of
-    each row, or in a sweep the parameter's value. `failed` trajectories were not finite, and are left out.
+    each row, or in a sweep the parameter's value. `failed` trajectories are left out: they were not finite, or had a
+    variance that is negative or NaN. In `collapsed` ones a particle filter collapsed, and they are scored all the same.
 
     If they were measured, `nees` is each row's mean of eᵀ P⁻¹ e, `nees_band` its 95% limits for an honest estimator,
     and `coverage` the share of errors within the 95% interval that the estimator reported.
@@ -55,6 +56,7 @@ class Score:
     nees: np.ndarray | None = None
     nees_band: tuple[float, float] | None = None
     coverage: np.ndarray | None = None
+    collapsed: int = 0
     _details: Details = dataclasses.field(kw_only=True)
 
     def __setstate__(self, state: dict[str, object]) -> None:

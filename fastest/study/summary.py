@@ -82,6 +82,7 @@ def score_of(total: Sums, name: str, layout: Layout, asked: Asked) -> Score:
             variance=shaped(variance),
             steps=np.array(layout.steps),
             failed=total.trajectories - whole.scored,
+            collapsed=whole.collapsed,
             nees=nees and nees.table / claims,
             nees_band=nees and _band(whole.scored, dimensions * (1 + layout.is_complex)),
             coverage=covered and shaped(covered.table / (covered.scored * max(len(components), 1))),

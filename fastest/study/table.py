@@ -81,7 +81,8 @@ def _rows(panel: Panel, only_nees: bool = False) -> list[Row]:
         for index, value in enumerate(_spelled(score.steps) if parameter else [""]):
             row, at = {"estimator": name, f" {parameter}": value}, (index,) if parameter else panel.report.at
             row |= _nees(score, at) if only_nees else _cells(score, panel, at, tail)
-            rows.append(row | {"failed": f"{score.failed:,}" if score.failed and not index else ""})
+            counts = {"failed": score.failed, "collapsed": score.collapsed}
+            rows.append(row | {what: f"{count:,}" if count and not index else "" for what, count in counts.items()})
     return rows
 
 

@@ -51,12 +51,16 @@ class ErrorMoments(NamedTuple):
 
     scored: int  # how many trajectories were finite
     table: np.ndarray  # see kernels.moments
+    collapsed: int = 0  # in how many a particle filter collapsed
+    invalid: int = 0  # how many were left out for a covariance that no error can have
 
     def merge(self, other: "ErrorMoments") -> "ErrorMoments":
-        if not (self.scored and other.scored):
-            return self if self.scored else other
         scored = self.scored + other.scored
-        return ErrorMoments(scored, moments.merge(self.table, other.table, other.scored / scored))
+        if self.scored and other.scored:
+            table = moments.merge(self.table, other.table, other.scored / scored)
+        else:
+            table = self.table if self.scored else other.table
+        return ErrorMoments(scored, table, self.collapsed + other.collapsed, self.invalid + other.invalid)
 
 
 class Sums(NamedTuple):

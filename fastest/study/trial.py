@@ -9,13 +9,13 @@ from typing import Any, NamedTuple, TypeAlias
 import numpy as np
 
 from fastest.core.arguments import numbers
-from fastest.core.errors import EstimationError, failures_are_counted, setting
+from fastest.core.errors import EstimationError, collapses, failures_are_counted, setting
 from fastest.core.model import Call, recognise
 from fastest.core.simulation import Simulation
 from fastest.kernels import moments
 from fastest.kernels.base import threads
 from fastest.study import fusion
-from fastest.study.answer import Answer, Layout, answer_of
+from fastest.study.answer import Answer, Layout, answer_of, count_collapses, has_invalid_variance, is_indefinite
 from fastest.study.fusion import Fusion, Pilot
 from fastest.study.measures import Asked, Errors, Survey, Surveyor
 from fastest.study.tally import FIRST_BLOCK, ErrorMoments, Key, Sums, Tally, Totals, block_at, power_of_two
@@ -173,12 +173,13 @@ class Trial:
             y = y[..., None]  # as `simulate` gives one step: a last axis of length 1 is that of the sensors
         if recognise(estimator) is None:
             y = y.copy()  # it may work in place, and the next estimator needs the same draws
-        with _blaming(f"estimator {name!r}", first, len(y)):
+        masks: list[np.ndarray] = []
+        with _blaming(f"estimator {name!r}", first, len(y)), setting(collapses, masks):
             result = estimator(y, **self._inputs(first, len(y)))
         answer = answer_of(name, result, len(y))
         if answer.is_fit and self.truth is None:
             raise TypeError(f"estimator {name!r} returns a Fit, so truth must give the true parameters")
-        return answer
+        return answer._replace(collapsed=count_collapses(masks, len(y))) if masks else answer
 
     def _truth(self, signal: np.ndarray, first: int) -> np.ndarray:
         if self.truth is None:
@@ -235,7 +236,7 @@ class Trial:
         self, name: str, layout: Layout, answer: Answer, truth: np.ndarray, sums: Sums, errors: dict[str, Errors]
     ) -> None:
         """Enter an estimator's moments in `sums`, and in `errors` what other measures need, if any are asked for."""
-        mean, steps, claim, is_fit = answer
+        mean, steps, claim, is_fit, collapsed = answer
         if (
             (mean.shape[1:], claim is not None) != (layout.shape, layout.has_var)
             or ("c" in (mean.dtype.kind, truth.dtype.kind) and not layout.is_complex)
@@ -248,10 +249,15 @@ class Trial:
             if self.angles:
                 mean = self._wrapped((mean - truth).reshape(count, *layout.grid)).reshape(count, -1)
                 truth = np.zeros_like(mean)
-            kept = np.arange(count)
+            kept, invalid = np.arange(count), np.zeros(count, bool)
+            if claim is not None and not is_fit:
+                invalid = has_invalid_variance(claim, mean, truth)
+                if "nees" in self.asked.measures and recognise(self.estimators[name]) is None:
+                    invalid |= is_indefinite(claim, layout.is_complex)  # only the NEES reads the correlations
             table = moments.reduce(mean, truth)
-            if not math.isfinite(table[moments.BIAS, -1]):  # only then is a search for failures worth its pass
-                kept = np.flatnonzero((np.isfinite(mean) & np.isfinite(truth)).all(axis=1))
+            if invalid.any() or not math.isfinite(table[moments.BIAS, -1]):  # else no trajectory failed
+                is_finite = (np.isfinite(mean) & np.isfinite(truth)).all(axis=1)
+                kept, invalid = np.flatnonzero(is_finite & ~invalid), is_finite & invalid
                 mean, truth, claim = mean[kept], truth[kept], claim and claim.of(kept)
                 table = moments.reduce(mean, truth)
             if claim is not None and is_fit:
@@ -260,6 +266,6 @@ class Trial:
                 sums.of[Key("reported", name)] = Totals(len(kept), reported)
             elif claim is not None and len(kept):
                 table[moments.PREDICTED, :-1] = (claim.var[0] if len(claim.var) == 1 else claim.var.mean(0)).ravel()
-            sums.of[Key("errors", name)] = ErrorMoments(len(kept), table)
+            sums.of[Key("errors", name)] = ErrorMoments(len(kept), table, collapsed, int(invalid.sum()))
             if self.asked:
                 errors[name] = Errors((mean - truth).reshape(len(kept), *layout.grid), kept, layout.steps, claim)

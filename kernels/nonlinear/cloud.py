@@ -19,6 +19,8 @@ from fastest.kernels.random import normal_pair, uniform_pair
 # The sum of the weights, the effective size, the log-likelihood so far, and the step of the first collapse.
 MASS, SIZE, LOGLIK, COLLAPSED = range(4)
 WORDS = 4 * WIDTH  # of the generators, one for each lane
+NEGLIGIBLE = 0.01  # a weight, beside the highest
+COPIES = 4  # of each value, on average, from which the effective size overstates the cloud
 _MARKED = np.uint64(ONE)  # with it, the bits of a place are those of a float from 1 up
 
 
@@ -149,6 +151,32 @@ def _is_constant(row: np.ndarray, places: np.ndarray, entry: np.uint64) -> bool:
         if row[place + entry] != row[entry]:
             return False
     return True
+
+
+@vectorised
+def has_few_values(store: Store, k: int) -> bool:
+    """Whether at step k all the weight is on copies of three values of some state, or of fewer.
+
+    A state without noise keeps the copies that resampling made. The effective size counts each copy, so it stays high.
+    A state that is known exactly is exempt, and so is a discrete one, whose values are whole numbers.
+    """
+    row, places = store.points[k % len(store.points)], store.places
+    for r in range(store.states):
+        entry, first, second, third = np.uint64(r * store.width), math.nan, math.nan, math.nan
+        values, particles, is_whole, varies = 0, 0, True, False
+        for j in range(len(places)):
+            value = row[places[j] + entry]
+            varies |= abs(value - row[entry]) > 0
+            if store.weights[j] > NEGLIGIBLE:
+                particles += 1
+                if (value != first) & (value != second) & (value != third):
+                    first, second, third = value, first, second
+                    values, is_whole = values + 1, is_whole and value == np.floor(value)
+                    if values > 3:
+                        break
+        if values <= 3 and particles >= COPIES * values and varies and not is_whole:
+            return True
+    return False
 
 
 @vectorised

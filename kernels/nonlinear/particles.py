@@ -39,6 +39,7 @@ from fastest.kernels.nonlinear.cloud import (
     Kept,
     Store,
     copy_row,
+    has_few_values,
     keep,
     renew,
     take_up,
@@ -50,6 +51,7 @@ from fastest.kernels.nonlinear.setting import Setting
 from fastest.kernels.nonlinear.sigma import cholesky
 
 FEWEST = 2.0  # a cloud of a smaller effective size has collapsed
+CHECK_EVERY = 16  # steps between two calls of `has_few_values`, which would slow every step
 
 
 class Course(NamedTuple):
@@ -318,8 +320,10 @@ def run(
                 renew(store, k, digests[i, k])
                 fate = _move(setting, priors, i, k, cloud)
             fate = fate or _weigh(setting, i, k, y[i, k], cloud, out.jump)
-            if digests[i, k] and not fate and cloud.sums[SIZE] < FEWEST and cloud.sums[COLLAPSED] < 0:
-                cloud.sums[COLLAPSED] = k
+            if not fate and cloud.sums[COLLAPSED] < 0:
+                is_checked = (k + 1) % CHECK_EVERY == 0 or k == steps - 1
+                if (digests[i, k] and cloud.sums[SIZE] < FEWEST) or (is_checked and has_few_values(store, k)):
+                    cloud.sums[COLLAPSED] = k
             if out.mean and not ahead:
                 for row in range(max(k - lag, first), steps if k == steps - 1 else k - lag + 1):
                     fate = fate or _show(read, setting, i, row, cloud, row, out)

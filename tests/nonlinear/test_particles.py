@@ -2,7 +2,9 @@
 
 import functools
 import pickle
+import re
 import tracemalloc
+import warnings
 
 import numpy as np
 import pytest
@@ -111,6 +113,39 @@ def test_it_warns_when_a_state_without_noise_has_one_value_left():
     y = np.random.default_rng(0).normal(size=(400, 2)) + np.cos(np.arange(400) / 3)[:, None] * 40
     with pytest.warns(RuntimeWarning, match="collapsed"):
         model.filter(y)
+
+
+CONSTANT = fe.Nonlinear(
+    lambda x, t, u: x, lambda x, t, u: x, 0.0, 1.0, x0=0.0, P0=1.0, method="particle", particles=100
+)
+
+
+def test_it_warns_whenever_the_spread_of_a_constant_is_far_below_the_exact_one():
+    exact, collapsed = 2001**-0.5, 0
+    for y in CONSTANT.simulate(2000, 40, seed=0).observations:
+        with warnings.catch_warnings(record=True) as caught:
+            warnings.simplefilter("always")
+            is_narrow = CONSTANT.filter(y).std[-1] < exact / 10
+        collapsed += is_narrow
+        assert not is_narrow or "collapsed" in str(caught[0].message)
+    assert collapsed > 5
+
+
+def test_a_constant_with_enough_particles_gives_no_warning():
+    y = CONSTANT.simulate(50, seed=0).observations
+    assert_allclose(CONSTANT.replace(particles=20_000).filter(y).std[-1], 51**-0.5, rtol=0.1)
+
+
+def test_a_study_counts_the_collapses_that_a_call_warns_of(tmp_path):
+    with pytest.warns(RuntimeWarning, match="collapsed") as caught:
+        CONSTANT.filter(CONSTANT.simulate(500, 70, seed=0).observations)
+    count = int(re.search(r"in (\d+) of 70", str(caught[0].message))[1])
+    estimators = {"own": CONSTANT.filter, "wrapped": lambda y: CONSTANT.filter(y).mean, "raw": lambda y: y}
+    for trajectories in (40, 70):  # the second call resumes
+        study = fe.monte_carlo(CONSTANT, 500, trajectories, estimators, checkpoint=tmp_path / "file")
+    for each in (study, fe.Study.load(tmp_path / "file"), pickle.loads(pickle.dumps(study))):
+        assert [score.collapsed for score in each.values()] == [count, count, 0]
+        assert "collapsed" in str(each)
 
 
 def test_a_stream_counts_the_step_of_a_collapse_from_its_start():

@@ -280,3 +280,35 @@ def test_a_bad_option_gets_an_error_that_names_it(name, value, is_inside):
 def test_a_bad_question_to_a_score_gets_an_error_that_names_it(study, names, value):
     method, name = names
     assert outcome_is_finite_or_a_clear_error(lambda: [getattr(study["own"], method)(value)], {}, [name])
+
+
+@pytest.mark.parametrize(
+    "spoilt", [-P, np.nan * P, P - np.diag([0, 1.001, 0]), P + 3 * (1 - np.eye(3)), np.where(np.eye(3), P, np.nan)]
+)
+def test_an_impossible_covariance_fails_its_trajectory_with_a_warning(spoilt, tmp_path):
+    errors = np.random.default_rng(0).multivariate_normal(np.zeros(3), P, (100, 4))
+    good = errors[errors[:, 0, 0] < 0]
+
+    def half(y):
+        cov = np.tile(P, (*y.shape[:2], 1, 1))
+        cov[y[:, 0, 0] >= 0, 2] = spoilt
+        return fe.Estimate(y, cov, np.arange(4), False)
+
+    for _ in range(2):  # the second call only reads the checkpoint
+        with pytest.warns(RuntimeWarning, match=f"'half' gave a variance .* in {100 - len(good)} of 100"):
+            score = fe.monte_carlo(Fixed(errors), 4, 100, {"half": half}, measure="nees", checkpoint=tmp_path / "a")[
+                "half"
+            ]
+        assert score.failed == 100 - len(good)
+        assert_scores(score, good)
+        assert_allclose(score.nees, np.einsum("tki,ij,tkj->k", good, np.linalg.inv(P), good) / len(good))
+
+
+def test_a_shared_negative_variance_fails_all_unless_it_is_the_rounding_of_an_exact_estimate():
+    def claiming(variance, scale):
+        return lambda y: fe.Estimate(scale * y, np.broadcast_to(variance, y.shape), np.arange(2), True)
+
+    estimators = {"wrong": claiming(-1e-17, 1e-9), "exact": claiming(-1e-17, 1e-16), "vague": claiming(np.inf, 1)}
+    with pytest.warns(RuntimeWarning, match="'wrong' gave"):
+        study = fe.monte_carlo(Fixed(np.ones((20, 2))), 2, 20, estimators)
+    assert [score.failed for score in study.values()] == [20, 0, 0]

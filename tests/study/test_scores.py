@@ -58,7 +58,7 @@ def test_sums_stay_accurate_over_a_billion_trajectories():
     tally = Tally()
     for index in range(7 * 2200):
         tally = tally.add(Sums(2**16, {Key("errors", "raw"): leaves[index % 7]}))
-    scored, table = tally.total().of[Key("errors", "raw")]
+    scored, table, *_ = tally.total().of[Key("errors", "raw")]
     assert scored == 7 * 2200 * 2**16 > 1e9
     assert len(tally.parts) < 14
     assert table[moments.BIAS, 0] == pytest.approx(blocks.mean(), rel=2e-15)
