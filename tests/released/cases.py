@@ -82,7 +82,7 @@ def study(trajectories, **options):
     return fe.monte_carlo(model, STEPS, trajectories, {"filter": model.filter, "smoother": model.smooth}, **options)
 
 
-def _stream(model, rows):
+def stream(model, rows):
     stream = model.stream(2)
     for row in rows:
         stream.update(row)
@@ -92,11 +92,11 @@ def _stream(model, rows):
 def objects():
     """By "kind/name"."""
     found = {f"model/{name}": model for name, model in models().items()}
-    found |= {f"stream/{name}": _stream(model, data().T[:3]) for name, model in models().items()}
+    found |= {f"stream/{name}": stream(model, data().T[:3]) for name, model in models().items()}
     found |= {
-        f"stream/{name}, still diffuse": _stream(models()[name], data().T[:1]) for name in models() if "diff" in name
+        f"stream/{name}, still diffuse": stream(models()[name], data().T[:1]) for name in models() if "diff" in name
     }
-    found["stream/diffuse, apart"] = _stream(models()["diffuse"], [[1.0, np.nan], [2.0, 3.0]])
+    found["stream/diffuse, apart"] = stream(models()["diffuse"], [[1.0, np.nan], [2.0, 3.0]])
     found |= {f"covariance/{name}": covariance for name, covariance in covariances().items()}
     stationary = fe.Stationary(0.8 ** np.arange(20.0), pseudo=0.5 * 0.8 ** np.arange(20.0))
     found |= {"stationary/widely": stationary, "stationary/strictly": stationary.strictly_linear()}

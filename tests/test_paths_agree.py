@@ -1,0 +1,192 @@
+"""Every way to a likelihood, a gradient or a filtered state gives that of a filter in 250 digits, on awkward models.
+
+For a long run on fresh seeds: `FASTEST_SEEDS=1000:1050 pytest tests/test_paths_agree.py`.
+"""
+
+import os
+import zlib
+
+import numpy as np
+import pytest
+from numpy.testing import assert_allclose
+from oracles import decimals
+
+import fastest as fe
+
+SEEDS = range(*map(int, os.environ.get("FASTEST_SEEDS", "0:1").split(":")))
+PRIORS = ["finite", "stationary", "diffuse", "partly diffuse", "huge", "huge and correlated"]
+TOLERANCE = 1e-6
+BATCH = 5  # enough for the lanes
+
+
+def rotation(rng, n):
+    return np.linalg.qr(rng.normal(size=(n, n)))[0]
+
+
+def dense(rng, n=3, m=2):
+    """A singular Q, and perhaps one exact sensor."""
+    poles, shocks = np.linspace(0.95, 0.4, n) * rng.choice([-1, 1], n), rng.normal(size=(n, n - 1))
+    basis = rotation(rng, n) * rng.uniform(1, 2, n) @ rotation(rng, n)
+    R = np.diag(rng.uniform(0.5, 2, m) * [rng.integers(2), 1])
+    return basis * poles @ np.linalg.inv(basis), rng.normal(size=(m, n)), shocks @ shocks.T, R
+
+
+def moving_average(rng):
+    """An ARMA(2, 1) without sensor noise, whose MA part is not invertible."""
+    poles, shock = rng.uniform(0.4, 0.9, 2) * [1, -1], np.array([1, rng.choice([-1, 1]) * rng.uniform(1.5, 4)])
+    return np.array([[poles.sum(), 1], [-poles.prod(), 0]]), np.eye(1, 2), np.outer(shock, shock), np.zeros((1, 1))
+
+
+def line(rng):
+    """No process noise, and no sensor noise at two steps."""
+    R = rng.uniform(0.5, 2, (60, 1, 1))
+    R[rng.choice(20, 2, replace=False)] = 0.0
+    return np.array([[1.0, 1.0], [0.0, 1.0]]) * rng.choice([0.95, 0.99]), np.eye(1, 2), np.zeros((2, 2)), R
+
+
+def chain(rng, n=14):
+    """Large and sparse: each state feeds the one before, and the first is seen."""
+    F = np.eye(n, k=1) * rng.uniform(0.9, 1.0, n)
+    F[-1, 0], F[0, 0] = rng.uniform(0.4, 0.7), rng.uniform(-0.2, 0.2)
+    return F, np.eye(1, n), np.diag(rng.uniform(0.1, 1, n) * (rng.random(n) < 0.5)), np.ones((1, 1))
+
+
+MODELS = {model.__name__: model for model in (dense, moving_average, line, chain)}
+
+
+def prior(rng, kind, n):
+    spread = rotation(rng, n) * rng.uniform(0.5, 2, n)
+    some = (np.arange(n) == n - 1) | (rng.random(n) < 0.3)
+    return {
+        "finite": spread @ spread.T,
+        "stationary": "stationary",
+        "diffuse": np.diag(np.full(n, np.inf)),
+        "partly diffuse": np.diag(np.where(some, np.inf, 1.0)),
+        "huge": np.diag(np.where(some, 10 ** rng.uniform(8, 20), 1.0)),
+        "huge and correlated": spread @ spread.T * 10 ** rng.uniform(8, 20),
+    }[kind]
+
+
+class Case:
+    """A model and its data in plain units, for the oracle, and the same in awkward ones."""
+
+    def __init__(self, model, kind, seed):
+        self.rng = rng = np.random.default_rng([seed, zlib.crc32(f"{model} {kind}".encode())])
+        F, H, Q, R = MODELS[model](rng)
+        (m, n), gaps = H.shape, rng.choice([0, 0, 3, 8, 25])
+        self.plain = {"F": F, "H": H, "Q": Q, "R": R, "x0": rng.normal(size=n), "P0": prior(rng, kind, n)}
+        self.y = rng.normal(size=(60, m))
+        self.y[:gaps], self.y[rng.random((60, m)) < 0.05] = np.nan, np.nan
+        decades = rng.choice([0, 5, 50])
+        self.states, self.sensors = s, t = [10 ** rng.uniform(-decades, decades, size) for size in (n, m)]
+        self.units = {"F": np.outer(s, 1 / s), "H": np.outer(t, 1 / s), "Q": np.outer(s, s), "R": np.outer(t, t)}
+        self.units |= {"x0": s, "P0": np.outer(s, s)}
+        self.data = self.y * t
+        self.loglik, self.mean, self.var = decimals.kalman(self.plain, self.y)
+        self.loglik -= (self.y == self.y).sum(axis=0) @ np.log(t)
+        self.loglik += 0 if kind == "stationary" else np.log(s) @ np.isinf(self.plain["P0"].diagonal())
+
+    def model(self, **neighbours):
+        """With `neighbours`, ours is the first of a batch, in which the others have these arguments."""
+        given = {name: a if isinstance(a, str) else a * self.units[name] for name, a in self.plain.items()}
+        for name, a in given.items():
+            if name in neighbours:
+                a = np.array([a, *[np.broadcast_to(neighbours[name] * self.units[name], a.shape)] * (BATCH - 1)])
+            varying = fe.per_step(a) if name == "R" and self.plain["R"].ndim > 2 else a
+            given[name] = fe.per_trajectory(varying) if name in neighbours else varying
+        return fe.StateSpace(**given)
+
+    def fleet(self):
+        """Unlike neighbours, with gaps of their own."""
+        (m, n), data = self.plain["H"].shape, np.array([self.data] * BATCH)
+        for i in range(1, BATCH):
+            data[i, 30 + i] = np.nan
+        return self.model(Q=np.eye(n) * 1e3, R=np.zeros((m, m)) if m == 1 else np.eye(m)), data
+
+    def check_loglik(self, found):
+        assert_allclose(found, self.loglik, rtol=1e-9, atol=TOLERANCE)
+
+    def check_filter(self, mean, var):
+        """In the oracle's units. A mean is compared once it has a moderate variance."""
+        mean, var, is_known = mean / self.states, var / self.states**2, self.var < 1e6
+        assert_allclose(var, self.var, rtol=10 * TOLERANCE, atol=TOLERANCE)
+        is_known &= np.isfinite(self.var).all(axis=1, keepdims=True)
+        assert_allclose(mean[is_known], self.mean[is_known], rtol=TOLERANCE, atol=10 * TOLERANCE)
+
+
+def likelihoods(case):
+    model, (fleet, data) = case.model(), case.fleet()
+    case.check_loglik(model.loglik(case.data))
+    case.check_loglik(model.loglik(np.array([case.data] * BATCH)))
+    case.check_loglik(fleet.loglik(data)[0])
+
+
+def gradients(case):
+    fleet, data = case.fleet()
+    (loglik, gradient), (logliks, gradients) = case.model().loglik_gradient(case.data), fleet.loglik_gradient(data)
+    case.check_loglik([loglik, logliks[0]])
+    for name in gradient.keys() & case.plain.keys():
+        a = case.plain[name]
+        direction = case.rng.normal(size=a.shape) * (a != 0)
+        if name in ("Q", "R", "P0"):  # a direction that keeps the rank
+            direction = (direction + direction.mT) * a if name == "P0" else a * case.rng.normal()
+        expected = decimals.slope(case.plain, case.y, name, direction) if direction.any() else 0.0
+        for G in (gradient[name], gradients[name][0]):
+            terms = G * case.units[name] * direction
+            assert abs(terms.sum() - expected) <= 10 * TOLERANCE * (1 + abs(terms).sum()), name
+
+
+def em(case):
+    learn = ["R"] if case.plain["R"].ndim == 2 else ["Q"]
+    learned = fe.em(case.model(), case.data, learn, iterations=0)
+    case.check_loglik(learned.history[0])
+
+
+def filters(case):
+    model, (fleet, data) = case.model(), case.fleet()
+    alone, among_others, stream = model.filter(case.data), fleet.filter(data), model.stream()
+    case.check_filter(alone.mean, alone.var)
+    case.check_filter(among_others.mean[0], among_others.var[0])
+    steps = [stream.update(row) for row in case.data]
+    case.check_filter(np.array([step.mean for step in steps]), np.array([step.var for step in steps]))
+
+
+KNOWN_FAILURES = {
+    "dense-huge-gradients",
+    "dense-huge-em",
+    "dense-huge and correlated-gradients",
+    "moving_average-huge and correlated-gradients",
+    "moving_average-huge and correlated-em",
+    "line-diffuse-gradients",
+    "line-diffuse-em",
+    "line-partly diffuse-gradients",
+    "line-partly diffuse-em",
+    "line-huge-likelihoods",
+    "line-huge-gradients",
+    "line-huge-em",
+    "line-huge-filters",
+    "line-huge and correlated-likelihoods",
+    "line-huge and correlated-gradients",
+    "line-huge and correlated-em",
+    "line-huge and correlated-filters",
+    "chain-huge-gradients",
+    "chain-huge-em",
+    "chain-huge and correlated-gradients",
+    "chain-huge and correlated-em",
+}
+
+
+def cases():
+    for model in MODELS:
+        for kind in PRIORS:
+            if (model, kind) != ("line", "stationary"):  # it would stay at zero
+                for path in (likelihoods, gradients, em, filters):
+                    name = f"{model}-{kind}-{path.__name__}"
+                    marks = [pytest.mark.xfail(strict=True)] * (name in KNOWN_FAILURES)
+                    yield pytest.param(model, kind, path, id=name, marks=marks)
+
+
+@pytest.mark.parametrize(("model", "kind", "path"), list(cases()))
+@pytest.mark.parametrize("seed", SEEDS)
+def test_every_path_gives_the_numbers_of_high_precision(seed, model, kind, path):
+    path(Case(model, kind, seed))
