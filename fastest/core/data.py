@@ -7,8 +7,9 @@ import numpy as np
 
 from fastest.core import memory
 from fastest.core.arguments import Numbers, Shape, position
-from fastest.core.labelled import Names, unlabelled
+from fastest.core.labelled import unlabelled
 from fastest.core.labels import Labels
+from fastest.core.matching import Axes, Names
 from fastest.kernels.base import threads
 
 
@@ -34,10 +35,16 @@ class Data(NamedTuple):
     given: np.ndarray  # in the user's shape, to report positions
     labels: Labels = None  # the index of labelled data
     names: Names = None
+    axes: Axes = ()  # of labelled data: those of the trajectories, and then time
 
     @property
     def steps(self) -> int:
         return self.table.shape[1]
+
+    @property
+    def series(self) -> Names:
+        """The labels of the one axis of trajectories."""
+        return self.axes[0].labels if len(self.axes) == 2 else None
 
 
 def _has_gaps(table: np.ndarray) -> bool:
@@ -49,7 +56,7 @@ def observations(y: Numbers, m: int, is_complex: bool = False) -> Data:
     """Check `y` against a model with `m` sensors. An array that kernels can read as it is, is not copied."""
     if y is None:
         raise TypeError("y must be an array of observations; got None")
-    values, given, has_time, labels, names = unlabelled("y", y, m)
+    values, given, has_time, labels, names, axes = unlabelled("y", y, m)
     if not is_complex:
         refuse_complex(values)
     if has_time and values.shape[-1] != m:
@@ -68,7 +75,7 @@ def observations(y: Numbers, m: int, is_complex: bool = False) -> Data:
     values = values.reshape(math.prod(lead), *values.shape[-2:])
     if is_complex and _has_gaps(as_table(values)):  # a NaN in either part hides both
         values = np.where(np.isnan(values), complex(np.nan, np.nan), values)
-    return Data(as_table(values), lead, given, labels, names)
+    return Data(as_table(values), lead, given, labels, names, axes[: len(lead) + 1])
 
 
 def output(out: np.ndarray | None, shape: Shape, is_complex: bool, data: Data) -> np.ndarray:

@@ -13,8 +13,8 @@ if TYPE_CHECKING:
     from pandas import DataFrame
 
     from fastest.core.axes import Axes
-    from fastest.core.labelled import Names
     from fastest.core.labels import Labels
+    from fastest.core.matching import Names
 
 
 def compact(array: np.ndarray, keep: int = 0) -> np.ndarray:

@@ -6,8 +6,8 @@ import numpy as np
 
 from fastest.core import extras
 from fastest.core.estimate import Estimate, Trajectory
-from fastest.core.labelled import Names
 from fastest.core.labels import of_steps
+from fastest.core.matching import Names
 
 if TYPE_CHECKING:
     from pandas import DataFrame

@@ -4,10 +4,11 @@ import math
 
 import numpy as np
 
-from fastest.core.arguments import Numbers, Shape, finite
+from fastest.core.arguments import Numbers, Shape, all_finite, finite
 from fastest.core.data import as_table
 from fastest.core.engine import Engine
 from fastest.core.labelled import unlabelled
+from fastest.core.matching import Axes, Axis, Names, input_rows, with_series_of
 
 
 def _checked(engine: Engine, u: Numbers) -> np.ndarray:
@@ -21,18 +22,51 @@ def _checked(engine: Engine, u: Numbers) -> np.ndarray:
     return given.astype(engine.sizes.dtype, copy=False)
 
 
+def _wrong_shape(steps: int, p: int | None, shape: Shape) -> ValueError:
+    return ValueError(f"u must have shape (..., {steps}, {p or 'p'}), a row for each step; got {shape}")
+
+
+def series_labels(engine: Engine) -> Names:
+    """Those of the `per_trajectory` parameters of a model."""
+    return getattr(getattr(engine, "parameters", None), "series", None)
+
+
+def aligned_inputs(engine: Engine, u: Numbers, steps: int, lead: Shape, p: int | None, axes: Axes) -> Numbers:
+    """Labelled inputs as the plain array, (..., steps, p), that goes with data of these `axes`."""
+    if len(axes) < 2 and (series := series_labels(engine)) is not None:
+        axes = Axis(series), axes[-1] if axes else Axis()
+    size = (p or None) if lead else None  # one series has no use for a column for each
+    read = unlabelled("u", u, size, axes)
+    if not (read.axes or read.has_time):
+        return read.given
+    values, own = (read.values[:, None], (*read.axes, Axis())) if read.values.ndim == 1 else (read.values, read.axes)
+    if values.ndim < 2 or values.shape[-2] < steps or (p and p != values.shape[-1]):
+        raise _wrong_shape(steps, p, read.given.shape)
+    if own and axes:
+        rows = input_rows(own[-2].labels, axes[-1].labels, steps)
+        values = with_series_of(values if rows is None else values.take(rows, axis=-2), own[:-2], axes[:-1])
+    values = values[..., :steps, :]
+    if not all_finite(values):
+        finite("u", read.given)  # which gives a position in the user's shape
+    return values
+
+
 def input_table(
-    engine: Engine, u: Numbers, steps: int, lead: Shape, p: int | None = None
+    engine: Engine, u: Numbers, steps: int, lead: Shape, p: int | None = None, axes: Axes = ()
 ) -> tuple[np.ndarray | None, Shape]:
-    """The table of `steps` inputs, and its axes of trajectories broadcast with `lead`. `p` is their size, if known."""
+    """The table of `steps` inputs, and its axes of trajectories broadcast with `lead`.
+
+    `p` is their size, if known. `axes` are those of the `Data`, whose labels are matched with those of u.
+    """
     if u is None:
         return None, lead
     p = p or engine.inputs
-    read = unlabelled("u", u, (p or None) if lead else None)  # one series has no use for a column for each
-    given = _checked(engine, read.given)
-    values = (given[:, None] if given.ndim == 1 else read.values).astype(given.dtype, copy=False)
+    if type(u) is not np.ndarray and engine.inputs != 0:
+        u = aligned_inputs(engine, u, steps, lead, p, axes)
+    given = _checked(engine, u)
+    values = given[:, None] if given.ndim == 1 else given
     if values.ndim < 2 or values.shape[-2] < steps or p not in (None, values.shape[-1]):
-        raise ValueError(f"u must have shape (..., {steps}, {p or 'p'}), a row for each step; got {given.shape}")
+        raise _wrong_shape(steps, p, given.shape)
     values = np.ascontiguousarray(values[..., :steps, :])
     if values.ndim == 2:
         return as_table(values), lead

@@ -1,6 +1,8 @@
-"""The labels of an estimate's rows, from the pandas index of its data."""
+"""The pandas index of the steps of data: reading it as dates, and continuing it into a forecast."""
 
-from types import ModuleType
+import contextlib
+import re
+import sys
 from typing import Any, TypeAlias
 
 import numpy as np
@@ -10,14 +12,32 @@ from fastest.core import extras
 Labels: TypeAlias = Any  # a pandas index, or None
 
 
-def _continued(pandas: ModuleType, index: Labels, length: int) -> Labels:
+def as_dates(index: Labels) -> Labels:
+    """A `DatetimeIndex` in place of an index of date objects, or of text in the form 2024-01 or 2024-01-31."""
+    pandas = sys.modules["pandas"]
+    if index.dtype.kind != "O" or not len(index) or isinstance(index, pandas.PeriodIndex | pandas.MultiIndex):
+        return index
+    is_text = isinstance(index[0], str) and re.match(r"\d{4}-\d\d\b", index[0])
+    if is_text or index.inferred_type == "date":
+        with contextlib.suppress(TypeError, ValueError):
+            return pandas.to_datetime(index, format="ISO8601" if is_text else None)
+    return index
+
+
+def spelled(label: object) -> str:
+    """A label in a message."""
+    return str(label).removesuffix(" 00:00:00")
+
+
+def continued(index: Labels, length: int) -> Labels:
     """A regular index continued to `length` labels. None if it has no rule."""
+    pandas = sys.modules["pandas"]
     if not len(index) or isinstance(index, pandas.MultiIndex) or index.hasnans:
         return None
     if isinstance(index, pandas.RangeIndex):
         return pandas.RangeIndex(index.start, index.start + length * index.step, index.step)
     if index.inferred_type == "date":
-        dates = _continued(pandas, pandas.DatetimeIndex(index), length)
+        dates = continued(pandas.DatetimeIndex(index), length)
         return None if dates is None else pandas.Index(dates.date)
     if isinstance(index, pandas.DatetimeIndex | pandas.TimedeltaIndex):
         frequency = index.freq or type(index)(index.copy(deep=True), freq="infer").freq
@@ -48,7 +68,7 @@ def of_steps(labels: Labels, steps: np.ndarray) -> Labels:
     """The labels of these steps. The steps themselves if there are no labels, or none can be found past their end."""
     pandas = extras.require("pandas", "to_frame")
     if labels is not None and len(steps) and steps.max() >= len(labels):
-        longer = _continued(pandas, labels, int(steps.max()) + 1)
+        longer = continued(labels, int(steps.max()) + 1)
         labels = None if longer is None else longer.rename(labels.name)
     if labels is None:
         return pandas.Index(steps, name="step")

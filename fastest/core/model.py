@@ -3,7 +3,7 @@
 import functools
 import math
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import NamedTuple, Self
 
 import numpy as np
 
@@ -15,6 +15,7 @@ from fastest.core.errors import first_failure, warn_of_failures
 from fastest.core.estimate import Estimate
 from fastest.core.immutable import Immutable
 from fastest.core.inputs import input_table
+from fastest.core.relabel import matched
 from fastest.core.requests import (
     Filter,
     FixedPoint,
@@ -46,7 +47,7 @@ def prepare(engine: Engine[Tabled], data: Data, u: Numbers, horizon: Horizon) ->
                 f"parameters; got shape {data.given.shape}"
             )
         lead = (count,)
-    table, lead = input_table(engine, u, horizon.steps, lead)
+    table, lead = input_table(engine, u, horizon.steps, lead, axes=data.axes)
     if lead != data.lead:
         core = data.table.shape[1:]
         y = np.broadcast_to(data.table.reshape(*data.lead, *core), (*lead, *core))
@@ -74,8 +75,18 @@ class Model(Immutable):
 
     _engine: Engine
 
+    def _read(self, y: Numbers) -> tuple[Self, Data]:
+        """The data, and this model with its labelled parameters in their order."""
+        data = read(self._engine, y)
+        return matched(self, data) if data.axes else self, data
+
+    def _matched(self, y: Numbers) -> Self:
+        """The model of `_read`, for a method that reads y elsewhere."""
+        return self if type(y) is np.ndarray else self._read(y)[0]
+
     def _estimate(self, request: Request, y: Numbers, u: Numbers, cov: bool, out: Out) -> Estimate:
-        engine, data = self._engine, read(self._engine, y)
+        model, data = self._read(y)
+        engine = model._engine
         request, sizes = request.checked(data.steps), engine.sizes
         rows, axis = request.rows(data.steps), sizes.axis(request.observations)
         memory.require(8 * len(rows) * (1 + max(len(data.table), 1) * sizes.n) * isinstance(request, Forecast))
@@ -143,10 +154,10 @@ class Model(Immutable):
 
     def loglik(self, y: Numbers, *, u: Numbers = None) -> Values:
         """The Gaussian log-likelihood of the observed entries, constants included, for each trajectory."""
-        data = read(self._engine, y)
-        system, data = prepare(self._engine, data, u, Horizon(data.steps, data.steps))
+        model, data = self._read(y)
+        system, data = prepare(model._engine, data, u, Horizon(data.steps, data.steps))
         total = np.empty((len(data.table), 1, 1, 1))
-        solve(self._engine, _LIKELIHOOD, system, data, total, False)
+        solve(model._engine, _LIKELIHOOD, system, data, total, False)
         return total.reshape(data.lead)[()]
 
     def stream(self, trajectories: int | None = None) -> Stream:

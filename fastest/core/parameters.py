@@ -8,6 +8,7 @@ import numpy as np
 
 from fastest.core import complexes
 from fastest.core.arguments import FLOAT, Arguments, Numbers, Shape, all_finite, finite
+from fastest.core.matching import Names, series_order
 from fastest.core.varying import Varying
 from fastest.kernels.base.path import step_count
 from fastest.kernels.linear import definite
@@ -136,6 +137,7 @@ class Parameters:
         self.trajectories: int | None = None
         self.steps: dict[str, int] = {}  # of each per_step parameter
         self.singular: set[str] = set()  # the covariances that are singular somewhere
+        self.series: Names = None  # the labels of the trajectories, from the first parameter that has them
         self._batched = ""
 
     def require_steps(self, name: str, steps: int) -> None:
@@ -166,6 +168,10 @@ class Parameters:
             return (value[None] if len(shape) > 1 else value[None, :, None]).copy()
         if isinstance(value, float) and shape[0] == shape[-1] == 1:
             return finite(name, value).reshape(1, 1, 1)
+        if isinstance(value, Varying) and value.series is not None:
+            self.series = value.series if self.series is None else self.series
+            if (order := series_order(name, value.series, self.series, "the other parameters")) is not None:
+                value = value.take(order, 0)
         core, rows, columns = core_shape(value), shape[0], shape[1] if len(shape) > 1 else 1
         lead = self._lead(name, value, constant) if isinstance(value, Varying) else (1,)
         array = finite(name, value.values if isinstance(value, Varying) else value)

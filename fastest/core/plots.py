@@ -6,7 +6,9 @@ from fastest.core import extras
 from fastest.core.arguments import Numbers, flag, integer, numbers
 from fastest.core.axes import BAND, Axes, checked_axes, checked_label, is_fixed_point, positions
 from fastest.core.estimate import Estimate, Trajectory
+from fastest.core.labelled import axes_of
 from fastest.core.labels import Labels, of_steps
+from fastest.core.matching import input_rows
 
 
 def _draw(
@@ -44,13 +46,22 @@ def _abscissa(steps: np.ndarray, labels: Labels) -> tuple[np.ndarray, str]:
     return x, f"last {name or 'step'} observed" if is_fixed_point(steps) else name
 
 
+def _periods(dates: np.ndarray, axis: Axes) -> np.ndarray:
+    """Where dates lie on the axis of a plot by pandas, which counts the periods of its own frequency."""
+    local = extras.require("pandas", "plotting").DatetimeIndex(dates).tz_localize(None)
+    return np.asarray(axis.convert_units(local), float)
+
+
 def _true_rows(truth: Numbers, estimate: Estimate, one: Trajectory) -> np.ndarray:
     """(rows, size), from the signal at every step, or else at just the steps that are estimated."""
     given, steps = numbers("truth", truth), np.atleast_1d(estimate.steps)
+    if axes := axes_of(truth):
+        rows = input_rows(axes[0].labels, one.labels, steps.max(initial=-1) + 1, "truth")
+        given = given if rows is None else given[rows]
     if given.dtype.kind == "c" and not np.iscomplexobj(estimate.mean):
         raise TypeError("truth must be real, like the estimate; got complex values")
-    axes = sum(length != 1 for length in given.shape) - (one.size > 1)
-    if axes <= 1 and (one.size == 1 or given.shape[-1:] == (one.size,)):
+    ndim = sum(length != 1 for length in given.shape) - (one.size > 1)
+    if ndim <= 1 and (one.size == 1 or given.shape[-1:] == (one.size,)):
         table = given.reshape(-1, one.size)
         if len(table) > steps.max(initial=-1):
             return table[steps]
@@ -70,6 +81,8 @@ def plot_estimate(
     true = None if truth is None else _true_rows(truth, estimate, one)
     (ax,) = checked_axes(ax)
     x, x_label = _abscissa(np.atleast_1d(estimate.steps), one.labels)
+    if counts_periods := x.dtype.kind in "MO" and getattr(ax.xaxis, "freq", None) is not None:
+        x = _periods(x, ax.xaxis)
     for j in components:
         for part, values, variance in parts:
             is_numbered = n > 1 and (label is None or component is None)
@@ -80,7 +93,9 @@ def plot_estimate(
         curves = [part[:, j] for j in components for part in (true.real, true.imag)[: len(parts)]]
         lines = ax.plot(x, np.transpose(curves), color="black", linewidth=0.8, marker="x" if len(x) == 1 else None)
         lines[0].set_label("truth")
-    if x.dtype.kind in "MO":
+    if counts_periods:  # pandas labels such an axis itself, and has fixed its limits
+        ax.set_xlim(min(ax.get_xlim()[0], x.min(initial=np.inf)), max(ax.get_xlim()[1], x.max(initial=-np.inf)))
+    elif x.dtype.kind in "MO":
         dates = extras.require("matplotlib.dates", "plotting")
         ax.xaxis.set_major_formatter(dates.ConciseDateFormatter(ax.xaxis.get_major_locator(), ax.xaxis.units))
     ax.set_xlabel(x_label)

@@ -10,7 +10,9 @@ from fastest.core.arguments import Arguments, Numbers, flag, integer, numbers
 from fastest.core.data import as_table, refuse_complex
 from fastest.core.engine import Batch, Engine
 from fastest.core.estimate import Estimate
-from fastest.core.inputs import input_table
+from fastest.core.inputs import input_table, series_labels
+from fastest.core.labelled import axes_of
+from fastest.core.matching import series_order
 from fastest.core.pickles import Contents, stored
 from fastest.core.requests import Forecast
 from fastest.core.simulation import lead_of
@@ -45,7 +47,7 @@ class Stream:
             self._slots[self._lead] = self._row[..., 0]
         if required is not None:
             self._slots = {shape[1:]: view for shape, view in self._slots.items()} | self._slots
-        self._axis = sizes.axis()
+        self._axis, self._series = sizes.axis(), series_labels(engine)
         self._mean_shape = (*self._lead, *self._axis)
         self._is_plain = not (self._lead or sizes.is_complex)
 
@@ -108,6 +110,14 @@ class Stream:
             refuse_complex(y)
         slot[...] = self._given = y
 
+    def _in_order(self, name: str, value: Numbers) -> Numbers:
+        """One step's values with a label for each trajectory, in the order of the model's."""
+        axes = axes_of(value)
+        if not axes or len(value) != self._count:
+            return value
+        order = series_order(name, axes[0].labels, self._series, "the model")
+        return value if order is None else numbers(name, value)[order]
+
     def update(
         self,
         y: Numbers,
@@ -124,6 +134,8 @@ class Stream:
         For a `StateSpace` without `S`, `F` and `Q` replace the model's move into this step, and `H` and `R` its
         sensors. Step 0 has no move.
         """
+        if self._series is not None:
+            y, u = self._in_order("y", y), self._in_order("u", u)
         self._read(y)
         if F is Q is H is R is None:
             mean, cov = self._advance(u)

@@ -1,11 +1,14 @@
 """Wrappers that say along which axes a parameter varies, so that no shape is ever guessed."""
 
 from contextvars import ContextVar
+from typing import Any
 
 import numpy as np
 from numpy.typing import DTypeLike
 
 from fastest.core.arguments import Numbers, frozen, numbers
+from fastest.core.labelled import axes_of
+from fastest.core.matching import Names
 from fastest.core.pickles import Contents, stored
 
 # Whether a fit is calling a user's function on stand-ins for numbers, which are then kept as they come.
@@ -20,19 +23,38 @@ def stands_in(value: Numbers) -> bool:
 class Varying:
     """An array with a leading axis of trajectories, of steps, or both. `np.asarray` unwraps it."""
 
-    __slots__ = ("by_step", "by_trajectory", "values")
+    labels: tuple[Names, ...] = ()  # of the first axes, where they came from a table
 
-    def __init__(self, values: np.ndarray, by_trajectory: bool, by_step: bool) -> None:
+    def __init__(self, values: np.ndarray, by_trajectory: bool, by_step: bool, labels: tuple[Names, ...] = ()) -> None:
+        if any(each is not None for each in labels):
+            self.labels = labels
         self.values, self.by_trajectory, self.by_step = frozen(values), by_trajectory, by_step
         if values.ndim < by_trajectory + by_step:
             axes = " and then of ".join(["trajectories"] * by_trajectory + ["steps"] * by_step)
             raise ValueError(f"{self._call('a')} needs a leading axis of {axes}; got shape {values.shape}")
 
+    @property
+    def series(self) -> Names:
+        return self.labels[0] if self.labels and self.by_trajectory else None
+
+    @property
+    def steps(self) -> Names:
+        return self.labels[self.by_trajectory] if self.by_step and len(self.labels) > self.by_trajectory else None
+
+    def take(self, chosen: np.ndarray, axis: int) -> "Varying":
+        """Some of its trajectories or steps, with their labels."""
+
+        def taken(labels: Any) -> Names:
+            return labels.take(chosen) if hasattr(labels, "take") else labels and [labels[i] for i in chosen]
+
+        labels = tuple(taken(each) if number == axis else each for number, each in enumerate(self.labels))
+        return Varying(self.values.take(chosen, axis), self.by_trajectory, self.by_step, labels)
+
     def __array__(self, dtype: DTypeLike | None = None, copy: bool | None = None) -> np.ndarray:
         return np.array(self.values, dtype=dtype, copy=copy)
 
     def _stored(self) -> Contents:
-        return {name: getattr(self, name) for name in self.__slots__}
+        return dict(vars(self))
 
     def __repr__(self) -> str:
         return self._call(f"<array of shape {self.values.shape}>")
@@ -40,6 +62,12 @@ class Varying:
     def _call(self, inner: str) -> str:
         inner = f"per_step({inner})" if self.by_step else inner
         return f"per_trajectory({inner})" if self.by_trajectory else inner
+
+
+def _labels(a: Numbers) -> tuple[Names, ...]:
+    if type(a) is np.ndarray:
+        return ()
+    return a.labels if isinstance(a, Varying) else tuple(axis.labels for axis in axes_of(a)[:2])
 
 
 def per_step(a: Numbers) -> Varying:
@@ -50,7 +78,7 @@ def per_step(a: Numbers) -> Varying:
     """
     if isinstance(a, Varying):
         raise TypeError(f"per_step cannot wrap {a!r}; for both axes write per_trajectory(per_step(a))")
-    return Varying(np.asarray(a) if stands_in(a) else numbers("the argument of per_step", a), False, True)
+    return Varying(np.asarray(a) if stands_in(a) else numbers("the argument of per_step", a), False, True, _labels(a))
 
 
 def per_trajectory(a: Numbers) -> Varying:
@@ -61,4 +89,4 @@ def per_trajectory(a: Numbers) -> Varying:
     """
     if isinstance(a, Varying) and a.by_trajectory:
         raise TypeError(f"per_trajectory cannot wrap {a!r}")
-    return Varying(numbers("the argument of per_trajectory", a), True, isinstance(a, Varying))
+    return Varying(numbers("the argument of per_trajectory", a), True, isinstance(a, Varying), _labels(a))

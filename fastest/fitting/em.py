@@ -12,6 +12,7 @@ from fastest.core.immutable import arguments_of
 from fastest.core.model import engine_of
 from fastest.core.pickles import stored
 from fastest.core.varying import Varying
+from fastest.fitting.labelled import match_labels
 from fastest.fitting.learnable import free_entries, requested
 from fastest.fitting.progress import counting
 from fastest.fitting.regressions import OBSERVATION, PRIOR, TRANSITION, maximise_regression
@@ -197,6 +198,7 @@ def em(
     learn, each, iterations = requested(learn), flag("each", each), integer("iterations", iterations)
     if (tolerance := number("tolerance", tolerance)) < 0:
         raise ValueError(f"tolerance must not be negative; got {tolerance}")
+    model, u, _ = labels = match_labels(model, y, u)
     model = _with_inputs(model, learn, u)
     engine, arguments = engine_of(model), arguments_of(model)
     assert isinstance(engine, StateSpaceEngine)
@@ -239,5 +241,5 @@ def em(
         **{name: _argument(name, table, model, tables[MARKS], each) for name, table in learned.items()}
     )
     if each:
-        return Learned(model, history[:, -1].copy(), history, converged)
+        return Learned(labels.labelled(model), history[:, -1].copy(), history, converged)
     return Learned(model, float(history[0, -1]), history[0], bool(converged[0]))

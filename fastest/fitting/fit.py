@@ -13,6 +13,7 @@ from fastest.core.model import Model, engine_of
 from fastest.fitting.differences import fit_by_differences, stack_models
 from fastest.fitting.family import Family, drop_collinear_inputs, guesses, reduction, region_of, require_valid, typical
 from fastest.fitting.gradient_search import TIE, maximise, maximise_each
+from fastest.fitting.labelled import match_labels
 from fastest.fitting.objective import Task, varies
 from fastest.fitting.progress import counting
 from fastest.fitting.region import Region, bounds_transform
@@ -120,6 +121,11 @@ def _first_model(problem: Problem) -> object:
 def _traced_family(family: Family, region: Region) -> TracedModel:
     x = region.points(typical(family)[None])[0]
     return TracedModel(family, region, x, family(region.params(x)), 1)
+
+
+@functools.lru_cache(maxsize=32)
+def _typical_model(family: Family) -> Model:
+    return family(typical(family))
 
 
 def _traced(problem: Problem, model: object) -> tuple[TracedModel, Series]:
@@ -306,7 +312,12 @@ def fit(
         raise TypeError(f"build must be a function from the parameters to a model; got {type(build).__name__}")
     problem = _problem(build, y, start, bounds, u, flag("each", each))
     model = None if isinstance(build, Family) and problem.region.free.any() else _first_model(problem)
-    result = (_each if each else _together)(problem, model)
+    example = _typical_model(build) if model is None else model
+    labels = match_labels(example, y, u)
+    if labels.model is not example:  # its parameters have labels in another order than y
+        model, problem = labels.model, problem._replace(build=lambda params: labels.like(build(params)))
+    result = (_each if each else _together)(problem._replace(u=labels.u), model)
+    result = result._replace(model=labels.labelled(result.model)) if each else result
     if (failed := np.size(result.converged) - np.count_nonzero(result.converged)) and not failures_are_counted.get():
         which = f"{failed:,} of {len(result.params):,} fits have" if each else "the fit has"
         first = f", first among them number {np.argmin(result.converged)}" if each else ""

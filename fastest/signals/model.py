@@ -7,7 +7,7 @@ from fastest.core.arguments import Arguments, Numbers, Values, frozen, sample_ti
 from fastest.core.estimate import Estimate
 from fastest.core.evaluate import OfTime
 from fastest.core.immutable import copied
-from fastest.core.model import engine_of, read
+from fastest.core.model import engine_of
 from fastest.core.pickles import stored
 from fastest.core.requests import Filter, Predict
 from fastest.core.simulation import Simulation
@@ -108,8 +108,8 @@ class SignalModel(_Reversible):
     def loglik(self, y: Numbers, *, u: Numbers = None) -> Values:
         """The Gaussian log-likelihood of the observed entries, constants included, for each trajectory."""
         if self._engine is self._channel and u is None and stretches.suit(self._channel):
-            data = read(self._channel, y)
-            if len(data.table) == 1 and (total := stretches.loglik(self._channel, data.table)) is not None:
+            model, data = self._read(y)
+            if len(data.table) == 1 and (total := stretches.loglik(model._channel, data.table)) is not None:
                 return np.full(data.lead, total)[()]
         return super().loglik(y, u=u)
 

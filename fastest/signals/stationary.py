@@ -16,6 +16,7 @@ from fastest.core.parameters import Parameters, is_complex, require_steps
 from fastest.core.pickles import stored
 from fastest.core.simulation import Simulation
 from fastest.core.sizes import Sizes, present
+from fastest.core.spacing import warn_of_uneven_steps
 from fastest.core.varying import Varying
 from fastest.kernels.base import threads
 from fastest.kernels.linear import levinson
@@ -100,6 +101,7 @@ class Stationary(Immutable):
 
     def _data(self, y: Numbers) -> Data:
         data = observations(y, self._m, self._is_complex)
+        warn_of_uneven_steps(data.labels)
         if not np.isfinite(np.vdot(data.given, data.given)):  # one fast pass
             refuse_infinity(data.given)
             if (gaps := np.isnan(data.given)).any():

@@ -41,7 +41,7 @@ def series(engine: StateSpaceEngine, y: Numbers, u: Numbers, method: str) -> Ser
         raise TypeError(f"{method} is for real models; this one is complex")
     data = read(engine, y)
     data = prepare(engine, data, u, Horizon(data.steps, data.steps))[1]
-    return Series(data, input_table(engine, u, data.steps, data.lead)[0])
+    return Series(data, input_table(engine, u, data.steps, data.lead, axes=data.axes)[0])
 
 
 def prior_of(arguments: Arguments, n: int) -> Prior:

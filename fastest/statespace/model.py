@@ -113,7 +113,7 @@ class StateSpace(LinearModel):
         >>> model.sample([2.0, np.nan, 4.0], draws=1000, seed=1).mean(axis=0).round(1)
         array([2., 3., 4.])
         """
-        return posterior.sample(self._engine, y, draws, seed, u)
+        return posterior.sample(self._matched(y)._engine, y, draws, seed, u)
 
     def loglik_gradient(self, y: Numbers, u: Numbers = None) -> tuple[Values, gradient.Gradient]:
         """`loglik`, and its exact gradient by each argument of a real model, in that argument's full shape.
@@ -125,7 +125,8 @@ class StateSpace(LinearModel):
         >>> print(gradient["R"], gradient["obs_offset"])
         4.0 4.0
         """
-        return gradient.loglik_gradient(self, self._engine, self._arguments, y, u)
+        model = self._matched(y)
+        return gradient.loglik_gradient(model, model._engine, model._arguments, y, u)
 
     def _require_constant(self, method: str, names: str) -> None:
         for name, steps in self._engine.parameters.steps.items():

@@ -5,6 +5,7 @@ from collections.abc import Mapping
 import numpy as np
 
 from fastest.core.arguments import Numbers, finite, frozen, integer, number
+from fastest.core.labelled import unlabelled
 from fastest.core.model import Model, engine_of
 from fastest.study.measures import MEASURES, Asked
 from fastest.study.schedule import Goal
@@ -38,9 +39,13 @@ def checked_estimators(estimators: Numbers, model: Simulator) -> dict[str, Estim
     return dict(estimators)
 
 
-def checked_inputs(u: Numbers, trajectories: int) -> np.ndarray | None:
+def checked_inputs(u: Numbers, trajectories: int, model: Simulator = None) -> np.ndarray | None:
+    """Labelled inputs are read as the model's own methods read them."""
     if u is None:
         return None
+    read = unlabelled("u", u, (engine_of(model).inputs or None) if isinstance(model, Model) else None)
+    if read.has_time and finite("u", read.given).ndim > 1:
+        u = read.values
     u = finite("u", u)
     if not 1 <= u.ndim <= 3 or (u.ndim == 3 and len(u) not in (1, trajectories)):
         raise ValueError(f"u must have shape (T,), (T, p) or ({trajectories}, T, p); got {u.shape}")

@@ -51,7 +51,7 @@ def monte_carlo(
     """
     model, steps = checks.checked_model(model), integer("steps", steps, least=1)
     goal, estimators = checks.checked_goal(trajectories, precision), checks.checked_estimators(estimators, model)
-    u, truth = checks.checked_inputs(u, goal.trajectories), checks.checked_truth(truth)
+    u, truth = checks.checked_inputs(u, goal.trajectories, model), checks.checked_truth(truth)
     asked, curves = checks.checked_measures(measure, components), checks.checked_references(references)
     conductor = Conductor(goal, seed, executor, progress, checkpoint)
     trial = Trial(model, steps, estimators, conductor.seed, u, truth, asked, goal.trajectories)

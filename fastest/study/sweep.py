@@ -110,7 +110,8 @@ def sweep(
     require_function("setup", setup, "of the parameters")
     settings, entry, goal = _settings(parameters), _entry(at), checks.checked_goal(trajectories, precision)
     asked, curves = checks.checked_measures(measure, components), checks.checked_references(references)
-    if not callable(u):  # one copy serves all points
+    is_shared = isinstance(u, np.ndarray)  # one copy then serves all points
+    if is_shared:
         u = checks.checked_inputs(u, goal.trajectories)
     conductor = Conductor(goal, seed, executor, progress, checkpoint)
 
@@ -120,7 +121,7 @@ def sweep(
             model, own = made if isinstance(made, tuple | list) and len(made) == 2 else (made, estimators)
             model = checks.checked_model(model, "setup must return (model, estimators), or a model: ")
             own = checks.checked_estimators(own, model)
-            inputs = checks.checked_inputs(_of("u", u, setting), goal.trajectories) if callable(u) else u
+            inputs = u if is_shared else checks.checked_inputs(_of("u", u, setting), goal.trajectories, model)
             true = checks.checked_truth(truth if _takes_a_signal(truth) else _of("truth", truth, setting))
             return Trial(model, length, own, conductor.seed, inputs, true, asked, goal.trajectories)
 

@@ -1,0 +1,79 @@
+"""Models whose `per_trajectory` and `per_step` parameters carry labels, which are matched to those of the data."""
+
+from collections.abc import Callable, Iterator
+from typing import Any, TypeVar
+
+from fastest.core.data import Data
+from fastest.core.immutable import Immutable, arguments_of
+from fastest.core.matching import parameter_rows, series_order
+from fastest.core.spacing import warn_of_uneven_steps
+from fastest.core.varying import Varying
+
+Thing = TypeVar("Thing")
+
+
+def _arguments(thing: object, name: str = "") -> Iterator[tuple[str, object]]:
+    """Those of a model, and of the models in it."""
+    if isinstance(thing, Immutable):
+        for inner, value in arguments_of(thing).items():
+            if value is not None:
+                yield from _arguments(value, inner)
+    elif type(thing) is tuple:
+        for member in thing:
+            yield from _arguments(member, name)
+    else:
+        yield name, thing
+
+
+def _mapped(change: Callable[[str, Varying], Varying], thing: Any, name: str = "") -> Any:
+    """A model with each varying parameter changed. It is the same object if none changes."""
+    if isinstance(thing, Varying):
+        return change(name, thing)
+    if isinstance(thing, Immutable):
+        old = arguments_of(thing)
+        new = {inner: _mapped(change, value, inner) for inner, value in old.items()}
+        return thing if all(new[inner] is old[inner] for inner in old) else thing.replace(**new)
+    if type(thing) is tuple:
+        members = tuple(_mapped(change, member, name) for member in thing)
+        return thing if all(a is b for a, b in zip(members, thing, strict=True)) else members
+    return thing
+
+
+def matched(model: Thing, data: Data, *, checks_steps: bool = True) -> Thing:
+    """The model with its trajectories and steps in the order of the data's labels.
+
+    It also warns of an index with uneven steps, unless the model has `times`, or moves that differ by step.
+    """
+    if not data.axes:
+        return model
+    arguments, steps = list(_arguments(model)), data.axes[-1].labels
+    varying = [(name, value) for name, value in arguments if isinstance(value, Varying)]
+    is_timed = any(name == "times" for name, _ in arguments) or any(
+        a.by_step and name in ("F", "Q") for name, a in varying
+    )
+    if checks_steps and not is_timed:
+        warn_of_uneven_steps(steps)
+    named = [value.series for _, value in varying if value.series is not None]
+    orders = {
+        id(labels): series_order("the model", labels, data.series) for labels in {id(a): a for a in named}.values()
+    }
+
+    def change(name: str, value: Varying) -> Varying:
+        if value.by_trajectory and named:  # a parameter without labels has the order of the first with them
+            order = orders[id(named[0] if value.series is None else value.series)]
+            value = value if order is None else value.take(order, 0)
+        rows = parameter_rows(name, value.steps, steps)
+        return value if rows is None else value.take(rows, int(value.by_trajectory))
+
+    return _mapped(change, model) if varying else model
+
+
+def with_series_labels(model: Thing, data: Data) -> Thing:
+    """A model that was fitted to each series of the data, with their labels on its `per_trajectory` parameters."""
+
+    def change(_: str, value: Varying) -> Varying:
+        if not value.by_trajectory or data.series is None or len(value.values) != len(data.series):
+            return value
+        return Varying(value.values, True, value.by_step, (data.series, value.steps))
+
+    return model if data.series is None else _mapped(change, model)

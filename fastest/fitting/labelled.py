@@ -1,0 +1,36 @@
+"""The labels of the arguments of `fit` and `em`. They are matched once, so the searches see only plain inputs."""
+
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from fastest.core.arguments import Numbers
+from fastest.core.data import Data
+from fastest.core.inputs import aligned_inputs
+from fastest.core.model import Model, engine_of, read
+from fastest.core.relabel import matched, with_series_labels
+
+
+class Matched(NamedTuple):
+    model: Any  # with its labelled parameters in the order of the data
+    u: Numbers
+    data: Data | None = None  # None if the model is not ours, or y and u are plain
+
+    def like(self, model: Any) -> Any:
+        """Another model in the order of the data."""
+        return model if self.data is None else matched(model, self.data, checks_steps=False)
+
+    def labelled(self, model: Any) -> Any:
+        """A model for each series, with their labels."""
+        return model if self.data is None else with_series_labels(model, self.data)
+
+
+def match_labels(model: object, y: Numbers, u: Numbers) -> Matched:
+    if not isinstance(model, Model) or (isinstance(y, np.ndarray) and isinstance(u, np.ndarray | None)):
+        return Matched(model, u)
+    data = read(engine_of(model), y)
+    engine = engine_of(model := matched(model, data))
+    if u is not None:
+        lead = data.lead if engine.trajectories is None else (engine.trajectories,)
+        u = aligned_inputs(engine, u, data.steps, lead, engine.inputs, data.axes)
+    return Matched(model, u, data)
