@@ -40,15 +40,20 @@ def _jacobians(system: NonlinearSystem, asked: Draws) -> tuple[np.ndarray, np.nd
     return F, H
 
 
+def _triangle(A: np.ndarray) -> np.ndarray:
+    """An upper triangular T with Tᵀ T = Aᵀ A."""
+    return np.asarray(np.linalg.qr(A, mode="r"))
+
+
 def _with_rows(T: np.ndarray, A: np.ndarray) -> np.ndarray:
     """For each step, the triangular root of Tᵀ T + Σ Aᵀ A, where the sum is over the trajectories of A."""
     by_step = np.moveaxis(A, 0, 1).reshape(A.shape[1], len(A) * A.shape[2], A.shape[3])
-    return np.linalg.qr(np.concatenate([by_step, T], axis=1), mode="r")
+    return _triangle(np.concatenate([by_step, T], axis=1))
 
 
 def _informed(S: np.ndarray, T: np.ndarray) -> np.ndarray:
     """A root of (B⁻¹ + Tᵀ T)⁻¹, for a B = S Sᵀ that may be singular."""
-    U = np.linalg.qr(np.vstack([T @ S, np.eye(len(S))]), mode="r")
+    U = _triangle(np.vstack([T @ S, np.eye(len(S))]))
     return np.linalg.solve(U.T[::-1, ::-1], S.T[::-1])[::-1].T  # as an upper triangle, it is solved without pivoting
 
 
@@ -85,7 +90,7 @@ def bound(engine: FunctionEngine, asked: Draws, u: np.ndarray | None) -> np.ndar
         S = _informed(S, sensed[k])
         table[k] = S @ S.T
         if k < steps - 1:
-            S = np.linalg.qr(np.hstack([mean_F[k] @ _informed(S, moved[k]), noise[k]]).T, mode="r").T
+            S = _triangle(np.hstack([mean_F[k] @ _informed(S, moved[k]), noise[k]]).T).T
     if n > 1 and steepest > STEEPEST:
         warn(f"crlb may have lost digits: a variance is {steepest**2:.0e} times that of a sensor. Use a smaller P0")
     return table

@@ -105,5 +105,5 @@ def is_indefinite(claim: Claim, is_complex: bool) -> np.ndarray:
     try:
         np.linalg.cholesky(correlations)  # far quicker than the eigenvalues
     except np.linalg.LinAlgError:
-        return (np.linalg.eigvalsh(correlations) < 0).any(axis=(1, 2))
+        return np.linalg.eigvalsh(correlations).min(axis=(1, 2)) < 0
     return np.zeros(len(P), bool)
