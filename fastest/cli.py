@@ -131,10 +131,11 @@ def _study(study: Named, options: argparse.Namespace) -> None:
 
 def main(arguments: Sequence[str] | None = None) -> int:
     """Run the command, and return its exit status."""
-    if isinstance(sys.stdout, io.TextIOWrapper):
-        sys.stdout.reconfigure(errors="replace")  # not every console has the letters of Cramér–Rao
     studies = catalogue()
     options = _parser(list(studies)).parse_args(arguments)
+    if isinstance(sys.stdout, io.TextIOWrapper):
+        # Python reads a script as UTF-8. A table is for the console, which may lack the letters of Cramér–Rao.
+        sys.stdout.reconfigure(encoding="utf-8" if options.command == "show" else None, errors="replace")
     try:
         if options.command == "list":
             width = max(map(len, studies), default=0)

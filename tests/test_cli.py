@@ -157,3 +157,10 @@ def test_ctrl_c_ends_the_command_quietly(ctrl_c, monkeypatch, capsys):
     monkeypatch.setattr(recipes.Named, "run", lambda *_: signal.raise_signal(signal.SIGINT))
     assert main(["study", "tracking"]) == 130
     assert capsys.readouterr().err == "fastest: interrupted\n"
+
+
+def test_a_script_is_written_as_utf_8_whatever_the_encoding_of_the_console(monkeypatch):
+    monkeypatch.setattr("sys.stdout", io.TextIOWrapper(written := io.BytesIO(), "cp1252", newline="\n"))
+    assert main(["show", "chaos"]) == 0
+    assert not written.getvalue().isascii()
+    assert written.getvalue().decode("utf-8") == recipes.catalogue()["chaos"].source() + "\n"

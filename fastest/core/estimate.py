@@ -23,6 +23,20 @@ def compact(array: np.ndarray, keep: int = 0) -> np.ndarray:
     return array[tuple(slice(None) if stride else slice(1) for stride in strides)] if strides else array
 
 
+class _Repeated:
+    """Pickles a broadcast view as one. NumPy would write out every repeat."""
+
+    def __init__(self, array: np.ndarray) -> None:
+        self._array = array
+
+    @classmethod
+    def of(cls, value: object) -> object:
+        return cls(value) if isinstance(value, np.ndarray) and compact(value).size < value.size else value
+
+    def __reduce__(self) -> tuple[object, ...]:
+        return np.broadcast_to, (compact(self._array), self._array.shape)
+
+
 class Trajectory(NamedTuple):
     """The layout of an estimate of one trajectory, for a table or a figure."""
 
@@ -73,7 +87,14 @@ class Estimate:
         Estimate.__init__(self, **{name.lstrip("_"): value for name, value in state[1].items()})
 
     def _stored(self) -> Contents:
-        return {name.lstrip("_"): getattr(self, name) for name in Estimate.__slots__}
+        return {name.lstrip("_"): _Repeated.of(getattr(self, name)) for name in Estimate.__slots__}
+
+    def __copy__(self) -> "Estimate":
+        """`copy` would otherwise go through `_stored`, whose arrays only a pickle restores."""
+        twin = object.__new__(type(self))
+        for name in (*Estimate.__slots__, *getattr(self, "__dict__", ())):
+            setattr(twin, name, getattr(self, name))
+        return twin
 
     @property
     def var(self) -> Values:

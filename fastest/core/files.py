@@ -3,6 +3,7 @@
 import contextlib
 import os
 import shutil
+import time
 import uuid
 import zlib
 from collections.abc import Iterator
@@ -10,6 +11,8 @@ from pathlib import Path
 from typing import IO
 
 from fastest.core.arguments import Numbers
+
+RETRY_SECONDS = (0.01, 0.03, 0.1, 0.2, 0.4, 0.4, 0.4, 0.5)
 
 
 def checked_path(name: str, value: Numbers) -> Path:
@@ -51,6 +54,16 @@ def _sync_folder(folder: Path) -> None:
             os.close(descriptor)
 
 
+def _rename(draft: Path, path: Path) -> None:
+    """Windows refuses to replace a file while a reader or a virus scanner has it open, so wait a little for them."""
+    for seconds in RETRY_SECONDS:
+        with contextlib.suppress(PermissionError):
+            draft.replace(path)
+            return
+        time.sleep(seconds)
+    draft.replace(path)
+
+
 @contextlib.contextmanager
 def replacing(path: Path) -> Iterator[IO[bytes]]:
     """A file that takes the place of `path` once it is complete and on the disk."""
@@ -63,7 +76,7 @@ def replacing(path: Path) -> Iterator[IO[bytes]]:
             os.fsync(file.fileno())
         with contextlib.suppress(OSError):
             shutil.copymode(path, draft)
-        draft.replace(path)
+        _rename(draft, path)
         _sync_folder(path.parent)
     finally:
         draft.unlink(missing_ok=True)

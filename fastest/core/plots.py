@@ -98,7 +98,7 @@ def plot_estimate(
     elif x.dtype.kind in "MO":
         dates = extras.require("matplotlib.dates", "plotting")
         ax.xaxis.set_major_formatter(dates.ConciseDateFormatter(ax.xaxis.get_major_locator(), ax.xaxis.units))
-    ax.set_xlabel(x_label)
+    ax.set_xlabel(x_label, parse_math=False)
     if ax.get_legend_handles_labels()[1] and (n > 1 or len(parts) > 1 or label or true is not None):
         ax.legend(fontsize="small")
     return ax

@@ -8,7 +8,10 @@ from collections.abc import Callable, Iterator
 def _is_watched() -> bool:
     """Whether a person sees the bar: in a notebook or on a terminal, but not in a pipe or a log."""
     shell = getattr(sys.modules.get("IPython"), "get_ipython", lambda: None)()
-    return hasattr(shell, "kernel") or (sys.stderr is not None and sys.stderr.isatty())
+    try:
+        return hasattr(shell, "kernel") or sys.stderr.isatty()
+    except (AttributeError, OSError, ValueError):  # a host has closed stderr, or replaced it with None or a logger
+        return False
 
 
 @contextlib.contextmanager

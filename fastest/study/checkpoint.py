@@ -131,11 +131,13 @@ class Checkpoint:
             arrays |= {f"runs/{index}/" * (own is not header) + key: array for key, array in sums.items()}
         try:
             storage.write(self._path, header, arrays, archive.version_of(header, arrays))
-            self._written = tallies
         except OSError as error:
+            self._due = time.monotonic() + LATER_SECONDS
             if not self._has_warned:
                 self._has_warned = True
-                warn(f"checkpoint {self._path} could not be written, and the study goes on without it: {error}")
+                warn(f"checkpoint {self._path} could not be written, so the study goes on and will try again: {error}")
+            return
+        self._written = tallies
         self._due = start + max(LATER_SECONDS, 20 * (time.monotonic() - start))  # a slow disk takes at most 5%
 
     def _refusal(self, reason: str) -> ValueError:

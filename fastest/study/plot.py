@@ -16,6 +16,28 @@ DASHED = {"linestyle": "--", "linewidth": 1.0, "zorder": 3}
 MARKERS = "os^Dv<>p"  # hollow, and staggered or of falling size, so that curves which coincide can all be seen
 
 
+def _named(line: Axes, is_text: bool = True) -> Axes:
+    """Mark a line whose label is a user's name. Matplotlib would hide `_mine`, and typeset `$x$`."""
+    line.fastest_label_is_text = is_text
+    return line
+
+
+def _is_named(line: Axes) -> bool:
+    return getattr(line, "fastest_label_is_text", False)
+
+
+def _legend_entries(ax: Axes) -> list[Axes]:
+    usual = ax.get_legend_handles_labels()[0]
+    lines = [line for line in ax.lines if line in usual or _is_named(line)]
+    return lines + [other for other in usual if other not in lines]
+
+
+def _legend(owner: Axes, entries: list[Axes], **options: object) -> None:
+    legend = owner.legend(entries, ["name"] * len(entries), **options)
+    for entry, text in zip(entries, legend.get_texts(), strict=True):
+        text.set(text=entry.get_label(), parse_math=not _is_named(entry))
+
+
 class Pen:
     """Draws the panels of one study, in which each estimator keeps its colour and its marker."""
 
@@ -47,7 +69,7 @@ class Pen:
             markersize=max(7.0 - 1.2 * index, 3.5) if is_sparse else 5.0,
             markerfacecolor="none",
         )
-        self.colours[name] = line.get_color()
+        self.colours[name] = _named(line, is_text=self.label is None or count > 1).get_color()
         return x
 
     def _band(self, ax: Axes, name: str, x: np.ndarray, low: np.ndarray, high: np.ndarray) -> None:
@@ -81,7 +103,8 @@ class Pen:
             for score in [score for score in panel.scores.values() if score.mse.shape == curve.shape][:1]:
                 x, values = _abscissas(panel, score), scaled(self._curve(score, curve))
                 marker = "_" if len(x) == 1 else None
-                ax.plot(x, values, color="black", linestyle=style, linewidth=1.3, marker=marker, label=name, zorder=4)
+                look = {"color": "black", "linestyle": style, "linewidth": 1.3, "marker": marker, "zorder": 4}
+                _named(*ax.plot(x, values, label=name, **look))
 
     def bias(self, ax: Axes, panel: Panel) -> None:
         for name, score in panel.scores.items():
@@ -118,7 +141,7 @@ class Pen:
         if reaches and max(reaches) > 20 * min(reaches):
             ax.set_yscale("symlog", linthresh=10 ** np.round(np.log10(min(reaches))), linscale=2)
         ax.axhline(0, color="black", linewidth=0.8)
-        ax.set_ylabel(f"MSE minus that of {first}")
+        ax.set_ylabel(f"MSE minus that of {first}", parse_math=False)
 
 
 def _order(score: Score) -> np.ndarray:
@@ -136,7 +159,9 @@ def _abscissas(panel: Panel, score: Score) -> np.ndarray:
 def _label_axis(ax: Axes, panel: Panel) -> None:
     report, first = panel.report, next(iter(panel.scores.values()))
     fixed = all(is_fixed_point(score.steps) for score in panel.scores.values())
-    ax.set_xlabel(report.parameter or (f"last {report.row} observed" if fixed else report.row))
+    ax.set_xlabel(report.parameter or (f"last {report.row} observed" if fixed else report.row), parse_math=False)
+    for text in ax.get_xticklabels() if first.steps.dtype.kind == "U" else ():
+        text.set_parse_math(False)
     if report.log_x:
         ax.set_xscale("log")
         if len(first.steps) <= 7:
@@ -201,22 +226,19 @@ def draw(study: Study, ax: Axes, db: Numbers, component: Numbers, label: Numbers
             view.drawing(pen, each, view.panel)
         _label_axis(each, view.panel)
         if view.case or view.part:
-            each.set_title(", ".join(filter(None, [view.case, view.part])), fontsize="medium")
+            each.set_title(", ".join(filter(None, [view.case, view.part])), fontsize="medium", parse_math=False)
     figure = axes[0].figure
     if ax is None and len(axes) > 1:
         _share_scales(axes, views)
-        labelled = {line.get_label(): line for each in axes for line in each.get_legend_handles_labels()[0]}
-        figure.legend(
-            labelled.values(),
-            labelled,
-            loc="outside lower center",
-            ncols=min(len(labelled), 2 * min(len(axes), 3)),
-            frameon=False,
-        )
+        lines = list({line.get_label(): line for each in axes for line in _legend_entries(each)}.values())
+        columns = min(len(lines), 2 * min(len(axes), 3))
+        _legend(figure, lines, loc="outside lower center", ncols=columns, frameon=False)
     else:
         beside = {"loc": "upper left", "bbox_to_anchor": (1, 1), "frameon": False} if ax is None else {}
         for each in axes[: len(errors)]:
-            each.legend(fontsize="small", **beside)
+            _legend(each, _legend_entries(each), fontsize="small", **beside)
     if ax is None and report.title:
-        figure.suptitle(textwrap.fill(report.title, int(11 * figure.get_figwidth())), fontsize="medium")
+        figure.suptitle(
+            textwrap.fill(report.title, int(11 * figure.get_figwidth())), fontsize="medium", parse_math=False
+        )
     return axes[0] if len(axes) == 1 else np.array(axes)

@@ -1,6 +1,8 @@
 """An estimate as a pandas table and as a plot."""
 
+import copy
 import datetime
+import pickle
 
 import matplotlib.pyplot as plt
 import numpy as np
@@ -174,3 +176,12 @@ def test_any_options_give_a_plot_or_a_clear_error(options):
 @given(JUNK)
 def test_any_components_give_an_estimate_or_a_clear_error(components):
     assert outcome_is_finite_or_a_clear_error(lambda: [vector().take(components).cov], {}, ["components"])
+
+
+@pytest.mark.parametrize("changes", [{}, {"Q_pseudo": 0.05}])
+def test_a_shared_covariance_stays_shared_in_a_pickle_and_in_copies(changes):
+    estimate = fe.StateSpace(0.9, 1, 0.1, 0.5, P0=1, **changes).filter(np.ones((200, 50)))
+    assert len(pickle.dumps(estimate)) < 1.05 * estimate.mean.nbytes
+    for twin in (pickle.loads(pickle.dumps(estimate)), copy.copy(estimate), copy.deepcopy(estimate)):
+        assert twin.cov.strides[0] == 0
+        np.testing.assert_equal([twin.cov, twin.pseudo_cov], [estimate.cov, estimate.pseudo_cov])

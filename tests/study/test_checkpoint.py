@@ -230,3 +230,19 @@ def test_an_unwritable_checkpoint_is_reported_before_any_work(tmp_path):
         with pytest.raises(error, match="checkpoint"):
             study(model=model, checkpoint=path)
     assert model.drawn == 0
+
+
+@pytest.mark.filterwarnings("ignore:checkpoint .* will try again")
+@pytest.mark.parametrize("refused", [range(1, 4), range(12)])
+def test_a_file_that_a_reader_holds_open_as_on_windows_is_tried_again(refused, tmp_path, monkeypatch):
+    attempts, replace = itertools.count(), Path.replace
+
+    def held_open(draft, target):
+        if next(attempts) in refused:
+            raise PermissionError(13, "Access is denied")
+        return replace(draft, target)
+
+    monkeypatch.setattr(Path, "replace", held_open)
+    monkeypatch.setattr("fastest.core.files.RETRY_SECONDS", [0.0] * 8)
+    fe.monte_carlo(Walk(), 3, 40, {"raw": raw}, checkpoint=tmp_path / "file")
+    assert fe.Study.load(tmp_path / "file").trajectories == 40

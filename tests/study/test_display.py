@@ -245,3 +245,26 @@ def test_the_bar_shows_on_a_terminal_and_is_silent_in_a_pipe(monkeypatch, capsys
     assert ("trajectories/s" in stream.getvalue(), bool(stream.getvalue())) == (shown, shown)
     assert ("2.00k/2.00k" in stream.getvalue()) or not progress
     assert not capsys.readouterr().out
+
+
+@pytest.mark.parametrize("measure", [(), ["differences"]])
+def test_names_are_drawn_as_text(measure):
+    estimators, curves = {"$x^$": raw, "_mine": shrunk}, {"_$b^$": 1.0}
+    grid = {"$p^$": ["$v^$", "w"], "$c^$": [1]}
+    study = fe.sweep(lambda **_: Walk(), grid, 3, 8, estimators=estimators, measure=measure, references=curves)
+    figure = np.ravel(study.plot())[0].figure
+    figure.canvas.draw()
+    legend = figure.legends[0] if measure else figure.axes[0].get_legend()
+    assert [text.get_text() for text in legend.get_texts()] == [*estimators, *curves]
+
+
+class Logger:
+    def write(self, text):
+        pytest.fail(f"{text!r} was written")
+
+
+@pytest.mark.parametrize("kind", ["logger", "closed", "none"])
+def test_a_stderr_that_cannot_say_whether_it_is_a_terminal_gets_no_bar(kind, monkeypatch):
+    (closed := io.StringIO()).close()
+    monkeypatch.setattr("sys.stderr", {"logger": Logger(), "closed": closed, "none": None}[kind])
+    assert fe.monte_carlo(Walk(), 3, 20, {"raw": raw}).trajectories == 20
