@@ -10,15 +10,14 @@ import numpy as np
 from fastest.core import memory
 from fastest.core.arguments import Numbers, flag, integer
 from fastest.core.pickles import stored
+from fastest.fitting.arima_starts import arma_starts
 from fastest.fitting.family import Family, Reduction
-from fastest.fitting.moments import differenced, lagged, mean_square, regress, rough_variance
-from fastest.fitting.region import Polynomial, from_partial, to_partial
+from fastest.fitting.moments import differenced, mean_square, regress, rough_variance
+from fastest.fitting.region import Polynomial
 from fastest.fitting.traced_model import PartlyStationary
 from fastest.kernels.gradient.forward import RESOLUTION
 from fastest.statespace.model import StateSpace
 from fastest.tracing.tracers import Traced
-
-LARGEST_START = 0.95  # of a partial autocorrelation
 
 
 def _product(factors: list[tuple[Traced, int]]) -> dict[int, Traced]:
@@ -103,31 +102,12 @@ class Arima(Family):
         return Reduction(stationary, applies, w, u, -sum(lags) * math.log(math.tau) / 2)
 
     def _guesses(self, y: np.ndarray, u: np.ndarray) -> list[np.ndarray]:
-        """Hannan and Rissanen's, with the shocks from a long autoregression; and white noise."""
         X = differenced(np.concatenate([np.ones((*u.shape[:2], int(self.mean))), u], axis=-1), self._differences)
         slopes, w = regress(differenced(y, self._differences), X.mT)
         variance = mean_square(w)
         variance = np.where(variance > 0, variance, rough_variance(y))
         (p, _, q), (P, _, Q, period) = self.order, self.seasonal
-        white = np.column_stack([slopes, np.zeros((len(y), p + q + P + Q)), variance])
-        if not self._polynomials:
-            return [white]
-        near, seasons = list(range(1, max(p, q) + 1)), [period * (j + 1) for j in range(max(P, Q))]
-        long = sorted({*range(1, p + 2 * q + 1), *(period * (j + 1) for j in range(P + 2 * Q))})
-        shocks = regress(w, lagged(w, long))[1] if q + Q else w
-        regressors = [
-            lagged(w, near[:p]),
-            lagged(shocks, near[:q]),
-            lagged(w, seasons[:P]),
-            lagged(shocks, seasons[:Q]),
-        ]
-        coefficients, residuals = regress(w, np.concatenate(regressors, axis=1))
-        left = mean_square(residuals)
-        guess = np.column_stack([slopes, coefficients, np.where(left > 1e-6 * variance, left, variance)])
-        for part in self._polynomials:
-            partial = to_partial(part.sign * guess[:, part.span].T, LARGEST_START)
-            guess[:, part.span] = part.sign * np.transpose(from_partial(partial))
-        return [guess, white] if q + Q else [guess]
+        return [np.column_stack([slopes, *start]) for start in arma_starts(w, variance, (p, q, P, Q), period)]
 
 
 def _orders(name: str, given: Numbers, letters: list[str]) -> Numbers:

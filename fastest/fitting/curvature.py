@@ -10,6 +10,7 @@ from fastest.kernels.fitting.hessian import GAIN_TOLERANCE
 
 FLAT = 1e-3  # a smaller curvature, in the surface's units, cannot be told from none
 LONGEST = 1e4  # a valley's direction is known only so well: a longer step would meet its sides
+JUMP = 0.02  # a larger change between neighbouring points is no rounding error
 
 
 class Verdict(NamedTuple):
@@ -52,6 +53,21 @@ def _keeps_rising(surface: Surface, x: np.ndarray, axes: np.ndarray) -> bool:
     return True
 
 
+def _ends_in_a_jump(surface: Surface, x: np.ndarray, axis: np.ndarray) -> bool:
+    """Whether a flat direction is a step of a staircase, as underflow makes of a likelihood that has no bound."""
+    centre = surface(x)
+    for sign in (1, -1):
+        near, far = 0.0, 4.0 * sign
+        if not JUMP < abs(surface(x + far * axis) - centre) < np.inf:
+            continue
+        for _ in range(30):  # to where the value has changed by half a jump
+            middle = (near + far) / 2
+            near, far = (middle, far) if abs(surface(x + middle * axis) - centre) < JUMP / 2 else (near, middle)
+        if JUMP / 2 < abs(surface(x + far * axis) - surface(x + near * axis)) < np.inf:
+            return True
+    return False
+
+
 def examine(surface: Surface, units: np.ndarray) -> Verdict:
     """Judge the lowest point, and take Newton's step from it."""
     slack = np.minimum(surface.x - surface.low, surface.high - surface.x)
@@ -85,8 +101,9 @@ def examine(surface: Surface, units: np.ndarray) -> Verdict:
     converged = left < max(GAIN_TOLERANCE, surface.noise) and not (curvatures < -FLAT).any()
     if converged:
         converged = _keeps_rising(surface, x, axes[~flat] * np.sqrt(weights[~flat, None]))
+        converged &= not any(_ends_in_a_jump(surface, x, axis) for axis in axes[flat])
         converged &= centre - surface.lowest < max(GAIN_TOLERANCE, surface.noise)
-    stderr = np.sqrt(weights[~flat] @ axes[~flat] ** 2)
+    stderr = np.hypot.reduce(np.sqrt(weights[~flat, None]) * axes[~flat], axis=0, initial=0.0)
     lengths = abs(axes[flat] / units)
     stderr[(lengths > FLAT * lengths.max(axis=1, keepdims=True)).any(axis=0)] = np.inf
     return Verdict(bool(converged), np.where(at_bound | (not converged), np.nan, stderr), at_bound, left)

@@ -81,11 +81,14 @@ def typical(family: Family) -> np.ndarray:
 
 @np.errstate(all="ignore")
 def guesses(family: Family, y: np.ndarray, u: np.ndarray | None) -> np.ndarray:
-    """(starts, series, parameters), from tables."""
+    """(starts, series, parameters), from tables. Every series has the first start, and NaN for any that it lacks."""
     u = np.zeros((1, y.shape[1], 0)) if u is None else u[..., 0].reshape(-1, *u.shape[-3:-1])
     found = np.array(family._guesses(np.where(abs(y[..., 0, 0]) < np.inf, y[..., 0, 0], np.nan), u))
     is_variance = typical(family) > 0
-    return np.where((abs(found) < np.inf) & ((found > 0) | ~is_variance), found, typical(family))
+    is_absent = np.isnan(found[..., -1:])
+    is_absent[0] = False
+    found = np.where((abs(found) < np.inf) & ((found > 0) | ~is_variance), found, typical(family))
+    return np.where(is_absent, np.nan, found)
 
 
 @np.errstate(all="ignore")
@@ -113,7 +116,8 @@ def region_of(family: Family, low: tuple[float, ...], high: tuple[float, ...]) -
     """Within these bounds."""
     low = tuple(a if least is None else max(a, least) for a, (least, _) in zip(low, family.bounds, strict=True))
     region = Region(low, high, family._polynomials)
-    if np.greater(low, high).any() or not np.less(*region.box).all():
+    is_empty = np.greater(low, high).any() or not np.less(*region.box).all()
+    if is_empty or any(c is None for c in region.interior.values()):
         raise ValueError(
             "bounds must leave room for variances that are not negative, and roots outside the unit circle"
         )

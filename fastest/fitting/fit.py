@@ -12,12 +12,13 @@ from fastest.core.errors import failures_are_counted, is_muted, setting, warn
 from fastest.core.model import Model, engine_of
 from fastest.fitting.differences import fit_by_differences, stack_models
 from fastest.fitting.family import Family, drop_collinear_inputs, guesses, reduction, region_of, require_valid, typical
-from fastest.fitting.gradient_search import TIE, maximise, maximise_each
+from fastest.fitting.gradient_search import maximise, maximise_each
 from fastest.fitting.labelled import match_labels
 from fastest.fitting.objective import Task, varies
 from fastest.fitting.progress import counting
 from fastest.fitting.region import Region, bounds_transform
 from fastest.fitting.result import Fit, Fitted, named
+from fastest.fitting.searches import TIE
 from fastest.fitting.state_space import StateSpaceObjective, Subset, fleet_cost, pooled_objective
 from fastest.fitting.surface import NO_MODEL
 from fastest.fitting.traced_model import Build, TracedModel, real_engine
@@ -160,9 +161,14 @@ def _subsets(problem: Problem, whole: Subset) -> list[Subset]:
     return [Subset(smaller, rows[at], reduced.y[at], select(reduced.u, at), reduced.constant), *rest]
 
 
-def _transform(problem: Problem) -> BoundsTransform:
-    low, high = problem.region.box
+def _transform(problem: Problem, box: tuple[np.ndarray, np.ndarray] | None = None) -> BoundsTransform:
+    low, high = box or problem.region.box
     return bounds_transform(low, high, np.zeros((1, len(low))) if problem.start is None else problem.start)
+
+
+def _wider(problem: Problem) -> BoundsTransform | None:
+    has_ar = any(one.sign > 0 for one in problem.region.polynomials)
+    return _transform(problem, problem.region.wider_box) if has_ar else None
 
 
 def _loglik(model: Fitted, y: Numbers, u: Numbers, row: int | None = None) -> float:
@@ -183,11 +189,13 @@ def _together(problem: Problem, model: object) -> Fit:
     if not (count := len(data.data.table)):
         raise ValueError(f"y must hold at least one series; got shape {data.data.given.shape}")
     starts = _starts(problem, data, slice(0, min(count, SAMPLE)))
-    starts = np.sort(starts, axis=1)[:, None, starts.shape[1] // 2]  # the median
+    middle = (starts == starts).sum(axis=1, keepdims=True) // 2  # of the series that have each start
+    starts = np.take_along_axis(np.sort(starts, axis=1), middle, axis=1)
+    starts = starts[~np.isnan(starts).any(axis=(1, 2))]
     subset = Subset(traced, np.arange(count), data.data.table, data.u)
     if len(parts := _subsets(problem, subset)) == 1:
         subset = parts[0]._replace(constant=count * parts[0].constant)
-    task = Task(pooled_objective(subset), np.arange(1), starts, varies(subset.y[None]))
+    task = Task(pooled_objective(subset, len(starts)), np.arange(1), starts, varies(subset.y[None]), _wider(problem))
     _, params, stderr, loglik, converged, needs_check = (a[0].copy() for a in maximise(task, _transform(problem)))
     if converged and needs_check and not isinstance(problem.build, Family):
         converged = not has_faded(loglik, _loglik(problem.build(params.copy()), problem.y, problem.u))
@@ -196,7 +204,11 @@ def _together(problem: Problem, model: object) -> Fit:
     if not isinstance(problem.build, Family) and (not converged or np.isinf(stderr).any()):
         other = _by_differences(problem, starts[0, 0], problem.y, problem.u)
         if not converged or (other.converged and other.loglik > loglik - TIE):
-            return other._replace(converged=other.converged and not np.isnan(data.data.table).all())
+            is_flat = np.isinf(stderr) & (other.loglik < loglik + TIE) & other.converged
+            return other._replace(
+                stderr=np.where(is_flat, np.inf, other.stderr),
+                converged=other.converged and not np.isnan(data.data.table).all(),
+            )
     return Fit(params, stderr, problem.build(params.copy()), float(loglik), bool(converged))
 
 
@@ -262,7 +274,7 @@ def _each(problem: Problem, model: object) -> Fit:
             traced.models(traced.at(np.ascontiguousarray(problem.start)))
         except ValueError as error:
             raise ValueError(f"start must give a model for each series: {error}") from None
-    config, cost = fleet_cost(traced, data.data.table)
+    (config, cost), wider = fleet_cost(traced, data.data.table), _wider(problem)
 
     def tasks(block: slice) -> list[Task]:
         starts, whole = (
@@ -270,7 +282,9 @@ def _each(problem: Problem, model: object) -> Fit:
             Subset(traced, np.arange(block.start, block.stop), *data.some(block)),
         )
         return [
-            Task(StateSpaceObjective(part, config), part.rows, starts[:, part.rows - block.start], varies(part.y))
+            Task(
+                StateSpaceObjective(part, config), part.rows, starts[:, part.rows - block.start], varies(part.y), wider
+            )
             for part in _subsets(problem, whole)
         ]
 

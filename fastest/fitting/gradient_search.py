@@ -1,25 +1,24 @@
-"""Fits with exact gradients. Each round evaluates all the searches that are still going, in one call."""
+"""Fits with exact gradients, of one series or a fleet, for any `Objective`."""
 
 from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
 
-from fastest.fitting.objective import Cost, Objective, Task
+from fastest.fitting.flat_points import escape_flat_points, follow_valleys
+from fastest.fitting.objective import Cost, Task
 from fastest.fitting.progress import counting
 from fastest.fitting.region import Region, unconstrain
+from fastest.fitting.searches import Unconstrained, constrained, descend, has_converged
 from fastest.kernels.base import threads
 from fastest.kernels.base.lanes import WIDTH
-from fastest.kernels.fitting.bounds import UNBOUNDED, BoundsTransform, constrain
-from fastest.kernels.fitting.descent import advance
-from fastest.kernels.fitting.hessian import FLAT
-from fastest.kernels.fitting.state import AT_BOUND, CONVERGED, UNDETERMINED, Search, new_searches
+from fastest.kernels.fitting.bounds import BoundsTransform
+from fastest.kernels.fitting.state import AT_BOUND, UNDETERMINED
 
 EVALUATIONS = 40  # in a typical search
 BLOCK = 512  # series; the last few of a block leave lanes empty
 BLOCK_FLOATS = 2**22
-LONGEST = 1e15  # the square of a valley's length, in its widths, beyond which its slope is rounding
-TIE = 1e-4  # a search that has converged beats one that is only so much higher
+RIDGE_GAIN = 1.0  # a smaller gain beyond a margin, with no maximum, is that of a ridge on which roots cancel
 
 
 class Found(NamedTuple):
@@ -33,107 +32,52 @@ class Found(NamedTuple):
     needs_check: np.ndarray  # as in `Report`
 
 
-def _constrained(transform: BoundsTransform, z: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """x and dx/dz."""
-    x, slope = np.empty(z.shape), np.empty(z.shape)
-    constrain(transform, z, x, slope)
-    return x, slope
-
-
-class Unconstrained:
-    """The objective in the coordinates z, for searches that belong to these `series`."""
-
-    def __init__(self, objective: Objective, transform: BoundsTransform, series: np.ndarray) -> None:
-        self.objective, self.transform, self.series = objective, transform, series
-
-    def choose(self, searches: np.ndarray) -> None:
-        self.objective.choose(self.series[searches])
-
-    def __call__(self, z: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        x, slope = _constrained(self.transform, z)
-        f, g = self.objective(x)
-        return f, g * slope
-
-
-class Rotated:
-    """The objective of some `searches`, each in coordinates w of its own: z = origin + w axes."""
-
-    def __init__(self, function: Unconstrained, searches: np.ndarray, origin: np.ndarray, axes: np.ndarray) -> None:
-        self.transform, self._function, self._all = function.transform, function, (searches, origin, axes)
-
-    def choose(self, searches: np.ndarray) -> None:
-        chosen, self._origin, self._axes = (a[searches] for a in self._all)
-        self._function.choose(chosen)
-
-    def __call__(self, w: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        f, g = self._function(self._origin + (w[:, None] @ self._axes)[:, 0])
-        return f, np.vecdot(self._axes, g[:, None])
-
-
-def _descend(function: Unconstrained | Rotated, z: np.ndarray, budget: np.ndarray | int, count: int) -> Search:
-    """Run a search from each row of z. Those that are a multiple of `count` apart belong to one series."""
-    searches, active, going = new_searches(z, budget), np.arange(len(z)), 0
-    work = np.empty((3, z.shape[1], z.shape[1]))
-    while len(active):
-        if going != len(active):
-            function.choose(active)
-        going, found = len(active), function(searches.trial[active])
-        active = active[: advance(searches, count, active, function.transform.shape, found, work)]
-    return searches
-
-
-def _follow_valleys(function: Unconstrained, searches: Search, ended: np.ndarray) -> None:
-    """Search again along the axes of a valley that seemed flat, as that of a mean beside the calendar year does.
-
-    The result is kept if it confirms the first. A valley that bends looks far steeper along a straight line.
-    """
-    is_open = function.transform.shape == UNBOUNDED
-    (at,), (p,) = is_open.nonzero(), is_open.shape
-    flat, curvatures = searches.status[ended][:, at] == UNDETERMINED, abs(searches.H[ended][:, at, at])
-    if not (chosen := (flat.sum(axis=1) > 1) & (curvatures > 0).all(axis=1)).any():
-        return
-    ended, flat, units = ended[chosen], flat[chosen], curvatures[chosen, None] ** -0.5
-    H = searches.H[np.ix_(ended, at, at)] * units * units.mT
-    values, vectors = np.linalg.eigh((H + H.mT) / 2)
-    axes, origin = np.tile(np.eye(p), (len(ended), 1, 1)), searches.z[ended] * is_open
-    axes[:, at[:, None], at] = vectors.mT * units / np.sqrt(np.maximum(abs(values), 1 / LONGEST))[..., None]
-    again = _descend(Rotated(function, ended, origin, axes), searches.z[ended] - origin, 20 * p, len(ended))
-    C = axes.mT @ again.C @ axes
-    length = C[:, at, at] / units[:, 0] ** 2
-    kept = (~flat | ((length > 0.01 / FLAT) & (length < LONGEST))).all(axis=1) & (again.scalars["phase"] == CONVERGED)
-    kept &= (again.status[:, at] != UNDETERMINED).all(axis=1)
-    z = origin + (again.z[:, None] @ axes)[:, 0]
-    for field, new in ((searches.z, z), (searches.C, C), (searches.status, again.status)):
-        field[ended[kept]] = new[kept]
-
-
 def _standard_errors(jacobian: np.ndarray, C: np.ndarray, status: np.ndarray) -> np.ndarray:
     """From the parameters' derivatives by z. One that is fixed, or depends on a coordinate at a bound, has none."""
     depends = jacobian != 0
-    stderr = np.sqrt(abs(((jacobian @ C) * jacobian).sum(axis=-1)))
+    size = (abs(jacobian) * np.sqrt(abs(C.diagonal(0, 1, 2)))[:, None]).max(axis=-1, keepdims=True)
+    scaled = jacobian / np.where(size > 0, size, 1.0)  # the square of an error may be beyond float64
+    stderr = size[..., 0] * np.sqrt(abs(np.vecdot(scaled @ C, scaled)))
     stderr[(depends & (status == UNDETERMINED)[:, None]).any(axis=-1)] = np.inf
     stderr[(depends & (status == AT_BOUND)[:, None]).any(axis=-1) | ~depends.any(axis=-1)] = np.nan
     return stderr
 
 
+def _maximise(task: Task, transform: BoundsTransform, series: np.ndarray, starts: np.ndarray) -> Found:
+    function, p = Unconstrained(task.objective, transform), starts.shape[-1]
+    budget = np.where(task.varies[series], 400 + 100 * p, 50 + 10 * p)
+    best = descend(function, series, unconstrain(transform, starts), budget)
+    escape_flat_points(function, series, best, budget)
+    if (best.status == UNDETERMINED).any():
+        follow_valleys(function, series, best)
+    function.choose(series)
+    x, slope = constrained(transform, best.z)
+    report = task.objective.report(x)
+    converged = has_converged(best) & report.is_accurate
+    stderr = _standard_errors(report.jacobian * slope[:, None], best.C, best.status)
+    stderr[~converged] = np.nan
+    return Found(x, report.params.copy(), stderr, report.loglik, converged, report.needs_check)
+
+
 @np.errstate(all="ignore")
 def maximise(task: Task, transform: BoundsTransform) -> Found:
     """The highest maximum that the starts of each series lead to."""
-    objective, (starts, count, p) = task.objective, task.starts.shape
-    function = Unconstrained(objective, transform, np.tile(np.arange(count), starts))
-    budget = np.where(task.varies, 400 + 100 * p, 50 + 10 * p)[function.series]
-    searches = _descend(function, unconstrain(transform, task.starts.reshape(-1, p)), budget, count)
-    converged = searches.scalars["phase"] == CONVERGED
-    best = (searches.scalars["f"] - TIE * converged).reshape(-1, count).argmin(axis=0) * count + np.arange(count)
-    if (searches.status == UNDETERMINED).any():
-        _follow_valleys(function, searches, best[converged[best]])
-    function.choose(best)
-    x, slope = _constrained(transform, searches.z[best])
-    report = objective.report(x)
-    converged = converged[best] & report.is_accurate
-    stderr = _standard_errors(report.jacobian * slope[:, None], searches.C[best], searches.status[best])
-    stderr[~converged] = np.nan
-    return Found(x, report.params, stderr, report.loglik, converged, report.needs_check)
+    found, wider = _maximise(task, transform, np.arange(task.starts.shape[1]), task.starts), task.wider
+    if wider is None:
+        return found
+
+    def is_at_margin(x: np.ndarray, box: BoundsTransform) -> np.ndarray:
+        below, above = transform.low - wider.low, wider.high - transform.high
+        return ((x - box.low < 1e-6 * below) & (below > 0) | (box.high - x < 1e-6 * above) & (above > 0)).any(axis=1)
+
+    if len(series := np.flatnonzero(is_at_margin(found.x, transform) & task.varies)):
+        again = _maximise(task, wider, series, found.x[None, series])
+        again.converged[is_at_margin(again.x, wider)] = False
+        again.stderr[~again.converged] = np.nan
+        is_higher = again.loglik > found.loglik[series] + np.where(again.converged, 0.01, RIDGE_GAIN)
+        for field, new in zip(found, again, strict=True):
+            field[series[is_higher]] = new[is_higher]
+    return found
 
 
 def maximise_each(

@@ -4,6 +4,8 @@ from typing import NamedTuple, Protocol
 
 import numpy as np
 
+from fastest.kernels.fitting.bounds import BoundsTransform
+
 
 class Report(NamedTuple):
     """A row for each point at which a search has ended."""
@@ -37,6 +39,7 @@ class Task(NamedTuple):
     rows: np.ndarray  # for each of the objective's series, its row in the fleet
     starts: np.ndarray  # (starts, series, coordinates)
     varies: np.ndarray  # false for a constant series, whose maximum is soon found or does not exist
+    wider: BoundsTransform | None = None  # for a second search, where a bound is only a margin for rounding
 
 
 class Cost(NamedTuple):

@@ -85,6 +85,8 @@ class PooledObjective(StateSpaceObjective):
         return np.array(sums)
 
 
-def pooled_objective(subset: Subset) -> StateSpaceObjective:
-    config = fleet_cost(subset.traced, subset.y)[0]
+def pooled_objective(subset: Subset, starts: int) -> StateSpaceObjective:
+    """The searches of a single series share the lanes."""
+    count, steps = subset.y.shape[:2]
+    config = gait_for(subset.traced.wiring, starts if count == 1 else count, steps, EVALUATIONS // starts)
     return (StateSpaceObjective if len(subset.y) == 1 else PooledObjective)(subset, config)

@@ -48,6 +48,12 @@ def nearest_bound(shape: int, z: float) -> float:
 
 
 @routine
+def principal(shape: int, z: float) -> float:
+    """Of all the z that give one x, that which `arcsin` or `sqrt` would give."""
+    return abs(z - np.rint(z / np.pi) * np.pi) if shape == TWO_SIDED else abs(z) if shape == ONE_SIDED else z
+
+
+@routine
 def longest_step(shape: int, z: float) -> float:
     """The longest step to try first. A longer one may land on a plateau, or in another period."""
     return 0.5 if shape == TWO_SIDED else np.inf if shape == ONE_SIDED else 2 * max(abs(z), 1.0)

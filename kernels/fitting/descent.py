@@ -9,15 +9,15 @@ import numpy as np
 
 from fastest.kernels.base.jit import jit
 from fastest.kernels.base.routines import routine
-from fastest.kernels.fitting.bounds import longest_step
+from fastest.kernels.fitting.bounds import longest_step, principal
 from fastest.kernels.fitting.hessian import TARGET_GAIN, assess, noise, probe, record_probe
 from fastest.kernels.fitting.state import (
     ASSESS,
     BAD_START,
     CONVERGED,
-    DUPLICATE,
     FINISHING,
     MEASURE,
+    OUTDONE,
     PROBING,
     STALLED,
     STARTING,
@@ -29,6 +29,7 @@ from fastest.kernels.fitting.state import (
 TRIES = 30  # along one step
 FAR = 50.0  # go on along a step while doubling it promises this much
 CLOSE = 0.1  # with less than this to gain, a step points at its minimum
+BEHIND = 300.0  # a search gives up if another is lower by this many times what it expects to gain
 
 
 @routine
@@ -127,13 +128,19 @@ def _advance(search: Search, shapes: np.ndarray, f: float, g: np.ndarray, work: 
 
 
 @routine
-def _is_duplicate(searches: Search, s: int, rival: int) -> bool:
-    """Whether both aim at one minimum, to a fraction of each coordinate's unit, and the rival is lower."""
-    state, other, gap = searches.scalars[s], searches.scalars[rival], 0.0
-    if not (other.f < state.f and max(state.gain_left, other.gain_left) < CLOSE and other.phase <= CONVERGED):
+def _is_outdone(searches: Search, shapes: np.ndarray, s: int, rival: int) -> bool:
+    """Whether the rival is lower, and this search is near a minimum that is either higher or the rival's own."""
+    state, other, p = searches.scalars[s], searches.scalars[rival], len(shapes)
+    if not (other.f < state.f and state.gain_left < CLOSE):
         return False
-    for i in range(searches.z.shape[1]):
-        apart = searches.z[s, i] + searches.step[s, i] - searches.z[rival, i] - searches.step[rival, i]
+    if state.f - other.f > BEHIND * (state.gain_left + 1e-4):
+        return True
+    if not (other.gain_left < CLOSE and other.phase <= CONVERGED):
+        return False
+    gap = 0.0
+    for i in range(p):
+        aim, other_aim = searches.z[s, i] + searches.step[s, i], searches.z[rival, i] + searches.step[rival, i]
+        apart = principal(shapes[i], aim) - principal(shapes[i], other_aim)
         gap += (abs(searches.H[s, i, i]) + abs(searches.H[rival, i, i])) * apart * apart
     return gap < CLOSE
 
@@ -164,8 +171,8 @@ def advance(
         if state.phase < FINISHING and state.budget < 0:
             state.phase = STALLED
         for rival in range(s % series, len(searches.z), series):
-            if state.phase == STEPPING and _is_duplicate(searches, s, rival):
-                state.phase = DUPLICATE
+            if state.phase == STEPPING and _is_outdone(searches, shapes, s, rival):
+                state.phase = OUTDONE
         if state.phase < CONVERGED:
             active[going], going = s, going + 1
     return going

@@ -5,8 +5,8 @@ from typing import NamedTuple
 import numpy as np
 
 STARTING, PROBING, STEPPING, FINISHING = range(4)  # what the next evaluation is for
-# How a search ended. A bad start has no likelihood; a duplicate was heading for the same minimum as a lower search.
-CONVERGED, STALLED, BAD_START, DUPLICATE = range(4, 8)
+# How a search ended. A bad start has no likelihood; one that is outdone gave way to a lower search of its series.
+CONVERGED, STALLED, BAD_START, OUTDONE = range(4, 8)
 MEASURE, ASSESS, UPDATE = range(8, 11)  # work to do before the next evaluation
 INSIDE, AT_BOUND, UNDETERMINED = range(3)  # the status of a parameter at the end
 

@@ -122,7 +122,7 @@ def test_memory_does_not_grow_with_the_number_of_series(monkeypatch):
 
 
 def test_ctrl_c_ends_a_long_fit_and_the_next_is_sound(ctrl_c, monkeypatch):
-    y, begun, descend = walks(20_000), [], gradient_search._descend
+    y, begun, descend = walks(20_000), [], gradient_search.descend
 
     def interrupted(*args):
         begun.append(threading.current_thread())
@@ -131,7 +131,7 @@ def test_ctrl_c_ends_a_long_fit_and_the_next_is_sound(ctrl_c, monkeypatch):
         return descend(*args)
 
     expected = fe.fit(LEVEL, y[:8], each=True)
-    monkeypatch.setattr(gradient_search, "_descend", interrupted)
+    monkeypatch.setattr(gradient_search, "descend", interrupted)
     monkeypatch.setattr(gradient_search, "BLOCK", 8)
     with pytest.raises(KeyboardInterrupt):
         fe.fit(LEVEL, y, each=True)
