@@ -6,7 +6,7 @@ import os
 import sys
 import time
 from collections.abc import Callable, Iterator
-from concurrent.futures import Executor, Future, ThreadPoolExecutor
+from concurrent.futures import Executor, Future
 from typing import Any, NamedTuple, TypeAlias, TypeVar
 
 import numpy as np
@@ -88,7 +88,7 @@ def employ(executor: Pool, block_bytes: int) -> Iterator[Workers]:
     halt, client, pool = np.zeros(1, np.int64), _dask_client(executor), executor
     if executor is None:
         room = memory.capacity() // (WORKING_SET * block_bytes)  # for how many blocks at once, if series are long
-        pool = ThreadPoolExecutor(max(1, min(threads.count(), room)), "fastest-study")
+        pool = threads.ThreadPool(max(1, min(threads.count(), room)), "fastest-study")
     elif executor is client:
         pool = client.get_executor(pure=False)
 

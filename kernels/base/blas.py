@@ -8,12 +8,14 @@ from numba import types
 from numba.core import cgutils
 from numba.extending import get_cython_function_address, intrinsic
 
+from fastest.kernels.base import interrupts
 from fastest.kernels.base.aliases import Builder, Context, Intrinsic, Kind, Operand, Signature
 
 _SYMBOL = "fastest_dgemm"
 
 
 @functools.cache
+@interrupts.deferred()  # an import of SciPy that is cut short cannot always be repeated
 def link() -> None:
     """Bind the symbol. This must come before a kernel that uses `gemm` is compiled or loaded."""
     binding.add_symbol(_SYMBOL, get_cython_function_address("scipy.linalg.cython_blas", "dgemm"))

@@ -27,7 +27,7 @@ from fastest.kernels.base.records import LentType
 from fastest.kernels.base.static import LINKED, StaticType
 
 _CHECKSUM_BYTES = hashlib.sha256().digest_size
-_UNAVAILABLE = OSError, ImportError, AttributeError, TypeError  # the folder, or a private name
+_UNAVAILABLE = OSError, ImportError, AttributeError, TypeError  # an unusable folder, or a changed Numba
 _ROOT = Path(__file__).parents[1]
 # Read now, while the files are those being imported.
 _SOURCES = {
@@ -61,7 +61,7 @@ def _imports(module: str) -> list[str]:
 
 
 def _modules(kind: Kind) -> Iterator[str]:
-    """Where the code lives that an argument of this type brings with it."""
+    """The modules whose code a kernel runs because it has an argument of this type."""
     if isinstance(kind, types.BaseTuple):
         yield getattr(kind, "instance_class", tuple).__module__
         for member in kind:
@@ -98,7 +98,7 @@ class DiskCache:
         self._replaced = getattr(dispatcher, "_cache", None)
 
     def __getattr__(self, name: str) -> object:
-        """All but loading and saving is left to Numba's own, which does nothing."""
+        """Other methods go to Numba's null cache, which does nothing."""
         return getattr(self._replaced, name)
 
     def _file(self, arguments: Sequence[Kind], codegen: Any) -> Path:

@@ -1,4 +1,4 @@
-"""Numba's compiler, without the work that these kernels do not need. Deep ones then take half the time.
+"""Numba's compiler, without the passes that our kernels do not need. Deeply nested kernels compile in half the time.
 
 Where a private method of Numba's has gone, its override here is never called, and compiling is only slower.
 """
@@ -10,14 +10,15 @@ from llvmlite import ir
 from numba.core.codegen import JITCodeLibrary
 from numba.core.compiler import Compiler
 
+from fastest.kernels.base import interrupts
 from fastest.kernels.base.aliases import Context, Kind, Signature
 
 # No kernel has an array expression, a `with`, an inner function or an overload to inline.
-_UNUSED = {"nopython_rewrites", "inline_closure_likes", "inline_overloads", "with_lifting"}
+_SKIPPED_PASSES = {"nopython_rewrites", "inline_closure_likes", "inline_overloads", "with_lifting"}
 
 
-class _Typing:
-    """A typing context that remembers: inference asks of each call many times, and each answer tries every overload."""
+class _CachedTyping:
+    """A typing context with a cache. Type inference resolves each call many times, and tries every overload anew."""
 
     _known: ClassVar[dict[object, Signature]] = {}
 
@@ -28,6 +29,7 @@ class _Typing:
         return getattr(self._context, name)
 
     def resolve_function_type(self, function: object, args: tuple[Kind, ...], keywords: dict[str, Kind]) -> Signature:
+        interrupts.raise_pending()
         key = function, *args, *dict(keywords).items()
         if (signature := self._known.get(key)) is None:
             signature = self._known[key] = self._context.resolve_function_type(function, args, keywords)
@@ -35,13 +37,17 @@ class _Typing:
 
 
 class _Library(JITCodeLibrary):
+    def add_ir_module(self, module: ir.Module) -> None:
+        interrupts.raise_pending()  # the last chance before LLVM, which cannot be interrupted
+        super().add_ir_module(module)
+
     def _optimize_functions(self, module: Any) -> None:
-        """The passes on the whole module do nearly all that these would, but may not vectorise `a if c else b`."""
+        """Skip the passes on each function. Those on the module do as much, but may not vectorise `a if c else b`."""
         module.data_layout = self._codegen._data_layout
 
 
-class _Loops(_Library):
-    """Loops that are vector code as written, over a few chunks: unrolling or vectorising them would only slow them."""
+class _UnvectorisedLibrary(_Library):
+    """For short loops that are already written with vectors: unrolling or vectorising would only slow them."""
 
     def add_ir_module(self, module: ir.Module) -> None:
         for function in module.functions:
@@ -58,21 +64,22 @@ class KernelCompiler(Compiler):
         self.state.library = self.library(self.state.targetctx.codegen(), self.state.func_id.func_qualname)
         self.state.library.enable_object_caching()
         (pipeline,) = super().define_pipelines()
-        pipeline.passes = [step for step in pipeline.passes if step[0].name() not in _UNUSED]
+        pipeline.passes = [step for step in pipeline.passes if step[0].name() not in _SKIPPED_PASSES]
         pipeline.finalize()
-        self.state.typingctx = _Typing(self.state.typingctx)
+        self.state.typingctx = _CachedTyping(self.state.typingctx)
         return [pipeline]
 
     def compile_extra(self, function: object) -> object:
-        """The collector would walk the growing graphs again and again, and find nothing to free."""
-        collects = gc.isenabled()
+        """Compile with the garbage collector off: it would walk the growing graphs often, and find nothing to free."""
+        interrupts.raise_pending()
+        was_enabled = gc.isenabled()
         gc.disable()
         try:
             return super().compile_extra(function)
         finally:
-            if collects:
+            if was_enabled:
                 gc.enable()
 
 
 class RoutineCompiler(KernelCompiler):
-    library = _Loops
+    library = _UnvectorisedLibrary

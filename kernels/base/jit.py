@@ -1,10 +1,11 @@
-"""The one decorator that compiles a kernel."""
+"""The decorator that compiles a kernel: Numba's `njit`, with our options, compiler and disk cache."""
 
 from collections.abc import Callable
 from typing import Any, NoReturn
 
 import numba
 
+from fastest.kernels.base import interrupts
 from fastest.kernels.base.aliases import Kernel
 from fastest.kernels.base.cache import DiskCache
 from fastest.kernels.base.compiler import KernelCompiler
@@ -37,4 +38,5 @@ def jit(function: Callable[..., Any], compiler: type = KernelCompiler) -> Kernel
     options = {"nogil": True, "fastmath": False, "error_model": "numpy", "no_cfunc_wrapper": True}
     dispatcher = numba.njit(pipeline_class=compiler, **options)(function)
     dispatcher._cache = DiskCache(dispatcher)
+    dispatcher.compile = interrupts.deferred()(dispatcher.compile)
     return dispatcher

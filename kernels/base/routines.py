@@ -20,9 +20,9 @@ from fastest.kernels.base.jit import jit
 from fastest.kernels.base.static import LINKED, Static
 
 
-def _plain(kind: Kind) -> Kind:
+def _without_literals(kind: Kind) -> Kind:
     if isinstance(kind, types.BaseAnonymousTuple):
-        return types.BaseTuple.from_types([_plain(member) for member in kind])
+        return types.BaseTuple.from_types([_without_literals(member) for member in kind])
     return types.unliteral(kind)
 
 
@@ -38,10 +38,10 @@ class Routine(Static):
         return self._dispatcher.overloads[kinds]
 
     def signature(self, context: Context, args: tuple[Kind, ...]) -> Signature:
-        return self._compiled(tuple(map(_plain, args))).signature
+        return self._compiled(tuple(map(_without_literals, args))).signature
 
     def address(self, kinds: tuple[Kind, ...]) -> int:
-        """Of the code for these types, in this process."""
+        """The address in this process of the machine code for these argument types."""
         compiled = self._compiled(kinds)
         return compiled.library.get_pointer_to_function(compiled.fndesc.llvm_func_name)
 
@@ -54,7 +54,7 @@ class Routine(Static):
         return symbol
 
     def attempt(self, context: Context, builder: Builder, signature: Signature, args: Sequence[Operand]) -> Any:
-        """The status and the value of a call."""
+        """Emit a call, and return Numba's error status and the value."""
         kinds, result = tuple(signature.args), signature.return_type
         if self._is_inline:
             context.add_linking_libs([(compiled := self._compiled(kinds)).library])

@@ -4,11 +4,12 @@ Kernels release the GIL, so Python threads run them in parallel. Numba's `parall
 default back end aborts when two threads call in, and OpenMP hangs after a fork.
 """
 
+import collections
 import contextlib
 import os
 import threading
 from collections.abc import Callable, Iterator, Sequence
-from concurrent.futures import ThreadPoolExecutor, wait
+from concurrent.futures import Executor, Future, wait
 from typing import Any, TypeVar
 
 import numba
@@ -23,21 +24,54 @@ Result = TypeVar("Result")
 
 SMALL_JOB = 3e5  # nanoseconds; waking the pool would cost a good part of this
 SHORT_JOB = 3e7  # nanoseconds; the caller can work on this itself, and still see Ctrl-C in time
-_NEVER = np.zeros(1, np.int64)
+_NEVER_SET = np.zeros(1, np.int64)
 
 
 class Halted(BaseException):
     """Ends a worker's share of a call that was interrupted, or that failed elsewhere."""
 
 
+class ThreadPool(Executor):
+    """A `ThreadPoolExecutor` that still works after the main thread has ended.
+
+    Python then refuses to give a pool new tasks, so each runs at once on the thread that submits it.
+    """
+
+    def __init__(self, size: int, name: str) -> None:
+        self._max_workers = size
+        self._executor: Executor | None = None
+        with contextlib.suppress(RuntimeError):  # even its import is refused by then
+            from concurrent.futures import ThreadPoolExecutor
+
+            self._executor = ThreadPoolExecutor(size, name)
+
+    def submit(self, function: Callable[..., Result], /, *args: Any, **keywords: Any) -> Future[Result]:
+        try:
+            if self._executor is not None:
+                return self._executor.submit(function, *args, **keywords)
+        except RuntimeError as error:
+            if "interpreter shutdown" not in str(error):
+                raise
+        future = Future[Result]()
+        try:
+            future.set_result(function(*args, **keywords))
+        except Exception as error:
+            future.set_exception(error)
+        return future
+
+    def shutdown(self, wait: bool = True, *, cancel_futures: bool = False) -> None:
+        if self._executor is not None:
+            self._executor.shutdown(wait, cancel_futures=cancel_futures)
+
+
 class _Local(threading.local):
     serial = False
-    flag = _NEVER
+    flag = _NEVER_SET
 
 
 _local = _Local()
 _count: int = numba.config.NUMBA_NUM_THREADS
-_pools: dict[int, ThreadPoolExecutor] = {}
+_pools: dict[int, ThreadPool] = {}
 if hasattr(os, "register_at_fork"):
     os.register_at_fork(after_in_child=_pools.clear)  # a child inherits none of the threads
 
@@ -101,13 +135,17 @@ def each(work: Callable[[Item], Result], items: Sequence[Item], nanoseconds: flo
     if _local.serial or nanoseconds < (SMALL_JOB if min(len(items), _count) > 1 else SHORT_JOB):
         return [work(item) for item in items]
     flag = np.zeros(1, np.int64)
-    queue = iter(range(len(items)))
+    queue = collections.deque(range(len(items)))  # unlike an iterator, it is thread-safe without the GIL
     results: list[Any] = [None] * len(items)
     errors: dict[int, Exception] = {}
 
     def drain() -> None:
         with serial(flag), contextlib.suppress(Halted):
-            while not errors and (index := next(queue, None)) is not None:
+            while not errors:
+                try:
+                    index = queue.popleft()
+                except IndexError:
+                    return
                 check_halt()
                 try:
                     results[index] = work(items[index])
@@ -115,11 +153,11 @@ def each(work: Callable[[Item], Result], items: Sequence[Item], nanoseconds: flo
                     errors[index] = error
 
     size = _count
-    pool = _pools.get(size) or _pools.setdefault(size, ThreadPoolExecutor(size, "fastest"))
+    pool = _pools.get(size) or _pools.setdefault(size, ThreadPool(size, "fastest"))
     try:
-        joins = nanoseconds < SHORT_JOB
-        workers = [pool.submit(drain) for _ in range(min(size, len(items)) - joins)]
-        if joins:
+        caller_helps = nanoseconds < SHORT_JOB
+        workers = [pool.submit(drain) for _ in range(min(size, len(items)) - caller_helps)]
+        if caller_helps:
             drain()
             workers = [worker for worker in workers if not worker.cancel()]  # the pool may be busy with other calls
         while wait(workers, timeout=0.1).not_done:  # an endless wait does not see Ctrl-C everywhere
@@ -140,7 +178,7 @@ def blocks(total: int, size: int) -> list[slice]:
 
 
 def alone(nanoseconds: float, work: Callable[..., Result], *args: object) -> Result:
-    """`work(*args)`, in a way that Ctrl-C can end."""
+    """`work(*args)`, on the pool if it takes long, so that the caller stays free to see Ctrl-C."""
     return work(*args) if nanoseconds < SHORT_JOB else each(lambda _: work(*args), [None], nanoseconds)[0]
 
 
@@ -154,11 +192,11 @@ def spread(
     fixed: bool = False,
     effort: float = 1.0,
 ) -> list[Result]:
-    """`work` on blocks of `total` items, in parallel. This is the one place where blocks get their size.
+    """Split `total` items into blocks, and run `work(block)` in parallel. The whole job takes about `nanoseconds`.
 
-    They are whole groups of `width`, hold about `most` items at most, and are otherwise as few as keep the threads
-    busy: each costs some Python, for which the threads queue. `fixed` ones do not depend on the number of threads,
-    for work whose rounding depends on its block. The job may take `effort` times as long as was thought.
+    A block's size is a multiple of `width`, and at most about `most`. There are as few blocks as keep the threads
+    busy, since each runs some Python under the GIL. With `fixed`, the sizes do not depend on the number of threads,
+    for work whose rounding depends on its block. `effort` scales the time, but not the sizes.
     """
     if fixed:  # of 1 to 20 milliseconds
         parts = max(min(int(nanoseconds / 1e6), 4), int(nanoseconds / 2e7), 1)
