@@ -56,4 +56,4 @@ __all__ = [
     "widely_linear_regression",
 ]
 
-_released.serve()
+_released.install_old_names()

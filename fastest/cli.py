@@ -12,7 +12,7 @@ from pathlib import Path
 
 from fastest.core import axes, extras, files
 from fastest.core.version import __version__
-from fastest.recipes import Named, catalogue
+from fastest.recipes import NamedStudy, catalogue
 from fastest.study.result import Setting, Study, described
 from fastest.study.workers import Pool
 
@@ -66,7 +66,7 @@ def _like(default: object, text: str) -> object:
     raise ValueError("a finite number" if isinstance(default, float) else "a whole number")
 
 
-def _changes(study: Named, assignments: Sequence[str]) -> Setting:
+def _changes(study: NamedStudy, assignments: Sequence[str]) -> Setting:
     defaults, changes = study.parameters, {}
     for assignment in assignments:
         name, has_value, text = (part.strip() for part in assignment.partition("="))
@@ -112,7 +112,7 @@ def _cluster(address: str | None) -> contextlib.AbstractContextManager[Pool]:
     return client
 
 
-def _study(study: Named, options: argparse.Namespace) -> None:
+def _study(study: NamedStudy, options: argparse.Namespace) -> None:
     changes = _changes(study, options.set)
     out = None if options.out is None else files.writable("--out", options.out)
     draw = None if options.plot is None else _plotter(options.plot)

@@ -1,7 +1,12 @@
-"""A study of a linear model in one kernel: eight trajectories are drawn, estimated and scored in the cache.
+"""A whole Monte Carlo study of a linear model in one kernel (loop fusion).
 
-Each step is the algebra of `simulate`, `channel` and `apply`, and the sums are taken in the order of `moments`.
-So the result has the bits that those kernels give one after another.
+For eight trajectories at a time, it simulates a step, runs each Kalman filter with its precomputed gains,
+
+    ν = y - C x - d        estimate = L x + M ν        x ← F x + c + G ν
+
+and adds the errors to their sums, so no trajectory leaves the cache. A step calls the same functions as `simulate`,
+`channel` and `apply`, and the sums are taken in the order of `moments`. So the result has the bits that those kernels
+give one after another.
 """
 
 from typing import NamedTuple
@@ -28,14 +33,14 @@ from fastest.kernels.linear.apply import (
     next_state,
     times,
 )
-from fastest.kernels.linear.channel import Law, Lots, transmit_step
+from fastest.kernels.linear.channel import ChannelLaw, Uniforms, transmit_step
 from fastest.kernels.linear.project import project
 from fastest.kernels.linear.simulate import Roots, simulate_step
 from fastest.kernels.pattern import Pattern, kept, simplified
 from fastest.kernels.random import normal_pair, uniform_pair
 
 
-class Recursion(NamedTuple):
+class SharedFilter(NamedTuple):
     """One model's filter, which all its estimators share."""
 
     dynamics: Dynamics
@@ -43,26 +48,26 @@ class Recursion(NamedTuple):
     M: Matrix
 
 
-class Circuit(NamedTuple):
-    """All that happens in one step."""
+class StepModel(NamedTuple):
+    """The matrices of one step: of the simulation, the channel and each filter."""
 
     dynamics: Dynamics
     roots: Roots
-    law: Law | None
-    recursions: tuple[Recursion, ...]
-    taps: tuple[tuple[str, int], ...]  # what to store: a key of `_advance`'s `found`
+    law: ChannelLaw | None
+    filters: tuple[SharedFilter, ...]
+    outputs: tuple[tuple[str, int], ...]  # what to store, as keys of `_step`'s `found`
 
 
-class Start(NamedTuple):
-    """The first state is x0 + root e, and the recursions start from their `priors`."""
+class InitialState(NamedTuple):
+    """The first state is x0 + root e, and the filters start from their `priors`."""
 
     root: Matrix
     x0: Matrix
     priors: tuple[Matrix, ...]
 
 
-class Normals(NamedTuple):
-    """The generators, and room for one group's pairs, seen also as the first state's draw and as some steps'."""
+class NormalBuffers(NamedTuple):
+    """The generators, and one group's normal draws. `first` and `steps` are other views of the memory of `pairs`."""
 
     states: Table
     pairs: Table
@@ -72,48 +77,54 @@ class Normals(NamedTuple):
     size: int
 
 
-class Scoring(NamedTuple):
-    """One estimator's room for a group, and its sums."""
+class ScoreBuffers(NamedTuple):
+    """One estimator's errors on a group of trajectories, and its sums."""
 
-    room: Table  # it holds the errors, or the estimates until `truth` is taken from them
+    values: Table  # it holds the errors, or the estimates until `truth` is taken from them
     truth: Table
     entries: Table  # the same memory, with a step for each real or complex number
-    crossed: Table  # and again, with entries on the lanes and a row for each trajectory
-    sums: Table  # of `moments.add_crossed`, with a step for each block
-    folds: Table  # room for `moments.fold_squares`
+    transposed: Table  # and again, with entries on the lanes and a row for each trajectory
+    sums: Table  # of `moments.add_transposed`, with a step for each block
+    workspace: Table  # workspace for `moments.sum_squares`
     squares: Table  # its result, for each trajectory
-    errors: Table  # if they are wanted: of the whole block, or of one group at a time
+    errors: Table  # a copy for the optional measures: of the whole block, or of one group at a time
 
 
-def _stored(matrix: Matrix) -> Matrix:
-    """As it is when it passes from one of the separate kernels' formulas to the next."""
+def _rounded(matrix: Matrix) -> Matrix:
+    """Round here, as the separate kernels do when they store a matrix: no multiply-add is fused across it."""
     return small([[kept(entry) for entry in row] for row in matrix])
 
 
 @algebra
-def _begin(pattern: Pattern, row: Matrix, start: Start, normal: Matrix) -> Matrix:
-    """The true state, what was last sent, and each recursion's predicted state, all at full width."""
+def _initial_state(pattern: Pattern, row: Matrix, start: InitialState, normal: Matrix) -> Matrix:
+    """The true state, the last observation before any delay, and each filter's predicted state, all at full width."""
     zero = filled(normal[:1], 0.0)
     sent = np.repeat(zero, len(pattern.unpacked(row).dynamics.d), axis=0)
     return affine(start.root, normal, start.x0), sent, tuple(prior + zero for prior in start.priors)
 
 
 @algebra
-def _advance(pattern: Pattern, row: Matrix, state: Matrix, normal: Matrix, whole: Matrix, lot: Matrix) -> Matrix:
-    """The next state, and the values of the taps. Without lots, the channel neither loses nor delays."""
+def _step(pattern: Pattern, row: Matrix, state: Matrix, normal: Matrix, whole: Matrix, pair: Matrix) -> Matrix:
+    """The next state, and the values to store. Without uniforms, the channel neither loses nor delays."""
     now, (x, sent, estimates), following = pattern.unpacked(row), state, []
-    z, y, x = mapped(_stored, simulate_step(now.dynamics, now.roots, x, normal))
+    z, y, x = mapped(_rounded, simulate_step(now.dynamics, now.roots, x, normal))
     if now.law is not None:
-        lots = Lots(whole[:1], lot[:1], lot[1:]) if isinstance(lot, np.ndarray) else Lots(*[_stored([[0.5]])] * 3)
-        y, sent = mapped(_stored, transmit_step(now.law, lots, z, y, sent))
+        uniforms = (
+            Uniforms(whole[:1], pair[:1], pair[1:])
+            if isinstance(pair, np.ndarray)
+            else Uniforms(*[_rounded([[0.5]])] * 3)
+        )
+        y, sent = mapped(_rounded, transmit_step(now.law, uniforms, z, y, sent))
     found = {("signal", 0): z, ("observations", 0): y}
-    for i, ((dynamics, G, M), predicted) in enumerate(zip(now.recursions, estimates, strict=True)):
-        nu, before = mapped(_stored, (innovation(dynamics, predicted, y, small([[1.0]])), times(dynamics.L, predicted)))
-        after = _stored(affine(M, nu, before))
+    for i, ((dynamics, G, M), predicted) in enumerate(zip(now.filters, estimates, strict=True)):
+        nu, before = mapped(
+            _rounded, (innovation(dynamics, predicted, y, small([[1.0]])), times(dynamics.L, predicted))
+        )
+        after = _rounded(affine(M, nu, before))
         found |= {("state", i): predicted, ("innovation", i): nu, ("filtered", i): after}
         found |= {("filtered error", i): after - z, ("predicted error", i): before - z}
         following.append(next_state(dynamics, predicted, G, nu))
-    return simplified(((x, sent, tuple(following)), tuple(found[tap] for tap in now.taps)))
+    return simplified(((x, sent, tuple(following)), tuple(found[output] for output in now.outputs)))
 
 
 @algebra
@@ -131,7 +142,7 @@ def _smooth(smoothers: Table, halt: Flag) -> None:
 
 
 @jit
-def _project(predictors: Table, halt: Flag) -> None:
+def _predict(predictors: Table, halt: Flag) -> None:
     if predictors is not None:
         for predictor in literal_unroll(predictors):
             transition, readout, states, ahead, mean = predictor
@@ -139,7 +150,7 @@ def _project(predictors: Table, halt: Flag) -> None:
 
 
 @jit
-def _fix(fixed_points: Table, halt: Flag) -> None:
+def _fixed_points(fixed_points: Table, halt: Flag) -> None:
     if fixed_points is not None:
         for fixed_point in literal_unroll(fixed_points):
             gains, nu, start, mean = fixed_point
@@ -147,72 +158,72 @@ def _fix(fixed_points: Table, halt: Flag) -> None:
 
 
 @jit
-def _score(scoring: Scoring, g: int, span: int) -> None:
-    room, truth, entries, crossed, sums, folds, squares, errors = scoring
-    for k in range(len(room) if truth else 0):
-        room[0, k] = _minus(room[0, k], truth[0, k])
+def _score(scoring: ScoreBuffers, g: int, block_groups: int) -> None:
+    values, truth, entries, transposed, sums, workspace, squares, errors = scoring
+    for k in range(len(values) if truth else 0):
+        values[0, k] = _minus(values[0, k], truth[0, k])
     for k in range(len(errors)):
-        errors[g % groups(errors), k] = room[0, k]
-    moments.add_crossed(crossed, sums, g // span, g % span == 0)
-    squares[g, 0] = moments.fold_squares(entries, folds)
+        errors[g % groups(errors), k] = values[0, k]
+    moments.add_transposed(transposed, sums, g // block_groups, g % block_groups == 0)
+    squares[g, 0] = moments.sum_squares(entries, workspace)
 
 
 @jit
-def _measure(digests: Table, pairs: Table, g: int) -> None:
-    if digests is not None:
-        for errors, digest in digests:
-            measures.add_errors(errors, g * WIDTH, digest)
-    if pairs is not None:
-        for a, b, sums in pairs:
-            measures.add_gaps(a, b, g == 0, sums)
+def _measure(partial_sums: Table, differences: Table, g: int) -> None:
+    if partial_sums is not None:
+        for errors, partial in partial_sums:
+            measures.add_errors(errors, g * WIDTH, partial)
+    if differences is not None:
+        for a, b, sums in differences:
+            measures.add_differences(a, b, g == 0, sums)
 
 
 @jit
 def study(
     pattern: Pattern,
     rows: Table,
-    start: Tables[Start],
-    normals: Normals,
-    luck: Table,
-    taps: Table,
+    start: Tables[InitialState],
+    normals: NormalBuffers,
+    uniform_states: Table,
+    outputs: Table,
     smoothers: Table,
     predictors: Table,
     fixed_points: Table,
-    scorings: tuple[Scoring, ...],
-    digests: Table,
-    pairs: Table,
+    scorings: tuple[ScoreBuffers, ...],
+    partial_sums: Table,
+    differences: Table,
     steps: int,
-    span: int,
+    block_groups: int,
     halt: Flag,
 ) -> None:
-    """Score whole groups of trajectories, one for each generator, in blocks of `span` groups.
+    """Score whole groups of trajectories, one for each generator, in blocks of `block_groups` groups.
 
-    `luck`, unless None, is the generators of the channel's lots.
+    `uniform_states`, unless None, holds the generators of the channel's uniform draws.
     The three kinds of estimator that need a second pass are each None, or the arguments of their own kernels.
-    So are `digests` and `pairs`, for the further measures of one block.
+    So are `partial_sums` and `differences`, for the optional measures of one block.
     """
     for g in range(groups(normals.states)):
         generator = normals.states[g, 0]
         for i in range((normals.first_size + 1) // 2):
             generator, normals.pairs[0, i] = normal_pair(generator)
-        state = _begin(pattern, rows[0, 0], start[0, 0], normals.first[0, 0])
-        if luck is not None:
-            lots, whole = uniform_pair(luck[g, 0])
+        state = _initial_state(pattern, rows[0, 0], start[0, 0], normals.first[0, 0])
+        if uniform_states is not None:
+            uniform_state, whole = uniform_pair(uniform_states[g, 0])
         for first in range(0, steps, len(normals.steps)):
             count = min(len(normals.steps), steps - first)
             for i in range((count * normals.size + 1) // 2):
                 generator, normals.pairs[0, i] = normal_pair(generator)
             for k in range(first, first + count):
-                if luck is not None:
-                    lots, lot = uniform_pair(lots)
-                    state, taps[g, k] = _advance(pattern, rows[0, k], state, normals.steps[0, k - first], whole, lot)
+                if uniform_states is not None:
+                    uniform_state, pair = uniform_pair(uniform_state)
+                    state, outputs[g, k] = _step(pattern, rows[0, k], state, normals.steps[0, k - first], whole, pair)
                 else:
-                    state, taps[g, k] = _advance(pattern, rows[0, k], state, normals.steps[0, k - first], None, None)
+                    state, outputs[g, k] = _step(pattern, rows[0, k], state, normals.steps[0, k - first], None, None)
             if halted(halt):
                 return
         _smooth(smoothers, halt)
-        _project(predictors, halt)
-        _fix(fixed_points, halt)
+        _predict(predictors, halt)
+        _fixed_points(fixed_points, halt)
         for scoring in scorings:
-            _score(scoring, g, span)
-        _measure(digests, pairs, g)
+            _score(scoring, g, block_groups)
+        _measure(partial_sums, differences, g)

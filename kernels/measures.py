@@ -1,6 +1,11 @@
-"""What a study can measure beside the moments, on errors with one trajectory in each row.
+"""The optional measures of a study, from errors e with one trajectory in each row.
 
-A block may come whole or eight trajectories at a time, as the fused kernel makes them: its sums have the same bits.
+    NEES          Σ eᵀ P⁻¹ e, which for a shared P is trace(P⁻¹ Σ e eᵀ)
+    coverage      the count of |e| <= 1.96 σ
+    quantiles     a log-linear histogram of |e|, as in HdrHistogram
+    differences   the moments of |a|² - |b|², for the errors of two estimators on the same draws
+
+A block may come whole, or eight trajectories at a time from the fused kernel: its sums have the same bits.
 """
 
 from typing import NamedTuple
@@ -10,32 +15,33 @@ import numpy as np
 from fastest.kernels.base.jit import jit
 from fastest.kernels.base.lanes import WIDTH
 from fastest.kernels.base.prefetch import LINE, prefetch
-from fastest.kernels.moments import dot, fold
+from fastest.kernels.moments import dot, pairwise_sum
 
 SINGULAR = 1e-13  # the share of a variance below which what is left of it is rounding
 
-# A histogram's bins are the leading bits of a float64: its exponent, which chooses a page, and six more.
+# A value's bin is the leading bits of its float64. The exponent is its octave, and six more bits give one of 64 bins
+# in that octave. The 64 counts of one octave of one entry are a page.
 OCTAVES, BINS, SHIFT = 2048, 64, 46
-WINDOW = 16  # the octaves of an entry that are counted in place
-OUTSIDE = WINDOW * BINS  # the place after a window
-ABREAST = 8  # windows that are counted together, and stay in the cache
+WINDOW = 16  # the octaves of each entry that have counters ready; other values are outliers
+OUTSIDE = WINDOW * BINS  # the index after a window's last bin
+TILE = 8  # windows that are counted together, and stay in the cache
 
 
-class Places(NamedTuple):
-    """Where a block's values fall in the windows of their entries."""
+class BinIndices(NamedTuple):
+    """The bin of each of a block's values, counted from the start of its entry's window."""
 
     lowest: np.ndarray  # the first bin of each window, in 32 bits, whose minimum is one instruction
     inside: np.ndarray  # (trajectories, entries)
-    strays: np.ndarray  # how many fell OUTSIDE, and then each as entry * OCTAVES * BINS + bin
+    outliers: np.ndarray  # how many fell OUTSIDE, and then each as entry * OCTAVES * BINS + bin
 
 
-class Digest(NamedTuple):
-    """All that the measures need of one estimator's block. What is not wanted has no rows."""
+class MeasureSums(NamedTuple):
+    """What the measures need from one estimator's block. The arrays of a measure that is not wanted are empty."""
 
     products: np.ndarray  # the sums of e[j] e[j + lag], (lags, entries), which hold each row's sum of e eᵀ
     limits: np.ndarray  # of the intervals: one row, or one for each trajectory
     covered: np.ndarray  # how many errors of each entry are within them
-    places: Places
+    indices: BinIndices
     members: np.ndarray  # (parts, columns): which numbers of a row belong to each part
     lengths: np.ndarray  # of the parts, (parts * trajectories, rows)
 
@@ -79,22 +85,23 @@ def _add_products(errors: np.ndarray, sums: np.ndarray) -> None:
 
 
 @jit
-def add_gaps(a: np.ndarray, b: np.ndarray, is_first: bool, sums: np.ndarray) -> None:
+def add_differences(a: np.ndarray, b: np.ndarray, is_first: bool, sums: np.ndarray) -> None:
     """Add to the moments of |a|² - |b|². The last column of `sums` is for a trajectory's average.
 
-    Its rows are the first trajectory's gap, the sums of the distances from that and of their squares, and room.
+    Its rows are the first trajectory's difference, the sums of the deviations from that and of their squares, and
+    workspace.
     """
-    size, first, total, squares, gap = a.shape[1], sums[0], sums[1], sums[2], sums[3]
+    size, first, total, squares, difference = a.shape[1], sums[0], sums[1], sums[2], sums[3]
     for i in range(len(a)):
         for j in range(size):
-            gap[j] = dot(a[i, j] - b[i, j], a[i, j] + b[i, j])
+            difference[j] = dot(a[i, j] - b[i, j], a[i, j] + b[i, j])
         for j in range(size if is_first and i == 0 else 0):
-            first[j] = gap[j]
+            first[j] = difference[j]
         for j in range(size):
-            d = gap[j] - first[j]
+            d = difference[j] - first[j]
             total[j] += d
             squares[j] += d * d
-        average = fold(gap[:size]) / size
+        average = pairwise_sum(difference[:size]) / size
         if is_first and i == 0:
             first[size] = average
         total[size] += average - first[size]
@@ -111,32 +118,32 @@ def _bin_of(word: np.uint64) -> np.uint64:
 
 
 @jit
-def locate(values: np.ndarray, first: int, places: Places) -> None:
-    """Enter the places of the trajectories from `first` on."""
-    (lowest, inside, strays), words = places, values.view(np.uint64)
+def locate(values: np.ndarray, first: int, indices: BinIndices) -> None:
+    """Write the bins of `values`, which are the block's trajectories from `first` on."""
+    (lowest, inside, outliers), words = indices, values.view(np.uint64)
     for i in range(len(words)):
         seen = np.uint16(0)
         for j in range(len(lowest)):
-            place = np.uint16(min(np.uint32(_bin_of(words[i, j]) - lowest[j]), np.uint32(OUTSIDE)))
-            inside[first + i, j], seen = place, np.uint16(seen | place)
+            index = np.uint16(min(np.uint32(_bin_of(words[i, j]) - lowest[j]), np.uint32(OUTSIDE)))
+            inside[first + i, j], seen = index, np.uint16(seen | index)
         for j in range(len(lowest) if seen & OUTSIDE else 0):
             if inside[first + i, j] == OUTSIDE:
-                strays[0] += 1
-                strays[strays[0]] = j * OCTAVES * BINS + np.int64(_bin_of(words[i, j]))
+                outliers[0] += 1
+                outliers[outliers[0]] = j * OCTAVES * BINS + np.int64(_bin_of(words[i, j]))
 
 
 @jit
 def count_into(windows: np.ndarray, inside: np.ndarray) -> None:
-    """Count a block's places, but for those outside. The next windows are fetched meanwhile, which halves the time."""
+    """Add a block's bins to the counts, without the outliers. Prefetching the next windows halves the time."""
     count, entries = inside.shape
-    for tile in range(entries // ABREAST):
+    for tile in range(entries // TILE):
         for i in range(count):
-            prefetch(windows, (tile + 1) * ABREAST * windows.shape[1] + i * (LINE // 4))
-            prefetch(inside, i * entries + tile * ABREAST + LINE // 2)
-            for offset in range(ABREAST):  # a fixed length, so that it is unrolled
-                j = np.uint64(tile * ABREAST + offset)
+            prefetch(windows, (tile + 1) * TILE * windows.shape[1] + i * (LINE // 4))
+            prefetch(inside, i * entries + tile * TILE + LINE // 2)
+            for offset in range(TILE):  # a fixed length, so that it is unrolled
+                j = np.uint64(tile * TILE + offset)
                 windows[j, inside[i, j]] += 1
-    for k in range(entries - entries % ABREAST, entries):
+    for k in range(entries - entries % TILE, entries):
         for i in range(count):
             windows[k, inside[i, k]] += 1
     for k in range(entries):
@@ -144,7 +151,7 @@ def count_into(windows: np.ndarray, inside: np.ndarray) -> None:
 
 
 @jit
-def _enter_lengths(errors: np.ndarray, first: int, members: np.ndarray, lengths: np.ndarray) -> None:
+def _write_lengths(errors: np.ndarray, first: int, members: np.ndarray, lengths: np.ndarray) -> None:
     (parts, columns), rows = members.shape, lengths.shape[1]
     for part in range(parts):
         for i in range(len(errors)):
@@ -159,19 +166,19 @@ def _enter_lengths(errors: np.ndarray, first: int, members: np.ndarray, lengths:
 
 
 @jit
-def add_errors(errors: np.ndarray, first: int, digest: Digest) -> None:
-    """Enter the trajectories of a block from `first` on, which is a multiple of eight."""
-    products, limits, covered, places, members, lengths = digest
-    for start in range(0, len(errors), WIDTH):  # so few stay in the cache for all the measures
+def add_errors(errors: np.ndarray, first: int, partial: MeasureSums) -> None:
+    """Add the errors of a block's trajectories from `first` on, which is a multiple of eight."""
+    products, limits, covered, indices, members, lengths = partial
+    for start in range(0, len(errors), WIDTH):  # eight rows stay in the cache through all the measures
         group, at = errors[start : start + WIDTH], first + start
         _add_products(group, products)
         for i in range(len(group) if len(limits) else 0):
             row = min(at + i, len(limits) - 1)
             for j in range(len(covered)):
                 covered[j] += abs(group[i, j]) <= limits[row, j]
-        if len(places.inside):
-            locate(group, at, places)
-        _enter_lengths(group, at, members, lengths)
+        if len(indices.inside):
+            locate(group, at, indices)
+        _write_lengths(group, at, members, lengths)
 
 
 @jit

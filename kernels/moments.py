@@ -1,9 +1,14 @@
-"""The reduction of a block of estimates to moments of their errors, and the merging of two blocks.
+"""The mean and variance of errors e, and the variance of |e|², for one block of trajectories and for two together.
 
-Moments are central, so a bias far larger than the spread costs no digits. They form a table with the rows
-below and a column for each entry of an estimate. One more column treats the root mean square of a whole
-trajectory's errors as an error too: it gives the standard error of the average MSE, which the others
-cannot, since the errors of different steps are correlated.
+A block is summed about its first error c (the shifted-data algorithm), so a bias far larger than the spread costs no
+digits. Two blocks with the shares 1 - s and s, whose means differ by d, merge by the pairwise update of Chan, Golub
+and LeVeque:
+
+    mean = (1 - s) mean_a + s mean_b        variance = (1 - s) variance_a + s variance_b + s (1 - s) |d|²
+
+The moments form a table with the rows below, and a column for each entry of an estimate. One more column treats the
+root mean square of a whole trajectory's errors as an error too. It gives the standard error of the average MSE, which
+the others cannot, since the errors of different steps are correlated.
 """
 
 import functools
@@ -20,7 +25,7 @@ from fastest.kernels.base.table import groups
 # E[e] in two parts, E|e - E[e]|², Var(|e|²), and the mean of the variances that the estimator reported.
 BIAS, BIAS_IMAG, VARIANCE, SQUARE_VARIANCE, PREDICTED = range(5)
 ROWS = 5
-FOLDED = 16  # values that are few enough to add one by one
+SERIAL_SUM = 16  # values that are few enough to add one by one
 
 
 @jit
@@ -30,10 +35,10 @@ def dot(a: complex, b: complex) -> float:
 
 
 @jit
-def fold(values: np.ndarray) -> float:
+def pairwise_sum(values: np.ndarray) -> float:
     """The sum of `values`, which are overwritten. Adding halves vectorises, and keeps one order on every CPU."""
     size = len(values)
-    while size > FOLDED:
+    while size > SERIAL_SUM:
         half = size // 2
         size -= half
         upper = values[size:]
@@ -46,7 +51,9 @@ def fold(values: np.ndarray) -> float:
 
 
 @jit
-def _enter(c: complex, sum_d: complex, sum_dd: float, sum_q: float, sum_qq: float, count: int, out: np.ndarray) -> None:
+def _write_moments(
+    c: complex, sum_d: complex, sum_dd: float, sum_q: float, sum_qq: float, count: int, out: np.ndarray
+) -> None:
     """Fill a column of moments. With c the first trajectory's error, the sums are of d = e - c and q = |e|² - |c|²."""
     d, q = sum_d / count, sum_q / count
     out[BIAS], out[BIAS_IMAG] = (c + d).real, (c + d).imag
@@ -55,13 +62,13 @@ def _enter(c: complex, sum_d: complex, sum_dd: float, sum_q: float, sum_qq: floa
 
 
 @jit
-def _enter_average(rms: np.ndarray, out: np.ndarray) -> None:
+def _write_average(rms: np.ndarray, out: np.ndarray) -> None:
     c, sum_d, sum_dd, sum_q, sum_qq = rms[0], 0.0, 0.0, 0.0, 0.0
     for e in rms:
         d = e - c
         q = d * (e + c)
         sum_d, sum_dd, sum_q, sum_qq = sum_d + d, sum_dd + d * d, sum_q + q, sum_qq + q * q
-    _enter(c, sum_d, sum_dd, sum_q, sum_qq, len(rms), out[:, -1])
+    _write_moments(c, sum_d, sum_dd, sum_q, sum_qq, len(rms), out[:, -1])
 
 
 @jit
@@ -86,10 +93,10 @@ def reduce(estimate: np.ndarray, truth: np.ndarray) -> np.ndarray:
             sum_q[j] += q
             sum_qq[j] += q * q
             squares[j] = dot(e, e)
-        rms[i] = np.sqrt(fold(squares) / size)
+        rms[i] = np.sqrt(pairwise_sum(squares) / size)
     for j in range(size):
-        _enter(c[j], sum_d[j], sum_dd[j], sum_q[j], sum_qq[j], count, out[:, j])
-    _enter_average(rms, out)
+        _write_moments(c[j], sum_d[j], sum_dd[j], sum_q[j], sum_qq[j], count, out[:, j])
+    _write_average(rms, out)
     return out
 
 
@@ -121,7 +128,7 @@ def _with_group(sums: Matrix, errors: Matrix) -> Matrix:
 
 
 @jit
-def add_crossed(errors: Table, sums: Table, block: int, is_first: bool) -> None:
+def add_transposed(errors: Table, sums: Table, block: int, is_first: bool) -> None:
     """Add eight trajectories. They are the rows of `errors`, then again for imaginary parts; lanes are entries."""
     for j in range(groups(errors) if is_first else 0):
         sums[j, block] = _first_sums(errors[j, 0])
@@ -140,16 +147,16 @@ def _plus(a: Matrix, b: Matrix) -> Matrix:
 
 
 @jit
-def fold_squares(errors: Table, values: Table) -> Matrix:
-    """`fold` of each lane's |e|². The steps of `errors` are the entries, and `values` is room for as many numbers."""
+def sum_squares(errors: Table, values: Table) -> Matrix:
+    """`pairwise_sum` of each lane's |e|². The steps of `errors` are the entries, and `values` is workspace."""
     size = len(errors)
-    half = size // 2 if size > FOLDED else 0
+    half = size // 2 if size > SERIAL_SUM else 0
     size -= half
     for j in range(half):
         values[0, j] = _plus(_square(errors[0, j]), _square(errors[0, size + j]))
     for j in range(half, size):
         values[0, j] = _square(errors[0, j])
-    while size > FOLDED:
+    while size > SERIAL_SUM:
         half = size // 2
         size -= half
         for j in range(half):
@@ -161,10 +168,10 @@ def fold_squares(errors: Table, values: Table) -> Matrix:
 
 
 @jit
-def of_crossed(sums: np.ndarray, squares: np.ndarray, size: int) -> np.ndarray:
+def from_transposed(sums: np.ndarray, squares: np.ndarray, size: int) -> np.ndarray:
     """The moments of a power of two of equal blocks, merged pair by pair.
 
-    `sums` is the table of `add_crossed`, and `squares` holds each trajectory's `fold_squares`, (blocks, trajectories).
+    `sums` is the table of `add_transposed`, and `squares` holds the results of `sum_squares`, (blocks, trajectories).
     """
     blocks, count = squares.shape
     out, rms, is_complex = np.zeros((blocks, ROWS, size + 1)), np.empty(count), sums.shape[2] > 5
@@ -172,12 +179,12 @@ def of_crossed(sums: np.ndarray, squares: np.ndarray, size: int) -> np.ndarray:
         for j in range(size):
             s = sums[j // WIDTH, b, :, 0, j % WIDTH]
             if is_complex:
-                _enter(complex(s[0], s[1]), complex(s[2], s[3]), s[4], s[5], s[6], count, out[b, :, j])
+                _write_moments(complex(s[0], s[1]), complex(s[2], s[3]), s[4], s[5], s[6], count, out[b, :, j])
             else:
-                _enter(s[0], s[1], s[2], s[3], s[4], count, out[b, :, j])
+                _write_moments(s[0], s[1], s[2], s[3], s[4], count, out[b, :, j])
         for i in range(count):
             rms[i] = np.sqrt(squares[b, i] / size)
-        _enter_average(rms, out[b])
+        _write_average(rms, out[b])
     while blocks > 1:
         blocks //= 2
         for b in range(blocks):

@@ -1,6 +1,7 @@
-"""Many small tables as one, less the zeros and ones that the compiler can be told of.
+"""Constant folding for small matrices: the entries that are always 0 or 1 become part of a kernel's type.
 
-A kernel then finds all the matrices of a step at one address, and skips the products that change nothing.
+The other entries of all tables are packed into one. A kernel then finds the matrices of a step at one address, and
+skips the products with zeros and ones.
 """
 
 from typing import ClassVar
@@ -50,7 +51,7 @@ class Pattern(Static):
         return cls._made.get(name) or cls._made.setdefault(name, cls(name, known))
 
     def packed(self, tables: Table) -> np.ndarray:
-        """The table, (steps, numbers, 1), of what is not known of `tables`."""
+        """The table, (steps, numbers, 1), of the entries of `tables` that are not constants."""
         free = [a[:, np.isnan(known)] for a, known in zip(arrays(tables), arrays(self.known), strict=True)]
         steps = np.arange(max(map(len, free)))
         columns = [a.take(steps, axis=0, mode="clip") for a in free]

@@ -1,8 +1,10 @@
-"""Random numbers that belong to the trajectory, whichever thread, block or machine draws them.
+"""Uniform and normal random numbers that depend only on the seed and the trajectory, whichever thread draws them.
 
 Each trajectory has its own SFC64 generator, keyed by (seed, trajectory) and stepped on the lanes. Normals
 come from the Box–Muller transform with polynomial log, sine and cosine: it has no branch and no table, so
 it vectorises, and it does not depend on the platform's maths library.
+
+    (n₁, n₂) = r (cos θ, sin θ)        r² = -2 log u        u uniform on (0, 1), θ uniform on the circle
 """
 
 import functools
@@ -52,7 +54,7 @@ def uniform_pair(state: Matrix) -> tuple[Matrix, Matrix]:
 
 @algebra
 def normal_pair(state: Matrix) -> tuple[Matrix, Matrix]:
-    """r (cos θ, sin θ) with r² = -2 log u. θ is drawn within π/4 of the first axis; spare bits place it."""
+    """r (cos θ, sin θ) with r² = -2 log u. θ is drawn within π/4 of the first axis; spare bits choose its quadrant."""
     state, pair = words(state)
     first, second = pair.flat
     radius = lanes.sqrt(-2.0 * log_of_normal(_uniform(first)))

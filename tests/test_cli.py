@@ -25,7 +25,7 @@ NAMES = list(recipes.catalogue())
 @pytest.fixture
 def forbidden(monkeypatch):
     """Running a study fails the test."""
-    monkeypatch.setattr(recipes.Named, "run", lambda *_: pytest.fail("the study ran"))
+    monkeypatch.setattr(recipes.NamedStudy, "run", lambda *_: pytest.fail("the study ran"))
 
 
 def test_list_gives_a_line_on_each_study():
@@ -131,7 +131,7 @@ def test_what_cannot_work_is_reported_before_the_study_runs(forbidden, tmp_path,
 def test_any_setting_reaches_the_study_in_its_own_type_or_is_refused_by_name(name, text):
     seen, errors = {}, io.StringIO()
     with pytest.MonkeyPatch.context() as patch, contextlib.redirect_stderr(errors):
-        patch.setattr(recipes.Named, "run", lambda *arguments: seen.update(arguments[-1]))
+        patch.setattr(recipes.NamedStudy, "run", lambda *arguments: seen.update(arguments[-1]))
         status = main(["study", "white-noise", f"--set={name}={text}"])
     if status:
         assert errors.getvalue().startswith("fastest: --set")
@@ -154,7 +154,7 @@ def test_a_missing_extra_is_reported_before_the_study_runs(
 
 
 def test_ctrl_c_ends_the_command_quietly(ctrl_c, monkeypatch, capsys):
-    monkeypatch.setattr(recipes.Named, "run", lambda *_: signal.raise_signal(signal.SIGINT))
+    monkeypatch.setattr(recipes.NamedStudy, "run", lambda *_: signal.raise_signal(signal.SIGINT))
     assert main(["study", "tracking"]) == 130
     assert capsys.readouterr().err == "fastest: interrupted\n"
 

@@ -1,4 +1,4 @@
-"""filterpy's x and P come before a prediction, so they are one step behind our prior."""
+"""Models of filterpy. Its x and P come before a prediction, so they are one step behind our prior."""
 
 import numpy as np
 

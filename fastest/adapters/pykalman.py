@@ -1,4 +1,4 @@
-"""pykalman keeps time on the first axis, and has our prior and our timing."""
+"""Models of pykalman. It keeps time on the first axis, and its prior and its timing are the same as ours."""
 
 import numpy as np
 

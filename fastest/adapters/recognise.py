@@ -1,4 +1,4 @@
-"""Telling another library's objects by the names of their classes."""
+"""Recognising another library's objects by the names of their classes."""
 
 import functools
 from typing import Any, TypeAlias

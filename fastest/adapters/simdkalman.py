@@ -1,4 +1,4 @@
-"""simdkalman has our prior, which is no part of its filter. A third axis holds trajectories."""
+"""Models of simdkalman. Its prior is the same as ours, but is passed with the data. A third axis holds trajectories."""
 
 import numpy as np
 

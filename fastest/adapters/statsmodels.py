@@ -1,4 +1,4 @@
-"""statsmodels keeps time on the last axis, drives the state through a selection matrix, and has our prior."""
+"""Models of statsmodels. Time is its last axis, its state noise passes a selection matrix, and its prior is as ours."""
 
 import operator
 from typing import NamedTuple
@@ -50,7 +50,7 @@ def _steps(source: Foreign) -> _Steps:
 
 
 def _of_record(record: Foreign) -> tuple[_Steps, _Initial]:
-    """From a run of the filter, which has worked out the prior and any concentrated scale."""
+    """The matrices and the prior from a run of the filter, which has worked out any concentrated scale."""
     infinite = record.initial_diffuse_state_cov
     diffuse = np.zeros(record.k_states, bool) if infinite is None else infinite.diagonal() != 0
     return _steps(record), _Initial(record.initial_state.real, record.initial_state_cov.real, diffuse)

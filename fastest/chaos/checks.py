@@ -51,8 +51,8 @@ def noise_variance(value: Numbers) -> float:
     return noise
 
 
-def blank_branches(value: Numbers) -> tuple[np.ndarray, np.ndarray]:
-    """The checked edges, and records of the branches between them, with all that the edges alone settle."""
+def initial_branches(value: Numbers) -> tuple[np.ndarray, np.ndarray]:
+    """The checked edges, and a record for each branch, with only the fields that follow from the edges."""
     edges = increasing("edges", reals("edges", value))
     if len(edges) < 2:
         raise ValueError(f"edges must hold at least the two ends of the domain; got {len(edges)} values")
@@ -80,7 +80,7 @@ def stays_inside(
 
 
 def reals(name: str, value: Numbers) -> np.ndarray:
-    """Real numbers, few enough to work on. A memory map or a broadcast view may hold far more."""
+    """An array of real numbers that fits in memory, as a memory map or a broadcast view may not."""
     if value is None:
         raise TypeError(f"{name} must hold numbers; got None")
     if isinstance(value, np.ndarray):

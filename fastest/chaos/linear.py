@@ -7,7 +7,7 @@ import numpy as np
 
 from fastest.chaos import checks, work
 from fastest.chaos.checks import parameter
-from fastest.chaos.map import Map, Sequences
+from fastest.chaos.map import EstimateArrays, Map
 from fastest.core import memory
 from fastest.core.arguments import Numbers, finite, frozen, real
 from fastest.core.errors import EstimationError
@@ -34,7 +34,7 @@ class PiecewiseLinear(Map):
     _step_time = 5.0
 
     def __init__(self, edges: Numbers, slopes: Numbers, intercepts: Numbers) -> None:
-        edges, branches = checks.blank_branches(edges)
+        edges, branches = checks.initial_branches(edges)
         given = {"slopes": slopes, "intercepts": intercepts}
         lines = {name: frozen(real(name, finite(name, values))) for name, values in given.items()}
         for name, values in lines.items():
@@ -47,43 +47,47 @@ class PiecewiseLinear(Map):
             rounding = np.minimum(4 * EPSILON * (abs(a * ends) + abs(b)), 1e-3 * (edges[-1] - edges[0]))
             checks.stays_inside(branches, np.indices(ends.shape)[1], ends, a * ends + b, rounding)
         self._keep(edges=frozen(edges), **lines)
-        self._lower(branches, None)
+        self._set_branches(branches, None)
 
     def _formula(self, x: np.ndarray) -> np.ndarray:
         branch = self._locate(x)
         return self.slopes[branch] * x + self.intercepts[branch]
 
-    def _fit(self, job: Sequences) -> tuple[int, int] | None:
+    def _fit(self, job: EstimateArrays) -> tuple[int, int] | None:
         return work.over_rows(parabola.fit, (self._branches,), job, 10 * job.y.shape[1])
 
-    def _search(self, job: Sequences, method: str) -> None:
+    def _search(self, job: EstimateArrays, method: str) -> None:
         count, steps = job.y.shape
         if method == "envelope":
             if _surely_over_budget(self._branches, steps - 1):
                 raise _too_many_pieces(steps)
-            work.in_blocks(functools.partial(self._sweep, job), count, 50 * len(self._branches) * steps)
+            work.in_blocks(functools.partial(self._search_envelope, job), count, 50 * len(self._branches) * steps)
             return
         nodes = self._tree_size(steps - 1, "an exhaustive search", 'method="envelope" finds the same minimum')
         cost = count * nodes * (0.3 + 20 / min(count, exhaustive.BLOCK))
-        threads.spread(functools.partial(self._try_all, job), count, cost, width=exhaustive.BLOCK)
+        threads.spread(functools.partial(self._search_exhaustively, job), count, cost, width=exhaustive.BLOCK)
 
-    def _try_all(self, job: Sequences, block: slice) -> None:
-        part = Sequences(*(array[block] for array in job))
-        self._spell(exhaustive.best_ranks(self._branches, part.y), part.itineraries)
+    def _search_exhaustively(self, job: EstimateArrays, block: slice) -> None:
+        part = EstimateArrays(*(array[block] for array in job))
+        self._unrank(exhaustive.best_ranks(self._branches, part.y), part.itineraries)
         self._fit(part)
 
-    def _sweep(self, job: Sequences, block: slice) -> None:
-        """The envelope search of some rows. A row that runs out of room starts again with more."""
+    def _search_envelope(self, job: EstimateArrays, block: slice) -> None:
+        """The envelope search of some rows. A row that fills the workspace starts again with a larger one."""
         start, pieces, history = block.start, 64 * len(self._branches), 64 + 8 * job.y.shape[1]
         while True:
             history = min(history, _MOST_HISTORY)
             memory.require(2 * pieces * envelope.PIECE.itemsize + 8 * history, "the envelope", checks.ADVICE)
-            room = np.empty(pieces, envelope.PIECE), np.empty(pieces, envelope.PIECE), np.empty((history, 2), np.int32)
+            workspace = (
+                np.empty(pieces, envelope.PIECE),
+                np.empty(pieces, envelope.PIECE),
+                np.empty((history, 2), np.int32),
+            )
             rest = slice(start, block.stop)
             done, status = threads.call(
-                envelope.search, self._branches, job.y[rest], job.itineraries[rest], *room, _BUDGET
+                envelope.search, self._branches, job.y[rest], job.itineraries[rest], *workspace, _BUDGET
             )
-            del room
+            del workspace
             start += done
             if status == envelope.DONE:
                 break

@@ -1,4 +1,4 @@
-"""What every map offers."""
+"""The base class of maps: orbits, itineraries, estimates and their bound."""
 
 import itertools
 import math
@@ -35,7 +35,7 @@ class OrbitEstimate:
         return np.array(self.sequence, dtype=dtype, copy=copy)
 
 
-class Sequences(NamedTuple):
+class EstimateArrays(NamedTuple):
     """The arrays of one call of `estimate`, with a row for each trajectory."""
 
     y: np.ndarray
@@ -44,7 +44,7 @@ class Sequences(NamedTuple):
     costs: np.ndarray
 
 
-class Lowered(NamedTuple):
+class KernelMap(NamedTuple):
     """A map as the kernels take it, and the nanoseconds that they need to evaluate it."""
 
     branches: np.ndarray
@@ -52,11 +52,11 @@ class Lowered(NamedTuple):
     step_time: float
 
 
-def lowered(map: "Map") -> Lowered:
-    return Lowered(*map._kernel_map, map._step_time)
+def kernel_map_of(map: "Map") -> KernelMap:
+    return KernelMap(*map._kernel_map, map._step_time)
 
 
-def _roughly(count: int) -> str:
+def _format_count(count: int) -> str:
     return f"{count:,}" if count < 10**21 else f"about 1e{math.log10(count):.0f}"
 
 
@@ -66,7 +66,7 @@ class Map(Immutable):
     _methods: tuple[str, ...]  # of search; the first is the default
     _step_time: float  # nanoseconds for a kernel to evaluate or invert the map, roughly
 
-    def _lower(self, branches: np.ndarray, cells: np.ndarray | None) -> None:
+    def _set_branches(self, branches: np.ndarray, cells: np.ndarray | None) -> None:
         self._branches = branches
         self._kernel_map: tuple[np.ndarray, np.ndarray | None] = branches, cells
         self._counts = [1]
@@ -75,11 +75,11 @@ class Map(Immutable):
         """The values of points of the domain, before clipping."""
         raise NotImplementedError
 
-    def _search(self, job: Sequences, method: str) -> None:
+    def _search(self, job: EstimateArrays, method: str) -> None:
         """Write the best itinerary of each row, and its orbit."""
         raise NotImplementedError
 
-    def _fit(self, job: Sequences) -> tuple[int, int] | None:
+    def _fit(self, job: EstimateArrays) -> tuple[int, int] | None:
         """Write the best orbit of each row's itinerary. Returns the first row and step that no orbit follows."""
         raise NotImplementedError
 
@@ -178,17 +178,17 @@ class Map(Immutable):
         """The number of nodes in the tree of itineraries, if it is small enough to walk."""
         counts = self._counted(min(length, LONGEST), MOST_NODES)
         if length > LONGEST or sum(counts) > MOST_NODES:
-            count = _roughly(counts[-1]) if len(counts) > length else f"at least {_roughly(counts[-1])}"
+            count = _format_count(counts[-1]) if len(counts) > length else f"at least {_format_count(counts[-1])}"
             raise ValueError(
                 f"{task} would go through {count} itineraries of {length:,} branches; the limits are {LONGEST:,} "
                 f"branches, and {MOST_NODES:,} itineraries counting the shorter ones: {advice}"
             )
         return sum(counts)
 
-    def _spell(self, ranks: np.ndarray, out: np.ndarray) -> None:
-        """Write the itineraries that have these places in lexical order."""
+    def _unrank(self, ranks: np.ndarray, out: np.ndarray) -> None:
+        """Write the itineraries that have these ranks in lexical order."""
         nanoseconds = 4 * self._step_time * sum(self._counted(out.shape[1])) + out.size
-        threads.alone(nanoseconds, threads.call, tree.spell, *self._kernel_map, ranks, np.argsort(ranks), out)
+        threads.alone(nanoseconds, threads.call, tree.unrank, *self._kernel_map, ranks, np.argsort(ranks), out)
 
     def count_itineraries(self, length: int) -> int:
         """How many itineraries of `length` branches have a region of positive length. None of them is listed.
@@ -209,7 +209,7 @@ class Map(Immutable):
         count = self.count_itineraries(length)
         memory.require(8 * count * (length + 2), f"a list of {count:,} itineraries", advice)
         out = np.empty((count, length), np.intp)
-        self._spell(np.arange(count), out)
+        self._unrank(np.arange(count), out)
         return out
 
     def estimate(self, y: Numbers, *, itinerary: Numbers = None, method: str | None = None) -> OrbitEstimate:
@@ -236,7 +236,7 @@ class Map(Immutable):
         sequence, cost = empty((*lead, steps)), np.zeros(lead)
         if sequence.size:
             data = rows(y if y.shape == sequence.shape else np.broadcast_to(y, sequence.shape))
-            job = Sequences(data, rows(symbols), rows(sequence), cost.reshape(-1))
+            job = EstimateArrays(data, rows(symbols), rows(sequence), cost.reshape(-1))
             if itinerary is None and length:
                 self._search(job, method or self._methods[0])
             elif failed := self._fit(job):

@@ -6,7 +6,7 @@ import numpy as np
 
 from fastest.chaos import checks, work
 from fastest.chaos.interpolation import evaluate, interpolate
-from fastest.chaos.map import Map, Sequences
+from fastest.chaos.map import EstimateArrays, Map
 from fastest.core.arguments import Numbers, frozen
 from fastest.core.pickles import stored
 from fastest.kernels.chaos import curved, orbits
@@ -21,11 +21,11 @@ class Curved(Map):
         # A compiled sine or spline differs from NumPy's in the last place, and an orbit would soon show it.
         orbits.forwards_in_python(self._formula, self.edges[0], self.edges[-1], x)
 
-    def _fit(self, job: Sequences) -> tuple[int, int] | None:
+    def _fit(self, job: EstimateArrays) -> tuple[int, int] | None:
         nanoseconds = 100 * self._step_time * job.y.shape[1]
         return work.over_rows(curved.fit, self._kernel_map, job, nanoseconds)
 
-    def _search(self, job: Sequences, method: str) -> None:
+    def _search(self, job: EstimateArrays, method: str) -> None:
         advice = 'give the itinerary, or use a piecewise-linear map, for which method="envelope" has no such limit'
         nodes = self._tree_size(job.y.shape[1] - 1, "an exhaustive search", advice)
         nanoseconds = (100 + nodes) * self._step_time * job.y.shape[1]  # if little can be cut
@@ -47,10 +47,10 @@ class PiecewiseMonotone(Curved):
     def __init__(self, function: Callable[[Numbers], Numbers], edges: Numbers) -> None:
         if not callable(function):
             raise TypeError(f"function must be callable; got {function!r:.40}")
-        edges, branches = checks.blank_branches(edges)
+        edges, branches = checks.initial_branches(edges)
         branches["kind"] = SPLINE
         self._keep(function=function, edges=frozen(edges))
-        self._lower(branches, interpolate(function, branches))
+        self._set_branches(branches, interpolate(function, branches))
 
     def _formula(self, x: np.ndarray) -> np.ndarray:
         fx = evaluate(self.function, x)
@@ -59,34 +59,34 @@ class PiecewiseMonotone(Curved):
         return fx
 
 
-class Hump(Curved):
+class Unimodal(Curved):
     """A map of [0, 1] that peaks in the middle, and whose inverse the kernels know."""
 
     edges = frozen(np.array([0.0, 0.5, 1.0]))
 
-    def _lower_as(self, kind: int, factor: float) -> None:
-        _, branches = checks.blank_branches(self.edges)
+    def _set_kind(self, kind: int, factor: float) -> None:
+        _, branches = checks.initial_branches(self.edges)
         branches["kind"], branches["a"], branches["sign"] = kind, factor, [1, -1]
-        self._lower(branches, np.empty((0, 0)))
+        self._set_branches(branches, np.empty((0, 0)))
 
 
 @stored("logistic map")
-class Logistic(Hump):
+class Logistic(Unimodal):
     _iterate = Map._iterate  # the compiled formula has NumPy's bits
 
     def __init__(self, rate: float) -> None:
         self._keep(rate=checks.parameter("rate", rate, 0, 4, closed=True))
-        self._lower_as(LOGISTIC, self.rate)
+        self._set_kind(LOGISTIC, self.rate)
 
     def _formula(self, x: np.ndarray) -> np.ndarray:
         return self.rate * x * (1 - x)
 
 
 @stored("sine map")
-class Sine(Hump):
+class Sine(Unimodal):
     def __init__(self, height: float) -> None:
         self._keep(height=checks.parameter("height", height, 0, 1, closed=True))
-        self._lower_as(SINE, self.height)
+        self._set_kind(SINE, self.height)
 
     def _formula(self, x: np.ndarray) -> np.ndarray:
         return self.height * np.sin(np.pi * x)

@@ -7,7 +7,7 @@ from collections.abc import Callable
 import numpy as np
 
 from fastest.chaos import checks, work
-from fastest.chaos.map import Map, OrbitEstimate, lowered
+from fastest.chaos.map import Map, OrbitEstimate, kernel_map_of
 from fastest.core import memory
 from fastest.core.arguments import Numbers, Values, integer, number
 from fastest.core.immutable import Immutable
@@ -40,7 +40,7 @@ class NoisyOrbit(Immutable):
             raise TypeError(f"map must be a map of fastest.chaos, such as tent(2); got {map!r:.40}")
         if (noise is None) == (snr_db is None):
             raise ValueError(f"give one of noise and snr_db; got {'neither' if noise is None else 'both'}")
-        self._branches, self._cells, self._step_time = lowered(map)
+        self._branches, self._cells, self._step_time = kernel_map_of(map)
         self._keep(
             map=map,
             noise=None if noise is None else checks.noise_variance(noise),

@@ -8,12 +8,12 @@ from fastest.kernels.base import threads
 from fastest.kernels.base.aliases import Kernel
 from fastest.kernels.base.threads import Result
 
-_SHARE = 2e6  # nanoseconds: rows differ in their cost, so a block should be no longer than hides its own
+_BLOCK_TIME = 2e6  # nanoseconds: short, since rows differ in cost, yet long beside the overhead of a block
 
 
 def in_blocks(work: Callable[[slice], Result], count: int, nanoseconds: float, size: int | None = None) -> list[Result]:
     """`work` on slices of `count` rows that take about `nanoseconds` each."""
-    return threads.spread(work, count, count * nanoseconds, most=size or int(_SHARE / max(nanoseconds, 1.0)))
+    return threads.spread(work, count, count * nanoseconds, most=size or int(_BLOCK_TIME / max(nanoseconds, 1.0)))
 
 
 def over_rows(

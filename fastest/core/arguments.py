@@ -26,7 +26,7 @@ def is_from(value: Numbers, library: str, *classes: str) -> bool:
 
 
 def column_names(value: Numbers) -> Sequence[Hashable] | None:
-    """Those of a table of Arrow, pandas, polars or their like. None for anything else."""
+    """The column names of a table of Arrow, pandas, polars or their like. None for anything else."""
     kind = type(value)  # a pandas Series has an attribute for each of its labels
     if not hasattr(kind, "__array__"):
         return None

@@ -24,7 +24,7 @@ def refuse_complex(y: np.ndarray) -> None:
 
 
 def refuse_infinity(y: np.ndarray) -> None:
-    """Kernels notice an infinity as they go. This finds it, so it costs a pass over the data."""
+    """Raise at the first infinity. It costs a pass over the data, so call it once a kernel has failed."""
     if (bad := np.isinf(y)).any():
         raise ValueError(f"{position('y', bad)} is infinite; mark a missing value with NaN")
 
@@ -48,7 +48,7 @@ class Data(NamedTuple):
 
 
 def _has_gaps(table: np.ndarray) -> bool:
-    """A maximum is NaN if any entry is, and needs no mask."""
+    """Whether any entry is NaN. A maximum tells that without allocating a mask."""
     return any(threads.spread(lambda rows: math.isnan(table[rows].max(initial=0.0)), len(table), table.size / 2))
 
 

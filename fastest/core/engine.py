@@ -29,7 +29,7 @@ class Outcome(NamedTuple):
 
 
 class Engine(Protocol[Tabled]):
-    """A model as real tables, and a method of estimation. One trajectory's failure spoils no other."""
+    """Turns a model into real tables, and runs requests on them. A trajectory that fails affects no other."""
 
     sizes: Sizes
     trajectories: int | None  # of the per_trajectory parameters

@@ -10,7 +10,7 @@ from typing import TypeAlias, TypeVar
 
 import numpy as np
 
-# The cause of each failure, by trajectory. A trajectory that is not in it is sound.
+# The cause of each failure, by trajectory. A trajectory that is not in it has succeeded.
 Status: TypeAlias = dict[int, str]
 Value = TypeVar("Value")
 
@@ -27,7 +27,7 @@ failures_are_counted = ContextVar("failures_are_counted", default=False)
 # While a study runs an estimator, each particle filter adds to this list a mask of the trajectories that collapsed.
 collapses: ContextVar[list[np.ndarray] | None] = ContextVar("collapses", default=None)
 
-# Whether a search is trying parameters, of which the library's warnings would be no news.
+# Whether a search is trying parameters, during which the library's warnings are silenced.
 is_muted = ContextVar("is_muted", default=False)
 
 
@@ -52,7 +52,7 @@ def warn(message: str) -> None:
 
 
 def first_failure(status: Status, is_batch: bool = True) -> EstimationError:
-    """A cause may name its `{trajectory}` itself."""
+    """The error for the first failed trajectory. A cause may hold the placeholder `{trajectory}`."""
     cause = status[first := min(status)]
     if "{trajectory}" in cause:
         return EstimationError(cause.replace("{trajectory}", f"trajectory {first}"))

@@ -37,7 +37,7 @@ class _Repeated:
         return np.broadcast_to, (compact(self._array), self._array.shape)
 
 
-class Trajectory(NamedTuple):
+class RowLayout(NamedTuple):
     """The layout of an estimate of one trajectory, for a table or a figure."""
 
     rows: int
@@ -176,10 +176,10 @@ class Estimate:
         return np.shape(self.mean)[: np.ndim(self.mean) - np.ndim(self.steps) - (not self._scalar)]
 
     @property
-    def _each(self) -> Trajectory:
-        return Trajectory(np.size(self.steps), 1 if self._scalar else self.mean.shape[-1], self._scalar, self._labels)
+    def _each(self) -> RowLayout:
+        return RowLayout(np.size(self.steps), 1 if self._scalar else self.mean.shape[-1], self._scalar, self._labels)
 
-    def _one(self, method: str) -> Trajectory:
+    def _one(self, method: str) -> RowLayout:
         if (count := math.prod(self._lead)) != 1:
             raise ValueError(f"{method} needs one trajectory; got {count:,}. Estimate from y[i] alone")
         return self._each

@@ -5,7 +5,7 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from fastest.core import extras
-from fastest.core.estimate import Estimate, Trajectory
+from fastest.core.estimate import Estimate, RowLayout
 from fastest.core.labels import of_steps
 from fastest.core.matching import Names
 
@@ -13,7 +13,7 @@ if TYPE_CHECKING:
     from pandas import DataFrame
 
 
-def estimate_frame(estimate: Estimate, each: Trajectory, names: Names) -> "DataFrame":
+def estimate_frame(estimate: Estimate, each: RowLayout, names: Names) -> "DataFrame":
     pandas = extras.require("pandas", "to_frame")
     index = of_steps(each.labels, np.atleast_1d(estimate.steps))
     series = names if isinstance(names, pandas.Index) else pandas.Index(names or [0])

@@ -87,8 +87,8 @@ def _rows(given: Labels, wanted: Labels) -> np.ndarray:
     given, wanted = _in_units_of(given, wanted), _in_units_of(wanted, given)
     if given[: len(wanted)].equals(wanted):  # also where labels repeat
         return np.arange(len(wanted))
-    if given.dtype.kind == "f" and len(given) > 1 and (lapse := np.diff(given).min()) > 0:
-        return given.get_indexer(wanted, "nearest", tolerance=1e-6 * lapse)  # such as 1949 + k / 12, however rounded
+    if given.dtype.kind == "f" and len(given) > 1 and (spacing := np.diff(given).min()) > 0:
+        return given.get_indexer(wanted, "nearest", tolerance=1e-6 * spacing)  # such as 1949 + k / 12, however rounded
     if given.is_unique and not is_from(given, "pandas", "MultiIndex"):
         return given.get_indexer(wanted)
     return _positions(given, wanted)

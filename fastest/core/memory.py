@@ -24,7 +24,7 @@ def capacity() -> int:
 
 
 def require(size: int, what: str = "the result", advice: str = ADVICE) -> None:
-    """Linux grants more memory than it has, and kills the process that then uses it."""
+    """Raise if `size` bytes cannot fit. Linux would grant them, and kill the process when it used them."""
     if size > capacity():
         raise MemoryError(f"{what} needs {size / 1e9:,.1f} GB, and there are {capacity() / 1e9:,.1f} GB: {advice}")
 

@@ -38,7 +38,7 @@ def read(engine: Engine, y: Numbers) -> Data:
 
 
 def prepare(engine: Engine[Tabled], data: Data, u: Numbers, horizon: Horizon) -> tuple[Tabled, Data]:
-    """The system, and the data with the axes of trajectories that they, the parameters and the inputs make."""
+    """The model's tables for this call, and the data broadcast over the trajectories of the parameters and of u."""
     lead, count = data.lead, engine.trajectories
     if count is not None:
         if lead not in ((), (count,)):
@@ -56,7 +56,7 @@ def prepare(engine: Engine[Tabled], data: Data, u: Numbers, horizon: Horizon) ->
 
 
 def solve(engine: Engine[Tabled], request: Request, system: Tabled, data: Data, mean: np.ndarray, cov: bool) -> Outcome:
-    """Run a request as a public call does, which tells of any failure."""
+    """Run a request, and raise or warn if any trajectory fails."""
     outcome = engine.run(request, system, Batch(data.table, mean, cov))
     if outcome.status:
         refuse_infinity(data.given)
@@ -186,7 +186,7 @@ def engine_of(model: Model) -> Engine:
 
 
 class Call(NamedTuple):
-    """What an estimator of ours will do with the data. The request is not yet `checked`."""
+    """The model and the request behind one of our estimator methods. The request is not yet `checked`."""
 
     model: Model
     request: Request

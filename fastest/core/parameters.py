@@ -113,7 +113,7 @@ def total(*tables: np.ndarray) -> np.ndarray:
 
 
 def judge(table: np.ndarray, first: int = 0) -> tuple[int, str]:
-    """The verdict of `definite.classify` on a table that it may tidy, and where a bad matrix is."""
+    """Classify covariances by `definite.classify`, which may tidy them in place. The text locates a bad one."""
     n = table.shape[-1]
     verdict, index = definite.classify(table if table.ndim == 3 else table.reshape(-1, n, n), np.empty((n + 1, n)))
     if verdict <= definite.SINGULAR:
@@ -130,7 +130,7 @@ def require_steps(name: str, has: int, needed: int) -> None:
 
 
 class Parameters:
-    """Reads the parameters of one model, and remembers how far those that vary reach."""
+    """Reads the parameters of one model, and records the steps and trajectories of those that vary."""
 
     def __init__(self, is_complex: bool = False) -> None:
         self.is_complex = is_complex

@@ -5,7 +5,7 @@ import numpy as np
 from fastest.core import extras
 from fastest.core.arguments import Numbers, flag, integer, numbers
 from fastest.core.axes import BAND, Axes, checked_axes, checked_label, is_fixed_point, positions
-from fastest.core.estimate import Estimate, Trajectory
+from fastest.core.estimate import Estimate, RowLayout
 from fastest.core.labelled import axes_of
 from fastest.core.labels import Labels, of_steps
 from fastest.core.matching import input_rows
@@ -22,7 +22,7 @@ def _draw(
         ax.fill_between(x, mean - margin, mean + margin, color=line.get_color(), alpha=0.25, linewidth=0)
 
 
-def _parts(estimate: Estimate, one: Trajectory) -> list[tuple[str, np.ndarray, np.ndarray | None]]:
+def _parts(estimate: Estimate, one: RowLayout) -> list[tuple[str, np.ndarray, np.ndarray | None]]:
     """The name, values and error variances of each real part of the mean."""
     mean, var = one.table(estimate.mean), None if estimate.cov is None else one.table(estimate.var)
     if mean.dtype.kind != "c":
@@ -35,7 +35,7 @@ def _parts(estimate: Estimate, one: Trajectory) -> list[tuple[str, np.ndarray, n
     return [("real part", mean.real, real), ("imaginary part", mean.imag, imaginary)]
 
 
-def _abscissa(steps: np.ndarray, labels: Labels) -> tuple[np.ndarray, str]:
+def _x_values(steps: np.ndarray, labels: Labels) -> tuple[np.ndarray, str]:
     """Where the rows are drawn, and what to call that axis."""
     x, name = positions(steps), "step"
     if labels is not None:
@@ -52,7 +52,7 @@ def _periods(dates: np.ndarray, axis: Axes) -> np.ndarray:
     return np.asarray(axis.convert_units(local), float)
 
 
-def _true_rows(truth: Numbers, estimate: Estimate, one: Trajectory) -> np.ndarray:
+def _true_rows(truth: Numbers, estimate: Estimate, one: RowLayout) -> np.ndarray:
     """(rows, size), from the signal at every step, or else at just the steps that are estimated."""
     given, steps = numbers("truth", truth), np.atleast_1d(estimate.steps)
     if axes := axes_of(truth):
@@ -74,13 +74,13 @@ def _true_rows(truth: Numbers, estimate: Estimate, one: Trajectory) -> np.ndarra
 
 
 def plot_estimate(
-    estimate: Estimate, one: Trajectory, ax: Axes, component: int | None, label: str | None, truth: Numbers, band: bool
+    estimate: Estimate, one: RowLayout, ax: Axes, component: int | None, label: str | None, truth: Numbers, band: bool
 ) -> Axes:
     n, parts, label, band = one.size, _parts(estimate, one), checked_label(label), flag("band", band)
     components = range(n) if component is None else [integer("component", component, most=n - 1)]
     true = None if truth is None else _true_rows(truth, estimate, one)
     (ax,) = checked_axes(ax)
-    x, x_label = _abscissa(np.atleast_1d(estimate.steps), one.labels)
+    x, x_label = _x_values(np.atleast_1d(estimate.steps), one.labels)
     if counts_periods := x.dtype.kind in "MO" and getattr(ax.xaxis, "freq", None) is not None:
         x = _periods(x, ax.xaxis)
     for j in components:

@@ -24,7 +24,7 @@ def _unescaped(path: str) -> str:
 
 
 def _folders(controller: str) -> Iterator[Path]:
-    """Those of this process's group, and of the groups above it that are mounted."""
+    """The folders of this process's group, and of the groups above it that are mounted."""
     groups = {}
     for controllers, group in re.findall(r"^\d+:([^:\n]*):(.*)", _text(PROCESS / "cgroup"), re.MULTILINE):
         if not controllers or controller in controllers.split(","):

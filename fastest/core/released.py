@@ -21,12 +21,11 @@ MOVED = {
     "linear.strict:_StrictStream": "linear.strict:StrictStream",
     "nonlinear.stream:_resumed": _HERE + "_nonlinear_stream",
     "signals.covariance:Shape": "signals.covariance:TermShape",
-    "signals.processes:_Stationary": "signals.processes:_Unchanging",
 }
 
 
 class _Shortened(tuple[object, ...]):
-    """In place of a named tuple that has since lost some."""
+    """In place of a named tuple that has since lost some of its fields."""
 
     def __new__(cls, *fields: object) -> "_Shortened":
         return super().__new__(cls, fields)
@@ -49,7 +48,7 @@ def _nonlinear_stream(model: object, trajectories: int | None, step: int, belief
     return _stream(model, trajectories, step, "u x P X anchor pace fate", (u, *(belief or ())))
 
 
-def serve() -> None:
+def install_old_names() -> None:
     """Put the old names in place, once the library is imported."""
     for old, new in MOVED.items():
         path, name = f"fastest.{old}".split(":")

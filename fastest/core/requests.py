@@ -9,16 +9,16 @@ from fastest.core.arguments import flag, integer
 
 
 class Horizon(NamedTuple):
-    """How far a call needs the model."""
+    """The steps for which a call needs the model's matrices."""
 
     steps: int
-    sensed: int  # the steps whose sensors matter
+    sensed: int  # the steps for which it needs the sensors' matrices too
     backward: bool = False
     first: int = 0  # the step that the system and the inputs start from
 
 
 class Request:
-    """The methods take the number of steps of the data."""
+    """One kind of estimate. The argument `steps` of each method is the length of the data."""
 
     observations = False  # whether y is estimated, and not the state or the signal
     backward = False  # whether time runs from the last step to the first

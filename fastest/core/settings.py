@@ -16,7 +16,7 @@ def set_threads(n: int) -> None:
 
 
 def keep_to_quota() -> None:
-    """Numba counts the cores that a process may run on, but not the share of their time that it gets."""
+    """Use no more threads than the CPU quota allows. Numba counts only the cores that a process may run on."""
     if "NUMBA_NUM_THREADS" not in os.environ and (cores := quotas.cores()):
         threads.set_count(min(threads.count(), cores))
 

@@ -52,7 +52,7 @@ def lead_of(trajectories: object, required: int | None) -> Shape:
 
 
 def driven(engine: Engine, asked: Draws, u: Numbers) -> tuple[Draws, np.ndarray | None]:
-    """The draws with the axes of trajectories that they and the inputs make, and the table of the inputs."""
+    """The arguments with the trajectories of u, if only u has any, and the table of the inputs."""
     table, lead = input_table(engine, u, asked.steps, asked.lead)
     if lead != asked.lead and (asked.lead or len(lead) > 1):
         raise ValueError(f"u must have one leading axis of {asked.count} trajectories, or none; got {lead}")

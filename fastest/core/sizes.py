@@ -9,7 +9,7 @@ from fastest.core.arguments import Shape, Values
 
 
 class Sizes(NamedTuple):
-    """A model as the user sees it."""
+    """n states and m sensors. A `scalar` model has no axis of states in its results."""
 
     n: int
     m: int

@@ -57,19 +57,19 @@ def _first_absent(index: Labels) -> object:
     """Of a rising index that keeps to a regular grid, but for some places. None if there is no grid, or it is full."""
     found = []
     for times, unit in _scales(index):
-        if not (spacing := (lapses := np.diff(times)).min()) > 0:
+        if not (spacing := (intervals := np.diff(times)).min()) > 0:
             continue
-        steps = np.round(lapses / spacing)
-        if (abs(lapses / spacing - steps) > JITTER * (steps if not unit else 0)).any():
+        steps = np.round(intervals / spacing)
+        if (abs(intervals / spacing - steps) > JITTER * (steps if not unit else 0)).any():
             continue
         if steps.max() == 1:
             return None
-        if np.argmax(np.unique(steps, return_counts=True)[1]) == 0:  # one step is the commonest lapse
+        if np.argmax(np.unique(steps, return_counts=True)[1]) == 0:  # one step is the commonest interval
             found.append((steps.sum(), int(np.argmax(steps > 1)), int(spacing), unit, int(np.argmin(steps))))
     return _following(index, *min(found, key=lambda each: each[0])[1:]) if found else None
 
 
-def _complaint(index: Labels) -> str:
+def _fault(index: Labels) -> str:
     if is_from(index, "pandas", "MultiIndex"):
         levels = [as_dates(index.get_level_values(level)) for level in range(index.nlevels)]
         times = [level for level in levels if _has_dates(level)]
@@ -77,7 +77,7 @@ def _complaint(index: Labels) -> str:
             _has_years(level) and not level.is_monotonic_increasing for level in levels
         ):
             return "has several levels, and seems to stack several series: unstack it, for a column for each"
-        return _complaint(times[0]) if times else ""
+        return _fault(times[0]) if times else ""
     index = as_dates(index)
     if len(index) < 2 or not (_has_dates(index) or index.dtype.kind in "iuf") or index.hasnans:
         return ""
@@ -96,11 +96,11 @@ def _complaint(index: Labels) -> str:
 def warn_of_uneven_steps(index: Labels) -> None:
     if not is_from(index, "pandas", "Index") or (is_from(index, "pandas", "RangeIndex") and index.step > 0):
         return
-    complaint = next((found for known, found in _latest if known() is index), None)
-    if complaint is None:
-        _latest[:] = [(weakref.ref(index), complaint := _complaint(index))]
-    if complaint:
-        warn(f"the rows of y are taken as consecutive steps, but its index {complaint}. Or pass a plain array")
+    fault = next((found for known, found in _latest if known() is index), None)
+    if fault is None:
+        _latest[:] = [(weakref.ref(index), fault := _fault(index))]
+    if fault:
+        warn(f"the rows of y are taken as consecutive steps, but its index {fault}. Or pass a plain array")
 
 
 def _looks_like_time(axis: Axis) -> bool:

@@ -1,4 +1,4 @@
-"""The eigenvalues of covariances, free of their units, and what is made from them."""
+"""Roots and generalised inverses of covariances, from the eigenvalues of their correlations, so in any units."""
 
 from typing import NamedTuple
 
@@ -10,7 +10,7 @@ SINGULAR = 1e-13  # an eigenvalue of correlations that is too small to divide by
 
 
 class Spectrum(NamedTuple):
-    """Of the correlations of a stack of covariances. `sizes` is a column of the deviations that they were scaled by."""
+    """The eigendecomposition of the correlations of a stack of covariances. `sizes` is a column of deviations."""
 
     values: np.ndarray  # zero where they are only rounding
     vectors: np.ndarray

@@ -18,7 +18,7 @@ from fastest.core.requests import Forecast
 from fastest.core.simulation import lead_of
 from fastest.core.sizes import present
 
-Memory: TypeAlias = dict[str, np.ndarray | None]  # what a filter remembers, in tables that are not packed
+Memory: TypeAlias = dict[str, np.ndarray | None]  # a filter's state for a pickle, one trajectory after another
 
 
 @stored("stream")
@@ -73,7 +73,7 @@ class Stream:
         raise NotImplementedError
 
     def _resume(self, numbers: Memory) -> None:
-        """Go on from `_step`, with this memory."""
+        """Restore the state that `_memory` gave at `_step`."""
         raise NotImplementedError
 
     def _advance(self, u: Numbers) -> tuple[np.ndarray, np.ndarray]:
@@ -84,7 +84,7 @@ class Stream:
         raise NotImplementedError
 
     def _advance_with(self, u: Numbers, given: Arguments) -> tuple[np.ndarray, np.ndarray]:
-        """The same with some of this step's matrices."""
+        """`_advance`, with some of this step's matrices given by the caller."""
         raise TypeError(f"{min(given)} can be given only to the stream of a StateSpace without S")
 
     @property

@@ -11,7 +11,7 @@ from fastest.core.labelled import axes_of
 from fastest.core.matching import Names
 from fastest.core.pickles import Contents, stored
 
-# Whether a fit is calling a user's function on stand-ins for numbers, which are then kept as they come.
+# Whether a fit is calling a user's function on tracers in place of numbers, which are then kept as they come.
 is_tracing = ContextVar("is_tracing", default=False)
 
 

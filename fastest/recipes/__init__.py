@@ -21,7 +21,7 @@ from typing import NamedTuple, TypeAlias, TypeVar
 
 from fastest.core.axes import is_fixed_point
 from fastest.study.compose import of_cases, require_entry
-from fastest.study.result import Entry, Panel, Report, Setting, Study, described, holding, holdings, panels_of
+from fastest.study.result import Entry, Panel, Report, Setting, Study, contents_of, described, panels_of, with_contents
 from fastest.study.workers import Pool
 
 Cases: TypeAlias = Study | dict[str, Study]
@@ -36,7 +36,7 @@ def _bound_names(statement: ast.stmt) -> set[str]:
     return {node.id for node in ast.walk(statement) if isinstance(node, ast.Name) and isinstance(node.ctx, ast.Store)}
 
 
-class Named(NamedTuple):
+class NamedStudy(NamedTuple):
     recipe: Callable[..., Cases | tuple[Cases, list[str]]]
     at: Entry
     db: bool
@@ -81,15 +81,15 @@ class Named(NamedTuple):
         result = self.recipe(*counted, **changes or {}, seed=seed, executor=executor)
         cases, findings = result if isinstance(result, tuple) else (result, [])
         study = cases if isinstance(cases, Study) else of_cases(cases)
-        held = holdings(study)
+        contents = contents_of(study)
         reports = [(case, self._presented(panel)) for case, panel in panels_of(study).items()]
         title = self.summary + f" (changed: {described(changes or {})})" * bool(changes)
-        report = reports[0][1]._replace(title=title, findings=tuple(findings), runs=held.report.runs)
+        report = reports[0][1]._replace(title=title, findings=tuple(findings), runs=contents.report.runs)
         is_uniform = all(each == reports[0][1] for _, each in reports)
-        return holding(study, held._replace(report=report, reports=() if is_uniform else reports))
+        return with_contents(study, contents._replace(report=report, reports=() if is_uniform else reports))
 
 
-_NAMED: dict[str, Named] = {}
+_NAMED: dict[str, NamedStudy] = {}
 
 
 def named(
@@ -104,13 +104,13 @@ def named(
 
     def register(recipe: Recipe) -> Recipe:
         if str(recipe.__module__).startswith(f"{__name__}."):
-            _NAMED[name] = Named(recipe, (at,) if isinstance(at, int) else at, db, log_x, bias)
+            _NAMED[name] = NamedStudy(recipe, (at,) if isinstance(at, int) else at, db, log_x, bias)
         return recipe
 
     return register
 
 
-def catalogue() -> dict[str, Named]:
+def catalogue() -> dict[str, NamedStudy]:
     """All named studies, in alphabetical order."""
     for module in pkgutil.iter_modules(__path__):
         importlib.import_module(f"{__name__}.{module.name}")

@@ -16,17 +16,19 @@ from fastest.kernels.linear.form import Form
 from fastest.linear.engine import LinearEngine
 from fastest.linear.system import System
 from fastest.signals import generators
-from fastest.signals.covariance import Clock, Covariance, Terms, terms_of
+from fastest.signals.covariance import Covariance, Terms, TimeGrid, terms_of
 from fastest.signals.generators import Factors
 
 COVARIANCES = ("signal", "coloured", "cov_zv", "cov_vz")
 
 
-class Effects(NamedTuple):
+class ChannelTables(NamedTuple):
+    """The tables of the channel's numeric arguments."""
+
     gain: np.ndarray
     noise: np.ndarray
     presence: np.ndarray
-    again: np.ndarray | None  # None if the presences are independent
+    again: np.ndarray | None  # `presence_again`; None if the presences are independent
     delay: np.ndarray
 
 
@@ -41,7 +43,7 @@ def _probability(read: Parameters, name: str, value: Numbers) -> np.ndarray:
     return table
 
 
-def _again(read: Parameters, value: Numbers, presence: np.ndarray) -> np.ndarray | None:
+def _presence_again(read: Parameters, value: Numbers, presence: np.ndarray) -> np.ndarray | None:
     if value is None:
         return None
     again = _probability(read, "presence_again", value)
@@ -77,7 +79,7 @@ class Channel(LinearEngine):
         named = [name for name in COVARIANCES if name == "signal" or a[name] is not None]
         self.covariances = {name: _terms(name, a[name]) for name in named}
         self.times = _sample_times(a["times"], self.covariances)
-        shapes = {name: terms.shape(name, Clock(0, 1, self.times)) for name, terms in self.covariances.items()}
+        shapes = {name: terms.shape(name, TimeGrid(0, 1, self.times)) for name, terms in self.covariances.items()}
         n, _, scalar, complex_model = shapes["signal"]
         named = [name for name, shape in shapes.items() if shape.is_complex]
         named += [name for name in ("gain", "noise") if is_complex(a[name])]
@@ -95,11 +97,11 @@ class Channel(LinearEngine):
         self.sizes, self.parameters = Sizes(n, m, scalar, complex_model), Parameters(complex_model)
         read = self.parameters
         presence = _probability(read, "presence", a["presence"])
-        self.effects = Effects(
+        self.effects = ChannelTables(
             read.pair(("gain", ""), (a["gain"], None), (m, n), "to match the signal", also=(n,) if m == 1 else None),
             read.covariance("noise", a["noise"], a["noise_pseudo"], m, "to match the gain"),
             presence,
-            _again(read, a["presence_again"], presence),
+            _presence_again(read, a["presence_again"], presence),
             _probability(read, "delay", a["delay"]),
         )
         self.trajectories = read.trajectories
@@ -116,7 +118,7 @@ class Channel(LinearEngine):
     def tables(self, horizon: Horizon) -> System:
         system = self._systems.get(horizon)
         if system is None:
-            form = self.generators(self.clock(0, horizon.steps, horizon.sensed))
+            form = self.generators(self.time_grid(0, horizon.steps, horizon.sensed))
             form = generators.reversed_in_time(form, horizon.steps) if horizon.backward else form
             system = generators.as_system(form, self.exact)
             kept = {known: other for known, other in self._systems.items() if known.sensed == horizon.sensed}
@@ -125,26 +127,26 @@ class Channel(LinearEngine):
 
     def stretch(self, horizon: Horizon) -> System:
         first = max(horizon.first - 2, 0)  # the generators of a step depend on the two before it
-        form = self.generators(self.clock(first, horizon.steps, horizon.sensed))
+        form = self.generators(self.time_grid(first, horizon.steps, horizon.sensed))
         return generators.as_system(window(form, horizon.first - first), self.exact)
 
-    def clock(self, start: int, stop: int, sensed: int) -> Clock:
-        """The clock of these steps, if the model reaches so far. The channel's own arguments must reach `sensed`."""
+    def time_grid(self, start: int, stop: int, sensed: int) -> TimeGrid:
+        """The times of these steps, if the model has so many. The channel's own arguments must reach `sensed`."""
         if self.times is not None and len(self.times) < stop:
             raise ValueError(f"times must hold at least {stop} times for this call; it has {len(self.times)}")
         for name in self.parameters.steps:
             self.parameters.require_steps(name, sensed)
-        return Clock(start, max(stop, start + 1), self.times)
+        return TimeGrid(start, max(stop, start + 1), self.times)
 
-    def factors(self, name: str, clock: Clock) -> Factors:
-        """Those of one of the model's covariances."""
-        factors = self.covariances[name].factors(clock, self.sizes.is_complex)
+    def factors(self, name: str, time_grid: TimeGrid) -> Factors:
+        """The checked factors of one of the model's covariances."""
+        factors = self.covariances[name].factors(time_grid, self.sizes.is_complex)
         if name in ("signal", "coloured"):
-            verdict, place = judge(Z := factors.Z.copy(), clock.start)
+            verdict, place = judge(Z := factors.Z.copy(), time_grid.start)
             if verdict == definite.INDEFINITE:  # a variance may reach zero, and miss it by the rounding of its factors
                 variances = np.einsum("kii->ki", Z)
                 np.abs(variances, out=variances, where=variances > -16 * EPSILON * variances.max(axis=0))
-                verdict, place = judge(Z, clock.start)
+                verdict, place = judge(Z, time_grid.start)
             if verdict > definite.SINGULAR:
                 fault = "not symmetric" if verdict == definite.ASYMMETRIC else "not positive semidefinite"
                 both = ", with its pseudo-variance," * self.sizes.is_complex
@@ -153,10 +155,10 @@ class Channel(LinearEngine):
         return factors
 
     @refusing_overflow
-    def generators(self, clock: Clock) -> Form:
-        """Those of the signal and the observations. Where the clock starts after 0, its first two steps are not."""
-        gain, noise, presence, again, delay = window(self.effects, clock.start, clock.stop)
-        g = generators.seen_directly(self.factors("signal", clock))
+    def generators(self, time_grid: TimeGrid) -> Form:
+        """The generators of z and y. If the grid starts after 0, its first two steps are wrong."""
+        gain, noise, presence, again, delay = window(self.effects, time_grid.start, time_grid.stop)
+        g = generators.seen_directly(self.factors("signal", time_grid))
         if self.scales:
             g = generators.with_gain(g, gain)
         if again is not None:
@@ -164,9 +166,9 @@ class Channel(LinearEngine):
         elif self.loses:
             g = generators.with_presence(g, presence)
         if "coloured" in self.covariances:
-            g = generators.with_coloured_noise(g, self.factors("coloured", clock))
+            g = generators.with_coloured_noise(g, self.factors("coloured", time_grid))
         g = generators.with_white_noise(g, noise)
         for name, operator in (("cov_zv", generators.with_past_noise), ("cov_vz", generators.with_past_signal)):
             if name in self.covariances:
-                g = operator(g, self.factors(name, clock), generators.scaled(presence, gain))
+                g = operator(g, self.factors(name, time_grid), generators.scaled(presence, gain))
         return generators.with_delay(g, delay) if self.delays else g

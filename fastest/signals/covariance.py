@@ -16,7 +16,7 @@ from fastest.kernels.linear.expand import expand_factors
 from fastest.signals.generators import Factors, summed
 
 
-class Clock(NamedTuple):
+class TimeGrid(NamedTuple):
     """The steps from `start` to `stop`, at least one, of the sample `times`; None is 0, 1, 2, ..."""
 
     start: int
@@ -41,9 +41,9 @@ class TermShape(NamedTuple):
 class Term:
     """One process. Its factors are real: those of a complex one describe its real and imaginary parts."""
 
-    times: np.ndarray | None = None  # the only times at which it is defined, if it is so bound
+    times: np.ndarray | None = None  # the only times at which it is defined; None for any
     is_complex: bool  # as far as is known without the times
-    is_local = False  # whether the factors of some steps take only their own times, and no code of the user's
+    is_local = False  # whether any range of steps has factors from its own times alone, without a user's function
 
     def _stored(self) -> Contents:
         return vars(self)
@@ -53,14 +53,14 @@ class Term:
         vars(term := cls.__new__(cls)).update(contents)
         return term
 
-    def shape(self, clock: Clock) -> TermShape:
+    def shape(self, time_grid: TimeGrid) -> TermShape:
         raise NotImplementedError
 
-    def factors(self, clock: Clock) -> Factors:
-        """Tables for the clock's steps. F and C of its first step do not matter."""
+    def factors(self, time_grid: TimeGrid) -> Factors:
+        """Tables for the grid's steps. F and C of its first step do not matter."""
         raise NotImplementedError
 
-    def state(self, clock: Clock) -> tuple[np.ndarray, np.ndarray, np.ndarray] | None:
+    def state(self, time_grid: TimeGrid) -> tuple[np.ndarray, np.ndarray, np.ndarray] | None:
         """F, H and V, if z[k] = H x[k] for a Markov x, with x[k] = F x[k-1] + noise and V = Cov(x[k])."""
         return None
 
@@ -76,16 +76,18 @@ class Part(NamedTuple):
     def __repr__(self) -> str:
         return f"{self.weight} * " * (self.weight != 1) + repr(self.term) + ".as_real()" * self.real
 
-    def lifts(self, clock: Clock, is_complex: bool) -> tuple[Callable[..., np.ndarray], Callable[..., np.ndarray]]:
+    def embeddings(
+        self, time_grid: TimeGrid, is_complex: bool
+    ) -> tuple[Callable[..., np.ndarray], Callable[..., np.ndarray]]:
         """Functions that take the term's maps of the state, and its maps into z, to the sum's real form."""
-        if not is_complex or self.term.shape(clock).is_complex:
+        if not is_complex or self.term.shape(time_grid).is_complex:
             return np.asarray, np.asarray
         if self.real:
             return np.asarray, lambda A: complexes.lower_map(A)[..., ::2]
         return complexes.lower_map, lambda A: complexes.lower_map(A) / np.sqrt(2)
 
-    def factors(self, clock: Clock, is_complex: bool) -> Factors:
-        (F, C, W, Z), (inner, outer) = self.term.factors(clock), self.lifts(clock, is_complex)
+    def factors(self, time_grid: TimeGrid, is_complex: bool) -> Factors:
+        (F, C, W, Z), (inner, outer) = self.term.factors(time_grid), self.embeddings(time_grid, is_complex)
         if outer is not np.asarray:
             Z = complexes.lower_cov(Z, Z if self.real else 0.0)
         if self.weight != 1:
@@ -101,14 +103,14 @@ class Terms(NamedTuple):
 
     @property
     def times(self) -> np.ndarray | None:
-        """The times that the terms are bound to, if any are."""
+        """The only times at which the terms are defined, or None."""
         bound = [part.term.times for part in self.parts if part.term.times is not None]
         if any(not np.array_equal(times, bound[0]) for times in bound):
             raise ValueError("Markov covariances in one sum must have the same times")
         return bound[0] if bound else None
 
-    def shape(self, name: str, clock: Clock) -> TermShape:
-        shapes = [part.term.shape(clock) for part in self.parts]
+    def shape(self, name: str, time_grid: TimeGrid) -> TermShape:
+        shapes = [part.term.shape(time_grid) for part in self.parts]
         if len(sizes := {shape[:2] for shape in shapes}) > 1:
             raise ValueError(f"the terms of {name} must have one size; got {' and '.join(map(str, sorted(sizes)))}")
         if any(part.real and shape.is_complex for part, shape in zip(self.parts, shapes, strict=True)):
@@ -116,8 +118,8 @@ class Terms(NamedTuple):
         is_complex = self.declared_complex or any(shape.is_complex for shape in shapes)
         return TermShape(*shapes[0][:2], all(shape.scalar for shape in shapes), is_complex)
 
-    def factors(self, clock: Clock, is_complex: bool) -> Factors:
-        return summed([part.factors(clock, is_complex) for part in self.parts])
+    def factors(self, time_grid: TimeGrid, is_complex: bool) -> Factors:
+        return summed([part.factors(time_grid, is_complex) for part in self.parts])
 
 
 @stored("covariance")
@@ -175,13 +177,13 @@ class Covariance:
         if bound is not None and not np.isin(times, bound).all():
             raise ValueError("times must be among those that the Markov covariance was given")
         grid = times if bound is None else bound[bound <= times[-1]]
-        clock = Clock(0, len(grid), grid)
-        n, columns, _, is_complex = terms.shape("the covariance", clock)
+        time_grid = TimeGrid(0, len(grid), grid)
+        n, columns, _, is_complex = terms.shape("the covariance", time_grid)
         if n != columns:
             raise ValueError(f"dense needs a square covariance; this one is {n} by {columns}")
         size = n * (1 + is_complex)
         memory.require(8 * (1 + is_complex) * (len(grid) * size) ** 2, "the matrix", "use fewer times")
-        factors = mapped(np.ascontiguousarray, terms.factors(clock, is_complex))
+        factors = mapped(np.ascontiguousarray, terms.factors(time_grid, is_complex))
         K = np.empty((len(grid) * size,) * 2)
         threads.alone(100 * K.size, Path(False, True).run, expand_factors, factors, K)
         if not np.array_equal(grid, times):

@@ -10,40 +10,40 @@ from fastest.core.parameters import require_steps
 from fastest.core.pickles import stored
 from fastest.core.varying import Varying
 from fastest.kernels.base.matrix import EPSILON
-from fastest.signals.covariance import Clock, Covariance, Part, Term, TermShape
+from fastest.signals.covariance import Covariance, Part, Term, TermShape, TimeGrid
 from fastest.signals.generators import Factors, previous
 
 TINY = np.finfo(float).tiny
 
 
-def _out_of_range(name: str, what: str, bad: np.ndarray, clock: Clock) -> EstimationError:
-    step = clock.start + int(np.argmax(bad.reshape(len(bad), -1).any(axis=1)))
+def _out_of_range(name: str, what: str, bad: np.ndarray, time_grid: TimeGrid) -> EstimationError:
+    step = time_grid.start + int(np.argmax(bad.reshape(len(bad), -1).any(axis=1)))
     return EstimationError(
         f"the factor {name} {what} at step {step}; the named covariances (fe.cov.exponential, matern, arma, "
         "state_space) cannot overflow or underflow"
     )
 
 
-def _values(name: str, factor: Numbers, clock: Clock) -> np.ndarray:
+def _values(name: str, factor: Numbers, time_grid: TimeGrid) -> np.ndarray:
     if not isinstance(factor, Varying):
-        values = evaluate(name, factor, clock.now)
+        values = evaluate(name, factor, time_grid.now)
     else:
-        require_steps(name, len(factor.values), clock.stop)
-        values = factor.values[clock.start : clock.stop]
+        require_steps(name, len(factor.values), time_grid.stop)
+        values = factor.values[time_grid.start : time_grid.stop]
     if values.ndim > 3 or not values.size:
         raise ValueError(f"each value of {name} must be a number, a row or a matrix; got {values.shape[1:]}")
     if not np.isfinite(values).all():
-        raise _out_of_range(name, "overflows or is NaN", ~np.isfinite(values), clock)
+        raise _out_of_range(name, "overflows or is NaN", ~np.isfinite(values), time_grid)
     return values
 
 
-def _balance(A: np.ndarray, Bs: list[np.ndarray], clock: Clock) -> np.ndarray:
+def _balance(A: np.ndarray, Bs: list[np.ndarray], time_grid: TimeGrid) -> np.ndarray:
     """For each step and column, the power of two that would bring A and B to one size. It changes no digit."""
     a, b = abs(A).max(axis=1, keepdims=True), np.max([abs(B).max(axis=1, keepdims=True) for B in Bs], axis=0)
     least = EPSILON * np.maximum.accumulate((a * b).max(axis=2, keepdims=True))
     for name, own, other in (("A", a, b), ("B", b, a)):
         if (lost := (own < TINY) & (other * TINY > least) & (least > 0)).any():
-            raise _out_of_range(name, "underflows", lost, clock)
+            raise _out_of_range(name, "underflows", lost, time_grid)
     power = np.frexp(b)[1] - np.frexp(a)[1]
     return np.ldexp(1.0, np.where((a > 0) & (b > 0), power // 2, power).clip(-1020, 1020))
 
@@ -58,9 +58,9 @@ class _Factorized(Term):
     def __repr__(self) -> str:
         return "factorized(...)"
 
-    def _tables(self, clock: Clock) -> tuple[list[np.ndarray], bool]:
+    def _tables(self, time_grid: TimeGrid) -> tuple[list[np.ndarray], bool]:
         """A, B and perhaps B_pseudo as tables, and whether they were those of a scalar signal."""
-        values = [_values(name, factor, clock) for name, factor in self._given.items()]
+        values = [_values(name, factor, time_grid) for name, factor in self._given.items()]
         tables = [v if v.ndim == 3 else v.reshape(len(v), 1, -1) for v in values]
         A, B, last = tables[0], tables[1], tables[-1]
         if A.shape[2] != B.shape[2]:
@@ -69,23 +69,23 @@ class _Factorized(Term):
             raise ValueError(f"B_pseudo must have the shape of B, {B.shape[1:]}; got {last.shape[1:]}")
         return tables, all(v.ndim < 3 for v in values)
 
-    def shape(self, clock: Clock) -> TermShape:
-        tables, scalar = self._tables(Clock(0, 1, clock.times))
+    def shape(self, time_grid: TimeGrid) -> TermShape:
+        tables, scalar = self._tables(TimeGrid(0, 1, time_grid.times))
         is_complex = self.is_complex or any(map(np.iscomplexobj, tables))
         return TermShape(tables[0].shape[1], tables[1].shape[1], scalar, is_complex)
 
-    def factors(self, clock: Clock) -> Factors:
-        ((A, *Bs), _), is_complex = self._tables(clock), self.shape(clock).is_complex
+    def factors(self, time_grid: TimeGrid) -> Factors:
+        ((A, *Bs), _), is_complex = self._tables(time_grid), self.shape(time_grid).is_complex
         if not is_complex and any(map(np.iscomplexobj, (A, *Bs))):
             raise ValueError("A and B are real at the first time and complex later: return complex values throughout")
         with np.errstate(all="ignore"):
-            scale = _balance(A, Bs, clock)
+            scale = _balance(A, Bs, time_grid)
             before = previous(scale)[: len(scale)]
             F, C = before / scale * np.eye(A.shape[2]), A * before
             right = [Bs[0].conj().mT, *(B.mT for B in Bs[1:])]
             W, Z = [B / scale.mT for B in right], [A @ B for B in right]
         if not np.isfinite(Z[0]).all():
-            raise _out_of_range("A times B", "overflows", ~np.isfinite(Z[0]), clock)
+            raise _out_of_range("A times B", "overflows", ~np.isfinite(Z[0]), time_grid)
         if not is_complex:
             return Factors(F, C, W[0], Z[0])
         return Factors(complexes.lower_map(F), complexes.lower_map(C), complexes.lower_cov(*W), complexes.lower_cov(*Z))

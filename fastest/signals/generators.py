@@ -1,4 +1,4 @@
-"""Generators, and the operators by which each effect of a channel changes them.
+"""Semiseparable covariances, held as their generators, and how each effect of a channel changes these.
 
 With Φ(k, s) = F[k-1] … F[s+1], the generators of a signal z and its observation y say, for s < k:
 
@@ -6,8 +6,8 @@ With Φ(k, s) = F[k-1] … F[s+1], the generators of a signal z and its observat
     Cov(z[k], y[s]) = L[k] Φ W[s]      Cov(z[k], y[k]) = E[k]
     Cov(y[k], z[s]) = C[k] Φ U[s]      Cov(z[k], z[k]) = Z[k]
 
-They are held in the planner's general `Form`. Keeping F, where the literature has a product A(k) B(s)ᵀ,
-is what stops them from overflowing. A table's last step stands for all later ones.
+They are held in the linear engine's general `Form`. The literature writes a product A(k) B(s)ᵀ, whose factors
+overflow; keeping F apart prevents that. A table's last step stands for all later ones.
 """
 
 from typing import NamedTuple
@@ -126,7 +126,7 @@ def with_past_signal(g: Form, vz: Factors, h: Table) -> Form:
 
 
 def with_delay(g: Form, q: Table) -> Form:
-    """With probability q the observation is that of the step before, which new states hold."""
+    """With probability q the observation is that of the step before. New states hold that earlier one."""
     q, m = after_step_0(q), g.C.shape[-2]
     F, own = _beside(_above(g.F, g.C), m), _above(g.W, g.D)
     return g._replace(

@@ -36,7 +36,7 @@ class Markov(Covariance):
     backward: StateSpace
 
 
-class _Lagged(NamedTuple):
+class _LaggedCovariances(NamedTuple):
     """The real covariances Cov(z[k], z[k - lag]) at chosen lags; zero where k < lag."""
 
     lags: np.ndarray
@@ -48,14 +48,14 @@ class _Lagged(NamedTuple):
         chosen[:back] = 0.0
         return chosen
 
-    def reversed(self) -> "_Lagged":
+    def reversed(self) -> "_LaggedCovariances":
         steps = len(self.table)
         later = steps - 1 - np.arange(steps)[:, None] + self.lags
         table = self.table[np.minimum(later, steps - 1), np.arange(len(self.lags))].mT
-        return _Lagged(self.lags, table * (later < steps)[..., None, None])
+        return _LaggedCovariances(self.lags, table * (later < steps)[..., None, None])
 
 
-def _measured(functions: Arguments, times: np.ndarray, lags: np.ndarray) -> tuple[_Lagged, bool]:
+def _lagged_covariances(functions: Arguments, times: np.ndarray, lags: np.ndarray) -> tuple[_LaggedCovariances, bool]:
     k, j = np.nonzero(np.arange(len(times))[:, None] >= lags)
     values = [evaluate(name, function, times[k], times[k - lags[j]]) for name, function in functions.items()]
     for name, value in zip(functions, values, strict=True):
@@ -71,11 +71,11 @@ def _measured(functions: Arguments, times: np.ndarray, lags: np.ndarray) -> tupl
     excess = np.maximum(-np.linalg.eigvalsh(variance)[:, 0], abs(variance - variance.mT).max(axis=(1, 2)))
     if (bad := excess > NEGATIVE * abs(variance).max(axis=(1, 2))).any():
         raise ValueError(f"r(t, t) must be real, and at least 0 and |pseudo(t, t)|; it is not at t = {times[bad][0]}")
-    return _Lagged(lags, table), is_complex
+    return _LaggedCovariances(lags, table), is_complex
 
 
-def _regression(K: _Lagged, order: int) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """The projection of each z[k] on the `order` samples before it, what is left, and each sample's deviation."""
+def _regression(K: _LaggedCovariances, order: int) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """The projection of each z[k] on the `order` samples before it, its error covariance, and the deviations."""
     back = range(1, order + 1)
     V = np.block([[K(i, j - i) if i <= j else K(j, i - j).mT for j in back] for i in back])
     cross = np.concatenate([K(0, i) for i in back], axis=-1)
@@ -84,8 +84,8 @@ def _regression(K: _Lagged, order: int) -> tuple[np.ndarray, np.ndarray, np.ndar
     return A, K(0, 0) - A @ cross.mT, sizes
 
 
-def _first_misfit(K: _Lagged, order: int, tested: np.ndarray, times: np.ndarray) -> float | None:
-    """The first time at which what the last `order` samples leave unexplained is correlated with an earlier one."""
+def _first_violation(K: _LaggedCovariances, order: int, tested: np.ndarray, times: np.ndarray) -> float | None:
+    """The first time at which the residual of the regression on `order` samples correlates with an earlier one."""
     A, rest, sizes = _regression(K, order)
     coefficients = np.split(A, order, axis=-1)
     terms = sizes[:, 0] + sum(abs(a).max(axis=(1, 2)) * sizes[:, i + 1] for i, a in enumerate(coefficients))
@@ -99,7 +99,7 @@ def _first_misfit(K: _Lagged, order: int, tested: np.ndarray, times: np.ndarray)
     return times[bad][0] if bad.any() else None
 
 
-def _model(K: _Lagged, order: int, is_complex: bool) -> StateSpace:
+def _model(K: _LaggedCovariances, order: int, is_complex: bool) -> StateSpace:
     """The state is the last `order` samples, newest first."""
     (A, rest, sizes), d = _regression(K, order), K.table.shape[-1]
     H, origin = np.eye(d, d * order)[None], np.zeros((1, d * order, 1))
@@ -130,14 +130,14 @@ def markov(r: OfTime, times: Numbers, *, pseudo: Numbers = None, order: int | No
     if len(times) > ALL_PAIRS:
         tested = np.union1d(np.arange(2 * orders[-1] + 8), np.geomspace(1, len(times) - 1, 12).astype(int))
     lags = np.union1d(np.arange(orders[-1] + 1), np.maximum(tested[:, None] - np.arange(orders[-1] + 1), 0))
-    K, is_complex = _measured(functions, times, lags)
+    K, is_complex = _lagged_covariances(functions, times, lags)
     for candidate in orders:
-        if (misfit := _first_misfit(K, candidate, tested, times)) is None:
+        if (violation := _first_violation(K, candidate, tested, times)) is None:
             forward, backward = _model(K, candidate, is_complex), _model(K.reversed(), candidate, is_complex)
             part = Part(Output("markov", forward, True, times))
             return Markov((part,), order=candidate, forward=forward, backward=backward)
     which = f"any order up to {HIGHEST_FOUND}" if order is None else f"order {order}"
     raise ValueError(
-        f"the signal is not {'widely linear ' * is_complex}Markov of {which}: at t = {misfit}, earlier samples "
+        f"the signal is not {'widely linear ' * is_complex}Markov of {which}: at t = {violation}, earlier samples "
         f"add to what the last {candidate} tell"
     )

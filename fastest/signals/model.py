@@ -16,7 +16,7 @@ from fastest.linear.draw import Source, draw
 from fastest.linear.model import LinearModel
 from fastest.linear.strict import ProperEngine, StrictlyLinear
 from fastest.linear.system import System
-from fastest.signals import generators, sampling, stretches
+from fastest.signals import chunks, generators, sampling
 from fastest.signals.channel import Channel
 from fastest.signals.covariance import Covariance
 from fastest.signals.observer import Observer
@@ -107,9 +107,9 @@ class SignalModel(_Reversible):
 
     def loglik(self, y: Numbers, *, u: Numbers = None) -> Values:
         """The Gaussian log-likelihood of the observed entries, constants included, for each trajectory."""
-        if self._engine is self._channel and u is None and stretches.suit(self._channel):
+        if self._engine is self._channel and u is None and chunks.applies(self._channel):
             model, data = self._read(y)
-            if len(data.table) == 1 and (total := stretches.loglik(model._channel, data.table)) is not None:
+            if len(data.table) == 1 and (total := chunks.loglik(model._channel, data.table)) is not None:
                 return np.full(data.lead, total)[()]
         return super().loglik(y, u=u)
 
@@ -121,16 +121,19 @@ class SignalModel(_Reversible):
         The signal and the noises are Gaussian. Trajectory i depends on (seed, i) alone.
         """
         request = simulation.draws(steps, trajectories, seed, first, self._engine.trajectories)
-        clock, law = self._channel.clock(0, request.steps, request.steps), sampling.law(self._channel, request.steps)
+        time_grid, law = (
+            self._channel.time_grid(0, request.steps, request.steps),
+            sampling.law(self._channel, request.steps),
+        )
         result, signal, y = simulation.blank(request, self._engine.sizes)
         known = self._source
         if known is None or known[0] != request.steps:
-            known = self._source = request.steps, sampling.source(self._channel, clock)
+            known = self._source = request.steps, sampling.source(self._channel, time_grid)
         draw(known[1], request, signal, y)
         if isinstance(self._engine, Observer):
-            self._engine.send(signal, y)
+            self._engine.apply_channel(signal, y)
         else:
-            sampling.send(law, request, signal, y)
+            sampling.apply_channel(law, request, signal, y)
         return result
 
     def strictly_linear(self) -> LinearModel:

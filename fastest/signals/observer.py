@@ -1,4 +1,4 @@
-"""The `observe` function of a `SignalModel`."""
+"""The engine of a `SignalModel` with `observe`: an extended filter on the signal's generators."""
 
 import copy
 
@@ -21,7 +21,7 @@ from fastest.nonlinear.lowering import sensor_count
 from fastest.nonlinear.system import NonlinearSystem, prior
 from fastest.signals import generators
 from fastest.signals.channel import Channel
-from fastest.signals.covariance import Clock
+from fastest.signals.covariance import TimeGrid
 from fastest.tracing.function import UserFunction
 
 
@@ -47,12 +47,12 @@ class Observer(NonlinearEngine):
                 raise ValueError(f"{name} cannot be combined with observe, whose observation is h(z, t) plus noise")
         alone = dict.fromkeys(("coloured", "cov_zv", "cov_vz", "noise_pseudo"))
         bare = Channel(a | alone | {"noise": 0.0})
-        clock, why = Clock(0, 1, bare.times), "to match the noise"
+        time_grid, why = TimeGrid(0, 1, bare.times), "to match the noise"
         user = UserFunction("observe", lambda z, t, _: observe(z, t), None, bare.sizes, why, bare.times is None)
         origin, noise = np.zeros(user.columns), core_shape(a["noise"]) or core_shape(a["noise_pseudo"])
-        m = max(noise[-1], 1) if noise else sensor_count(user, origin, clock.now[0], most_inputs=0)
+        m = max(noise[-1], 1) if noise else sensor_count(user, origin, time_grid.now[0], most_inputs=0)
         self.channel = Channel(a | {"gain": np.zeros((m, bare.sizes.n))})
-        spread = np.sqrt(abs(np.diagonal(first_of(bare.factors("signal", clock).Z))))
+        spread = np.sqrt(abs(np.diagonal(first_of(bare.factors("signal", time_grid).Z))))
         self._compiler = Compiler([user._replace(sizes=self.channel.sizes)], origin, spread)
         self.sizes, self.trajectories = self.channel.sizes, self.channel.trajectories
 
@@ -63,7 +63,7 @@ class Observer(NonlinearEngine):
 
     def system(self, horizon: Horizon, u: np.ndarray | None = None) -> NonlinearSystem:
         form = self.channel.system(horizon).form
-        t = self.channel.clock(horizon.first, horizon.steps, horizon.sensed).now[:: -1 if horizon.backward else 1]
+        t = self.channel.time_grid(horizon.first, horizon.steps, horizon.sensed).now[:: -1 if horizon.backward else 1]
         mirror = ZERO
         if self.is_strict:
             proper = generators.made_proper(form)
@@ -75,7 +75,7 @@ class Observer(NonlinearEngine):
             Observed(form, h, t.reshape(-1, 1, 1).copy(), mirror), start, sizes[0], sizes[1], large, callbacks
         )
 
-    def send(self, signal: np.ndarray, y: np.ndarray) -> None:
+    def apply_channel(self, signal: np.ndarray, y: np.ndarray) -> None:
         """Add h of the simulated `signal` to the noise in `y`."""
         count, steps = y.shape[:2]
         system = self.system(Horizon(steps, steps))

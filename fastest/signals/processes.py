@@ -17,7 +17,7 @@ from fastest.kernels.base import threads
 from fastest.kernels.base.path import step_count, window
 from fastest.kernels.linear.riccati import Uncertainty
 from fastest.linear.planner import Planner, Wants
-from fastest.signals.covariance import Clock, Covariance, Part, Term, TermShape
+from fastest.signals.covariance import Covariance, Part, Term, TermShape, TimeGrid
 from fastest.signals.generators import Factors, previous
 from fastest.statespace.model import StateSpace
 from fastest.statespace.prior import stationary_cov
@@ -37,14 +37,14 @@ class _Markovian(Term):
     def __repr__(self) -> str:
         return f"{self._name}(...)"
 
-    def shape(self, clock: Clock) -> TermShape:
+    def shape(self, time_grid: TimeGrid) -> TermShape:
         return self._shape
 
-    def state(self, clock: Clock) -> State:
+    def state(self, time_grid: TimeGrid) -> State:
         raise NotImplementedError
 
-    def factors(self, clock: Clock) -> Factors:
-        F, H, V = self.state(clock)
+    def factors(self, time_grid: TimeGrid) -> Factors:
+        F, H, V = self.state(time_grid)
         W = product(V, H.mT)
         return Factors(F, F if H.size == 1 and H.item() == 1 else product(H, F), W, product(H, W))
 
@@ -62,7 +62,7 @@ def _variance(name: str, value: Numbers, pseudo: Numbers, pseudo_name: str) -> t
 
 
 def _exponential(rate: np.ndarray) -> np.ndarray:
-    """On all threads: over uneven times it costs as much as the filter."""
+    """exp(rate), on all threads: over uneven times it costs as much as the filter."""
     out = np.empty_like(rate)
 
     def work(steps: slice) -> None:
@@ -82,20 +82,20 @@ class _Matern(_Markovian):
             raise ValueError(f"scale must be positive; got {scale}")
         self._order, self._scale = order, max(scale / math.sqrt(2 * order), math.ulp(0.0))
 
-    def state(self, clock: Clock) -> State:
+    def state(self, time_grid: TimeGrid) -> State:
         V, identity = _MATERN[self._order], np.eye(self._variance.shape[-1])
-        now = np.arange(2.0) if clock.times is None else clock.now
+        now = np.arange(2.0) if time_grid.times is None else time_grid.now
         rate = np.zeros((len(now), 1, 1))
         with np.errstate(over="ignore", under="ignore"):
             np.subtract(now[:-1], now[1:], out=rate[1:, 0, 0])
-            rate = np.divide(rate, self._scale, out=rate)[clock.times is None :]
+            rate = np.divide(rate, self._scale, out=rate)[time_grid.times is None :]
         F = _exponential(rate)
         if (size := len(V)) > 1:
             # The drift is the companion matrix of (s + 1)^size: -I plus a nilpotent part, whose series ends.
             nilpotent = np.eye(size, k=1) + np.eye(size)
             nilpotent[-1] -= [math.comb(size, j) for j in range(size)]
-            lapse = np.minimum(-rate, 1e3)
-            F = F * (np.eye(size) + lapse * (nilpotent + lapse * (nilpotent @ nilpotent / 2)))
+            interval = np.minimum(-rate, 1e3)
+            F = F * (np.eye(size) + interval * (nilpotent + interval * (nilpotent @ nilpotent / 2)))
         if len(identity) > 1:
             F = np.kron(F, identity)
         return F, np.eye(len(identity), F.shape[-1])[None], np.kron(V, self._variance)
@@ -107,20 +107,22 @@ class _Wiener(_Markovian):
         self._variance, shape = _variance("variance", variance, pseudo, "pseudo")
         super().__init__("wiener", shape)
 
-    def state(self, clock: Clock) -> State:
-        if clock.now[0] < 0:
-            raise ValueError(f"times must not be negative for a Wiener process, which starts at 0; got {clock.now[0]}")
+    def state(self, time_grid: TimeGrid) -> State:
+        if time_grid.now[0] < 0:
+            raise ValueError(
+                f"times must not be negative for a Wiener process, which starts at 0; got {time_grid.now[0]}"
+            )
         identity = np.eye(self._variance.shape[-1])[None]
-        return identity, identity, clock.now[:, None, None] * self._variance
+        return identity, identity, time_grid.now[:, None, None] * self._variance
 
 
 @stored("stationary term")
-class _Unchanging(_Markovian):
+class _Stationary(_Markovian):
     def __init__(self, name: str, state: State, shape: TermShape) -> None:
         super().__init__(name, shape)
         self._state = state
 
-    def state(self, clock: Clock) -> State:
+    def state(self, time_grid: TimeGrid) -> State:
         return self._state
 
 
@@ -135,18 +137,18 @@ class Output(_Markovian):
         super().__init__(name, TermShape(m, m, scalar, is_complex))
         self._model, self.times = model, times
 
-    def state(self, clock: Clock) -> State:
-        system = engine_of(self._model).system(Horizon(clock.stop, clock.stop))
-        form, skipped = system.form, 0 if system.constant_from else clock.start
+    def state(self, time_grid: TimeGrid) -> State:
+        system = engine_of(self._model).system(Horizon(time_grid.stop, time_grid.stop))
+        form, skipped = system.form, 0 if system.constant_from else time_grid.start
         V, F, Q = system.start.P, form.F, form.Q
         with np.errstate(all="ignore"):  # the planner reports an overflow
             for bit in bin(skipped)[:1:-1]:  # F and Q span twice as many steps each round
                 V = F @ V @ F.mT + Q if bit == "1" else V
                 F, Q = F @ F, F @ Q @ F.mT + Q
-        planner = Planner.uniform(system._replace(start=Uncertainty(V)), clock.stop - 1 - skipped, np.nan)
+        planner = Planner.uniform(system._replace(start=Uncertainty(V)), time_grid.stop - 1 - skipped, np.nan)
         V = planner.run(lambda planner: planner.plan(Wants(predicted=True))).states.P
-        F, H = window((previous(form.F), form.C), clock.start, clock.stop)
-        return F, H, window(V, clock.start - skipped)
+        F, H = window((previous(form.F), form.C), time_grid.start, time_grid.stop)
+        return F, H, window(V, time_grid.start - skipped)
 
 
 def exponential(variance: Numbers, scale: float, pseudo: Numbers = None) -> Covariance:
@@ -212,7 +214,7 @@ def arma(
         H, noise_pseudo = complexes.lower_map(H), 0.0 if noise_pseudo is None else noise_pseudo
     Q = G @ _variance("noise", noise, noise_pseudo, "noise_pseudo")[0] @ G.T
     V = stationary_cov(F[None], Q, "ar must be stationary, with its poles inside the unit circle")
-    return Covariance((Part(_Unchanging("arma", (F[None], H[None], V), TermShape(n, n, scalar, complex_model))),))
+    return Covariance((Part(_Stationary("arma", (F[None], H[None], V), TermShape(n, n, scalar, complex_model))),))
 
 
 def state_space(F: Numbers, H: Numbers, Q: Numbers, P0: Numbers = "stationary") -> Covariance:
@@ -230,5 +232,5 @@ def state_space(F: Numbers, H: Numbers, Q: Numbers, P0: Numbers = "stationary") 
         raise ValueError("P0 must be finite: a diffuse signal has no covariance")
     if isinstance(P0, str) and step_count(system.form.C) == 1:
         state = system.form.F, system.form.C, system.start.P
-        return Covariance((Part(_Unchanging("state_space", state, TermShape(m, m, m == 1, complex_model))),))
+        return Covariance((Part(_Stationary("state_space", state, TermShape(m, m, m == 1, complex_model))),))
     return Covariance((Part(Output("state_space", model, m == 1)),))

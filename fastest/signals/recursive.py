@@ -13,8 +13,8 @@ from fastest.kernels.random import Streams
 GROUP = 64  # trajectories that are summed side by side
 
 
-class Drawn:
-    """Standard normals, `size` for each step, which become the draws from the first step on.
+class ProcessDraws:
+    """Standard normals, `size` for each step, which are turned in place into draws of the process, step by step.
 
     No sum goes through BLAS, so a trajectory's bits depend neither on the others nor on the steps that follow.
     """
@@ -29,12 +29,12 @@ class Drawn:
         self._size = size
 
     def scale(self, steps: slice, cov: np.ndarray, like: np.ndarray) -> None:
-        """Make the normals of these steps errors of this covariance, which was found by subtraction from `like`."""
+        """Give the normals of these steps the covariance `cov`. It is a difference, with the rounding of `like`."""
         groups, _, width = self.values.shape
         normals, roots = self.values.reshape(groups, -1, self._size, width)[:, steps], root(cov, like)
         normals[...] = sum(roots[:, :, j, None] * normals[:, :, None, j] for j in range(self._size))
 
-    def add(self, steps: slice, weights: np.ndarray, source: "Drawn") -> None:
+    def add(self, steps: slice, weights: np.ndarray, source: "ProcessDraws") -> None:
         """Add to these steps their weighted sums of `source`, which may be these very draws."""
 
         def work(groups: slice) -> None:

@@ -12,21 +12,21 @@ from fastest.kernels.base import threads
 from fastest.kernels.base.lanes import WIDTH
 from fastest.kernels.base.path import FEW, Path, mapped, select, step_count, window
 from fastest.kernels.linear.apply import Dynamics
-from fastest.kernels.linear.channel import Law, Lots, transmit
+from fastest.kernels.linear.channel import ChannelLaw, Uniforms, transmit
 from fastest.kernels.linear.simulate import Roots
 from fastest.kernels.random import Streams
 from fastest.linear import draw, system
 from fastest.linear.planner import Planner, Wants
 from fastest.signals import generators
 from fastest.signals.channel import Channel
-from fastest.signals.covariance import Clock, Part
+from fastest.signals.covariance import Part, TimeGrid
 from fastest.signals.generators import Factors
 
-LOTS = 1 << 17  # drawn at a time, so that they are used from the cache
-STEPS = 2048  # at a time at most
+UNIFORMS = 1 << 17  # drawn at a time, so that they are used from the cache
+STEPS = 2048  # the most that are drawn at a time
 
 
-class Driven(NamedTuple):
+class NoiseDriven(NamedTuple):
     """A process C x + D e, where x ← F x + G e from x = 0, for independent standard normals e."""
 
     F: np.ndarray
@@ -35,53 +35,55 @@ class Driven(NamedTuple):
     D: np.ndarray
 
 
-def _innovations(factors: Factors, steps: int) -> Driven:
-    """The innovation model of a process, from the plan for observing it without noise."""
+def _innovations(factors: Factors, steps: int) -> NoiseDriven:
+    """The innovations form of a process, from the Kalman filter that observes it without noise."""
     own = generators.as_system(generators.seen_directly(factors), exact=True)
     plan = Planner.uniform(own, steps, 0.0).run(lambda planner: planner.plan(Wants(density=True))).plan
     weights = plan.density.w.mT
     D = np.linalg.inv(plan.density.T) * np.divide(1, np.sqrt(weights), out=np.zeros(weights.shape), where=weights > 0)
-    return Driven(factors.F, plan.gains.G @ D, factors.C, D)
+    return NoiseDriven(factors.F, plan.gains.G @ D, factors.C, D)
 
 
-def _part(part: Part, clock: Clock, is_complex: bool) -> Driven:
-    state = part.term.state(clock)
+def _part(part: Part, time_grid: TimeGrid, is_complex: bool) -> NoiseDriven:
+    state = part.term.state(time_grid)
     if state is None:
-        return _innovations(part.factors(clock, is_complex), clock.stop)
+        return _innovations(part.factors(time_grid, is_complex), time_grid.stop)
     # A Markov state is drawn directly: the innovations of a smooth signal can be smaller than its rounding.
-    (F, H, V), (inner, outer) = state, part.lifts(clock, is_complex)
+    (F, H, V), (inner, outer) = state, part.embeddings(time_grid, is_complex)
     Q = total(V, -product(F, generators.after_step_0(generators.previous(V)), F.mT))
     G = root(Q, like=fitted(V, step_count(Q))) * np.sqrt(part.weight)
-    return Driven(inner(F), inner(G), outer(product(H, F)), outer(product(H, G)))
+    return NoiseDriven(inner(F), inner(G), outer(product(H, F)), outer(product(H, G)))
 
 
-def _correlated(channel: Channel, clock: Clock, noise: np.ndarray, into_z: np.ndarray, into_v: np.ndarray) -> Driven:
+def _correlated(
+    channel: Channel, time_grid: TimeGrid, noise: np.ndarray, into_z: np.ndarray, into_v: np.ndarray
+) -> NoiseDriven:
     """The signal and the white noise as one process, [z; v]."""
-    z = channel.factors("signal", clock)
+    z = channel.factors("signal", time_grid)
     parts = [Factors(z.F, product(into_z, z.C), product(z.W, into_z.mT), diagonal_blocks([z.Z, noise]))]
     for name, left, right, weight in (("cov_zv", into_z, into_v, 1.0), ("cov_vz", into_v, into_z, 0.0)):
         if name in channel.covariances:
-            F, C, W, Z = channel.factors(name, clock)
+            F, C, W, Z = channel.factors(name, time_grid)
             now = weight * product(left, Z, right.mT)
             parts.append(Factors(F, product(left, C), product(W, right.mT), now + now.mT))
-    return _innovations(generators.summed(parts), clock.stop)
+    return _innovations(generators.summed(parts), time_grid.stop)
 
 
 @refusing_overflow
-def source(channel: Channel, clock: Clock) -> draw.Source:
+def source(channel: Channel, time_grid: TimeGrid) -> draw.Source:
     """A source whose signal is z, and whose observations are the sum of the noises."""
-    noise, is_complex = window(channel.effects.noise, 0, clock.stop), channel.sizes.is_complex
+    noise, is_complex = window(channel.effects.noise, 0, time_grid.stop), channel.sizes.is_complex
     m, n = channel.effects.gain.shape[-2:]
     into_z, into_v = np.eye(n + m, n)[None], np.eye(n + m, m, -n)[None]
 
-    def parts(name: str, into: np.ndarray) -> list[tuple[np.ndarray, Driven]]:
-        channel.factors(name, clock)  # which checks them
-        return [(into, _part(part, clock, is_complex)) for part in channel.covariances[name].parts]
+    def parts(name: str, into: np.ndarray) -> list[tuple[np.ndarray, NoiseDriven]]:
+        channel.factors(name, time_grid)  # which checks them
+        return [(into, _part(part, time_grid, is_complex)) for part in channel.covariances[name].parts]
 
     if white := channel.covariances.keys().isdisjoint({"cov_zv", "cov_vz"}):
         found = parts("signal", into_z)
     else:
-        found = [(np.eye(n + m)[None], _correlated(channel, clock, noise, into_z, into_v))]
+        found = [(np.eye(n + m)[None], _correlated(channel, time_grid, noise, into_z, into_v))]
     found += parts("coloured", into_v) if "coloured" in channel.covariances else []
     F, G = diagonal_blocks([p.F for _, p in found]), diagonal_blocks([p.G for _, p in found])
     C, D = block([[product(into, p.C) for into, p in found]]), block([[product(into, p.D) for into, p in found]])
@@ -93,7 +95,8 @@ def source(channel: Channel, clock: Clock) -> draw.Source:
     return mapped(np.ascontiguousarray, draw.Source(dynamics, roots, np.zeros((1, *F.shape[-2:])), origin))
 
 
-def law(channel: Channel, steps: int) -> Law:
+def law(channel: Channel, steps: int) -> ChannelLaw:
+    """The gain and the probabilities by which the channel is simulated."""
     gain, _, p, again, delay = window(channel.effects, 0, max(steps, 1))
     uncertain = np.ones((1, 1, 1))
     if again is not None:
@@ -107,10 +110,10 @@ def law(channel: Channel, steps: int) -> Law:
         with np.errstate(divide="ignore", invalid="ignore"):
             p = np.where(first < 1, first * (1 - a) / (1 - first), 1.0)
             uncertain = np.where(p < 1, (1 - first) / (1 - p), 1.0)
-    return Law(gain, uncertain, p, generators.after_step_0(delay))
+    return ChannelLaw(gain, uncertain, p, generators.after_step_0(delay))
 
 
-def send(law: Law, request: Draws, signal: np.ndarray, y: np.ndarray) -> None:
+def apply_channel(law: ChannelLaw, request: Draws, signal: np.ndarray, y: np.ndarray) -> None:
     """Put `signal` through the channel, adding it to the noise in `y`."""
     count, steps, m, _ = y.shape
     large = max(m, signal.shape[2]) > system.UNROLLED_APPLY
@@ -123,8 +126,10 @@ def send(law: Law, request: Draws, signal: np.ndarray, y: np.ndarray) -> None:
         latest.fill(0.0)
         tables = (mapped(path.pack, select(law, rows)), signal[rows], y[rows])
         for start in range(0, steps, STEPS):
-            lots = streams.uniform(min(STEPS, steps - start), 2)
+            uniforms = streams.uniform(min(STEPS, steps - start), 2)
             now, z, out = window(tables, start, start + STEPS)
-            path.run(transmit, now, Lots(whole, lots[:, :, :1], lots[:, :, 1:]), z, out, latest)
+            path.run(transmit, now, Uniforms(whole, uniforms[:, :, :1], uniforms[:, :, 1:]), z, out, latest)
 
-    threads.spread(work, count, count * steps * (2.0 + m), width=WIDTH, most=LOTS // (2 * min(max(steps, 1), STEPS)))
+    threads.spread(
+        work, count, count * steps * (2.0 + m), width=WIDTH, most=UNIFORMS // (2 * min(max(steps, 1), STEPS))
+    )

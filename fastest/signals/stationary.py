@@ -1,4 +1,4 @@
-"""Estimation from a stationary autocovariance with no further structure."""
+"""Wiener filtering and prediction from a stationary autocovariance, by the multichannel Levinson recursion."""
 
 import math
 from collections.abc import Iterator
@@ -21,7 +21,7 @@ from fastest.core.varying import Varying
 from fastest.kernels.base import threads
 from fastest.kernels.linear import levinson
 from fastest.kernels.linear.riccati import NEGATIVE
-from fastest.signals.recursive import Drawn
+from fastest.signals.recursive import ProcessDraws
 
 ROWS = 256  # of weights at a time: BLAS slows on fewer, and more would multiply more zeros
 
@@ -109,7 +109,7 @@ class Stationary(Immutable):
         return data
 
     def _begin(self, order: int, leads: range) -> tuple[levinson.Lags, levinson.Predictors]:
-        """The recursion to `order` for the targets that come `leads` steps after the last sample."""
+        """The start of a recursion up to `order`, for targets that come `leads` steps after the last sample."""
         for table, needed in ((self._cross, order + leads[-1]), (self._R, order)):
             if len(table) < needed:
                 raise _too_short("autocov" if table is self._R else "cross", needed, len(table))
@@ -246,10 +246,10 @@ class Stationary(Immutable):
         (observed if self.cross is None else self._drawn(asked, observed)).write(signal)
         return result
 
-    def _drawn(self, asked: simulation.Draws, observed: Drawn | None) -> Drawn:
-        """The target given y; or else y itself, given its own past."""
+    def _drawn(self, asked: simulation.Draws, observed: ProcessDraws | None) -> ProcessDraws:
+        """Draw the target given the `observed` y, or without that, y itself from its own past."""
         errors, steps = np.tile(self._variance, (asked.steps, 1, 1)), np.arange(asked.steps)
-        drawn = Drawn(asked, len(self._variance), purpose=int(observed is not None))
+        drawn = ProcessDraws(asked, len(self._variance), purpose=int(observed is not None))
 
         def add_errors(rows: slice) -> None:
             cov = self._finished(errors[rows], steps[rows])

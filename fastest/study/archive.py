@@ -9,11 +9,11 @@ from fastest.core.arguments import Numbers
 from fastest.kernels.measures import BINS, OCTAVES
 from fastest.study import storage
 from fastest.study.histogram import Histogram
-from fastest.study.result import Name, Report, Study, holdings
+from fastest.study.result import Name, Report, Study, contents_of
 from fastest.study.score import ARRAYS, Details, Difference, Score, details
 from fastest.study.storage import Arrays, Header, Saved, expect
 
-_FACTS: dict[str, type | UnionType] = {
+_PUBLIC_FIELDS: dict[str, type | UnionType] = {
     "trajectories": int,
     "steps": int | None,
     "seed": int,
@@ -49,17 +49,17 @@ def _packed_score(score: Score, folder: str, arrays: Arrays) -> Header:
 
 
 def packed(study: Study) -> tuple[Header, Arrays]:
-    held = holdings(study)
-    arrays = {f"references/{index}": curve for index, curve in enumerate(held.references.values())}
-    header: Header = {field: getattr(study, field) for field in _FACTS} | {"report": held.report._asdict()}
-    header["references"] = list(held.references)
+    contents = contents_of(study)
+    arrays = {f"references/{index}": curve for index, curve in enumerate(contents.references.values())}
+    header: Header = {field: getattr(study, field) for field in _PUBLIC_FIELDS} | {"report": contents.report._asdict()}
+    header["references"] = list(contents.references)
     header["scores"] = [
         {"name": name} | _packed_score(score, f"scores/{index}", arrays)
         for index, (name, score) in enumerate(study.items())
     ]
-    if held.reports:
-        header["cases"] = {case: report._asdict() for case, report in held.reports}
-    for index, (setting, run) in enumerate(held.runs):
+    if contents.reports:
+        header["cases"] = {case: report._asdict() for case, report in contents.reports}
+    for index, (setting, run) in enumerate(contents.runs):
         inner, numbers = packed(run)
         header.setdefault("runs", []).append(inner | {"setting": setting})
         arrays |= {f"runs/{index}/{key}": array for key, array in numbers.items()}
@@ -127,12 +127,12 @@ def _study(saved: Saved) -> Study:
     references = {_key(name): saved.array(f"references/{i}", "f") for i, name in enumerate(header["references"])}
     shapes = {each.mse.shape for score in scores.values() for each in (score, *details(score).parts.values())}
     expect(all(curve.shape in shapes for curve in references.values()), "a reference fits no score")
-    for field, kind in _FACTS.items():
+    for field, kind in _PUBLIC_FIELDS.items():
         expect(isinstance(header[field], kind), f"its {field} is {header[field]!r:.40}")
     reports = [(case, _report(entry)) for case, entry in header.get("cases", {}).items()]
     runs = [(dict(run.header["setting"]), _study(run)) for run in saved.runs()]
-    facts = {field: header[field] for field in _FACTS}
-    study = Study(scores, references, _report(header["report"]), reports, runs, **facts)
+    fields = {field: header[field] for field in _PUBLIC_FIELDS}
+    study = Study(scores, references, _report(header["report"]), reports, runs, **fields)
     repr(study)  # whatever does not fit together fails here, and not in the user's hands
     return study
 

@@ -7,7 +7,7 @@ import numpy as np
 from fastest.core.arguments import Numbers, finite, frozen, integer, number
 from fastest.core.labelled import unlabelled
 from fastest.core.model import Model, engine_of
-from fastest.study.measures import MEASURES, Asked
+from fastest.study.measures import MEASURES, MeasureOptions
 from fastest.study.schedule import Goal
 from fastest.study.trial import Estimator, Simulator, Truth
 
@@ -80,13 +80,15 @@ def _checked_part(name: str, given: Numbers) -> tuple[int, ...]:
     return chosen
 
 
-def checked_measures(measure: Numbers, components: Numbers) -> Asked:
+def checked_measures(measure: Numbers, components: Numbers) -> MeasureOptions:
     names = [measure] if isinstance(measure, str) else [] if measure is None else listed(measure)
     if names is None or not all(isinstance(name, str) and name in MEASURES for name in names):
         kind = TypeError if names is None else ValueError
         raise kind(f"measure must be a list of names among {', '.join(map(repr, MEASURES))}; got {measure!r:.60}")
     parts = by_name("components", components, "{'position': [0, 1]}")
-    return Asked(frozenset(names), {name: _checked_part(f"components[{name!r}]", part) for name, part in parts.items()})
+    return MeasureOptions(
+        frozenset(names), {name: _checked_part(f"components[{name!r}]", part) for name, part in parts.items()}
+    )
 
 
 def checked_truth(truth: Numbers) -> Truth:

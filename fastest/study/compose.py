@@ -7,7 +7,18 @@ import numpy as np
 
 from fastest.core.axes import is_fixed_point
 from fastest.study.histogram import Histogram
-from fastest.study.result import Entry, Holdings, Name, Report, Setting, Study, described, holdings, keyed, panels_of
+from fastest.study.result import (
+    Entry,
+    Name,
+    Report,
+    Setting,
+    Study,
+    StudyContents,
+    contents_of,
+    described,
+    keyed,
+    panels_of,
+)
 from fastest.study.score import Details, Difference, Score, details
 
 
@@ -23,8 +34,8 @@ def require_entry(at: Entry, shape: tuple[int, ...], name: str) -> None:
         raise ValueError(f"at must be an entry of the errors of estimator {name!r}, of shape {shape}; got {at}")
 
 
-def in_words(scores: Sequence[Score], at: Entry, row: str) -> str:
-    """Which errors an entry stands for."""
+def caption_of(scores: Sequence[Score], at: Entry, row: str) -> str:
+    """A caption that says which errors `at` selects."""
     row, is_vector = "step" if row == "time" else row, any(score.mse.ndim > 1 for score in scores)
     if at is None:
         return f"averaged over {'entries' if row == 'entry' else 'steps'}" + " and components" * is_vector
@@ -50,7 +61,7 @@ def _pooled(scores: Sequence[Score], at: Entry) -> Histogram | None:
 
 
 def _swept(scores: Sequence[Score], values: np.ndarray, at: Entry) -> Score:
-    """A score with a row for each run. On average, `bias` is a root mean square, so that the sum still holds."""
+    """A score with a row for each run. On average, `bias` is a root mean square, so mse = bias² + variance."""
 
     def rows(field: str) -> np.ndarray | None:
         arrays = [getattr(score, field) for score in scores]
@@ -87,10 +98,12 @@ def _swept(scores: Sequence[Score], values: np.ndarray, at: Entry) -> Score:
     )
 
 
-def _joined(studies: Sequence[Study], held: Holdings) -> Study:
+def _joined(studies: Sequence[Study], contents: StudyContents) -> Study:
     first = studies[0]
     return Study(
-        *held._replace(report=held.report._replace(runs=sum(holdings(study).report.runs for study in studies))),
+        *contents._replace(
+            report=contents.report._replace(runs=sum(contents_of(study).report.runs for study in studies))
+        ),
         trajectories=max(study.trajectories for study in studies),
         steps=first.steps if all(study.steps == first.steps for study in studies) else None,
         seed=first.seed,
@@ -108,7 +121,7 @@ def of_sweep(runs: Sequence[tuple[Setting, Study]], at: Entry, references: Mappi
 
     The runs' own references are reduced like their errors.
     """
-    parameter, row = next(iter(runs[0][0])), holdings(runs[0][1]).report.row
+    parameter, row = next(iter(runs[0][0])), contents_of(runs[0][1]).report.row
     found: dict[Name, dict[object, Score]] = {}
     curves: dict[Name, list[np.ndarray]] = {}
     for setting, run in runs:
@@ -121,10 +134,10 @@ def of_sweep(runs: Sequence[tuple[Setting, Study]], at: Entry, references: Mappi
         if len({picked(score.mse, at).shape for score in by_value.values()}) > 1:
             raise ValueError(f"at must name a component too, since the size of {key!r} changes in the sweep")
     scores = {key: _swept(list(each.values()), np.array(list(each)), at) for key, each in found.items()}
-    words = in_words([score for _, run in runs for score in run.values()], at, row)
+    words = caption_of([score for _, run in runs for score in run.values()], at, row)
     report = Report(parameter=parameter, at=at, words=words)
     every = {key: np.array(curve) for key, curve in curves.items()} | dict(references)
-    return _joined([run for _, run in runs], Holdings(scores, every, report, (), runs))
+    return _joined([run for _, run in runs], StudyContents(scores, every, report, (), runs))
 
 
 def of_cases(cases: Mapping[str, Study]) -> Study:
@@ -136,4 +149,4 @@ def of_cases(cases: Mapping[str, Study]) -> Study:
             scores |= {keyed(case, name): score for name, score in panel.scores.items()}
             references |= {keyed(case, name): curve for name, curve in panel.references.items()}
             reports.append((case, panel.report))
-    return _joined(list(cases.values()), Holdings(scores, references, reports[0][1], reports))
+    return _joined(list(cases.values()), StudyContents(scores, references, reports[0][1], reports))

@@ -18,13 +18,13 @@ _DEFAULT_THRESHOLD = 128 << 10
 
 
 class _Settings:
-    """They hold for the whole process: the first task to come makes them, and the last undoes them."""
+    """They hold for the whole process: the first task to start makes them, and the last undoes them."""
 
     def __init__(self) -> None:
         self.lock, self.users, self.undo = threading.RLock(), 0, contextlib.ExitStack()
 
-    def leave_behind(self) -> None:
-        """A forked child has the settings, but none of the tasks that would undo them."""
+    def reset_after_fork(self) -> None:
+        """Undo them in a forked child, which has the settings but none of the tasks that would undo them."""
         self.lock, self.users = threading.RLock(), 0
         self.undo.close()
 
@@ -34,7 +34,7 @@ if hasattr(os, "register_at_fork"):
     os.register_at_fork(
         before=lambda: _settings.lock.acquire(),
         after_in_parent=lambda: _settings.lock.release(),
-        after_in_child=_settings.leave_behind,
+        after_in_child=_settings.reset_after_fork,
     )
 
 

@@ -6,7 +6,7 @@ import numpy as np
 
 from fastest.core import extras
 from fastest.study.compose import case_of
-from fastest.study.result import Study, holdings, panels_of
+from fastest.study.result import Study, contents_of, panels_of
 from fastest.study.score import ARRAYS, by_row
 
 if TYPE_CHECKING:
@@ -14,8 +14,8 @@ if TYPE_CHECKING:
 
 
 def of_study(study: Study) -> "DataFrame":
-    pandas, held, frames = extras.require("pandas", "to_frame"), holdings(study), []
-    settings = {case_of(setting): dict(list(setting.items())[1:]) for setting, _ in held.runs}
+    pandas, contents, frames = extras.require("pandas", "to_frame"), contents_of(study), []
+    settings = {case_of(setting): dict(list(setting.items())[1:]) for setting, _ in contents.runs}
     for case, panel in panels_of(study).items():
         for name, score in panel.scores.items():
             rows, components = np.divmod(np.arange(score.mse.size), by_row(score, score.mse).shape[1])

@@ -1,6 +1,7 @@
-"""Wiring a linear model and its linear estimators into the fused kernel.
+"""Preparing a linear model and its linear estimators for the fused kernel, `kernels/fused.py`.
 
-It gives the bits of the plain way, so taking it is a matter of speed alone. Whatever is unusual goes the plain way.
+That kernel gives the same bits as simulating, estimating and scoring separately, only faster. Any estimator or block
+that it does not support is run separately.
 """
 
 import threading
@@ -22,9 +23,9 @@ from fastest.kernels.base import threads
 from fastest.kernels.base.aliases import Table
 from fastest.kernels.base.lanes import WIDTH
 from fastest.kernels.base.path import Path, mapped, window
-from fastest.kernels.fused import Circuit, Normals, Recursion, Scoring, Start
+from fastest.kernels.fused import InitialState, NormalBuffers, ScoreBuffers, SharedFilter, StepModel
 from fastest.kernels.linear.apply import affine
-from fastest.kernels.linear.channel import Law
+from fastest.kernels.linear.channel import ChannelLaw
 from fastest.kernels.pattern import Pattern, columns_known, entries_known
 from fastest.kernels.random import initial_states
 from fastest.linear import covariances, system
@@ -39,7 +40,7 @@ from fastest.signals.channel import Channel
 from fastest.signals.model import SignalModel
 from fastest.statespace.engine import StateSpaceEngine
 from fastest.statespace.model import StateSpace
-from fastest.study.measures import Asked, Errors, Survey, Surveyor
+from fastest.study.measures import BlockMeasures, Errors, MeasureOptions, Measurer
 from fastest.study.tally import FIRST_BLOCK, ErrorMoments, Key, Sums, power_of_two
 
 WORTH_COMPILING = 2_000_000  # steps of all trajectories
@@ -49,172 +50,193 @@ SUMMED = 1 << 14  # entries of all the blocks of one call
 WIDE = Path(wide=True)
 
 
-class Pilot(NamedTuple):
-    """An estimator of ours, and what it gave on the first block in the plain way."""
+class Candidate(NamedTuple):
+    """An estimator of ours, and its result on the first block when run separately."""
 
     call: Call
     moments: ErrorMoments
-    errors: Errors | None  # if further measures are asked for
+    errors: Errors | None  # if optional measures are asked for
 
 
-class Wire(NamedTuple):
-    """How an estimator hangs on a recursion."""
+class FusedEstimator(NamedTuple):
+    """An estimator in the kernel, with the number of the filter whose outputs it uses."""
 
-    head: Pilot
+    candidate: Candidate
     request: Request
-    recursion: int
+    filter_index: int
     system: System
     plan: Table  # what its second pass needs
 
     @property
-    def taps(self) -> list[tuple[str, int]]:
+    def outputs(self) -> list[tuple[str, int]]:
         match self.request:
             case Filter() | Predict(1):
-                return [("filtered error" if type(self.request) is Filter else "predicted error", self.recursion)]
+                return [("filtered error" if type(self.request) is Filter else "predicted error", self.filter_index)]
             case Predict():
-                return [("state", self.recursion), ("signal", 0)]
-        return [("filtered", self.recursion), ("innovation", self.recursion), ("signal", 0)]
+                return [("state", self.filter_index), ("signal", 0)]
+        return [("filtered", self.filter_index), ("innovation", self.filter_index), ("signal", 0)]
 
 
-def _aliased(room: np.ndarray, *shape: int) -> np.ndarray:
-    return np.ndarray(shape, buffer=room)
+def _view(buffer: np.ndarray, *shape: int) -> np.ndarray:
+    return np.ndarray(shape, buffer=buffer)
 
 
-class Bench:
+class ThreadBuffers:
     """One thread's memory for the kernel, and its machine code."""
 
-    def __init__(self, fusion: "Fusion") -> None:
-        (states, size), steps = fusion.circuit.roots.w.shape[1:], fusion.steps
+    def __init__(self, fusion: "FusedKernel") -> None:
+        (states, size), steps = fusion.step_model.roots.w.shape[1:], fusion.steps
         chunk = max(NORMALS // size // 2, 1) * 2  # even, so that the stream does not depend on it
         pairs = WIDE.scratch(1, max(chunk * size, states + 1) // 2, 2)
         self.normals = (
             pairs,
-            _aliased(pairs, 1, 1, states, 1, WIDTH),
-            _aliased(pairs, 1, chunk, size, 1, WIDTH),
+            _view(pairs, 1, 1, states, 1, WIDTH),
+            _view(pairs, 1, chunk, size, 1, WIDTH),
             states,
             size,
         )
-        self.taps: list[np.ndarray] = []
+        self.outputs: list[np.ndarray] = []
         self.passes: dict[type, list[Table]] = {Smooth: [], Predict: [], FixedPoint: []}
-        self.scorings: list[Scoring] = []
+        self.scorings: list[ScoreBuffers] = []
         self.errors: list[np.ndarray] = []  # of one group
         self.code: Callable[..., None] | None = None
-        folds, shared = WIDE.scratch(1, steps * fusion.sizes.n, 1), dict[tuple[str, int], np.ndarray]()
-        for wire in fusion.wires.values():
-            N, m, n = wire.system.states, wire.system.sensors, wire.system.targets
-            own = [WIDE.scratch(1, steps, {"state": N, "innovation": m}.get(what, n)) for what, _ in wire.taps]
-            own[1:] = [shared.setdefault(tap, room) for tap, room in zip(wire.taps[1:], own[1:], strict=True)]
-            self.taps += own
-            room, truth = self._second_pass(wire, *own) if own[1:] else (own[0], own[0][:, :0])
-            parts, entries = 1 + fusion.sizes.is_complex, room.shape[1] * fusion.sizes.n
-            by_entry, crossed = (
-                _aliased(room, 1, entries, parts, 1, WIDTH),
-                _aliased(room, entries, 1, parts * WIDTH, 1),
+        workspace, shared = WIDE.scratch(1, steps * fusion.sizes.n, 1), dict[tuple[str, int], np.ndarray]()
+        for estimator in fusion.estimators.values():
+            N, m, n = estimator.system.states, estimator.system.sensors, estimator.system.targets
+            own = [WIDE.scratch(1, steps, {"state": N, "innovation": m}.get(what, n)) for what, _ in estimator.outputs]
+            own[1:] = [
+                shared.setdefault(output, buffer) for output, buffer in zip(estimator.outputs[1:], own[1:], strict=True)
+            ]
+            self.outputs += own
+            buffer, truth = self._second_pass(estimator, *own) if own[1:] else (own[0], own[0][:, :0])
+            parts, entries = 1 + fusion.sizes.is_complex, buffer.shape[1] * fusion.sizes.n
+            by_entry, transposed = (
+                _view(buffer, 1, entries, parts, 1, WIDTH),
+                _view(buffer, entries, 1, parts * WIDTH, 1),
             )
             sums = WIDE.scratch(entries, fusion.most_blocks, 2 * parts + 3)
-            self.errors.append(_aliased(WIDE.scratch(1, entries, 1), WIDTH, room.shape[1], fusion.sizes.n))
-            self.scorings.append(Scoring(room, truth, by_entry, crossed, sums, folds, None, None))
-        # Every group has the same room.
-        self.taps = [np.broadcast_to(room, (2**20, *room.shape[1:])) for room in self.taps]
+            self.errors.append(_view(WIDE.scratch(1, entries, 1), WIDTH, buffer.shape[1], fusion.sizes.n))
+            self.scorings.append(ScoreBuffers(buffer, truth, by_entry, transposed, sums, workspace, None, None))
+        # Every group writes to the same memory.
+        self.outputs = [np.broadcast_to(buffer, (2**20, *buffer.shape[1:])) for buffer in self.outputs]
 
-    def _second_pass(self, wire: Wire, first: np.ndarray, *others: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """Returns the room of the estimates, and of their truth."""
-        signal, (F, _, L, c, _), arguments = others[-1], wire.system.dynamics, self.passes[type(wire.request)]
+    def _second_pass(
+        self, estimator: FusedEstimator, first: np.ndarray, *others: np.ndarray
+    ) -> tuple[np.ndarray, np.ndarray]:
+        """Set up the pass that follows the filter. Returns the buffers of the estimates and of their truth."""
+        signal, (F, _, L, c, _), arguments = others[-1], estimator.system.dynamics, self.passes[type(estimator.request)]
         steps, n = signal.shape[1:3]
-        match wire.request:
+        match estimator.request:
             case Smooth(lag):
-                carried = WIDE.scratch(1, 1, wire.system.states)
-                arguments.append((wire.plan, others[0], steps if lag is None else lag, carried, first))
+                carried = WIDE.scratch(1, 1, estimator.system.states)
+                arguments.append((estimator.plan, others[0], steps if lag is None else lag, carried, first))
                 return first, signal
             case Predict(ahead):
-                room = WIDE.scratch(1, steps, n)
-                arguments.append(((affine, F, c), (affine, L, np.zeros((1, n, 1))), first, ahead, room))
+                buffer = WIDE.scratch(1, steps, n)
+                arguments.append(((affine, F, c), (affine, L, np.zeros((1, n, 1))), first, ahead, buffer))
             case FixedPoint(at):
-                room, signal = WIDE.scratch(1, steps - at, n), signal[:, at : at + 1]
-                arguments.append((wire.plan, others[0][:, at:], first[:, at:], room))
-        return room, signal
+                buffer, signal = WIDE.scratch(1, steps - at, n), signal[:, at : at + 1]
+                arguments.append((estimator.plan, others[0][:, at:], first[:, at:], buffer))
+        return buffer, signal
 
 
-class Fusion:
-    """`has_others` says that some estimators need the draws."""
+class FusedKernel:
+    """The kernel for one study. `has_others` says that estimators outside it need the draws too."""
 
     def __init__(
-        self, sizes: Sizes, draws: Draws, circuit: Circuit, start: Start, wires: dict[str, Wire], has_others: bool
+        self,
+        sizes: Sizes,
+        draws: Draws,
+        step_model: StepModel,
+        start: InitialState,
+        estimators: dict[str, FusedEstimator],
+        has_others: bool,
     ) -> None:
-        self.sizes, self.steps, self.circuit, self.wires = sizes, draws.steps, circuit, wires
+        self.sizes, self.steps, self.step_model, self.estimators = sizes, draws.steps, step_model, estimators
         self._seed, self._start, self._has_others, self._local = draws.seed, start, has_others, threading.local()
         self.most_blocks = min(power_of_two(SUMMED / (self.steps * sizes.n)), 64)  # in one call
-        law = circuit.law
-        self._has_lots = law is not None and bool((law.presence < 1).any() or law.delay.any())
-        recursions = [(mapped(entries_known, each[0]), *mapped(columns_known, each[1:])) for each in circuit.recursions]
+        law = step_model.law
+        self._has_uniforms = law is not None and bool((law.presence < 1).any() or law.delay.any())
+        filters = [(mapped(entries_known, each[0]), *mapped(columns_known, each[1:])) for each in step_model.filters]
         known = (
-            mapped(entries_known, circuit.dynamics),
-            mapped(columns_known, circuit.roots),
+            mapped(entries_known, step_model.dynamics),
+            mapped(columns_known, step_model.roots),
             mapped(entries_known, law),
         )
-        self._pattern = Pattern.of(Circuit(*known, tuple(map(Recursion._make, recursions)), circuit.taps))
-        self._rows = self._pattern.packed(circuit)
+        self._pattern = Pattern.of(StepModel(*known, tuple(map(SharedFilter._make, filters)), step_model.outputs))
+        self._rows = self._pattern.packed(step_model)
 
     @property
-    def _bench(self) -> Bench:
-        if not hasattr(self._local, "bench"):
-            self._local.bench = Bench(self)
-        return self._local.bench
+    def _buffers(self) -> ThreadBuffers:
+        if not hasattr(self._local, "buffers"):
+            self._local.buffers = ThreadBuffers(self)
+        return self._local.buffers
 
     def _generators(self, first: int, count: int, purpose: int) -> np.ndarray:
         return initial_states(self._seed, first, count, purpose).view(float).reshape(count, 1, 4, 1)
 
-    def survey(self, surveyor: Surveyor, count: int) -> Survey:
-        """Room for the further measures of a block.
+    def block_measures(self, measurer: Measurer, count: int) -> BlockMeasures:
+        """Buffers for the optional measures of a block.
 
-        The kernel takes them group by group. It hands on the whole block's errors instead if these are complex, or
+        The kernel takes them group by group. It returns the whole block's errors instead if these are complex, or
         are to be paired with those of an estimator that it does not run.
         """
-        hands_on = self.sizes.is_complex or (self._has_others and "differences" in surveyor.asked.measures)
-        kept, wires = np.arange(count), self.wires.items()
-        samples = {name: wire.head.errors._replace(kept=kept) for name, wire in wires if wire.head.errors is not None}
-        survey = Survey(samples, {}, {}) if hands_on else surveyor.prepare(samples)
-        for (name, sample), group in zip(samples.items(), self._bench.errors, strict=False):
-            room = np.empty((count, *sample.values.shape[1:]), sample.values.dtype) if hands_on else group
-            survey.errors[name] = sample._replace(values=room)
-        return survey
+        returns_errors = self.sizes.is_complex or (self._has_others and "differences" in measurer.options.measures)
+        kept, estimators = np.arange(count), self.estimators.items()
+        samples = {
+            name: estimator.candidate.errors._replace(kept=kept)
+            for name, estimator in estimators
+            if estimator.candidate.errors is not None
+        }
+        block_measures = BlockMeasures(samples, {}, {}) if returns_errors else measurer.prepare(samples)
+        for (name, sample), group in zip(samples.items(), self._buffers.errors, strict=False):
+            buffer = np.empty((count, *sample.values.shape[1:]), sample.values.dtype) if returns_errors else group
+            block_measures.errors[name] = sample._replace(values=buffer)
+        return block_measures
 
-    def score(self, first: int, block: int, sums: Sums, survey: Survey) -> Simulation | None:
-        """Enter the moments of a subtree of blocks in `sums`, and fill what `survey` has room for.
+    def score(self, first: int, block: int, sums: Sums, block_measures: BlockMeasures) -> Simulation | None:
+        """Put the moments of a subtree of blocks in `sums`, and fill the buffers of `block_measures`.
 
-        Returns its draws if others need them. It enters no sums if the blocks are not of whole groups, or if
+        Returns its draws if others need them. It leaves `sums` empty if the blocks are not of whole groups, or if
         anything in them is not finite.
         """
         if (count := sums.trajectories) % WIDTH:
             return None
-        bench = self._bench
+        buffers = self._buffers
         blank = (
             simulation.blank(Draws(self.steps, (count,), self._seed, first), self.sizes) if self._has_others else None
         )
         draws, shown = (None, ()) if blank is None else (blank[0], blank[1:])
-        errors = survey.errors
+        errors = block_measures.errors
         unwanted: np.ndarray = np.empty((WIDTH, 0, self.sizes.n), self.sizes.dtype)
-        tables = [as_table(errors[name].values if errors else unwanted) for name in self.wires]
+        tables = [as_table(errors[name].values if errors else unwanted) for name in self.estimators]
         scorings = tuple(
-            rooms._replace(squares=WIDE.scratch(count, 1, 1), errors=table)
-            for rooms, table in zip(bench.scorings, tables, strict=True)
+            scoring._replace(squares=WIDE.scratch(count, 1, 1), errors=table)
+            for scoring, table in zip(buffers.scorings, tables, strict=True)
         )
-        digests = tuple((errors[name].flat, digest) for name, digest in survey.digests.items())
-        pairs = tuple((errors[a].flat, errors[b].flat, gaps) for (a, b), gaps in survey.gaps.items())
+        partial_sums = tuple((errors[name].flat, partial) for name, partial in block_measures.partial_sums.items())
+        differences = tuple(
+            (errors[a].flat, errors[b].flat, differences) for (a, b), differences in block_measures.differences.items()
+        )
         arguments = (
-            *(self._pattern, self._rows, self._start, Normals(self._generators(first, count, 0), *bench.normals)),
-            self._generators(first, count, 1) if self._has_lots else None,
-            (*bench.taps, *shown),
-            *(tuple(each) or None for each in bench.passes.values()),
-            *(scorings, digests or None, pairs or None, self.steps, block // WIDTH),
+            *(
+                self._pattern,
+                self._rows,
+                self._start,
+                NormalBuffers(self._generators(first, count, 0), *buffers.normals),
+            ),
+            self._generators(first, count, 1) if self._has_uniforms else None,
+            (*buffers.outputs, *shown),
+            *(tuple(each) or None for each in buffers.passes.values()),
+            *(scorings, partial_sums or None, differences or None, self.steps, block // WIDTH),
         )
-        bench.code = bench.code or WIDE.bind(fused.study, *arguments)
-        threads.call(bench.code, *arguments)
-        tables = [moments.of_crossed(s.sums, s.squares.reshape(-1, block), s.entries.shape[1]) for s in scorings]
+        buffers.code = buffers.code or WIDE.bind(fused.study, *arguments)
+        threads.call(buffers.code, *arguments)
+        tables = [moments.from_transposed(s.sums, s.squares.reshape(-1, block), s.entries.shape[1]) for s in scorings]
         if not all(np.isfinite(table[moments.BIAS, -1]) for table in tables):
             return None
-        for (name, wire), table in zip(self.wires.items(), tables, strict=True):
-            table[moments.PREDICTED] = wire.head.moments.table[moments.PREDICTED]
+        for (name, estimator), table in zip(self.estimators.items(), tables, strict=True):
+            table[moments.PREDICTED] = estimator.candidate.moments.table[moments.PREDICTED]
             sums.of[Key("errors", name)] = ErrorMoments(count, table)
         return draws
 
@@ -223,18 +245,18 @@ def _system(engine: LinearEngine, steps: int, u: np.ndarray | None) -> System:
     return engine.system(Horizon(steps, steps), input_table(engine, u, steps, ())[0])
 
 
-def _source(model: object, steps: int, u: np.ndarray | None) -> tuple[Source, Law | None] | None:
+def _source(model: object, steps: int, u: np.ndarray | None) -> tuple[Source, ChannelLaw | None] | None:
     """What the model's own `simulate` draws from."""
     engine = engine_of(model) if isinstance(model, Model) and type(model) in (StateSpace, SignalModel) else None
     if isinstance(engine, StateSpaceEngine):
         whole = _system(engine, steps, u)
         return Source(whole.dynamics, *engine.roots, whole.x0), None
     if isinstance(engine, Channel):
-        return sampling.source(engine, engine.clock(0, steps, steps)), sampling.law(engine, steps)
+        return sampling.source(engine, engine.time_grid(0, steps, steps)), sampling.law(engine, steps)
     return None
 
 
-def _is_plain(lowered: System, steps: int) -> bool:
+def _is_supported(lowered: System, steps: int) -> bool:
     """Whether it is small, has a known prior, and one plan of it serves all trajectories and steps."""
     size = 8 * steps * Wants(M=True, hindsight=True, filtered=True).numbers(lowered)
     is_small = max(lowered.states, lowered.sensors, lowered.targets) <= system.UNROLLED_PLAN and size <= PLAN_BYTES
@@ -242,7 +264,7 @@ def _is_plain(lowered: System, steps: int) -> bool:
 
 
 def _planned(request: Request) -> Callable[[Planner], Table]:
-    """What gives the recursion's gains, and the tables of the request's second pass."""
+    """What gives the filter's gains, and the tables of the request's second pass."""
 
     def plan(planner: Planner) -> Table:
         if isinstance(request, FixedPoint):
@@ -254,52 +276,60 @@ def _planned(request: Request) -> Callable[[Planner], Table]:
     return plan
 
 
-def _products(recursion: Recursion) -> int:
-    return sum(table[0].size for table in system.tables((*recursion.dynamics, *recursion[1:])))
+def _products(shared: SharedFilter) -> int:
+    return sum(table[0].size for table in system.tables((*shared.dynamics, *shared[1:])))
 
 
 def fuse(
-    model: object, steps: int, seed: int, u: np.ndarray | None, heads: Mapping[str, Pilot], total: int, asked: Asked
-) -> Fusion | None:
-    """The kernel for those that it suits among `heads`, which are some of the `total` estimators of a study."""
-    if not heads or (u is not None and u.ndim == 3) or (drawn := _source(model, steps, u)) is None:
+    model: object,
+    steps: int,
+    seed: int,
+    u: np.ndarray | None,
+    candidates: Mapping[str, Candidate],
+    total: int,
+    options: MeasureOptions,
+) -> FusedKernel | None:
+    """The kernel for the `candidates` that it supports, or None. The study has `total` estimators in all."""
+    if not candidates or (u is not None and u.ndim == 3) or (drawn := _source(model, steps, u)) is None:
         return None
     assert isinstance(model, Model)
     (source, law), sizes = drawn, engine_of(model).sizes
     if max(source.x0.shape[1], source.roots.v.shape[1]) > system.UNROLLED_PLAN:
         return None
-    wires, recursions, priors = dict[str, Wire](), dict[object, Recursion](), list[np.ndarray]()
-    for name, head in heads.items():
-        engine, request = engine_of(head.call.model), head.call.request.checked(steps)
+    estimators, filters, priors = dict[str, FusedEstimator](), dict[object, SharedFilter](), list[np.ndarray]()
+    for name, candidate in candidates.items():
+        engine, request = engine_of(candidate.call.model), candidate.call.request.checked(steps)
         if (
             not (isinstance(engine, LinearEngine) and isinstance(request, Filter | Predict | Smooth | FixedPoint))
-            or head.moments.scored < FIRST_BLOCK
+            or candidate.moments.scored < FIRST_BLOCK
             or request.backward
             or request.observations
             or engine.trajectories is not None
             or (engine.sizes.n, engine.sizes.m, engine.sizes.is_complex) != (sizes.n, sizes.m, sizes.is_complex)
-            or sum(map(_products, recursions.values())) > MOST_PRODUCTS
-            or not _is_plain(lowered := _system(engine, steps, u), steps)
+            or sum(map(_products, filters.values())) > MOST_PRODUCTS
+            or not _is_supported(lowered := _system(engine, steps, u), steps)
         ):
             continue
         try:
             gains, plan = Planner.uniform(lowered, steps, 0.0).run(_planned(request))
-        except EstimationError:  # the engine served it in some other way
+        except EstimationError:  # the engine itself used another algorithm
             continue
-        if engine not in recursions:
-            recursions[engine] = Recursion(lowered.dynamics, gains.G, gains.M)
+        if engine not in filters:
+            filters[engine] = SharedFilter(lowered.dynamics, gains.G, gains.M)
             priors.append(lowered.x0)
-        wires[name] = Wire(head, request, list(recursions).index(engine), lowered, plan)
-    if not wires:
+        estimators[name] = FusedEstimator(candidate, request, list(filters).index(engine), lowered, plan)
+    if not estimators:
         return None
-    taps = [tap for wire in wires.values() for tap in wire.taps]
-    taps += [("signal", 0), ("observations", 0)] * (has_others := len(wires) < total)
-    circuit = Circuit(source.dynamics, source.roots, law, tuple(recursions.values()), tuple(taps))
-    start = Start(source.prior, source.x0, tuple(priors))
-    fusion = Fusion(sizes, Draws(steps, (), seed, 0), window(circuit, 0, steps), start, wires, has_others)
+    outputs = [output for estimator in estimators.values() for output in estimator.outputs]
+    outputs += [("signal", 0), ("observations", 0)] * (has_others := len(estimators) < total)
+    step_model = StepModel(source.dynamics, source.roots, law, tuple(filters.values()), tuple(outputs))
+    start = InitialState(source.prior, source.x0, tuple(priors))
+    fusion = FusedKernel(sizes, Draws(steps, (), seed, 0), window(step_model, 0, steps), start, estimators, has_others)
 
-    # An engine may serve a model in some other way, as it does a vague prior: the first block tells.
-    fusion.score(0, FIRST_BLOCK, sums := Sums(FIRST_BLOCK, {}), fusion.survey(Surveyor(asked), FIRST_BLOCK))
+    # An engine may use another algorithm, as it does for a huge prior. So compare the bits of the first block.
+    fusion.score(0, FIRST_BLOCK, sums := Sums(FIRST_BLOCK, {}), fusion.block_measures(Measurer(options), FIRST_BLOCK))
     found = {key.name: each.table for key, each in sums.of.items()}
-    agrees = all(np.array_equal(found.get(name, ()), wire.head.moments.table) for name, wire in wires.items())
+    agrees = all(
+        np.array_equal(found.get(name, ()), estimator.candidate.moments.table) for name, estimator in estimators.items()
+    )
     return fusion if agrees else None

@@ -9,7 +9,7 @@ import numpy as np
 
 from fastest.core import memory
 from fastest.core.pickles import stored
-from fastest.kernels.measures import BINS, OCTAVES, SHIFT, WINDOW, Places, add_pages, count_into, locate, used_pages
+from fastest.kernels.measures import BINS, OCTAVES, SHIFT, WINDOW, BinIndices, add_pages, count_into, locate, used_pages
 
 HEADROOM = 4  # octaves of a window above the largest of the first few values
 
@@ -78,10 +78,10 @@ class Histogram(NamedTuple):
             return (first + size - before[slot] - share * (before[slot + found] - before[slot])) / size
 
 
-class Census:
+class HistogramBuilder:
     """A histogram that grows in place, for the blocks of one task.
 
-    Each entry has a window of octaves about its first values. The few that fall outside are sorted in later.
+    Each entry has a window of octaves about its first values. The few outliers are added later.
     """
 
     def __init__(self, first: np.ndarray) -> None:
@@ -90,37 +90,37 @@ class Census:
         largest = abs(first[:8]).max(axis=0, initial=0.0).view(np.int64) >> SHIFT
         self._octaves = np.clip(largest // BINS + HEADROOM - WINDOW, 0, OCTAVES - WINDOW)  # the lowest of each window
         self._lowest = (self._octaves * BINS).astype(np.uint32)
-        self._windows = np.zeros((entries, (WINDOW + 1) * BINS), np.uint32)  # with room for the place outside
-        self._strays: list[np.ndarray] = []
+        self._windows = np.zeros((entries, (WINDOW + 1) * BINS), np.uint32)  # and a counter for outliers
+        self._outliers: list[np.ndarray] = []
         self._outside, self._scored = Histogram(0, np.empty(0, np.int64), np.empty((0, BINS), np.uint32)), 0
 
-    def places(self, count: int) -> Places:
-        """Room for a block."""
-        strays = np.empty(1 + count * len(self._windows), np.int64)
-        strays[0] = 0
-        return Places(self._lowest, np.empty((count, len(self._windows)), np.uint16), strays)
+    def indices(self, count: int) -> BinIndices:
+        """Empty arrays for the bins of a block."""
+        outliers = np.empty(1 + count * len(self._windows), np.int64)
+        outliers[0] = 0
+        return BinIndices(self._lowest, np.empty((count, len(self._windows)), np.uint16), outliers)
 
     def add(self, values: np.ndarray) -> None:
         """Count the absolute values of real (trajectories, entries)."""
-        locate(values, 0, places := self.places(len(values)))
-        self.count(places)
+        locate(values, 0, indices := self.indices(len(values)))
+        self.count(indices)
 
-    def count(self, places: Places) -> None:
-        _, inside, strays = places
+    def count(self, indices: BinIndices) -> None:
+        _, inside, outliers = indices
         count_into(self._windows, inside)
-        self._strays.append(strays[1 : 1 + strays[0]].copy())
+        self._outliers.append(outliers[1 : 1 + outliers[0]].copy())
         self._scored += len(inside)
-        if sum(map(len, self._strays)) > self._windows.size // 4:
-            self._sort_in()
+        if sum(map(len, self._outliers)) > self._windows.size // 4:
+            self._add_outliers()
 
-    def _sort_in(self) -> None:
-        pages, bins = np.divmod(np.concatenate([self._outside.keys[:0], *self._strays]), BINS)
+    def _add_outliers(self) -> None:
+        pages, bins = np.divmod(np.concatenate([self._outside.keys[:0], *self._outliers]), BINS)
         keys, places = np.unique(pages, return_inverse=True)
         counts = np.bincount(places * BINS + bins, minlength=len(keys) * BINS).astype(np.uint32)
-        self._outside, self._strays = self._outside.merge(Histogram(0, keys, counts.reshape(-1, BINS))), []
+        self._outside, self._outliers = self._outside.merge(Histogram(0, keys, counts.reshape(-1, BINS))), []
 
     def histogram(self) -> Histogram:
-        self._sort_in()
+        self._add_outliers()
         pages = self._windows.reshape(-1, BINS)
         used = np.flatnonzero(used_pages(pages))
         entries, octaves = np.divmod(used, WINDOW + 1)

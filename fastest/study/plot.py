@@ -9,7 +9,7 @@ import numpy as np
 
 from fastest.core.arguments import Numbers, flag, integer
 from fastest.core.axes import BAND, Axes, checked_axes, checked_label, is_fixed_point, positions
-from fastest.study.result import Panel, Study, holdings, panels_of
+from fastest.study.result import Panel, Study, contents_of, panels_of
 from fastest.study.score import Score, by_row, details
 
 DASHED = {"linestyle": "--", "linewidth": 1.0, "zorder": 3}
@@ -38,7 +38,7 @@ def _legend(owner: Axes, entries: list[Axes], **options: object) -> None:
         text.set(text=entry.get_label(), parse_math=not _is_named(entry))
 
 
-class Pen:
+class Plotter:
     """Draws the panels of one study, in which each estimator keeps its colour and its marker."""
 
     def __init__(
@@ -56,8 +56,8 @@ class Pen:
         return np.where(np.isfinite(values), values, np.nan)
 
     def _line(self, ax: Axes, panel: Panel, name: str, values: np.ndarray) -> np.ndarray:
-        """Returns the abscissas."""
-        x, index, count = _abscissas(panel, panel.scores[name]), self.names.index(name), len(self.names)
+        """Draw one estimator's curve, and return its x values."""
+        x, index, count = _x_values(panel, panel.scores[name]), self.names.index(name), len(self.names)
         stride, is_sparse = max(len(x) // 8, 1), len(x) <= 25
         (line,) = ax.plot(
             x,
@@ -101,7 +101,7 @@ class Pen:
     def _references(self, ax: Axes, panel: Panel, scaled: Callable[[np.ndarray], np.ndarray]) -> None:
         for (name, curve), style in zip(panel.references.items(), itertools.cycle([":", "-."])):
             for score in [score for score in panel.scores.values() if score.mse.shape == curve.shape][:1]:
-                x, values = _abscissas(panel, score), scaled(self._curve(score, curve))
+                x, values = _x_values(panel, score), scaled(self._curve(score, curve))
                 marker = "_" if len(x) == 1 else None
                 look = {"color": "black", "linestyle": style, "linewidth": 1.3, "marker": marker, "zorder": 4}
                 _named(*ax.plot(x, values, label=name, **look))
@@ -149,7 +149,7 @@ def _order(score: Score) -> np.ndarray:
     return np.arange(len(score.steps)) if score.steps.dtype.kind == "U" else np.argsort(score.steps, kind="stable")
 
 
-def _abscissas(panel: Panel, score: Score) -> np.ndarray:
+def _x_values(panel: Panel, score: Score) -> np.ndarray:
     steps, report = score.steps[_order(score)], panel.report
     if report.parameter:
         return steps
@@ -167,7 +167,7 @@ def _label_axis(ax: Axes, panel: Panel) -> None:
         if len(first.steps) <= 7:
             ax.set_xticks(first.steps, [f"{value:,g}" for value in first.steps])
             ax.set_xticks([], minor=True)
-    elif _abscissas(panel, first).dtype.kind == "i":
+    elif _x_values(panel, first).dtype.kind == "i":
         ax.locator_params(axis="x", integer=True)
     ax.grid(alpha=0.25)
 
@@ -175,7 +175,7 @@ def _label_axis(ax: Axes, panel: Panel) -> None:
 class View(NamedTuple):
     """What one pair of axes shows."""
 
-    drawing: Callable[[Pen, Axes, Panel], None]
+    drawing: Callable[[Plotter, Axes, Panel], None]
     case: str
     part: str
     panel: Panel
@@ -185,11 +185,11 @@ def _views(panels: dict[str, Panel], by_part: bool) -> list[View]:
     """The errors first. NEES and coverage have no units, so they are of the whole."""
     parts = [(case, part, panel.of(part)) for case, panel in panels.items() for part in panel.parts if by_part]
     parts += [(case, "", panel) for case, panel in panels.items() if not (by_part and panel.parts)]
-    views = [View(Pen.bias if each[2].report.bias else Pen.errors, *each) for each in parts]
+    views = [View(Plotter.bias if each[2].report.bias else Plotter.errors, *each) for each in parts]
     views += [
-        View(Pen.differences, *each) for each in parts if details(next(iter(each[2].scores.values()))).differences
+        View(Plotter.differences, *each) for each in parts if details(next(iter(each[2].scores.values()))).differences
     ]
-    for field, drawing in {"nees": Pen.nees, "coverage": Pen.coverage}.items():
+    for field, drawing in {"nees": Plotter.nees, "coverage": Plotter.coverage}.items():
         for case, panel in panels.items():
             if any(getattr(score, field) is not None for score in panel.scores.values()):
                 views.append(View(drawing, case, "", panel))
@@ -208,22 +208,24 @@ def _share_scales(axes: list[Axes], views: list[View]) -> None:
 
 
 def draw(study: Study, ax: Axes, db: Numbers, component: Numbers, label: Numbers) -> Axes:
-    held = holdings(study)
-    report, panels, label = held.report, panels_of(study), checked_label(label)
+    contents = contents_of(study)
+    report, panels, label = contents.report, panels_of(study), checked_label(label)
     db = report.db if db is None else flag("db", db)
     if component is not None:
         size = min(by_row(score, score.mse).shape[1] for score in study.values())
         component = integer("component", component, most=size - 1)
     views = _views(panels, component is None)
-    errors = [view for view in views if view.drawing in (Pen.errors, Pen.bias)]
+    errors = [view for view in views if view.drawing in (Plotter.errors, Plotter.bias)]
     if ax is not None and np.array(ax, dtype=object).size != len(views):
         views = errors
     axes = checked_axes(ax, len(views))
     names = list(dict.fromkeys(name for panel in panels.values() for name in panel.scores))
-    pen = Pen(names, db, component, label, [f"C{i}" for i in range(len(names) * (len(axes) > 1 and ax is None))])
+    plotter = Plotter(
+        names, db, component, label, [f"C{i}" for i in range(len(names) * (len(axes) > 1 and ax is None))]
+    )
     for each, view in zip(axes, views, strict=True):
         with np.errstate(all="ignore"):
-            view.drawing(pen, each, view.panel)
+            view.drawing(plotter, each, view.panel)
         _label_axis(each, view.panel)
         if view.case or view.part:
             each.set_title(", ".join(filter(None, [view.case, view.part])), fontsize="medium", parse_math=False)

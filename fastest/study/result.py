@@ -23,7 +23,7 @@ Entry: TypeAlias = tuple[int, ...] | None  # a row, or a row and a component; No
 
 @stored("report")
 class Report(NamedTuple):
-    """How a study presents itself."""
+    """The options of a study's table and plot."""
 
     title: str = ""
     parameter: str = ""  # what a sweep varies; otherwise rows are steps
@@ -32,7 +32,7 @@ class Report(NamedTuple):
     db: bool = False
     log_x: bool = False
     runs: int = 1  # how many calls of `monte_carlo` it holds
-    words: str = ""  # that say which errors a sweep took
+    words: str = ""  # the caption that says which errors a sweep took
     row: str = "step"  # what a row is called; "time" draws it at its time
     times: tuple[float, ...] = ()  # of the model's steps
     bias: str = ""  # what the bias is called, if it is shown instead of the MSE
@@ -65,8 +65,8 @@ class Panel(NamedTuple):
         return Panel(scores, references, report, self.trajectories)
 
 
-class Holdings(NamedTuple):
-    """All that a study holds beside its public numbers. The fields are those of `Study`."""
+class StudyContents(NamedTuple):
+    """The private fields of a `Study`."""
 
     scores: Mapping[Name, Score]
     references: Mapping[Name, np.ndarray]
@@ -77,12 +77,14 @@ class Holdings(NamedTuple):
 
 def panels_of(study: "Study") -> dict[str, Panel]:
     """By case. Names without one form a panel with an empty name. If they are only curves, all panels show them."""
-    held, panels = holdings(study), dict[str, Panel]()
-    reports = dict(held.reports)
-    for key, score in held.scores.items():
+    contents, panels = contents_of(study), dict[str, Panel]()
+    reports = dict(contents.reports)
+    for key, score in contents.scores.items():
         case, name = split(key)
-        panels.setdefault(case, Panel({}, {}, reports.get(case, held.report), study.trajectories)).scores[name] = score
-    for key, curve in held.references.items():
+        panels.setdefault(case, Panel({}, {}, reports.get(case, contents.report), study.trajectories)).scores[name] = (
+            score
+        )
+    for key, curve in contents.references.items():
         case, name = split(key)
         for panel in [panels[case]] if case or "" in panels else panels.values():
             panel.references[name] = curve
@@ -187,7 +189,7 @@ class Study(Mapping[Name, Score]):
         curves = {keyed(case, name): a for case, panel in panels.items() for name, a in panel.references.items()}
         reports = [(case, panel.report) for case, panel in panels.items() if panel.report != self._report]
         runs = [(setting, run.of(part)) for setting, run in self._runs]
-        return holding(self, Holdings(scores, curves, self._report, reports, runs))
+        return with_contents(self, StudyContents(scores, curves, self._report, reports, runs))
 
     def run(self, /, **values: Numbers) -> "Study":
         """The whole study of one point of a sweep, given a value for each parameter."""
@@ -235,12 +237,12 @@ class Study(Mapping[Name, Score]):
         return archive.load(path)
 
 
-def holdings(study: Study) -> Holdings:
-    return Holdings(study._scores, study._references, study._report, study._reports, study._runs)
+def contents_of(study: Study) -> StudyContents:
+    return StudyContents(study._scores, study._references, study._report, study._reports, study._runs)
 
 
-def holding(study: Study, held: Holdings) -> Study:
-    """A study with the public numbers of another."""
+def with_contents(study: Study, contents: StudyContents) -> Study:
+    """A study with these contents, and the trajectories, steps, seed, time and version of another."""
     return Study(
-        *held, **{fact: getattr(study, fact) for fact in ("trajectories", "steps", "seed", "seconds", "version")}
+        *contents, **{fact: getattr(study, fact) for fact in ("trajectories", "steps", "seed", "seconds", "version")}
     )

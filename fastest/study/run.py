@@ -4,8 +4,8 @@ from collections.abc import Mapping, Sequence
 
 from fastest.core.arguments import Numbers, integer
 from fastest.study import checks
-from fastest.study.conduct import Conductor
 from fastest.study.result import Study
+from fastest.study.runner import Runner
 from fastest.study.trial import Estimator, Simulator, Trial
 from fastest.study.workers import Pool
 
@@ -52,9 +52,9 @@ def monte_carlo(
     model, steps = checks.checked_model(model), integer("steps", steps, least=1)
     goal, estimators = checks.checked_goal(trajectories, precision), checks.checked_estimators(estimators, model)
     u, truth = checks.checked_inputs(u, goal.trajectories, model), checks.checked_truth(truth)
-    asked, curves = checks.checked_measures(measure, components), checks.checked_references(references)
-    conductor = Conductor(goal, seed, executor, progress, checkpoint)
-    trial = Trial(model, steps, estimators, conductor.seed, u, truth, asked, goal.trajectories)
-    (point,) = conductor.begin([({}, trial)])
-    point.refer_to(curves)
-    return conductor.finish([point], point.study)
+    options, curves = checks.checked_measures(measure, components), checks.checked_references(references)
+    runner = Runner(goal, seed, executor, progress, checkpoint)
+    trial = Trial(model, steps, estimators, runner.seed, u, truth, options, goal.trajectories)
+    (point,) = runner.begin([({}, trial)])
+    point.set_references(curves)
+    return runner.finish([point], point.study)

@@ -8,12 +8,12 @@ from typing import NamedTuple, TypeVar
 
 from fastest.study.point import Point
 from fastest.study.tally import Sums, block_at, power_of_two
-from fastest.study.trial import Opening, Trial
+from fastest.study.trial import FirstBlock, Trial
 from fastest.study.workers import Workers
 
 TASK_SECONDS = 0.5  # long beside a scheduler's cost for a task; short beside a person's patience
-SHORTEST = 0.005  # of that, to which tasks may shorten towards the end
-CROWD = 25  # beyond this many workers tasks lengthen, up to twentyfold, so that a scheduler gets no more of them
+SHORTEST = 0.005  # the share of that time to which tasks may shrink towards the end
+MANY_WORKERS = 25  # beyond this many workers tasks lengthen, up to twentyfold, so that a scheduler gets no more of them
 TASKS_PER_WORKER = 3  # in flight: enough that no worker idles while the oldest task is awaited
 
 Result = TypeVar("Result")
@@ -28,9 +28,11 @@ def _is_ready(future: Future[Result]) -> bool:
     return future.done()
 
 
-def openings(workers: Workers, trials: Sequence[Trial], count: int) -> Generator[tuple[Opening, float], None, None]:
+def first_blocks(
+    workers: Workers, trials: Sequence[Trial], count: int
+) -> Generator[tuple[FirstBlock, float], None, None]:
     """The first block of each trial, and the seconds that it took."""
-    waiting, pending = collections.deque(trials), collections.deque[Future[tuple[Opening, float]]]()
+    waiting, pending = collections.deque(trials), collections.deque[Future[tuple[FirstBlock, float]]]()
     try:
         while waiting or pending:
             while waiting and len(pending) < TASKS_PER_WORKER * workers.size():
@@ -43,6 +45,8 @@ def openings(workers: Workers, trials: Sequence[Trial], count: int) -> Generator
 
 
 class Goal(NamedTuple):
+    """When a run stops."""
+
     trajectories: int
     precision: float | None
 
@@ -73,14 +77,14 @@ def advance(workers: Workers, points: Sequence[Point], goal: Goal) -> Generator[
             size = workers.size()
             while unsent and len(pending) < TASKS_PER_WORKER * size:
                 point = next(iter(unsent))
-                first, outline = goal.trajectories - unsent[point], point.opening.outline
-                block = block_at(first, outline.largest_block)
-                affordable = TASK_SECONDS * min(max(size / CROWD, 1), 20) * rates[point]
+                first, info = goal.trajectories - unsent[point], point.first_block.info
+                block = block_at(first, info.largest_block)
+                affordable = TASK_SECONDS * min(max(size / MANY_WORKERS, 1), 20) * rates[point]
                 fair = max(all_unsent / (2 * size), SHORTEST * affordable)  # so that workers finish together
                 count = min(
                     unsent[point], max(block, power_of_two(min(affordable, fair, first & -first, unsent[point])))
                 )
-                future = workers.submit(Trial.sums, point.trial, outline, first, count)
+                future = workers.submit(Trial.sums, point.trial, info, first, count)
                 pending.append(_Pending(point, future, count >= block))
                 unsent[point], all_unsent = unsent[point] - count, all_unsent - count
                 if not unsent[point]:

@@ -5,21 +5,21 @@ import math
 import numpy as np
 
 from fastest.kernels import moments
-from fastest.study.answer import Layout
-from fastest.study.measures import Asked
+from fastest.study.measures import MeasureOptions
+from fastest.study.output import Layout
 from fastest.study.score import Details, Difference, Score
 from fastest.study.tally import ErrorMoments, Key, Sums
 
 
-def _spread(sums: ErrorMoments, row: int) -> np.ndarray:
-    """The errors were finite, so a spread that is NaN has overflowed."""
+def _variance(sums: ErrorMoments, row: int) -> np.ndarray:
+    """A row of variances. The errors were finite, so a NaN means an overflow."""
     values = sums.table[row]
     return np.where(np.isnan(values), np.inf, np.maximum(values, 0)) if sums.scored else values + np.nan
 
 
 def _stderr(sums: ErrorMoments, row: int) -> np.ndarray:
-    spread = _spread(sums, row)
-    return np.sqrt(spread / (sums.scored - 1)) if sums.scored > 1 else spread + np.inf
+    variance = _variance(sums, row)
+    return np.sqrt(variance / (sums.scored - 1)) if sums.scored > 1 else variance + np.inf
 
 
 def _mean(sums: ErrorMoments, row: int) -> np.ndarray:
@@ -30,7 +30,7 @@ def relative_stderr(total: Sums) -> float:
     """The largest standard error of an estimator's average MSE, as a share of that MSE."""
 
     def share(sums: ErrorMoments) -> float:
-        mse = _spread(sums, moments.VARIANCE)[-1] + sums.table[moments.BIAS, -1] ** 2
+        mse = _variance(sums, moments.VARIANCE)[-1] + sums.table[moments.BIAS, -1] ** 2
         return _stderr(sums, moments.SQUARE_VARIANCE)[-1] / mse if mse else 0.0
 
     with np.errstate(all="ignore"):
@@ -55,14 +55,14 @@ def _differences(total: Sums, name: str, part: str, shape: tuple[int, ...]) -> d
 
 
 @np.errstate(all="ignore")
-def score_of(total: Sums, name: str, layout: Layout, asked: Asked) -> Score:
+def score_of(total: Sums, name: str, layout: Layout, options: MeasureOptions) -> Score:
     whole = total.of[Key("errors", name)]
-    bias, variance = _mean(whole, moments.BIAS), _spread(whole, moments.VARIANCE)[:-1]
+    bias, variance = _mean(whole, moments.BIAS), _variance(whole, moments.VARIANCE)[:-1]
     if layout.is_complex:
         bias = bias + 1j * _mean(whole, moments.BIAS_IMAG)
-    predicted, claims = _mean(whole, moments.PREDICTED) if layout.has_var else None, whole.scored
+    predicted, reported_count = _mean(whole, moments.PREDICTED) if layout.has_var else None, whole.scored
     if reported := total.of.get(Key("reported", name)):  # a fit gives no standard error at a bound
-        predicted, claims = reported.table[0] / reported.table[1], reported.table[1]
+        predicted, reported_count = reported.table[0] / reported.table[1], reported.table[1]
     covered = total.of.get(Key("coverage", name))
 
     def score(part: str, components: tuple[int, ...], parts: dict[str, Score]) -> Score:
@@ -83,10 +83,10 @@ def score_of(total: Sums, name: str, layout: Layout, asked: Asked) -> Score:
             steps=np.array(layout.steps),
             failed=total.trajectories - whole.scored,
             collapsed=whole.collapsed,
-            nees=nees and nees.table / claims,
+            nees=nees and nees.table / reported_count,
             nees_band=nees and _band(whole.scored, dimensions * (1 + layout.is_complex)),
             coverage=covered and shaped(covered.table / (covered.scored * max(len(components), 1))),
             _details=Details(float(stderr[-1]), histogram, parts, components, differences),
         )
 
-    return score("", (), {part: score(part, components, {}) for part, components in asked.parts.items()})
+    return score("", (), {part: score(part, components, {}) for part, components in options.parts.items()})

@@ -10,9 +10,9 @@ import numpy as np
 from fastest.core.arguments import Numbers, integer, numbers, require_function
 from fastest.study import checks
 from fastest.study.compose import of_sweep
-from fastest.study.conduct import Conductor, noting
 from fastest.study.point import checked_curve
 from fastest.study.result import Entry, Setting, Study
+from fastest.study.runner import Runner, naming_setting
 from fastest.study.trial import Estimator, Simulator, Trial
 from fastest.study.workers import Pool
 
@@ -109,32 +109,34 @@ def sweep(
     """
     require_function("setup", setup, "of the parameters")
     settings, entry, goal = _settings(parameters), _entry(at), checks.checked_goal(trajectories, precision)
-    asked, curves = checks.checked_measures(measure, components), checks.checked_references(references)
+    options, curves = checks.checked_measures(measure, components), checks.checked_references(references)
     is_shared = isinstance(u, np.ndarray)  # one copy then serves all points
     if is_shared:
         u = checks.checked_inputs(u, goal.trajectories)
-    conductor = Conductor(goal, seed, executor, progress, checkpoint)
+    runner = Runner(goal, seed, executor, progress, checkpoint)
 
     def trial(setting: Setting) -> Trial:
-        with noting(setting):
+        with naming_setting(setting):
             length, made = integer("steps", _of("steps", steps, setting), least=1), _of("setup", setup, setting)
             model, own = made if isinstance(made, tuple | list) and len(made) == 2 else (made, estimators)
             model = checks.checked_model(model, "setup must return (model, estimators), or a model: ")
             own = checks.checked_estimators(own, model)
             inputs = u if is_shared else checks.checked_inputs(_of("u", u, setting), goal.trajectories, model)
             true = checks.checked_truth(truth if _takes_a_signal(truth) else _of("truth", truth, setting))
-            return Trial(model, length, own, conductor.seed, inputs, true, asked, goal.trajectories)
+            return Trial(model, length, own, runner.seed, inputs, true, options, goal.trajectories)
 
     def result() -> Study:
         return of_sweep([(point.setting, point.study()) for point in points], entry, along)
 
-    points = conductor.begin([(setting, trial(setting)) for setting in settings])
+    points = runner.begin([(setting, trial(setting)) for setting in settings])
     along: dict[str, np.ndarray] = {}  # the curves that have a row for each value, and not for each step
     shapes = [score.mse.shape for score in result().values()]
     for name, curve in list(curves.items()):
         if not callable(curve) and numbers(f"references[{name!r}]", curve).shape in [(), *shapes]:
             along[name] = checked_curve(name, curves.pop(name), shapes)
     for point in points:
-        with noting(point.setting):
-            point.refer_to({name: _of(f"references[{name!r}]", curve, point.setting) for name, curve in curves.items()})
-    return conductor.finish(points, result)
+        with naming_setting(point.setting):
+            point.set_references(
+                {name: _of(f"references[{name!r}]", curve, point.setting) for name, curve in curves.items()}
+            )
+    return runner.finish(points, result)

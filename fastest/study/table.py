@@ -5,8 +5,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from fastest.study.compose import in_words, picked
-from fastest.study.result import Entry, Panel, Study, holdings, panels_of
+from fastest.study.compose import caption_of, picked
+from fastest.study.result import Entry, Panel, Study, contents_of, panels_of
 from fastest.study.score import Score, details
 
 Row = dict[str, str]  # cells by column; spaces about a user's name set it apart from our own
@@ -15,7 +15,7 @@ Row = dict[str, str]  # cells by column; spaces about a user's name set it apart
 class Grid(NamedTuple):
     """Sections that show the same entry of their errors."""
 
-    words: str  # that say which
+    words: str  # the caption that says which
     columns: list[str]
     sections: dict[str, list[list[str]]]
 
@@ -87,7 +87,7 @@ def _rows(panel: Panel, only_nees: bool = False) -> list[Row]:
 
 
 def _grid(words: str, sections: dict[str, list[Row]]) -> Grid:
-    """It has the columns that hold anything."""
+    """A grid of these rows, without the columns that are empty."""
     rows = [row for section in sections.values() for row in section]
     headings = dict.fromkeys(column for row in sorted(rows, key=len, reverse=True) for column in row)
     columns = [column for column in headings if column == "estimator" or any(row.get(column) for row in rows)]
@@ -106,7 +106,7 @@ def _grids(study: Study) -> list[Grid]:
             words = report.words or ("on average" if report.at is None else f"at entry {list(report.at)}")
             words = words.replace(" and components", "") if panel.parts else words
         else:
-            words = in_words(list(first.scores.values()), first.report.at, report.row)
+            words = caption_of(list(first.scores.values()), first.report.at, report.row)
         rows = {part: _rows(each) for part, each in shown.items()}
         if panel.parts and any(score.nees is not None for score in panel.scores.values()):
             rows["all components"] = _rows(panel, only_nees=True)
@@ -117,13 +117,13 @@ def _grids(study: Study) -> list[Grid]:
 
 def _counts(study: Study) -> list[int]:
     """The trajectories of each run."""
-    held = holdings(study)
-    return [run.trajectories for _, run in held.runs] or [study.trajectories] * held.report.runs
+    contents = contents_of(study)
+    return [run.trajectories for _, run in contents.runs] or [study.trajectories] * contents.report.runs
 
 
 def _captions(study: Study, grids: list[Grid]) -> list[list[str]]:
     """The lines above each grid."""
-    report, fewest = holdings(study).report, min(_counts(study))
+    report, fewest = contents_of(study).report, min(_counts(study))
     runs = f"{report.runs} runs of " * (report.runs > 1) + f"{fewest:,} to " * (fewest < study.trajectories)
     steps = "" if study.steps is None else f" of {study.steps:,} step{'s' * (study.steps != 1)}"
     count = f"{study.trajectories:,} {'trajectory' if study.trajectories == 1 else 'trajectories'}"

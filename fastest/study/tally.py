@@ -1,4 +1,4 @@
-"""The one order in which a study adds up its trajectories.
+"""Pairwise summation over a study's trajectories, in one fixed order.
 
 The order is a binary tree over their numbers. A span whose length is a power of two, and which starts at a
 multiple of its length, is a subtree: any worker can sum it, and the total has the same bits however the work
@@ -29,7 +29,7 @@ def block_at(first: int, largest: int) -> int:
 
 
 class Key(NamedTuple):
-    """What a sum is of."""
+    """The name of one sum."""
 
     measure: str  # "errors", "reported", or one that `measure=` names
     name: str  # of the estimator
@@ -47,7 +47,7 @@ class Totals(NamedTuple):
 
 
 class ErrorMoments(NamedTuple):
-    """Of one estimator's errors."""
+    """The moments of one estimator's errors."""
 
     scored: int  # how many trajectories were finite
     table: np.ndarray  # see kernels.moments
@@ -64,7 +64,7 @@ class ErrorMoments(NamedTuple):
 
 
 class Sums(NamedTuple):
-    """Of consecutive trajectories."""
+    """All the sums over some consecutive trajectories."""
 
     trajectories: int
     of: dict[Key, Any]  # `ErrorMoments`, `Totals` or a `Histogram`: each has `scored`, arrays, and `merge`
@@ -75,7 +75,7 @@ class Sums(NamedTuple):
 
 
 class Tally(NamedTuple):
-    """All trajectories so far. It is immutable, so an interrupt never finds it half changed."""
+    """The sums of all trajectories so far. It is immutable, so an interrupt never finds it half changed."""
 
     subtrees: tuple[Sums, ...] = ()  # each is shorter than the one before
     tail: Sums | None = None  # a last block that was cut short; a longer study scores it anew

@@ -28,8 +28,8 @@ class Workers(NamedTuple):
     size: Callable[[], int]  # how many tasks can run at once, which may change
 
 
-class _Parcel:
-    """A trial on its way to a worker. It turns into bytes only if it leaves the process, and then only once."""
+class _SentTrial:
+    """A trial for a worker. It is pickled only if it leaves the process, and then only once."""
 
     def __init__(self, trial: Trial, halt: np.ndarray) -> None:
         self.trial, self.halt = trial, halt
@@ -61,8 +61,10 @@ def _unpacked(packed: bytes) -> Trial:
     return cloudpickle.loads(packed)
 
 
-def work(method: Callable[..., Result], parcel: _Parcel | bytes, *arguments: object) -> tuple[Result, float]:
-    trial, halt = (_unpacked(parcel), None) if isinstance(parcel, bytes) else (parcel.trial, parcel.halt)
+def work(method: Callable[..., Result], sent_trial: _SentTrial | bytes, *arguments: object) -> tuple[Result, float]:
+    trial, halt = (
+        (_unpacked(sent_trial), None) if isinstance(sent_trial, bytes) else (sent_trial.trial, sent_trial.halt)
+    )
     with one_core(), threads.serial(halt):
         start = time.perf_counter()
         return method(trial, *arguments), time.perf_counter() - start
@@ -83,20 +85,20 @@ def check_executor(executor: Pool) -> None:
 
 
 @contextlib.contextmanager
-def employ(executor: Pool, block_bytes: int) -> Iterator[Workers]:
+def start_workers(executor: Pool, block_bytes: int) -> Iterator[Workers]:
     """Workers for one study. Those in this process stop when it ends, however it ends."""
     halt, client, pool = np.zeros(1, np.int64), _dask_client(executor), executor
     if executor is None:
-        room = memory.capacity() // (WORKING_SET * block_bytes)  # for how many blocks at once, if series are long
-        pool = threads.ThreadPool(max(1, min(threads.count(), room)), "fastest-study")
+        most = memory.capacity() // (WORKING_SET * block_bytes)  # blocks that fit in memory at once
+        pool = threads.ThreadPool(max(1, min(threads.count(), most)), "fastest-study")
     elif executor is client:
         pool = client.get_executor(pure=False)
 
     @functools.lru_cache(maxsize=1)
     def sent(trial: Trial) -> object:
-        """To Dask a trial travels once, as the result of a task: unlike scattered data, that outlives its worker."""
-        parcel = _Parcel(trial, halt)
-        return parcel if client is None else client.submit(bytes, parcel.packed, pure=False)
+        """Dask gets a trial once, as the result of a task: unlike scattered data, that survives a lost worker."""
+        sent_trial = _SentTrial(trial, halt)
+        return sent_trial if client is None else client.submit(bytes, sent_trial.packed, pure=False)
 
     @functools.lru_cache(maxsize=1)
     def size(second: int) -> int:

@@ -156,7 +156,7 @@ def image(branch: Branch, cells: Cells, p: float, q: float) -> tuple[float, floa
 
 
 @inner
-def advance(branch: Branch, cells: Cells, p: float, q: float) -> tuple[float, float, float, float]:
+def take_branch(branch: Branch, cells: Cells, p: float, q: float) -> tuple[float, float, float, float]:
     """Take a branch: the next interval, and (s0, h) such that its point s comes from the point s0 + s h of this one.
 
     Points are counted from 0 at p to 1 at q. On a curved branch (s0, h) holds for the two ends alone.

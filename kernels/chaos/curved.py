@@ -1,9 +1,10 @@
-"""The best orbit of a curved map, by branch and bound: over itineraries, and along the orbits of each.
+"""The maximum-likelihood orbit of a curved map, which minimises Σ (y[k] - x[k])², by branch and bound.
 
-The orbits of one itinerary form a curve along which every sample is monotone. So the arc between two of them, u and
-v, lies in the box with those corners, and bounds on the slopes tell how far it strays from its chord. Both give a
-lower bound on its cost. An arc that may still hold a better orbit is split by the sample that varies most along it:
-from there the inverse branches are stable backwards, and the map forwards.
+The outer search is over itineraries, and the inner one along the orbits of each. These form a curve along which every
+sample is monotone. So the arc between two of them, u and v, lies in the box with those corners, and bounds on the
+slopes limit its distance from its chord. Both give a lower bound on its cost. An arc that may still hold a better orbit
+is split by the sample that varies most along it: from there the inverse branches are stable backwards, and the map
+forwards.
 """
 
 import math
@@ -15,7 +16,7 @@ from fastest.kernels.base.inner import inner
 from fastest.kernels.base.jit import jit
 from fastest.kernels.base.matrix import EPSILON
 from fastest.kernels.base.threads import halted
-from fastest.kernels.chaos.branches import Branch, Cells, advance, clip, enters, image, inverse, steepness, value
+from fastest.kernels.chaos.branches import Branch, Cells, clip, enters, image, inverse, steepness, take_branch, value
 from fastest.kernels.chaos.parabola import at, lowest, squared_distance
 from fastest.kernels.chaos.tree import regions
 
@@ -23,19 +24,19 @@ _BINS = 128  # of the domain, for the bound on the cost of the samples to come
 
 
 @inner
-def _goal(best: float, scales: Branch) -> float:
+def _threshold(best: float, domain: Branch) -> float:
     """The cost that an orbit must be under to beat `best` by more than rounding."""
-    return max(math.sqrt(best) * (1.0 - 4.0 * EPSILON) - 0.125 * scales.rounding, 0.0) ** 2
+    return max(math.sqrt(best) * (1.0 - 4.0 * EPSILON) - 0.125 * domain.rounding, 0.0) ** 2
 
 
 @inner
-def _miss(y: float, p: float, q: float) -> float:
+def _least_residual(y: float, p: float, q: float) -> float:
     """The least squared residual of a sample between p and q."""
     return 0.0 if np.isnan(y) else (y - clip(y, min(p, q), max(p, q))) ** 2
 
 
 @inner
-def _survey(
+def _arc_bound(
     branches: np.ndarray, cells: Cells, itinerary: np.ndarray, y: np.ndarray, u: np.ndarray, v: np.ndarray
 ) -> tuple[float, int, float]:
     """How far the cost on an arc can fall below that of u; the sample that varies most; the chord's best point."""
@@ -43,7 +44,7 @@ def _survey(
     for k in range(len(y)):
         if abs(v[k] - u[k]) > abs(v[pivot] - u[pivot]):
             pivot = k
-    g = w = stray = in_box = 0.0
+    g = w = curvature_term = in_box = 0.0
     for first, end, way in ((pivot, len(y), 1), (pivot - 1, -1, -1)):
         least = most = abs(v[pivot] - u[pivot])  # bounds on |dx[k]/ds|, where s moves the pivot from u to v
         for k in range(first, end, way):
@@ -54,11 +55,13 @@ def _survey(
             if not np.isnan(y[k]):
                 span, residual = v[k] - u[k], u[k] - y[k]
                 g, w = g + 2.0 * residual * span, w + span * span
-                in_box += residual * residual - _miss(y[k], u[k], v[k])
-                bulge = 0.25 * (most - least)  # NaN past a slope of zero
-                stray += 2.0 * max(abs(residual), abs(v[k] - y[k])) * (bulge if bulge < abs(span) else abs(span))
+                in_box += residual * residual - _least_residual(y[k], u[k], v[k])
+                deviation = 0.25 * (most - least)  # NaN past a slope of zero
+                curvature_term += (
+                    2.0 * max(abs(residual), abs(v[k] - y[k])) * (deviation if deviation < abs(span) else abs(span))
+                )
     s = lowest((0.0, g, w))
-    return min(in_box, stray - at((0.0, g, w), s)) * (1.0 + 8.0 * EPSILON), pivot, s
+    return min(in_box, curvature_term - at((0.0, g, w), s)) * (1.0 + 8.0 * EPSILON), pivot, s
 
 
 @inner
@@ -108,9 +111,9 @@ def _refine(
     arcs = [(u, v, cost_u, cost_v)]
     while arcs and not halted(halt):
         u, v, cost_u, cost_v = arcs.pop()
-        gain, pivot, s = _survey(branches, cells, itinerary, y, u, v)
-        goal = _goal(best, branches[0])
-        if max(cost_u - gain, 0.0) >= goal or abs(v[pivot] - u[pivot]) <= 0.25 * branches[0].rounding:
+        gain, pivot, s = _arc_bound(branches, cells, itinerary, y, u, v)
+        threshold = _threshold(best, branches[0])
+        if max(cost_u - gain, 0.0) >= threshold or abs(v[pivot] - u[pivot]) <= 0.25 * branches[0].rounding:
             continue
         # The chord's best point is a Gauss–Newton step. Keeping it off the ends makes both arcs shrink.
         middle = _split(branches, cells, itinerary, u, v, pivot, clip(s, 0.125, 0.875))
@@ -143,10 +146,10 @@ def fit(
 
 
 @inner
-def _bins(scales: Branch, p: float, q: float) -> tuple[int, int]:
+def _bins(domain: Branch, p: float, q: float) -> tuple[int, int]:
     """The first bin that an interval may touch, and the one after the last."""
-    unit, margin = _BINS / (scales.high - scales.low), scales.tolerance
-    return max(int((p - margin - scales.low) * unit), 0), min(int((q + margin - scales.low) * unit) + 1, _BINS)
+    unit, margin = _BINS / (domain.high - domain.low), domain.tolerance
+    return max(int((p - margin - domain.low) * unit), 0), min(int((q + margin - domain.low) * unit) + 1, _BINS)
 
 
 @inner
@@ -186,8 +189,8 @@ def search(
     The bound of a node is that of the box of its samples so far, plus `ahead`: the least cost of the rest over
     all chains of bins that the map allows. The child with the lowest bound goes first.
     """
-    scales, last = branches[0], y.shape[1] - 1
-    grid = np.linspace(scales.low, scales.high, _BINS + 1)
+    domain, last = branches[0], y.shape[1] - 1
+    grid = np.linspace(domain.low, domain.high, _BINS + 1)
     successors = _successors(branches, cells, grid)
     ahead, ends = np.empty((last + 1, _BINS)), np.empty((last + 1, 2))
     path = np.empty(last, np.intp)
@@ -195,17 +198,17 @@ def search(
         for k in range(last, -1, -1):
             for j in range(_BINS):
                 later = _least(ahead, k + 1, successors[j, 0], successors[j, 1]) if k < last else 0.0
-                ahead[k, j] = _miss(y[n, k], grid[j], grid[j + 1]) + later
+                ahead[k, j] = _least_residual(y[n, k], grid[j], grid[j + 1]) + later
         best = np.inf
-        nodes = [(0.0, 0, 0, scales.low, scales.high)]
+        nodes = [(0.0, 0, 0, domain.low, domain.high)]
         while nodes and not halted(halt):
             bound, k, i, p, q = nodes.pop()
-            if bound >= _goal(best, scales):
+            if bound >= _threshold(best, domain):
                 continue
             if k > 0:
                 path[k - 1] = i
             if k == last:
-                regions(branches, cells, path, scales.rounding, ends, halt)
+                regions(branches, cells, path, domain.rounding, ends, halt)
                 before, best = best, _refine(branches, cells, path, ends, y[n], x[n], best, halt)
                 for j in range(last if best < before else 0):
                     itineraries[n, j] = path[j]
@@ -214,12 +217,12 @@ def search(
             for i in range(len(branches)):
                 if enters(branches[i], p, q):
                     path[k] = i
-                    regions(branches, cells, path[: k + 1], scales.rounding, ends, halt)
-                    low, high, _, _ = advance(branches[i], cells, p, q)
-                    first, end = _bins(scales, low, high)
+                    regions(branches, cells, path[: k + 1], domain.rounding, ends, halt)
+                    low, high, _, _ = take_branch(branches[i], cells, p, q)
+                    first, end = _bins(domain, low, high)
                     bound = _least(ahead, k + 1, first, end)
                     for j in range(k + 1):
-                        bound += _miss(y[n, j], ends[j, 0], ends[j, 1])
+                        bound += _least_residual(y[n, j], ends[j, 0], ends[j, 1])
                     nodes.append((bound, k + 1, i, low, high))
                     if nodes[-1][0] > nodes[max(len(nodes) - 2, siblings)][0]:
                         nodes[-1], nodes[-2] = nodes[-2], nodes[-1]

@@ -1,4 +1,8 @@
-"""The search that keeps, for each value of the latest sample, only the cheapest way to have got there.
+"""The maximum-likelihood itinerary of a piecewise-linear map, by Viterbi's algorithm on a continuum of states.
+
+V[k](x), the least cost of the orbits with x[k] = x, is a lower envelope of parabolas:
+
+    V[k+1](x') = (y[k+1] - x')² + min V[k](x) over the x with f(x) = x'
 
 A piece is a node of the exhaustive search's tree: an interval from p to q, and a parabola on it. It also has a live
 part, from `start` to `stop`, outside which some other piece is known to be at least as cheap. What happens next
@@ -15,7 +19,7 @@ from fastest.kernels.base.aliases import Flag
 from fastest.kernels.base.inner import inner
 from fastest.kernels.base.jit import jit
 from fastest.kernels.base.threads import halted
-from fastest.kernels.chaos.branches import Branch, advance, clip, enters, image, is_point, pick
+from fastest.kernels.chaos.branches import Branch, clip, enters, image, is_point, pick, take_branch
 from fastest.kernels.chaos.parabola import Cost, at, lowest, restricted, with_sample
 
 Piece: TypeAlias = Any
@@ -23,7 +27,7 @@ PIECE = np.dtype(
     [(name, float) for name in ("p", "q", "unit", "c", "g", "w", "start", "stop", "key")]
     + [("parent", np.int32), ("branch", np.int32)],  # the parent is a row of the history
     align=True,
-)  # `unit` is 1 / (q - p), and `key` is where the live part started before any contest
+)  # `unit` is 1 / (q - p), and `key` is where the live part started before any pruning
 DONE, NEEDS_PIECES, NEEDS_HISTORY, OVER_BUDGET = range(4)
 _FEW = 24  # up to this many pieces, comparing all pairs is quicker than sorting
 
@@ -50,7 +54,7 @@ def _alive(piece: Piece) -> bool:
 
 
 @inner
-def _concede(piece: Piece, start: float, stop: float) -> None:
+def _remove_interval(piece: Piece, start: float, stop: float) -> None:
     """Take an interval out of the live part, unless that would split it. Keeping too much is safe."""
     from_start, to_stop = start <= piece.start, stop >= piece.stop
     piece.start = pick(from_start, pick(to_stop, np.inf, stop), piece.start)
@@ -58,62 +62,62 @@ def _concede(piece: Piece, start: float, stop: float) -> None:
 
 
 @inner
-def _contest(one: Piece, other: Piece, start: float, stop: float) -> None:
-    """Where two live parts overlap, each piece gives up what the other does at least as cheaply."""
+def _prune_overlap(one: Piece, other: Piece, start: float, stop: float) -> None:
+    """Where two live parts overlap, remove from each the points at which the other costs no more."""
     (c, g, w), rival = _between(one, start, stop), _between(other, start, stop)
     c, g, w = c - rival[0], g - rival[1], w - rival[2]
     if c < 0 or (c == 0 and g + w < 0):
         one, other, c, g, w = other, one, -c, -g, -w
-    # Now `one` is the dearer at the start, by c + g s + w s².
+    # Now `one` costs more at the start, by c + g s + w s².
     crosses, discriminant = c + g + w < 0, g * g - 4.0 * w * c
     if not (crosses | ((g < 0) & (-g < 2.0 * w) & (discriminant > 0))):
-        _concede(one, start, stop)
+        _remove_interval(one, start, stop)
         return
     root = math.sqrt(pick(discriminant > 0, discriminant, 0.0))
     falls = pick(g < 0, 2.0 * c, g + root) / pick(g < 0, root - g, -2.0 * w)
     crossing = clip(start + falls * (stop - start), start, stop)
-    _concede(one, start, crossing)
+    _remove_interval(one, start, crossing)
     if not _alive(one):
         return
     if crosses:
-        _concede(other, crossing, stop)
+        _remove_interval(other, crossing, stop)
     else:
-        _concede(one, clip(start + (root - g) / (2.0 * w) * (stop - start), crossing, stop), stop)
+        _remove_interval(one, clip(start + (root - g) / (2.0 * w) * (stop - start), crossing, stop), stop)
 
 
 @inner
-def _beats_point(piece: Piece, point: Piece, scales: Branch) -> bool:
-    """Whether `piece` can do all that a piece shrunk to a point can, as cheaply."""
-    if is_point(scales, piece.p, piece.q):
-        same = max(abs(piece.p - point.p), abs(piece.q - point.q)) <= scales.rounding
+def _dominates_point(piece: Piece, point: Piece, domain: Branch) -> bool:
+    """Whether `piece` covers a piece that has shrunk to a point, at no higher cost."""
+    if is_point(domain, piece.p, piece.q):
+        same = max(abs(piece.p - point.p), abs(piece.q - point.q)) <= domain.rounding
         return same and _least(piece) <= _least(point)
-    if point.p - piece.p <= scales.tolerance or piece.q - point.q <= scales.tolerance:
+    if point.p - piece.p <= domain.tolerance or piece.q - point.q <= domain.tolerance:
         return False  # from its end, an interval may not take the branch that the point takes
     c, g, w = _between(piece, point.p, point.q)
     return max(c, c + g + w) <= _least(point)
 
 
 @inner
-def _compare_with_point(one: Piece, other: Piece, scales: Branch) -> None:
-    if is_point(scales, one.p, one.q) and _beats_point(other, one, scales):
+def _compare_with_point(one: Piece, other: Piece, domain: Branch) -> None:
+    if is_point(domain, one.p, one.q) and _dominates_point(other, one, domain):
         one.start = np.inf
-    elif is_point(scales, other.p, other.q) and _beats_point(one, other, scales):
+    elif is_point(domain, other.p, other.q) and _dominates_point(one, other, domain):
         other.start = np.inf
 
 
 @inner
-def _compare(one: Piece, other: Piece, scales: Branch) -> None:
+def _compare(one: Piece, other: Piece, domain: Branch) -> None:
     start = pick(one.start > other.start, one.start, other.start)
     stop = pick(one.stop < other.stop, one.stop, other.stop)
-    if is_point(scales, one.p, one.q) | is_point(scales, other.p, other.q):
+    if is_point(domain, one.p, one.q) | is_point(domain, other.p, other.q):
         if _alive(one) and _alive(other):
-            _compare_with_point(one, other, scales)
+            _compare_with_point(one, other, domain)
     elif (start < stop) | ((start == stop) & ((one.start == one.stop) | (other.start == other.stop))):
-        _contest(one, other, start, stop)
+        _prune_overlap(one, other, start, stop)
 
 
 @inner
-def _inherit(child: Piece, parent: Piece, branch: Branch) -> None:
+def _map_live_part(child: Piece, parent: Piece, branch: Branch) -> None:
     """Give a child the image of its parent's live part."""
     child.start, child.stop = child.p, child.q
     if not is_point(branch, child.p, child.q):
@@ -165,14 +169,14 @@ def search(
 ) -> tuple[int, int]:
     """The best itinerary of each row. Returns how many rows are done, and DONE or why the next is not.
 
-    `kept` and `new` are room for pieces, and `history` for the parent and branch of each that survives a step.
-    By step k there may have been `budget[0] + k * budget[1]` of those.
+    `kept` and `new` are workspace for pieces, and `history` for the parent and branch of each that survives a step.
+    The search gives up if by step k more than `budget[0] + k * budget[1]` have survived.
     """
-    scales = branches[0]
-    low, unit = scales.low, 1.0 / (scales.high - scales.low)
+    domain = branches[0]
+    low, unit = domain.low, 1.0 / (domain.high - domain.low)
     for n in range(len(y)):
         first = kept[0]
-        first.p, first.q = first.start, first.stop = low, scales.high
+        first.p, first.q = first.start, first.stop = low, domain.high
         first.c, first.g, first.w = with_sample((0.0, 0.0, 0.0), first.p, first.q, y[n, 0], low, unit)
         alive, rows, floor = 1, 1, 0.0  # kept[j] is row `rows - alive + j` of the history
         for k in range(1, y.shape[1]):
@@ -188,10 +192,10 @@ def search(
                     if count == len(new):
                         return n, NEEDS_PIECES
                     child = new[count]
-                    p, q, s0, h = advance(branch, None, parent.p, parent.q)
+                    p, q, s0, h = take_branch(branch, None, parent.p, parent.q)
                     child.p, child.q, child.unit, child.parent, child.branch = p, q, 1.0 / (q - p), rows - alive + j, i
                     child.c, child.g, child.w = with_sample(restricted(cost, s0, h), p, q, y[n, k], low, unit)
-                    _inherit(child, parent, branch)
+                    _map_live_part(child, parent, branch)
                     count += 1
             if rows > budget[0] + k * budget[1]:
                 return n, OVER_BUDGET
@@ -204,9 +208,9 @@ def search(
             for j in range(count):
                 piece = new[j]
                 for i in range(j + 1, count):
-                    if in_order and (not _alive(piece) or new[i].key > piece.stop + scales.rounding):
+                    if in_order and (not _alive(piece) or new[i].key > piece.stop + domain.rounding):
                         break
-                    _compare(piece, new[i], scales)
+                    _compare(piece, new[i], domain)
                 kept[alive] = piece  # the next one overwrites a dead one
                 history[rows, 0], history[rows, 1] = piece.parent, piece.branch
                 alive, rows, floor = alive + _alive(piece), rows + _alive(piece), pick(piece.c < floor, piece.c, floor)

@@ -1,4 +1,6 @@
-"""The search that tries every itinerary of a piecewise-linear map.
+"""The maximum-likelihood itinerary of a piecewise-linear map, by depth-first search of them all.
+
+Each leaf of the tree has a cost c + g s + w s² (see `parabola`), whose least value on [0, 1] is compared with the best.
 
 The tree is the same for all trajectories, so one walk serves a block of them: each node's interval is found once,
 and only the parabolas are on the lanes.

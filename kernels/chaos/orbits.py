@@ -1,4 +1,7 @@
-"""Orbits, forwards and backwards. Rows are trajectories."""
+"""Orbits x[k+1] = f(x[k]): forwards, backwards along an itinerary, and at random; and their Cramér–Rao bound.
+
+Rows are trajectories.
+"""
 
 from collections.abc import Callable
 
@@ -40,7 +43,7 @@ def forwards_in_python(function: Callable[[np.ndarray], np.ndarray], low: float,
 def backwards(
     branches: np.ndarray, cells: Cells, itineraries: np.ndarray, x: np.ndarray, halt: Flag
 ) -> tuple[int, int]:
-    """Fill in the samples that the itineraries cover. Returns the row and step that have no one value, or -1."""
+    """Fill in the samples that the itineraries cover. Returns the first row and step with no inverse, or -1."""
     for n in range(len(x)):
         for k in range(itineraries.shape[1] - 1, -1, -1):
             branch = branches[itineraries[n, k]]
@@ -82,7 +85,7 @@ def information_shares(branches: np.ndarray, cells: Cells, x: np.ndarray, out: n
 
 
 @jit
-def _wander(branches: np.ndarray, cells: Cells, x: np.ndarray, wait: np.ndarray, draws: np.ndarray) -> None:
+def _iterate_dithered(branches: np.ndarray, cells: Cells, x: np.ndarray, wait: np.ndarray, draws: np.ndarray) -> None:
     """Step each x once for each uniform draw, (groups, steps, WIDTH), and leave its samples in their place.
 
     The dither renews the low bits, which a slope of 2 shifts out. Each x stays put for its first `wait` steps.
@@ -108,12 +111,12 @@ def typical(branches: np.ndarray, cells: Cells, seed: int, first: int, out: np.n
     low, high = branches["low"][0], branches["high"][0]
     start = uniform(2)
     x = low + (high - low) * start[:, 0]
-    _wander(branches, cells, x, np.floor(start[:, 1] * (BURN_IN // 2 + 1)), uniform(BURN_IN))
+    _iterate_dithered(branches, cells, x, np.floor(start[:, 1] * (BURN_IN // 2 + 1)), uniform(BURN_IN))
     for k in range(0, out.shape[1], _CHUNK):
         check_halt()
         part = out[:, k : k + _CHUNK]
         draws = uniform(part.shape[1])
-        _wander(branches, cells, x, np.zeros_like(x), draws)
+        _iterate_dithered(branches, cells, x, np.zeros_like(x), draws)
         part[...] = draws.transpose(0, 2, 1).reshape(-1, part.shape[1])[: len(out)]
 
 

@@ -1,4 +1,6 @@
-"""The cost of the orbits of one itinerary of a piecewise-linear map.
+"""Least squares over the orbits of one itinerary of a piecewise-linear map.
+
+Every sample is then an affine function of any other, so the cost Σ (y[k] - x[k])² is a parabola in one of them.
 
 Iterating forwards is unstable where the map expands, and backwards where it contracts. So the latest sample is
 kept as x = p + s (q - p) with s in [0, 1], and the cost as the tuple (c, g, w) of c + g s + w s².
@@ -14,7 +16,7 @@ from fastest.kernels.base.inner import inner
 from fastest.kernels.base.jit import jit
 from fastest.kernels.base.lanes import Entry
 from fastest.kernels.base.threads import halted
-from fastest.kernels.chaos.branches import advance, clip, touches
+from fastest.kernels.chaos.branches import clip, take_branch, touches
 
 Cost: TypeAlias = tuple[Entry, Entry, Entry]
 
@@ -60,7 +62,7 @@ def fit(
     last = y.shape[1] - 1
     low, high = branches[0].low, branches[0].high
     unit = 1.0 / (high - low)
-    trail = np.empty((last, 3))
+    history = np.empty((last, 3))
     for n in range(len(y)):
         p, q = low, high
         cost = with_sample((0.0, 0.0, 0.0), p, q, y[n, 0], low, unit)
@@ -68,16 +70,16 @@ def fit(
             branch = branches[itineraries[n, k]]
             if not touches(branch, p, q) or halted(halt):
                 return n, k
-            x[n, k], trail[k, 0] = p, q - p
-            p, q, s0, h = advance(branch, None, p, q)
-            trail[k, 1], trail[k, 2] = s0, h
+            x[n, k], history[k, 0] = p, q - p
+            p, q, s0, h = take_branch(branch, None, p, q)
+            history[k, 1], history[k, 2] = s0, h
             cost = with_sample(restricted(cost, s0, h), p, q, y[n, k + 1], low, unit)
         s = lowest(cost)
         x[n, last] = clip(p + s * (q - p), p, q)
         for k in range(last - 1, -1, -1):
             branch = branches[itineraries[n, k]]
-            s = trail[k, 1] + s * trail[k, 2]
-            x[n, k] = clip(x[n, k] + s * trail[k, 0], branch.left, branch.right)
+            s = history[k, 1] + s * history[k, 2]
+            x[n, k] = clip(x[n, k] + s * history[k, 0], branch.left, branch.right)
         costs[n] = squared_distance(y[n], x[n])
     return -1, -1
 

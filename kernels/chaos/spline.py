@@ -1,4 +1,4 @@
-"""A monotone function as one polynomial for each of many cells: how kernels see a user's function.
+"""Piecewise polynomials, by which kernels evaluate and invert a user's monotone function.
 
 A row of `cells` holds the columns below, then the coefficients in t = (x - centre) / radius, lowest first.
 Cells are in order of x, and those of one branch are `first` to `last`.

@@ -1,4 +1,7 @@
-"""The tree of itineraries. A node is the interval of values that the latest sample can take."""
+"""The tree of a map's itineraries (its symbolic dynamics): walking it, counting it, and the region of one path.
+
+A node is the interval I of values that the latest sample can take. Its child by branch B is f(I ∩ B).
+"""
 
 from collections.abc import Iterator
 
@@ -8,14 +11,14 @@ from fastest.kernels.base.aliases import Flag
 from fastest.kernels.base.inner import inner
 from fastest.kernels.base.jit import jit
 from fastest.kernels.base.threads import halted
-from fastest.kernels.chaos.branches import Cells, advance, clip, cut, enters, image, inverse, touches
+from fastest.kernels.chaos.branches import Cells, clip, cut, enters, image, inverse, take_branch, touches
 
 NODE = np.dtype([("branch", np.intp), ("p", float), ("q", float), ("s0", float), ("h", float)], align=True)
 
 
 @inner
 def root(branches: np.ndarray, length: int) -> np.ndarray:
-    """Room for a path of `length` branches, at the top of the tree."""
+    """An array for a path of `length` branches, with the root of the tree in its first place."""
     path = np.zeros(length + 1, NODE)
     path[0].p, path[0].q = branches[0].low, branches[0].high
     return path
@@ -32,14 +35,16 @@ def next_node(branches: np.ndarray, cells: Cells, path: np.ndarray, k: int) -> i
         for i in range(node.branch + 1, len(branches)):
             if enters(branches[i], parent.p, parent.q):
                 node.branch = i
-                node.p, node.q, node.s0, node.h = advance(branches[i], cells, parent.p, parent.q)
+                node.p, node.q, node.s0, node.h = take_branch(branches[i], cells, parent.p, parent.q)
                 return k
         k -= 1
     return 0
 
 
 @jit
-def spell(branches: np.ndarray, cells: Cells, ranks: np.ndarray, rows: np.ndarray, out: np.ndarray, halt: Flag) -> None:
+def unrank(
+    branches: np.ndarray, cells: Cells, ranks: np.ndarray, rows: np.ndarray, out: np.ndarray, halt: Flag
+) -> None:
     """Write itinerary number `ranks[n]` in row n of `out`. `rows` lists the rows in order of rank."""
     length = out.shape[1]
     path = root(branches, length)
@@ -61,7 +66,7 @@ def _children(branches: np.ndarray, cells: Cells, nodes: np.ndarray) -> tuple[np
     for parent, node in enumerate(nodes):
         for branch in branches:
             if enters(branch, node.real, node.imag):
-                p, q, _, _ = advance(branch, cells, node.real, node.imag)
+                p, q, _, _ = take_branch(branch, cells, node.real, node.imag)
                 children.append(complex(p, q))
                 parents.append(parent)
     return np.array(children), np.array(parents)

@@ -10,14 +10,14 @@ from fastest.kernels.base.table import groups
 from fastest.kernels.base.threads import halted
 
 
-class Law(NamedTuple):
+class ChannelLaw(NamedTuple):
     gain: Matrix
     uncertain: Matrix  # the probability that a trajectory ever loses the signal
     presence: Matrix  # the probability of the signal at each step of such a trajectory
     delay: Matrix
 
 
-class Lots(NamedTuple):
+class Uniforms(NamedTuple):
     """Uniform draws: one for the trajectory, and two for each step."""
 
     uncertain: Matrix
@@ -26,19 +26,23 @@ class Lots(NamedTuple):
 
 
 @algebra
-def transmit_step(law: Law, lots: Lots, z: Matrix, noise: Matrix, earlier: Matrix) -> tuple[Matrix, Matrix]:
-    present = (lots.uncertain > law.uncertain) | (lots.presence < law.presence)
+def transmit_step(
+    law: ChannelLaw, uniforms: Uniforms, z: Matrix, noise: Matrix, earlier: Matrix
+) -> tuple[Matrix, Matrix]:
+    present = (uniforms.uncertain > law.uncertain) | (uniforms.presence < law.presence)
     sent = where(present, law.gain @ z, 0.0) + noise
-    return where(lots.delay < law.delay, earlier, sent), sent
+    return where(uniforms.delay < law.delay, earlier, sent), sent
 
 
 @jit
-def transmit(law: Tables[Law], lots: Tables[Lots], signal: Table, y: Table, latest: Table, halt: Flag) -> None:
+def transmit(
+    law: Tables[ChannelLaw], uniforms: Tables[Uniforms], signal: Table, y: Table, latest: Table, halt: Flag
+) -> None:
     """Turn the noise in `y` into the observations. `latest` holds what was sent at the step before."""
     for g in range(groups(y)):
         sent = latest[g, 0]
         for k in range(len(y)):
-            y[g, k], sent = transmit_step(law[g, k], lots[g, k], signal[g, k], y[g, k], sent)
+            y[g, k], sent = transmit_step(law[g, k], uniforms[g, k], signal[g, k], y[g, k], sent)
         latest[g, 0] = sent
         if halted(halt):
             return

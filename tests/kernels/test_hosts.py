@@ -1,4 +1,4 @@
-"""Unusual ways to run the library: from a zip file, after the main thread has ended, and with Ctrl-C while it compiles."""
+"""Unusual ways to run: from a zip file, after the main thread has ended, and with Ctrl-C during a compile."""
 
 import collections
 import os

@@ -13,7 +13,7 @@ from scipy import stats
 from study_models import EVERYTHING, Walk, raw, shrunk
 
 import fastest as fe
-from fastest.recipes import Named
+from fastest.recipes import NamedStudy
 
 
 @pytest.fixture(autouse=True)
@@ -45,7 +45,7 @@ def swept():
 
 def presented(result, at=None):
     """As a named study shows what it returns."""
-    return Named(lambda **_: result, at, False, True, "").run()
+    return NamedStudy(lambda **_: result, at, False, True, "").run()
 
 
 def cells(study, name):

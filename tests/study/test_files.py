@@ -13,7 +13,7 @@ from hypothesis import strategies as st
 from study_models import EVERYTHING, Fixed, Walk, assert_same_bits, assert_scores, raw
 
 import fastest as fe
-from fastest.recipes import Named
+from fastest.recipes import NamedStudy
 
 VERSION_1 = Path(__file__).parents[1] / "data" / "study-version-1.npz"
 VERSION_2 = VERSION_1.with_name("study-version-2.npz")
@@ -94,7 +94,7 @@ def test_a_saved_study_has_the_same_bits_at_exactly_the_path_given(tmp_path):
 
 def test_sweeps_of_several_cases_are_one_file(tmp_path):
     swept = fe.sweep(lambda n: (Walk(), {"raw": raw}), {"n": [2, 5]}, lambda n: n, 20, at=-1, references={"b": [1, 2]})
-    study = Named(lambda **_: ({"one": swept, "two": swept.run(n=5)}, ["Found."]), (1,), True, False, "").run()
+    study = NamedStudy(lambda **_: ({"one": swept, "two": swept.run(n=5)}, ["Found."]), (1,), True, False, "").run()
     study.save(tmp_path / "study.npz")
     loaded = fe.Study.load(tmp_path / "study.npz")
     assert_same_bits(loaded, study)

@@ -10,7 +10,7 @@ from study_models import EVERYTHING, assert_same_bits, assert_scores
 
 import fastest as fe
 from fastest.study import fusion
-from fastest.study.measures import Asked
+from fastest.study.measures import MeasureOptions
 from fastest.study.trial import Trial
 
 LEVEL = fe.StateSpace(F=0.95, H=1.0, Q=0.1, R=0.5, P0="stationary")
@@ -19,7 +19,7 @@ LEVEL = fe.StateSpace(F=0.95, H=1.0, Q=0.1, R=0.5, P0="stationary")
 @pytest.fixture
 def fused(monkeypatch):
     """A study by the fused kernel, however short, with the names that this scored and the same study without it."""
-    score = fusion.Fusion.score
+    score = fusion.FusedKernel.score
 
     def run(*arguments, **options):
         names = set()
@@ -32,7 +32,7 @@ def fused(monkeypatch):
         plain = fe.monte_carlo(*arguments, **options)
         with monkeypatch.context() as patch:
             patch.setattr(fusion, "WORTH_COMPILING", 0)
-            patch.setattr(fusion.Fusion, "score", spy)
+            patch.setattr(fusion.FusedKernel, "score", spy)
             study = fe.monte_carlo(*arguments, **options)
         assert_same_bits(study, plain)
         return study, names
@@ -93,7 +93,7 @@ def test_an_overflow_in_a_later_block_is_reported_as_without_the_kernel(monkeypa
 
 
 def test_another_process_makes_its_own_kernel():
-    trial = Trial(LEVEL, 9, {"filter": LEVEL.filter}, 0, None, None, Asked(frozenset(), {}), 10**9)
-    outline = trial.begin(8).outline
-    assert outline.is_fused
-    np.testing.assert_equal(pickle.loads(cloudpickle.dumps(trial)).sums(outline, 64, 64), trial.sums(outline, 64, 64))
+    trial = Trial(LEVEL, 9, {"filter": LEVEL.filter}, 0, None, None, MeasureOptions(frozenset(), {}), 10**9)
+    info = trial.begin(8).info
+    assert info.is_fused
+    np.testing.assert_equal(pickle.loads(cloudpickle.dumps(trial)).sums(info, 64, 64), trial.sums(info, 64, 64))

@@ -1,4 +1,4 @@
-"""Running the points of a study, and watching over them."""
+"""Running the points of a study, with its progress bar and its checkpoint."""
 
 import collections
 import contextlib
@@ -14,14 +14,14 @@ from fastest.study.checkpoint import Checkpoint
 from fastest.study.cores import one_core
 from fastest.study.point import Point
 from fastest.study.result import Setting, Study, described
-from fastest.study.schedule import Goal, advance, openings
+from fastest.study.schedule import Goal, advance, first_blocks
 from fastest.study.tally import FIRST_BLOCK, Key
 from fastest.study.trial import Trial
-from fastest.study.workers import Pool, check_executor, employ
+from fastest.study.workers import Pool, check_executor, start_workers
 
 
 @contextlib.contextmanager
-def noting(setting: Setting) -> Iterator[None]:
+def naming_setting(setting: Setting) -> Iterator[None]:
     """Say at which point of a sweep an error arose."""
     try:
         yield
@@ -43,7 +43,7 @@ def _warn_of_invalid_covariances(points: Sequence[Point]) -> None:
         )
 
 
-class Conductor:
+class Runner:
     """One executor, one progress bar and one checkpoint, for all the points of a study."""
 
     def __init__(self, goal: Goal, seed: Numbers, executor: Pool, progress: Numbers, checkpoint: Numbers) -> None:
@@ -56,18 +56,18 @@ class Conductor:
     def begin(self, trials: Sequence[tuple[Setting, Trial]]) -> list[Point]:
         """Run each trial's first block, so that a mistake shows before the long work. The very first compiles here."""
         (setting, trial), count = trials[0], min(self._goal.trajectories, FIRST_BLOCK)
-        with one_core(), noting(setting):
+        with one_core(), naming_setting(setting):
             start = time.perf_counter()
             points = [Point(setting, trial, trial.begin(count), time.perf_counter() - start)]
-        (sums := points[0].opening.sums).merge(sums)  # it compiles too, and that is no part of the study's time
+        (sums := points[0].first_block.sums).merge(sums)  # it compiles too, and that is no part of the study's time
         if len(trials) > 1:
             with (
-                employ(self._executor, points[0].opening.outline.block_bytes) as workers,
-                contextlib.closing(openings(workers, [trial for _, trial in trials[1:]], count)) as opened,
+                start_workers(self._executor, points[0].first_block.info.block_bytes) as workers,
+                contextlib.closing(first_blocks(workers, [trial for _, trial in trials[1:]], count)) as results,
             ):
                 for setting, trial in trials[1:]:
-                    with noting(setting):
-                        points.append(Point(setting, trial, *next(opened)))
+                    with naming_setting(setting):
+                        points.append(Point(setting, trial, *next(results)))
         return points
 
     def finish(self, points: Sequence[Point], result: Callable[[], Study]) -> Study:
@@ -79,7 +79,9 @@ class Conductor:
             try:
                 with (
                     progress_bar(self._bar, total - sum(map(goal.left, points)), total) as show,
-                    employ(self._executor, max(point.opening.outline.block_bytes for point in points)) as workers,
+                    start_workers(
+                        self._executor, max(point.first_block.info.block_bytes for point in points)
+                    ) as workers,
                     contextlib.closing(advance(workers, points, goal)) as advancing,
                 ):
                     for left in advancing:

@@ -8,7 +8,7 @@ import numpy as np
 from fastest.core.arguments import Shape, Values, numbers
 from fastest.core.estimate import Estimate, compact
 from fastest.fitting.result import Fit
-from fastest.study.measures import Claim
+from fastest.study.measures import ReportedCovariance
 
 EXACT = 1e-9  # an estimate is exact if its squared error is below this share of its negative variance
 INDEFINITE = 1e-4  # how far below zero rounding, even in single precision, can take an eigenvalue of correlations
@@ -28,11 +28,11 @@ class Layout(NamedTuple):
         return len(self.steps), math.prod(self.shape[1:])
 
 
-class Answer(NamedTuple):
+class Output(NamedTuple):
     mean: np.ndarray
     steps: np.ndarray | None = None  # None if it is shaped like the truth
-    claim: Claim | None = None
-    is_fit: bool = False  # whose variances may be missing here and there
+    reported: ReportedCovariance | None = None
+    is_fit: bool = False  # a fit has no variance for a parameter at a bound
     collapsed: int = 0  # in how many trajectories a particle filter collapsed
 
 
@@ -43,37 +43,37 @@ def _shared(array: Values, shape: Shape, core: Shape) -> np.ndarray:
     return array[:count].reshape(count, *core)
 
 
-def _claim(result: Estimate, shape: Shape) -> Claim | None:
+def _reported(result: Estimate, shape: Shape) -> ReportedCovariance | None:
     if (var := result.var) is None:
         return None
     rows, n = shape[1], math.prod(shape[2:])
     is_full = np.ndim(result.cov) > np.ndim(var)
     if n > 1 and not (is_full and len(shape) == 3):
-        return Claim(_shared(var, shape, (rows, n)))
+        return ReportedCovariance(_shared(var, shape, (rows, n)))
     whole = shape + shape[2:] * is_full
     cov, pseudo = (None if a is None else _shared(a, whole, (rows, n, n)) for a in (result.cov, result.pseudo_cov))
-    return Claim(_shared(var, shape, (rows, n)), cov, pseudo)
+    return ReportedCovariance(_shared(var, shape, (rows, n)), cov, pseudo)
 
 
-def _of_fit(name: str, fit: Fit, count: int) -> Answer:
+def _of_fit(name: str, fit: Fit, count: int) -> Output:
     if np.shape(fit.converged) != (count,):
         raise ValueError(f"estimator {name!r} must return a fit for each trajectory: call fit with each=True")
     params = np.where(np.asarray(fit.converged)[:, None], fit.params, np.nan)
     with np.errstate(over="ignore"):
-        return Answer(params, None, Claim(np.square(fit.stderr)[..., None]), True)
+        return Output(params, None, ReportedCovariance(np.square(fit.stderr)[..., None]), True)
 
 
-def answer_of(name: str, result: object, count: int) -> Answer:
+def output_of(name: str, result: object, count: int) -> Output:
     if result is None:
         raise TypeError(f"estimator {name!r} must return an Estimate or an array; got None")
     if isinstance(result, Fit):
         return _of_fit(name, result, count)
     if not isinstance(result, Estimate):
-        return Answer(numbers(f"the result of estimator {name!r}", result))
+        return Output(numbers(f"the result of estimator {name!r}", result))
     mean, steps = numbers(f"the result of estimator {name!r}", result.mean), np.asarray(result.steps)
     if not steps.size:
         raise ValueError(f"estimator {name!r} must estimate at least one step; got shape {mean.shape}")
-    return Answer(mean, steps, _claim(result, mean.shape) if mean.ndim > 1 else None)
+    return Output(mean, steps, _reported(result, mean.shape) if mean.ndim > 1 else None)
 
 
 def count_collapses(masks: list[np.ndarray], count: int) -> int:
@@ -83,21 +83,21 @@ def count_collapses(masks: list[np.ndarray], count: int) -> int:
     return min(int(np.any(whole, axis=0).sum()) + partial, count)
 
 
-def has_invalid_variance(claim: Claim, mean: np.ndarray, truth: np.ndarray) -> np.ndarray:
+def has_invalid_variance(reported: ReportedCovariance, mean: np.ndarray, truth: np.ndarray) -> np.ndarray:
     """For each row of (trajectories, entries), whether a variance is NaN or negative.
 
     Rounding may take the variance of an exact estimate just below zero. Its error is then far smaller still.
     """
-    if claim.var.min(initial=0.0) >= 0:
+    if reported.var.min(initial=0.0) >= 0:
         return np.zeros(len(mean), bool)
-    var = claim.var.reshape(len(claim.var), -1)
+    var = reported.var.reshape(len(reported.var), -1)
     is_rounding = (abs(mean - truth) ** 2 <= -EXACT * var) & np.isfinite(var)
     return ~((var >= 0) | is_rounding).all(axis=1)
 
 
-def is_indefinite(claim: Claim, is_complex: bool) -> np.ndarray:
-    """For each trajectory of the claim, whether its positive, finite variances have impossible correlations."""
-    P = claim.real(is_complex)
+def is_indefinite(reported: ReportedCovariance, is_complex: bool) -> np.ndarray:
+    """For each trajectory, whether its positive, finite variances have impossible correlations."""
+    P = reported.real(is_complex)
     sizes = np.sqrt(P.diagonal(0, -2, -1))[..., None]
     used, identity = (sizes > 0) & (sizes < np.inf), np.eye(P.shape[-1])
     correlations = np.where(used & used.mT, P / sizes / sizes.mT, identity) + INDEFINITE * identity

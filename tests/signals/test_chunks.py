@@ -1,4 +1,4 @@
-"""The likelihood of a long series, which is taken in stretches, against the dense Gaussian."""
+"""The likelihood of a long series, which is taken in chunks, against the dense Gaussian."""
 
 import numpy as np
 import pytest
@@ -6,7 +6,7 @@ from numpy.testing import assert_allclose
 from scipy.stats import multivariate_normal
 
 import fastest as fe
-from fastest.signals import stretches
+from fastest.signals import chunks
 
 RNG = np.random.default_rng(0)
 TIMES = np.cumsum(RNG.exponential(size=900) * (RNG.random(900) < 0.9))
@@ -18,13 +18,13 @@ K = 1.5 * np.exp(-APART) + 0.5 * np.exp(-APART / 0.3)
 
 @pytest.fixture(autouse=True)
 def runs(monkeypatch):
-    """The first steps of the groups of stretches that were run, and of the stretches that were run alone."""
-    firsts = {"_side_by_side": [], "_alone": []}
-    monkeypatch.setattr(stretches, "LONGEST", 450)
-    monkeypatch.setattr(stretches, "RUN_UP", 50)
+    """The first steps of the groups of chunks that were run, and of the chunks that were run alone."""
+    firsts = {"_parallel_chunks": [], "_one_chunk": []}
+    monkeypatch.setattr(chunks, "LONGEST", 450)
+    monkeypatch.setattr(chunks, "WARM_UP", 50)
     for name, found in firsts.items():
-        run = getattr(stretches, name)
-        monkeypatch.setattr(stretches, name, lambda *a, run=run, found=found: found.append(a[2].start) or run(*a))
+        run = getattr(chunks, name)
+        monkeypatch.setattr(chunks, name, lambda *a, run=run, found=found: found.append(a[2].start) or run(*a))
     return tuple(firsts.values())
 
 
@@ -34,7 +34,7 @@ def dense(K, y):
 
 
 @pytest.mark.parametrize("unit", [1.0, 1e-30])
-def test_a_filter_that_forgets_runs_each_stretch_once(runs, unit):
+def test_a_filter_that_forgets_runs_each_chunk_once(runs, unit):
     model = fe.SignalModel(unit**2 * TWO, fe.per_step(unit**2 * NOISE), times=TIMES)
     assert_allclose(model.loglik(unit * Y), dense(unit**2 * (K + np.diag(NOISE)), unit * Y), 1e-12)
     assert runs == ([52, 476], [0])
@@ -42,7 +42,7 @@ def test_a_filter_that_forgets_runs_each_stretch_once(runs, unit):
 
 
 @pytest.mark.parametrize("unit", [1.0, 1e-30])
-def test_a_filter_that_remembers_goes_on_from_the_stretch_before(runs, unit):
+def test_a_filter_that_remembers_goes_on_from_the_chunk_before(runs, unit):
     signal = fe.cov.wiener(1e-4) + fe.cov.exponential(1, 1e4)
     total = 1e-4 * np.minimum.outer(TIMES, TIMES) + np.exp(-APART / 1e4) + np.eye(900)
     model = fe.SignalModel(unit**2 * signal, unit**2, times=TIMES)
