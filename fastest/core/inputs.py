@@ -4,8 +4,8 @@ import math
 
 import numpy as np
 
-from fastest.core.arguments import Numbers, Shape, all_finite, finite
-from fastest.core.data import as_table
+from fastest.core.arguments import Numbers, Shape, all_finite, finite, numbers
+from fastest.core.data import Data, as_table
 from fastest.core.engine import Engine
 from fastest.core.labelled import unlabelled
 from fastest.core.matching import Axes, Axis, Names, input_rows, with_series_of
@@ -31,8 +31,13 @@ def series_labels(engine: Engine) -> Names:
     return getattr(getattr(engine, "parameters", None), "series", None)
 
 
-def aligned_inputs(engine: Engine, u: Numbers, steps: int, lead: Shape, p: int | None, axes: Axes) -> Numbers:
-    """Labelled inputs as the plain array, (..., steps, p), that goes with data of these `axes`."""
+def aligned_inputs(
+    engine: Engine, u: Numbers, steps: int, lead: Shape, p: int | None, axes: Axes, gaps: bool = False
+) -> Numbers:
+    """Labelled inputs as the plain array, (..., steps, p), that goes with data of these `axes`.
+
+    With `gaps`, a NaN is left for the caller to judge.
+    """
     if len(axes) < 2 and (series := series_labels(engine)) is not None:
         axes = Axis(series), axes[-1] if axes else Axis()
     size = (p or None) if lead else None  # one series has no use for a column for each
@@ -46,9 +51,34 @@ def aligned_inputs(engine: Engine, u: Numbers, steps: int, lead: Shape, p: int |
         rows = input_rows(own[-2].labels, axes[-1].labels, steps)
         values = with_series_of(values if rows is None else values.take(rows, axis=-2), own[:-2], axes[:-1])
     values = values[..., :steps, :]
-    if not all_finite(values):
+    if not (gaps or all_finite(values)):
         finite("u", read.given)  # which gives a position in the user's shape
     return values
+
+
+def used_inputs(engine: Engine, u: Numbers, data: Data, steps: int, *, is_likelihood: bool = False) -> Numbers:
+    """Inputs as a plain array, with 0 for a NaN at a step where y is missing and nothing else depends on it.
+
+    That is any such step if inputs act on the sensors alone, and for a likelihood any after the last observation.
+    """
+    if u is None or engine.inputs == 0:
+        return u
+    lead = data.lead if engine.trajectories is None else (engine.trajectories,)
+    values = u if type(u) is np.ndarray else aligned_inputs(engine, u, steps, lead, engine.inputs, data.axes, gaps=True)
+    if all_finite(values := numbers("u", values)):
+        return values
+    unused = np.isnan(data.table).all(axis=(2, 3))
+    if getattr(engine, "B", True) is not None:
+        unused = np.logical_and.accumulate(unused[:, ::-1], axis=1)[:, ::-1] & is_likelihood
+    filled = (values[:, None] if values.ndim == 1 else values).copy()
+    if filled.ndim > 1 and filled.shape[-2] >= data.steps:
+        is_own = filled.shape[:-2] == data.lead
+        unused = unused.reshape(*data.lead, data.steps) if is_own else unused.all(axis=0)
+        past = filled[..., : data.steps, :]
+        past[np.isnan(past) & unused[..., None]] = 0.0
+    if not all_finite(filled):
+        finite("u", filled.reshape(values.shape) if values is u else numbers("u", u))  # which names a position
+    return filled
 
 
 def input_table(

@@ -14,7 +14,7 @@ from fastest.core.engine import Batch, Engine, Outcome, Tabled
 from fastest.core.errors import first_failure, warn_of_failures
 from fastest.core.estimate import Estimate
 from fastest.core.immutable import Immutable
-from fastest.core.inputs import input_table
+from fastest.core.inputs import input_table, used_inputs
 from fastest.core.relabel import matched
 from fastest.core.requests import (
     Filter,
@@ -74,6 +74,7 @@ class Model(Immutable):
     """
 
     _engine: Engine
+    _check_forecast: Callable[..., None] | None = None  # of the tables y and u; a fit may leave one, to warn
 
     def _read(self, y: Numbers) -> tuple[Self, Data]:
         """The data, and this model with its labelled parameters in their order."""
@@ -90,7 +91,12 @@ class Model(Immutable):
         request, sizes = request.checked(data.steps), engine.sizes
         rows, axis = request.rows(data.steps), sizes.axis(request.observations)
         memory.require(8 * len(rows) * (1 + max(len(data.table), 1) * sizes.n) * isinstance(request, Forecast))
-        system, data = prepare(engine, data, u, request.horizon(data.steps))
+        horizon = request.horizon(data.steps)
+        if not (isinstance(request, Predict) and request.observations):  # which estimates y at its gaps too
+            u = used_inputs(engine, u, data, horizon.steps)
+        system, data = prepare(engine, data, u, horizon)
+        if self._check_forecast and isinstance(request, Forecast) and u is not None:
+            self._check_forecast(data.table, input_table(engine, u, horizon.steps, data.lead)[0])
         mean = output(out, (*data.lead, len(rows), *axis), sizes.is_complex, data)
         table = as_table(mean.reshape(len(data.table), len(rows), *(axis or (1,))))
         order = slice(None, None, -1 if request.backward else 1)
@@ -155,6 +161,7 @@ class Model(Immutable):
     def loglik(self, y: Numbers, *, u: Numbers = None) -> Values:
         """The Gaussian log-likelihood of the observed entries, constants included, for each trajectory."""
         model, data = self._read(y)
+        u = used_inputs(model._engine, u, data, data.steps, is_likelihood=True)
         system, data = prepare(model._engine, data, u, Horizon(data.steps, data.steps))
         total = np.empty((len(data.table), 1, 1, 1))
         solve(model._engine, _LIKELIHOOD, system, data, total, False)

@@ -6,12 +6,13 @@ from typing import NamedTuple
 import numpy as np
 
 from fastest.core import memory
-from fastest.core.arguments import Numbers, Values, finite, flag, integer, number
-from fastest.core.errors import EstimationError
+from fastest.core.arguments import Numbers, Values, flag, integer, number, numbers
+from fastest.core.errors import EstimationError, failures_are_counted, is_muted, setting, warn
 from fastest.core.immutable import arguments_of
 from fastest.core.model import engine_of
 from fastest.core.pickles import stored
 from fastest.core.varying import Varying
+from fastest.fitting.em_check import highest_nearby
 from fastest.fitting.labelled import match_labels
 from fastest.fitting.learnable import free_entries, requested
 from fastest.fitting.progress import counting
@@ -28,6 +29,8 @@ from fastest.statespace.sweeps import gait_for, swept
 BLOCK = 256  # series
 TYPICAL = 100  # iterations
 ROUNDING = 1e-9  # of a log-likelihood, for each observed entry
+# A maximum is reached if Newton's method gains less than this, or than the second figure for each observed entry.
+SHORTFALL, SHORTFALL_PER_ENTRY = 0.01, 1e-6
 
 
 @stored("em")
@@ -69,6 +72,17 @@ class EMSteps:
         self.wiring = slots.wire(shared, own_slots, used, np.arange(1, slots.count), prior, self._bins)
         self.gait = gait_for(self.wiring, count, steps, sweeps)
 
+    @property
+    def each(self) -> bool:
+        return self.axes == (1,)
+
+    def totals(self, a: np.ndarray) -> np.ndarray:
+        """A row for each model, from one for each trajectory."""
+        return a if self.each else a.sum(axis=0, keepdims=True)
+
+    def gradient(self, results: np.ndarray) -> Tables:
+        return by_name(self._slots, results)
+
     def expect(self, tables: Tables, y: np.ndarray, u: np.ndarray | None) -> np.ndarray:
         count = max(len(tables[name]) for name in self._own)
         parts = [self._slots.over_steps(name, tables[name]).reshape(len(tables[name]), -1) for name in self._own]
@@ -76,7 +90,7 @@ class EMSteps:
         return swept(self.wiring, own, y, u, self.gait)
 
     def maximise(self, tables: Tables, results: np.ndarray, steps: int) -> Tables:
-        size, gradient = self.wiring.size, by_name(self._slots, results)
+        size, gradient = self.wiring.size, self.gradient(results)
         q = size.n + size.inputs + 1
         X = results[:, -self._bins * q * q :].reshape(len(results), self._bins, q, q)
         X = X + np.tril(X, -1).mT
@@ -97,11 +111,26 @@ class Run(NamedTuple):
     learned: Tables
     history: np.ndarray
     converged: np.ndarray
+    has_data: np.ndarray
     has_hidden_state: bool  # whether some data leave a diffuse state unknown
 
 
 def _rows(tables: Tables, rows: np.ndarray | slice) -> Tables:
     return {name: table[rows] if len(table) > 1 else table for name, table in tables.items()}
+
+
+def _highest_nearby(em_steps: EMSteps, tables: Tables, y: np.ndarray, u: np.ndarray | None) -> np.ndarray:
+    """For the models in these tables, of which the free ones have a row for each."""
+
+    def differentiate(rows: np.ndarray, free: Tables) -> tuple[np.ndarray, Tables]:
+        data = (y[rows], select(u, rows)) if em_steps.each else (y, u)
+        results = em_steps.totals(em_steps.expect((_rows(tables, rows) if em_steps.each else tables) | free, *data))
+        is_sound = results[:, EXACT] == first[rows, EXACT]
+        return np.where(is_sound, results[:, LOGLIK], np.nan), em_steps.gradient(results)
+
+    first = em_steps.totals(results := em_steps.expect(tables, y, u))
+    following, free = em_steps.maximise(tables, results, y.shape[1]), {name: tables[name] for name in em_steps.free}
+    return highest_nearby(differentiate, free, following, em_steps.gradient(first), em_steps.free)
 
 
 @np.errstate(all="ignore")
@@ -114,11 +143,7 @@ def _iterate(
     tick: Callable[[int], None],
 ) -> Run:
     """An iteration that rounding or a collapse would make worse is not taken, and is that model's last."""
-    (iterations, tolerance), each = limits, em_steps.axes == (1,)
-
-    def totals(a: np.ndarray) -> np.ndarray:
-        return a if each else a.sum(axis=0, keepdims=True)
-
+    (iterations, tolerance), totals, all_y, all_u = limits, em_steps.totals, y, u
     entries, results = totals((y == y).sum(axis=(1, 2, 3))), em_steps.expect(start, y, u)
     learned = {
         name: np.broadcast_to(start[name], (len(entries), *start[name].shape[1:])).copy() for name in em_steps.free
@@ -137,7 +162,9 @@ def _iterate(
             )
         tables = tables | em_steps.maximise(tables, results, y.shape[1])
         now = totals(results := em_steps.expect(tables, y, u))
+        # Where an observation loses its variance, or a diffuse state its sensors, the likelihood jumps.
         is_sound = np.isfinite(now).all(axis=1) & (now[:, EXACT] == first[active, EXACT])
+        is_sound &= now[:, HIDDEN] <= first[active, HIDDEN]
         gain = (now[:, LOGLIK] - history[-1][active]) / entries[active]
         taken = is_sound & (gain >= 0)
         history.append(history[-1].copy())
@@ -147,7 +174,12 @@ def _iterate(
         converged[active] = is_sound & (gain > -ROUNDING) & (abs(gain) < tolerance)
         going = taken & ~converged[active]
         tick(1)
-    return Run(learned, np.transpose(history), converged, bool(first[first[:, FREEDOM] > 0, HIDDEN].any()))
+    if len(ended := np.flatnonzero(converged)):
+        data = (all_y[ended], select(all_u, ended)) if em_steps.each else (all_y, all_u)
+        highest = _highest_nearby(em_steps, _rows(start | learned, ended if em_steps.each else slice(None)), *data)
+        converged[ended] = highest - history[-1][ended] < np.maximum(SHORTFALL, SHORTFALL_PER_ENTRY * entries[ended])
+    has_data = first[:, FREEDOM] > 0
+    return Run(learned, np.transpose(history), converged, has_data, bool(first[has_data, HIDDEN].any()))
 
 
 def _argument(name: str, table: np.ndarray, model: StateSpace, marks: np.ndarray, each: bool) -> Numbers:
@@ -161,6 +193,23 @@ def _argument(name: str, table: np.ndarray, model: StateSpace, marks: np.ndarray
     return Varying(values.reshape(-1, *shape), True, False) if each else values.reshape(shape)
 
 
+def _require_own_likelihood(model: StateSpace, data: Series, history: np.ndarray, converged: np.ndarray) -> None:
+    """A diffuse likelihood grows without bound as F and H hide a state, until rounding decides whether it is hidden.
+
+    One model that has come to that is refused. One of a fleet has not converged, and ends on its true likelihood.
+    """
+    y = np.where(np.isinf(data.data.table), np.nan, data.data.table)[..., 0]
+    with setting(is_muted, True):
+        own = np.asarray(model.loglik(y, u=None if data.u is None else data.u[..., 0]))
+    own = own.sum(keepdims=True) if len(history) == 1 else own
+    if (differs := has_faded(history[:, -1], own) & np.isfinite(history[:, -1])).all():
+        raise EstimationError(
+            "the likelihood has no maximum: it grows without bound as F and H hide a diffuse state from y. "
+            "Give a finite P0, or fix more of their entries"
+        )
+    converged[differs], history[differs, -1] = False, own[differs]
+
+
 def _with_inputs(model: StateSpace, learn: dict[str, Numbers], u: Numbers) -> StateSpace:
     """A B or a D that is to be learned may start from nothing."""
     engine, names = engine_of(model), learn.keys() & {"B", "D"}
@@ -168,7 +217,7 @@ def _with_inputs(model: StateSpace, learn: dict[str, Numbers], u: Numbers) -> St
         return model
     if u is None:
         raise TypeError(f"u is needed to learn {min(names)}")
-    shape, rows = finite("u", u).shape, {"B": engine.sizes.n, "D": engine.sizes.m}
+    shape, rows = numbers("u", u).shape, {"B": engine.sizes.n, "D": engine.sizes.m}
     return model.replace(**{name: np.zeros((rows[name], max(shape[-1], 1) if len(shape) > 1 else 1)) for name in names})
 
 
@@ -186,7 +235,8 @@ def em(
 
     `learn` lists the arguments that may change, or maps them to True, "diagonal", or a mask of their free entries.
     It stops when an iteration gains less than `tolerance` for each observed entry. The result has the `model`, its
-    `loglik`, the `history` of that from the start on, and `converged`.
+    `loglik`, the `history` of that from the start on, and `converged`, which says that its gradient and curvature
+    there show a maximum. If they do not, there is a warning.
 
     >>> noise = fe.StateSpace(F=0.0, H=0.0, Q=0.0, R=1.0, P0=0.0)
     >>> learned = fe.em(noise, [1.0, 5.0], ["R", "obs_offset"]).model
@@ -199,7 +249,7 @@ def em(
     if (tolerance := number("tolerance", tolerance)) < 0:
         raise ValueError(f"tolerance must not be negative; got {tolerance}")
     model, u, _ = labels = match_labels(model, y, u)
-    model = _with_inputs(model, learn, u)
+    model, y = _with_inputs(model, learn, u), labels.fleet(y) if each else y
     engine, arguments = engine_of(model), arguments_of(model)
     assert isinstance(engine, StateSpaceEngine)
     data, prior = series(engine, y, u, "em"), prior_of(arguments, engine.sizes.n)
@@ -240,6 +290,12 @@ def em(
     model = model.replace(
         **{name: _argument(name, table, model, tables[MARKS], each) for name, table in learned.items()}
     )
+    if free.keys() & {"F", "H"} and tables[MARKS].any():
+        _require_own_likelihood(model, data, history, converged)
+    has_data = np.concatenate([part.has_data for part in parts])
+    if tolerance and (short := has_data & ~converged).any() and not failures_are_counted.get():
+        which = f" for {short.sum():,} of {count:,} series, first among them number {short.argmax()}" if each else ""
+        warn(f"EM has stopped short of a maximum{which}: raise iterations, lower tolerance, or use fit")
     if each:
         return Learned(labels.labelled(model), history[:, -1].copy(), history, converged)
     return Learned(model, float(history[0, -1]), history[0], bool(converged[0]))

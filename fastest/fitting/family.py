@@ -8,9 +8,8 @@ import numpy as np
 from fastest.core.arguments import Numbers, finite, position, real
 from fastest.core.model import engine_of
 from fastest.core.varying import stands_in
-from fastest.fitting.moments import differenced
+from fastest.fitting.collinear import DiffuseResponse, drop_collinear_inputs
 from fastest.fitting.region import Polynomial, Region, to_partial
-from fastest.kernels.gradient.forward import RESOLUTION
 from fastest.statespace.gradient import series
 from fastest.statespace.model import StateSpace
 from fastest.tracing.tracers import Traced
@@ -36,7 +35,7 @@ class Family:
 
     @property
     def _differences(self) -> list[int]:
-        """The lags of differences that remove only what the diffuse states explain."""
+        """The lags of differences that remove just what the diffuse states explain, if there are any such."""
         raise NotImplementedError
 
     def _model(self, params: Traced) -> StateSpace:
@@ -66,9 +65,13 @@ class Family:
 
     def start(self, y: Numbers, u: Numbers = None) -> np.ndarray:
         """Starting values from the data's moments, with a row for each trajectory."""
-        engine = engine_of(self(typical(self)))
-        data = series(engine, y, u, "start")  # type: ignore[arg-type]
-        return guesses(self, data.data.table, data.u)[0].reshape(*data.data.lead, len(self.names))
+        model = self(typical(self))
+        data = series(engine_of(model), y, u, "start")  # type: ignore[arg-type]
+        is_word = isinstance(model.P0, str)
+        diffuse = np.full(len(model.F), model.P0 == "diffuse") if is_word else np.isinf(model.P0.diagonal())
+        response = DiffuseResponse(model.F, model.H, diffuse)
+        inputs = drop_collinear_inputs(response, self._differences, data.data.table, data.u)
+        return guesses(self, data.data.table, inputs)[0].reshape(*data.data.lead, len(self.names))
 
     def _require_variances(self, name: str, params: np.ndarray) -> None:
         if (wrong := (params < 0) & (np.arange(len(self.names)) >= len(self.names) - self._variances)).any():
@@ -89,20 +92,6 @@ def guesses(family: Family, y: np.ndarray, u: np.ndarray | None) -> np.ndarray:
     is_absent[0] = False
     found = np.where((abs(found) < np.inf) & ((found > 0) | ~is_variance), found, typical(family))
     return np.where(is_absent, np.nan, found)
-
-
-@np.errstate(all="ignore")
-def drop_collinear_inputs(family: Family, u: np.ndarray | None) -> np.ndarray | None:
-    """The table u, with zeros for an input that the diffuse states explain, as a level does a constant.
-
-    The likelihood is the same, but rounding no longer gives it a gradient by that coefficient.
-    """
-    if u is None or u.shape[-3] <= sum(family._differences):
-        return u
-    rows = u.reshape(-1, *u.shape[-3:])
-    size, left = (abs(a).max(axis=1, keepdims=True) for a in (rows, differenced(rows, family._differences)))
-    explained = left <= RESOLUTION * size
-    return np.where(explained, 0.0, rows).reshape(u.shape) if explained.any() else u
 
 
 @np.errstate(all="ignore")

@@ -10,8 +10,9 @@ from fastest.core.arguments import Numbers, finite, flag, numbers, position, rea
 from fastest.core.data import observations, refuse_infinity
 from fastest.core.errors import failures_are_counted, is_muted, setting, warn
 from fastest.core.model import Model, engine_of
+from fastest.fitting.collinear import UndeterminedInputs, drop_collinear_inputs
 from fastest.fitting.differences import fit_by_differences, stack_models
-from fastest.fitting.family import Family, drop_collinear_inputs, guesses, reduction, region_of, require_valid, typical
+from fastest.fitting.family import Family, guesses, reduction, region_of, require_valid, typical
 from fastest.fitting.gradient_search import maximise, maximise_each
 from fastest.fitting.labelled import match_labels
 from fastest.fitting.objective import Task, varies
@@ -25,6 +26,7 @@ from fastest.fitting.traced_model import Build, TracedModel, real_engine
 from fastest.kernels.base.path import select
 from fastest.kernels.fitting.bounds import BoundsTransform
 from fastest.statespace.gradient import Series, has_faded, series
+from fastest.statespace.model import StateSpace
 from fastest.tracing.tape import Untraceable
 
 NEARLY_ZERO = 1e-9
@@ -135,19 +137,26 @@ def _traced(problem: Problem, model: object) -> tuple[TracedModel, Series]:
         raise Untraceable("bounds fix every parameter")
     if isinstance(build, Family):
         traced = _traced_family(build, region)
-        data = series(traced.engine, y, u, "fit")
-        return traced, data._replace(u=drop_collinear_inputs(build, data.u))
+        return traced, series(traced.engine, y, u, "fit")
     data = series(real_engine(model), y, u, "fit")
     return TracedModel(build, region, _point(problem), model, data.data.steps), data
 
 
-def _starts(problem: Problem, data: Series, block: slice) -> np.ndarray:
+def _subset(problem: Problem, traced: TracedModel, data: Series, block: slice) -> Subset:
+    y, u = data.some(block)
+    if u is not None and traced.engine.B is None and "D" not in traced.engine.parameters.steps:
+        lags = problem.build._differences if isinstance(problem.build, Family) else []
+        u = drop_collinear_inputs(traced.diffuse_response, lags, y, u)
+    return Subset(traced, np.arange(block.start, block.stop), y, u)
+
+
+def _starts(problem: Problem, subset: Subset, chosen: slice = slice(None)) -> np.ndarray:
     """(starts, series, coordinates)."""
     start, region = problem.start, problem.region
     if start is not None:
-        return (start[block] if len(start) > 1 else start.repeat(block.stop - block.start, axis=0))[None]
+        return start[None, subset.rows[chosen] % len(start)]
     assert isinstance(problem.build, Family)
-    params = guesses(problem.build, *data.some(block))
+    params = guesses(problem.build, subset.y[chosen], select(subset.u, chosen))
     return region.points(params.reshape(-1, params.shape[-1])).reshape(*params.shape[:2], -1)
 
 
@@ -188,11 +197,11 @@ def _together(problem: Problem, model: object) -> Fit:
         return _by_differences(problem, _point(problem), problem.y, problem.u)
     if not (count := len(data.data.table)):
         raise ValueError(f"y must hold at least one series; got shape {data.data.given.shape}")
-    starts = _starts(problem, data, slice(0, min(count, SAMPLE)))
+    subset = _subset(problem, traced, data, slice(0, count))
+    starts = _starts(problem, subset, slice(SAMPLE))
     middle = (starts == starts).sum(axis=1, keepdims=True) // 2  # of the series that have each start
     starts = np.take_along_axis(np.sort(starts, axis=1), middle, axis=1)
     starts = starts[~np.isnan(starts).any(axis=(1, 2))]
-    subset = Subset(traced, np.arange(count), data.data.table, data.u)
     if len(parts := _subsets(problem, subset)) == 1:
         subset = parts[0]._replace(constant=count * parts[0].constant)
     task = Task(pooled_objective(subset, len(starts)), np.arange(1), starts, varies(subset.y[None]), _wider(problem))
@@ -277,10 +286,8 @@ def _each(problem: Problem, model: object) -> Fit:
     (config, cost), wider = fleet_cost(traced, data.data.table), _wider(problem)
 
     def tasks(block: slice) -> list[Task]:
-        starts, whole = (
-            _starts(problem, data, block),
-            Subset(traced, np.arange(block.start, block.stop), *data.some(block)),
-        )
+        whole = _subset(problem, traced, data, block)
+        starts = _starts(problem, whole)
         return [
             Task(
                 StateSpaceObjective(part, config), part.rows, starts[:, part.rows - block.start], varies(part.y), wider
@@ -301,6 +308,18 @@ def _each(problem: Problem, model: object) -> Fit:
                 found.stderr[i], found.loglik[i], found.converged[i] = fit.stderr, fit.loglik, fit.converged
     params = results[:, -traced.size :].copy()
     return Fit(params, found.stderr, traced.models(results), found.loglik, found.converged)
+
+
+def _forecast_check(problem: Problem, model: object) -> UndeterminedInputs | None:
+    """For a fit with inputs that has left some parameter undetermined."""
+    try:
+        traced, data = _traced(problem, model)
+    except Untraceable:
+        return None
+    columns = np.flatnonzero(traced.depends("B").any(axis=0) | traced.depends("D").any(axis=0))
+    has_constant = bool(traced.depends("obs_offset").any() or traced.depends("state_offset").any())
+    response = tuple(traced.diffuse_response) if traced.diffuse_response and traced.engine.B is None else None
+    return UndeterminedInputs(columns, has_constant, data.data.steps, response)
 
 
 def fit(
@@ -330,8 +349,11 @@ def fit(
     labels = match_labels(example, y, u)
     if labels.model is not example:  # its parameters have labels in another order than y
         model, problem = labels.model, problem._replace(build=lambda params: labels.like(build(params)))
-    result = (_each if each else _together)(problem._replace(u=labels.u), model)
+    problem = problem._replace(y=labels.fleet(y) if each else y, u=labels.u)
+    result = (_each if each else _together)(problem, model)
     result = result._replace(model=labels.labelled(result.model)) if each else result
+    if u is not None and np.isinf(result.stderr).any() and type(result.model) is StateSpace:
+        result.model._check_forecast = _forecast_check(problem, model)
     if (failed := np.size(result.converged) - np.count_nonzero(result.converged)) and not failures_are_counted.get():
         which = f"{failed:,} of {len(result.params):,} fits have" if each else "the fit has"
         first = f", first among them number {np.argmin(result.converged)}" if each else ""

@@ -4,9 +4,9 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from fastest.core.arguments import Numbers
+from fastest.core.arguments import Numbers, column_names
 from fastest.core.data import Data
-from fastest.core.inputs import aligned_inputs
+from fastest.core.inputs import used_inputs
 from fastest.core.model import Model, engine_of, read
 from fastest.core.relabel import matched, with_series_labels
 
@@ -20,6 +20,12 @@ class Matched(NamedTuple):
         """Another model in the order of the data."""
         return model if self.data is None else matched(model, self.data, checks_steps=False)
 
+    def fleet(self, y: Numbers) -> Numbers:
+        """y for `each=True`, where a table of one column is a fleet of one series."""
+        if self.data is None or self.data.lead or self.data.table.shape[2] > 1 or column_names(y) is None:
+            return y
+        return self.data.table[..., 0]
+
     def labelled(self, model: Any) -> Any:
         """A model for each series, with their labels."""
         return model if self.data is None else with_series_labels(model, self.data)
@@ -31,6 +37,5 @@ def match_labels(model: object, y: Numbers, u: Numbers) -> Matched:
     data = read(engine_of(model), y)
     engine = engine_of(model := matched(model, data))
     if u is not None:
-        lead = data.lead if engine.trajectories is None else (engine.trajectories,)
-        u = aligned_inputs(engine, u, data.steps, lead, engine.inputs, data.axes)
+        u = used_inputs(engine, u, data, data.steps, is_likelihood=True)
     return Matched(model, u, data)

@@ -17,17 +17,21 @@ class Report(NamedTuple):
     needs_check: np.ndarray  # true if `loglik` may differ from that of the model which `build` returns
 
 
-class Objective(Protocol):
-    """Minus the log-likelihood of each of some series, at points x of a `Region`. One thread uses it.
-
-    The sum over several series, for a pooled fit, is an objective with a single series.
-    """
+class Function(Protocol):
+    """A function to minimise for each of some series. One thread uses it."""
 
     def choose(self, series: np.ndarray) -> None:
         """From now on, row i of x belongs to this objective's series number `series[i]`. Numbers may repeat."""
 
     def __call__(self, x: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """The values and their gradients by x, in new C-ordered arrays. Without a model a value is inf or NaN."""
+
+
+class Objective(Function, Protocol):
+    """Minus the log-likelihood of each series, at points x of a `Region`.
+
+    The sum over several series, for a pooled fit, is an objective with a single series.
+    """
 
     def report(self, x: np.ndarray) -> Report: ...
 

@@ -26,10 +26,13 @@ class Fit(FitFields):
     _names: tuple[str, ...] = ()
 
     def _stored(self) -> Contents:
-        return self._asdict() | {"names": self._names}
+        check = getattr(self.model, "_check_forecast", None)
+        return self._asdict() | {"names": self._names} | ({"check_forecast": check} if check else {})
 
     @classmethod
     def _restored(cls, version: int, contents: Contents) -> "Fit":
+        if "check_forecast" in contents:
+            contents["model"]._check_forecast = contents["check_forecast"]
         return named(cls(*[contents[field] for field in cls._fields]), contents.get("names", ()))
 
     def __repr__(self) -> str:

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from fastest.fitting.objective import Objective
+from fastest.fitting.objective import Function
 from fastest.kernels.fitting.bounds import BoundsTransform, constrain
 from fastest.kernels.fitting.descent import advance
 from fastest.kernels.fitting.state import BAD_START, CONVERGED, Search, new_searches
@@ -20,7 +20,7 @@ def constrained(transform: BoundsTransform, z: np.ndarray) -> tuple[np.ndarray, 
 class Unconstrained:
     """The objective in the coordinates z."""
 
-    def __init__(self, objective: Objective, transform: BoundsTransform) -> None:
+    def __init__(self, objective: Function, transform: BoundsTransform) -> None:
         self.objective, self.transform = objective, transform
 
     def choose(self, series: np.ndarray) -> None:

@@ -43,7 +43,7 @@ class Structural(Family):
 
     @property
     def _differences(self) -> list[int]:
-        return [int(self.seasonal) if self.seasonal and not self.harmonics else 1] + [1] * self.slope
+        return [] if self.harmonics else [int(self.seasonal or 1)] + [1] * self.slope
 
     def _seasons(self) -> list[np.ndarray]:
         """The blocks of F. The first state of each is observed."""

@@ -1,6 +1,7 @@
 """Tracing `build`: which entries of its state-space model depend on the parameters, and a program for them."""
 
 import dis
+import functools
 from collections.abc import Callable
 from typing import NamedTuple
 
@@ -12,6 +13,7 @@ from fastest.core.immutable import arguments_of
 from fastest.core.model import engine_of
 from fastest.core.sizes import Sizes
 from fastest.core.varying import Varying, is_tracing
+from fastest.fitting.collinear import DiffuseResponse
 from fastest.fitting.region import Region
 from fastest.fitting.surface import NO_MODEL
 from fastest.kernels.base.threads import blocks
@@ -203,7 +205,8 @@ class TracedModel:
                 raise Untraceable(f"its per_trajectory {name} depends on the parameters")
             by_step, is_vector = isinstance(arguments[name], Varying), name.endswith(("x0", "offset"))
             source[slots.of[name]] = _spread(sources, by_step, slots.of[name], is_vector)
-        moves = source >= 0
+        self._depends = moves = source >= 0
+        self._slots, self._tables = slots, tables
         if not moves.any() or (moves[slots.of["P0"]].diagonal(0, 1, 2) & (tables[MARKS][..., 0] != 0)).any():
             raise Untraceable("its model does not depend on the parameters, or is diffuse only for some")
         used, wanted = used_slots(shared, own_slots, self.own) | moves, np.flatnonzero(moves)
@@ -211,6 +214,23 @@ class TracedModel:
         self.wiring: Wiring = slots.wire(shared, np.append(wanted, own_slots), used, wanted, prior)
         checked, constants = _covariances(slots, used, moves), np.array(found.constants)[:, None]
         self.program = BuildProgram(found.program.table[0], constants, source[wanted], shared[checked], source[checked])
+
+    def depends(self, name: str) -> np.ndarray:
+        """The mask of the entries of this argument that depend on the parameters, at any step."""
+        return self._depends[self._slots.of[name]].any(axis=0)
+
+    @functools.cached_property
+    def diffuse_response(self) -> DiffuseResponse | None:
+        """None unless there is one sensor, and what the diffuse states do to it is constant and known."""
+        F, H, diffuse = self._tables["F"], self._tables["H"], self._tables[MARKS]
+        if F.shape[:-2] != (1,) or H.shape[:-1] != (1, 1) or diffuse.ndim > 3:
+            return None
+        reached, links = diffuse[0, :, 0] != 0, (F[0] != 0) | self.depends("F")
+        while ((more := reached | links[:, reached].any(axis=1)) != reached).any():
+            reached = more
+        if self.depends("F")[:, reached].any() or self.depends("H")[:, reached].any():
+            return None
+        return DiffuseResponse(F[0][np.ix_(reached, reached)], H[0, 0, reached], diffuse[0, reached, 0] != 0)
 
     def at(self, x: np.ndarray) -> np.ndarray:
         """The program's results for each row of x."""

@@ -10,7 +10,7 @@ import numpy as np
 from fastest.core.arguments import Arguments, Numbers, Values
 from fastest.core.data import Data
 from fastest.core.errors import EstimationError, warn
-from fastest.core.inputs import input_table
+from fastest.core.inputs import input_table, used_inputs
 from fastest.core.model import Model, prepare, read
 from fastest.core.requests import Horizon
 from fastest.kernels.base.matrix import EPSILON
@@ -40,6 +40,7 @@ def series(engine: StateSpaceEngine, y: Numbers, u: Numbers, method: str) -> Ser
     if engine.sizes.is_complex:
         raise TypeError(f"{method} is for real models; this one is complex")
     data = read(engine, y)
+    u = used_inputs(engine, u, data, data.steps, is_likelihood=True)
     data = prepare(engine, data, u, Horizon(data.steps, data.steps))[1]
     return Series(data, input_table(engine, u, data.steps, data.lead, axes=data.axes)[0])
 

@@ -113,6 +113,7 @@ def test_what_em_cannot_do_is_refused_with_the_reason(model, learn, reason):
         fe.em(model, [1.0, 2.0, 0.0], learn)
 
 
+@pytest.mark.filterwarnings("ignore:EM has stopped short")
 @given(name=st.sampled_from(["model", "y", "learn", "mask", "u", "iterations", "tolerance", "each"]), junk=JUNK)
 def test_junk_gives_a_model_or_a_clear_error(name, junk):
     def call(mask, learn=(), **arguments):
