@@ -1,104 +1,57 @@
-"""The harness: contenders are timed in turn in one run, and a guard fails when their ratio misses its target.
+"""The fixture `race`, the options, and the printed figures. `harness.py` says how to write a benchmark."""
 
-With `--benchmark-disable` each case runs once, small and untimed, which checks only that it works.
-"""
-
-import statistics
-import time
-import tracemalloc
+import math
+import sys
 
 import pytest
+from harness import Race
 
-ROWS = []
-TURN_SECONDS = 0.2
+from fastest.kernels.base import path
+from fastest.study import fusion
 
-
-def turn(work):
-    """The median time of the calls that start within one turn. A minimum would favour the job with more calls."""
-    times = []
-    while sum(times) < TURN_SECONDS:
-        start = time.perf_counter()
-        work()
-        times.append(time.perf_counter() - start)
-    return statistics.median(times)
+REPORT = []
 
 
-def peak_bytes(work):
-    """Over a few calls, since the peak of one depends on how its threads happen to overlap."""
-    tracemalloc.start()
-    try:
-        for _ in range(5):
-            work()
-        return tracemalloc.get_traced_memory()[1]
-    finally:
-        tracemalloc.stop()
+def pytest_addoption(parser):
+    parser.addoption("--effort", type=int, default=1, help="this many times the turns, for steadier figures")
+    parser.addoption("--without-lanes", action="store_true", help="one trajectory at a time, to see the guards fail")
+    parser.addoption("--whole-survey", action="store_true", help="survey all the fits, not a sample of them")
 
 
-class Race:
-    def __init__(self, benchmark, name):
-        self.benchmark, self.name = benchmark, name
-        self.timed = not benchmark.disabled
-        self.misses = []
+def pytest_configure(config):
+    config.addinivalue_line("markers", "quick: the selection that covers each main job in a few minutes")
+    config.addinivalue_line("filterwarnings", "ignore:Benchmark fixture was not used")  # by a case that ended early
 
-    def size(self, full, small):
-        return full if self.timed else small
 
-    def seconds(self, work):
-        """The time of one call."""
-        start = time.perf_counter()
-        work()
-        return time.perf_counter() - start
-
-    def ours(self, work, rounds=15):
-        """Name our contender, and return its best time, which pytest-benchmark records."""
-        self.work = work
-        self.benchmark.pedantic(work, rounds=rounds, warmup_rounds=1)
-        if not self.timed:
-            return self.seconds(work)
-        self.report("fastest, ms", 1e3 * self.benchmark.stats.stats.min)
-        return self.benchmark.stats.stats.min
-
-    def lead(self, other, turns=9):
-        """The time of `other` over ours. They take turns, so that a slow spell of the machine falls on both."""
-        if not self.timed:
-            return self.seconds(other) / self.seconds(self.work)
-        return statistics.median(turn(other) / turn(self.work) for _ in range(turns))
-
-    def growth(self, job, larger):
-        """Guard the time and the peak memory of a job ten times as large."""
-        job()
-        self.ours(larger, 5)
-        self.report("time at 10 times the size", 1 / self.lead(job), at_most=13)
-        self.report("memory at 10 times the size", peak_bytes(larger) / peak_bytes(job), at_most=11)
-
-    def report(self, label, figure, *, at_least=None, at_most=None):
-        """Record a figure, and guard it if it has a target."""
-        if not self.timed:
-            return
-        missed = (at_least is not None and figure < at_least) or (at_most is not None and figure > at_most)
-        target = f">= {at_least}" if at_least is not None else f"<= {at_most}" if at_most is not None else ""
-        row = f"{self.name:<52} {label:<44} {figure:>10.2f}  {target:<8} {'MISSED' if missed else ''}"
-        self.benchmark.extra_info[label] = figure
-        ROWS.append(row)
-        if missed:
-            self.misses.append(row)
+@pytest.fixture(autouse=True)
+def without_lanes(request, monkeypatch):
+    """Every batch counts as too few trajectories for the lanes. Other processes keep theirs."""
+    if request.config.getoption("--without-lanes"):
+        few = path.FEW
+        for name, module in list(sys.modules.items()):
+            if name.startswith("fastest.") and vars(module).get("FEW") == few:
+                monkeypatch.setattr(module, "FEW", math.inf)
+        monkeypatch.setattr(fusion, "WORTH_COMPILING", math.inf)  # the fused kernel exists only on the lanes
 
 
 @pytest.fixture
 def race(benchmark, request):
-    return Race(benchmark, request.node.name.removeprefix("test_"))
+    yield (race := Race(benchmark, request.config.getoption("--effort")))
+    if race.figures:
+        REPORT.extend([f"{request.node.name}: {race.title}", *(f"    {figure}" for figure in race.figures)])
 
 
 @pytest.hookimpl(wrapper=True)
 def pytest_runtest_call(item):
+    """A guard fails a test at its end, so that its other figures are still measured."""
     result = yield
-    if "race" in item.funcargs and item.funcargs["race"].misses:
-        pytest.fail("\n".join(item.funcargs["race"].misses), pytrace=False)
+    if "race" in item.funcargs and (failed := [str(f) for f in item.funcargs["race"].figures if f.fails]):
+        pytest.fail("\n".join(failed), pytrace=False)
     return result
 
 
 def pytest_terminal_summary(terminalreporter):
-    if ROWS:
-        terminalreporter.section("figures and targets")
-        for row in ROWS:
-            terminalreporter.line(row.rstrip())
+    if REPORT:
+        terminalreporter.section("figures, goals and guards")
+        for line in REPORT:
+            terminalreporter.line(line)

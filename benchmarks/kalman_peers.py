@@ -1,12 +1,14 @@
 """Other libraries' Kalman filters, each at its best and returning only what we return.
 
-A peer takes a problem and returns a function of no arguments that computes the means.
+A peer takes a problem and returns a function of no arguments that computes the means. Only statsmodels takes gaps
+among different models as they are: the others get zeros in their place, and a mask, outside the timing.
 """
 
 from typing import NamedTuple
 
 import numba
 import numpy as np
+import statsmodels_peer
 
 import fastest as fe
 
@@ -23,6 +25,17 @@ class Problem(NamedTuple):
     def model(self):
         matrices = self[:4] if self.F.ndim == 2 else map(fe.per_trajectory, self[:4])
         return fe.StateSpace(*matrices, P0=1.0)
+
+    def part(self, trajectories, steps):
+        return Problem(
+            *(A if A.ndim == 2 else A[:trajectories] for A in self[:4]), self.y[:trajectories, :steps].copy()
+        )
+
+    def masked(self):
+        """The data with zeros in the gaps, and which steps are seen. Only a model for each trajectory may have gaps."""
+        seen = ~np.isnan(self.y[..., 0])
+        assert seen.all() or self.F.ndim == 3
+        return np.nan_to_num(self.y), seen
 
 
 def problem(n, m, trajectories, steps, *, own_models=False, missing=0.0):
@@ -42,7 +55,11 @@ def dynamax(problem, smooth):
 
     n, shared = problem.F.shape[-1], problem.F.ndim == 2
 
-    def one(F, H, Q, R, y):
+    y, seen = problem.masked()
+    has_gaps = not seen.all()
+
+    def one(F, H, Q, R, y, seen):
+        H = H * seen[:, None, None] if has_gaps else H  # a sensor that sees nothing changes nothing
         params = inference.make_lgssm_params(jax.numpy.zeros(n), jax.numpy.eye(n), F, Q, H, R)
         if smooth:
             result = inference.lgssm_smoother(params, y)
@@ -51,8 +68,8 @@ def dynamax(problem, smooth):
         return result.filtered_means, result.filtered_covariances if shared else None
 
     # Shared covariances are computed, and returned, once.
-    compiled = jax.jit(jax.vmap(one, (None if shared else 0,) * 4 + (0,), out_axes=(0, None)))
-    arguments = jax.device_put(tuple(problem))
+    compiled = jax.jit(jax.vmap(one, (None if shared else 0,) * 4 + (0, 0), out_axes=(0, None)))
+    arguments = jax.device_put((*problem[:4], y, seen))
     return lambda: jax.block_until_ready(compiled(*arguments))[0]
 
 
@@ -70,34 +87,30 @@ def simdkalman(problem, smooth):
     return work
 
 
-def statsmodels_model(F, H, Q, R, y):
-    from statsmodels.tsa.statespace.kalman_smoother import KalmanSmoother
-
-    n = len(F)
-    model = KalmanSmoother(len(H), n, transition=F, design=H, selection=np.eye(n), state_cov=Q, obs_cov=R)
-    model.initialize_known(np.zeros(n), np.eye(n))
-    model.bind(np.ascontiguousarray(y))
-    return model
-
-
 def statsmodels(problem, smooth):
-    from statsmodels.tsa.statespace.kalman_smoother import SMOOTHER_STATE
+    """A call for each of its settings."""
 
-    def one(i):
-        model = statsmodels_model(*(A if A.ndim == 2 else A[i] for A in problem[:4]), problem.y[i])
-        model.tolerance = 1e-30  # its default stops the covariances early, and the means then differ from the others'
-        return (model.smooth(SMOOTHER_STATE).smoothed_state if smooth else model.filter().filtered_state).T
+    def models():
+        return [
+            statsmodels_peer.model(*(A if A.ndim == 2 else A[i] for A in problem[:4]), y)
+            for i, y in enumerate(problem.y)
+        ]
 
-    return lambda: np.array([one(i) for i in range(len(problem.y))])
+    return statsmodels_peer.settings(
+        statsmodels_peer.smoothed_mean if smooth else statsmodels_peer.filtered_mean, models
+    )
 
 
 @numba.njit(fastmath=True)
-def _gains(F, H, Q, R, M):
+def _gains(F, H, Q, R, seen, M):
     """By scalar loops, which are quicker than BLAS on small matrices."""
     m, n = H.shape
     P, FP, HP, Pi = np.eye(n), np.empty((n, n)), np.empty((m, n)), np.empty((m, m))
     for k in range(len(M)):
-        for i in range(m):
+        sensors = m if seen[k] else 0
+        if not sensors:
+            M[k] = 0.0
+        for i in range(sensors):
             for j in range(n):
                 total = 0.0
                 for c in range(n):
@@ -108,7 +121,7 @@ def _gains(F, H, Q, R, M):
                 for c in range(n):
                     total += HP[i, c] * H[j, c]
                 Pi[i, j] = total
-        for i in range(m):  # Gauss–Jordan
+        for i in range(sensors):  # Gauss–Jordan
             scale = 1 / Pi[i, i]
             for j in range(m):
                 Pi[i, j] *= scale
@@ -122,7 +135,7 @@ def _gains(F, H, Q, R, M):
                     for j in range(n):
                         M[k, other, j] -= share * M[k, i, j]
         for i in range(n):
-            for c in range(m):
+            for c in range(sensors):
                 for j in range(n):
                     P[i, j] -= M[k, c, i] * HP[c, j]
         for i in range(n):
@@ -140,15 +153,15 @@ def _gains(F, H, Q, R, M):
 
 
 @numba.njit(fastmath=True, parallel=True)
-def _filter_all(F, H, Q, R, y, means):
+def _filter_all(F, H, Q, R, y, seen, means):
     (count, steps, m), n = y.shape, F.shape[-1]
     shared = np.empty((steps, m, n))
-    _gains(F[0], H[0], Q[0], R[0], shared)
+    _gains(F[0], H[0], Q[0], R[0], seen[0], shared)
     for b in numba.prange(count):
         own, M, x, nu = np.int64(b) * (len(F) > 1), shared, np.zeros(n), np.empty(m)
         if own:
             M = np.empty((steps, m, n))
-            _gains(F[own], H[own], Q[own], R[own], M)
+            _gains(F[own], H[own], Q[own], R[own], seen[b], M)
         for k in range(steps):
             for i in range(m):
                 total = y[b, k, i]
@@ -170,9 +183,10 @@ def _filter_all(F, H, Q, R, y, means):
 def numba_loops(problem):
     """The filter that a Numba user would write: `prange` over trajectories, and shared gains computed once."""
     matrices = [A.reshape(-1, *A.shape[-2:]) for A in problem[:4]]
+    y, seen = problem.masked()
 
     def work():
-        _filter_all(*matrices, problem.y, means := np.empty((*problem.y.shape[:2], problem.F.shape[-1])))
+        _filter_all(*matrices, y, seen, means := np.empty((*y.shape[:2], problem.F.shape[-1])))
         return means
 
     return work
@@ -180,9 +194,8 @@ def numba_loops(problem):
 
 def numpy_loop(problem, smooth):
     """A loop over steps, vectorised over trajectories."""
-    F, H, Q, R, y = problem
-    count, steps, _ = y.shape
-    n = F.shape[-1]
+    (F, H, Q, R, _), (y, seen) = problem, problem.masked()
+    (count, steps, _), n, has_gaps = y.shape, F.shape[-1], not seen.all()
 
     def times(A, x):
         return x @ A.T if A.ndim == 2 else np.einsum("bij,bj->bi", A, x)
@@ -192,6 +205,8 @@ def numpy_loop(problem, smooth):
         for k in range(steps):
             HP = H @ P
             M = np.linalg.solve(HP @ H.mT + R, HP).mT
+            if has_gaps:
+                M *= seen[:, k, None, None]
             means[k], P = x + times(M, y[:, k] - times(H, x)), P - M @ HP
             x, FP = times(F, means[k]), F @ P
             P = FP @ F.mT + Q

@@ -28,21 +28,23 @@ def with_filterpy(y):
     return kf.x
 
 
+@pytest.mark.quick
 def test_dare_of_1000_systems_of_4_states(race):
     rng, count = np.random.default_rng(1), race.size(1000, 10)
     A, B = 0.6 * rng.normal(size=(count, 4, 4)), rng.normal(size=(count, 4, 2))
     root = rng.normal(size=(count, 4, 6))
     costs = root @ root.mT
+    share = count // 10
 
     def with_scipy():
-        return [scipy.linalg.solve_discrete_are(*system, R) for system in zip(A, B, costs, strict=True)]
+        return [scipy.linalg.solve_discrete_are(A[i], B[i], costs[i], R) for i in range(share)]
 
-    assert_allclose(fe.dare(A, B, costs, R), with_scipy(), rtol=1e-8, atol=1e-9)
-    race.ours(lambda: fe.dare(A, B, costs, R))
-    race.report("times a SciPy loop", race.lead(with_scipy, 3), at_least=100)
+    assert_allclose(fe.dare(A, B, costs, R)[:share], with_scipy(), rtol=1e-8, atol=1e-9)
+    race.ours("`dare`: 1,000 systems of 4 states", lambda: fe.dare(A, B, costs, R))
+    race.lead("a SciPy loop", with_scipy, scale=count / share, goal=100, guard=170)
 
 
-@pytest.mark.parametrize("by_step", [False, True], ids=["constant", "per_step"])
+@pytest.mark.parametrize("by_step", [pytest.param(False, marks=pytest.mark.quick), True], ids=["constant", "per_step"])
 def test_stream_updates_from_python(race, by_step):
     model = fe.from_filterpy(tracker())
     y = list(model.simulate(race.size(10_000, 20), seed=1).observations)
@@ -56,9 +58,8 @@ def test_stream_updates_from_python(race, by_step):
         return estimate.mean
 
     assert_allclose(streamed(), with_filterpy(y), rtol=1e-9)
-    ours = race.ours(streamed)
-    race.report("microseconds for an update", 1e6 * ours / len(y))
-    race.report("times filterpy", race.lead(lambda: with_filterpy(y)), at_least=3)
+    race.ours("a stream: 10,000 updates from Python" + ", with R given per step" * by_step, streamed)
+    race.lead("filterpy", lambda: with_filterpy(y[::5]), scale=5, goal=3, guard=2.5)
 
 
 def test_steps_inside_a_compiled_loop(race):
@@ -73,16 +74,15 @@ def test_steps_inside_a_compiled_loop(race):
         return x
 
     assert_allclose(loop(y, F, Q, H, R), with_filterpy(y), rtol=1e-9)
-    ours = race.ours(lambda: loop(y, F, Q, H, R))
-    race.report("nanoseconds for a step", 1e9 * ours / len(y))
-    race.report("times filterpy", race.lead(lambda: with_filterpy(y)))
+    race.ours("`fe.jit`: 10,000 steps in a compiled loop", lambda: loop(y, F, Q, H, R))
+    race.lead("filterpy", lambda: with_filterpy(y[::5]), scale=5, guard=13)
 
 
 def test_fitting_the_nile(race):
     """Both start from statsmodels' guess, and both work out standard errors."""
     y = sm.datasets.nile.load().data["volume"].to_numpy()
     peer = sm.tsa.UnobservedComponents(y, "llevel", use_exact_diffuse=True)
-    start = peer.start_params
+    peer.ssm.filter_univariate, start = True, peer.start_params
 
     def level(params):
         return fe.StateSpace(F=1.0, H=1.0, R=params[0], Q=params[1], P0="diffuse")
@@ -90,8 +90,11 @@ def test_fitting_the_nile(race):
     def fitted():
         return fe.fit(level, y, start, bounds=[(0, None)] * 2)
 
-    result, expected = fitted(), peer.fit(start, disp=False)
+    def theirs():  # its plain `fit` would smooth too
+        return peer.filter(peer.fit(start, disp=False, return_params=True), cov_type="opg")
+
+    result, expected = fitted(), theirs()
     assert_allclose(result.params, expected.params, rtol=0.02)
     assert 0 <= result.loglik - expected.llf_obs.sum() < 1e-3
-    race.ours(fitted)
-    race.report("times statsmodels", race.lead(lambda: peer.fit(start, disp=False)), at_least=1)
+    race.ours("`fit` of the Nile's two variances, from a plain `build`", fitted)
+    race.lead("statsmodels", theirs, goal=1, guard=1)

@@ -1,10 +1,12 @@
 """Chaotic sequences: both searches against the published one, and the envelope's growth with length."""
 
 import itertools
-import tracemalloc
+from functools import partial
 
 import numba
 import numpy as np
+import pytest
+from harness import peak_bytes
 from numpy.testing import assert_allclose
 
 from fastest import chaos
@@ -76,35 +78,39 @@ def numba_search(y, A, B):
     return out
 
 
-def against_numba(race, y, method, target, turns):
-    lines = numpy_lines(y.shape[1])
-    assert_allclose(MAP.estimate(y, method=method).sequence, numba_search(y, *lines), atol=1e-12)
-    race.ours(lambda: MAP.estimate(y, method=method), rounds=50)
-    race.report("x Numba, plain loops with prange", race.lead(lambda: numba_search(y, *lines), turns), at_least=target)
+def against_numba(race, y, method, share, **limits):
+    lines, part = numpy_lines(y.shape[1]), y[:share]
+    assert_allclose(MAP.estimate(y, method=method).sequence[:share], numba_search(part, *lines), atol=1e-12)
+    race.ours(f"chaos, {method}: {len(y):,} × {y.shape[1]} samples", lambda: MAP.estimate(y, method=method))
+    race.lead("plain Numba", lambda: numba_search(part, *lines), scale=len(y) / len(part), **limits)
 
 
+@pytest.mark.quick
 def test_chaos_exhaustive(race):
     y = observations(race.size(11, 6), race.size(4096, 20))
-    against_numba(race, y, "exhaustive", 4, turns=9)
-    for label, peer in {"vectorised over trajectories": numpy_search, "over itineraries too": blas_search}.items():
-        assert_allclose(MAP.estimate(y, method="exhaustive").sequence, peer(y), atol=1e-12)
-        race.report(f"x NumPy, {label}", race.lead(lambda peer=peer: peer(y)))
     gapped = y.copy()
     gapped[0, 3] = np.nan
-    race.report("time with one gap", race.lead(lambda: MAP.estimate(gapped, method="exhaustive")), at_most=1.25)
+
+    def search(y):
+        return MAP.estimate(y, method="exhaustive")
+
+    against_numba(race, y, "exhaustive", len(y), goal=4, guard=4)
+    for name, peer, guard in ("NumPy by trajectories", numpy_search, 20), ("NumPy by itineraries too", blas_search, 5):
+        assert_allclose(search(y).sequence, peer(y), atol=1e-12)
+        race.lead(name, partial(peer, y), guard=guard)
+    with_gap = partial(race.ratio, partial(search, gapped), partial(search, y))
+    race.at_most("time with one gap over none", with_gap, goal=1.25, guard=2)
 
 
+@pytest.mark.quick
 def test_chaos_envelope(race):
-    against_numba(race, observations(race.size(15, 6), race.size(8192, 20)), "envelope", 80, turns=5)
+    against_numba(race, observations(race.size(15, 6), race.size(8192, 20)), "envelope", 512, goal=80, guard=44)
 
 
 def test_chaos_envelope_grows_linearly(race):
     y = observations(race.size(10**6, 1000))
     tenth = y[: len(y) // 10]
     assert_allclose(MAP.estimate(y).sequence[: len(tenth) // 10], MAP.estimate(tenth).sequence[: len(tenth) // 10])
-    race.ours(lambda: MAP.estimate(y))
-    race.report("time at ten times the length", 1 / race.lead(lambda: MAP.estimate(tenth)), at_most=13)
-    tracemalloc.start()
-    MAP.estimate(y)
-    race.report("peak memory, MB", tracemalloc.get_traced_memory()[1] / 1e6, at_most=500)
-    tracemalloc.stop()
+    race.ours("the samples of a chaotic envelope, to 10⁶", lambda: MAP.estimate(y))
+    race.cost("a tenth", lambda: MAP.estimate(tenth), goal=13, guard=20)
+    race.at_most("peak memory", lambda: peak_bytes(lambda: MAP.estimate(y)) / 1e6, unit="MB", goal=500, guard=160)

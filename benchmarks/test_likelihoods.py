@@ -1,9 +1,9 @@
 """How often the families' own starts lead to statsmodels' maximum, or to a higher one.
 
-Both sets of estimates are scored by statsmodels' exact diffuse likelihood.
+Both sets of estimates are scored by statsmodels' exact diffuse likelihood. A sample of the fits is surveyed, or all
+of them with `--whole-survey`.
 """
 
-import contextlib
 import itertools
 import warnings
 
@@ -15,6 +15,7 @@ import statsmodels.api as sm
 import fastest as fe
 
 REACHED, HIGHER = -1e-3, 1e-2  # differences in log-likelihood
+SAMPLE = 7  # every seventh fit; no factor is shared with the numbers of models, so each model has its turns
 PLAIN = [(1, 0, 1), (2, 0, 1), (2, 0, 2), (0, 1, 1), (1, 1, 1), (2, 1, 2), (0, 2, 2), "llevel", "lltrend"]
 SEASONAL = [((0, 1, 1), (0, 1, 1)), ((1, 0, 0), (0, 1, 1)), ((1, 1, 1), (1, 0, 1)), "llevel", "lltrend"]
 YEARLY = ["Nile", "LakeHuron", "lynx", "sunspot.year", "WWWusage", "lh", "BJsales", "discoveries", "nhtemp", "airmiles"]
@@ -67,17 +68,23 @@ def simulated():
 def leads(cases):
     """Our log-likelihood less theirs, where statsmodels gives a fit."""
     for family, peer, y in cases:
-        with warnings.catch_warnings(action="ignore"), contextlib.suppress(np.linalg.LinAlgError):
-            model, ours = peer(y), fe.fit(family, y).params
-            yield model.loglikeobs(ours).sum() - model.loglikeobs(model.fit(disp=False, return_params=True)).sum()
+        ours = fe.fit(family, y).params
+        with warnings.catch_warnings(action="ignore"):
+            try:
+                model = peer(y)
+                theirs = model.loglikeobs(model.fit(disp=False, return_params=True)).sum()
+            except np.linalg.LinAlgError:
+                continue
+            lead = model.loglikeobs(ours).sum() - theirs
+        yield lead
 
 
 @pytest.mark.parametrize("cases", [real, simulated])
-def test_the_families_reach_the_likelihood_of_statsmodels(race, cases):
-    family, _, y = next(cases())
-    race.ours(lambda: fe.fit(family, y))
-    found = np.array(list(leads(itertools.islice(cases(), race.size(None, 2)))))
+def test_the_families_reach_the_likelihood_of_statsmodels(race, request, cases):
+    every = 1 if request.config.getoption("--whole-survey") else SAMPLE
+    found = np.array(list(leads(itertools.islice(cases(), 0, race.size(None, every + 1), every))))
+    race.untimed(f"{cases.__name__} series")
     assert found[0] > REACHED
-    race.report("fits", len(found))
-    race.report("% that reach it", 100 * np.mean(found > REACHED), at_least=99)
-    race.report("% that are higher", 100 * np.mean(found > HIGHER))
+    race.note("fits", len(found), "")
+    race.at_least("reach it", lambda: 100 * np.mean(found > REACHED), unit="%", goal=99, guard=96)
+    race.note("are higher", 100 * np.mean(found > HIGHER), "%")

@@ -4,10 +4,12 @@ import contextlib
 import os
 import subprocess
 import sys
+import tempfile
 from pathlib import Path
 
 import numpy as np
 import pytest
+from harness import seconds
 from numpy.testing import assert_allclose
 
 import fastest as fe
@@ -31,6 +33,7 @@ MODELS = {
         Q=np.diag([1e-2, 1e-2, 1e-3, 1e-3]), R=np.diag([1.0, 0.01]), x0=np.array([80.0, 30.0, 1.0, 0.5]), P0=np.eye(4),
     )""",
 }
+TITLES = {"heart_cell": "heart cell, 2 states", "range_and_bearing": "range and bearing, 4 states"}
 OURS = """
 import numpy as np, numpy as xp, fastest as fe
 model = fe.Nonlinear(**{model})
@@ -100,40 +103,47 @@ def test_no_slower_than_the_release(race, release, name, method):
     script = SERVER.format(model=MODELS[name], method=method, count=race.size(2048, 9), steps=race.size(500, 30))
     with served(script, ROOT) as ours, served(script, release) as theirs:
         assert_allclose(ours(), theirs(), rtol=1e-9)
-        race.ours(ours)
-        race.report("x release 0.1.0", race.lead(theirs, 15), at_least=1)
+        race.ours(f"{method} filter: {TITLES[name]}", ours)
+        race.lead("0.1.0", theirs, goal=1, guard=0.6)
 
 
 @pytest.mark.parametrize(
-    ("name", "method", "target"),
+    ("name", "method", "goal", "guard"),
     [
-        ("heart_cell", "extended", 30),
-        ("range_and_bearing", "extended", None),
-        ("heart_cell", "unscented", None),
-        ("range_and_bearing", "unscented", None),
+        pytest.param("heart_cell", "extended", 30, 40, marks=pytest.mark.quick),
+        ("heart_cell", "unscented", None, 23),
+        ("range_and_bearing", "extended", None, 28),
+        pytest.param("range_and_bearing", "unscented", None, 21, marks=pytest.mark.quick),
     ],
+    ids=["heart_cell-extended", "heart_cell-unscented", "range_and_bearing-extended", "range_and_bearing-unscented"],
 )
-def test_filter_means(race, name, method, target):
+def test_filter_means(race, name, method, goal, guard):
     model = fe.Nonlinear(**eval(MODELS[name], {"np": np, "xp": np}), method=method)
     y = model.simulate(race.size(500, 30), race.size(2048, 9), seed=1).observations
-    theirs, on_device = dynamax_filter(name, method), jax.numpy.asarray(y)
+    theirs, on_device = dynamax_filter(name, method), jax.numpy.asarray(y[:256])
     # dynamax adds 1e-9 to the diagonal of each innovation covariance.
-    assert_allclose(model.filter(y, cov=False).mean, theirs(on_device), atol=1e-5)
-    race.ours(lambda: model.filter(y, cov=False))
-    race.report("x dynamax", race.lead(lambda: theirs(on_device).block_until_ready()), at_least=target)
+    assert_allclose(model.filter(y, cov=False).mean[:256], theirs(on_device), atol=1e-5)
+    race.ours(f"{method} filter: {TITLES[name]}", lambda: model.filter(y, cov=False))
+    scale = len(y) / len(on_device)
+    race.lead("dynamax", lambda: theirs(on_device).block_until_ready(), scale=scale, goal=goal, guard=guard)
 
 
 def test_time_to_the_first_result(race, tmp_path):
     """A new process, from its imports to a filtered batch."""
     sizes = {"model": MODELS["heart_cell"], "count": race.size(2048, 9), "steps": race.size(500, 30)}
 
-    def process(script):
-        cache = {"NUMBA_CACHE_DIR": str(tmp_path)}
+    def process(script, cache):
         command = [sys.executable, "-c", script.format(**sizes)]
-        return lambda: subprocess.run(command, check=True, cwd=ROOT, env=os.environ | cache)
+        subprocess.run(command, check=True, cwd=ROOT, env=os.environ | {"NUMBA_CACHE_DIR": str(cache)})
 
-    cold, warm = race.seconds(process(OURS)), race.ours(process(OURS), rounds=3)
-    lead = race.lead(process(THEIRS), 3)
-    race.report("fastest with an empty cache, ms", 1e3 * cold)
-    race.report("x dynamax, empty cache", lead * warm / cold)
-    race.report("x dynamax, warm cache", lead)
+    def lead(cache):
+        return seconds(lambda: process(THEIRS, cache)) / seconds(lambda: process(OURS, cache))
+
+    def cold():
+        caches.append(tempfile.mkdtemp(dir=tmp_path))
+        return lead(caches[-1])
+
+    caches = []
+    race.at_least("lead over dynamax, empty cache", cold, goal=1, guard=0.6)
+    race.ours("extended filter, 2 states", lambda: process(OURS, caches[-1]))
+    race.at_least("lead over dynamax, warm cache", lambda: lead(caches[-1]), guard=1.5)

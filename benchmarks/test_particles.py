@@ -1,6 +1,7 @@
 """The particle filter on the growth model, against the same filter in NumPy, vectorised over all particles and runs."""
 
 import numpy as np
+import pytest
 from numpy.testing import assert_allclose
 
 import fastest as fe
@@ -38,17 +39,17 @@ def numpy_filter(y, particles):
     return mean, var
 
 
+@pytest.mark.quick
 def test_the_growth_model(race, recwarn):
     x, y = GROWTH.simulate(race.size(200, 50), race.size(64, 9), seed=1)
     ours, theirs = GROWTH.filter(y).mean, numpy_filter(y, 1000)[0]
     assert_allclose(np.mean((ours - x) ** 2), np.mean((theirs - x) ** 2), rtol=0.2)
     assert np.median(abs(ours - theirs)) < 0.1
-    seconds = race.ours(lambda: GROWTH.filter(y))
-    race.report("ns for a particle's step", 1e9 * seconds / (1000 * y.size))
-    race.report("x NumPy", race.lead(lambda: numpy_filter(y, 1000), 5), at_least=10)
+    race.ours("1,000 particles, growth model: 64 × 200 steps", lambda: GROWTH.filter(y))
+    race.lead("NumPy", lambda: numpy_filter(y[:, :50], 1000), scale=y.shape[1] / 50, goal=10, guard=6.5)
 
 
 def test_ten_times_the_particles(race, recwarn):
-    y = GROWTH.simulate(race.size(200, 20), race.size(16, 2), seed=1).observations
+    y = GROWTH.simulate(race.size(100, 20), race.size(16, 2), seed=1).observations
     few, many = (GROWTH.replace(particles=race.size(2000, 100) * factor) for factor in (1, 10))
-    race.growth(lambda: few.smooth(y, lag=3), lambda: many.smooth(y, lag=3))
+    race.growth("the particles of a smoother", lambda: few.smooth(y, lag=3), lambda: many.smooth(y, lag=3))

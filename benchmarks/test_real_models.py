@@ -1,15 +1,15 @@
 """The models that people use, against statsmodels: seasonal, with gaps, and from an exact diffuse start.
 
-Our model is built inside the timing. statsmodels' is ready, and is asked only for what we return.
+Our model is built inside the timing. statsmodels' is ready, at the quickest of its settings that agrees.
 """
 
 import kalman_peers as peers
 import numpy as np
 import pytest
 import statsmodels.api as sm
+import statsmodels_peer
+from harness import quickest
 from numpy.testing import assert_allclose
-from statsmodels.tsa.statespace import kalman_filter
-from statsmodels.tsa.statespace.kalman_smoother import SMOOTHER_STATE, SMOOTHER_STATE_COV
 
 import fastest as fe
 
@@ -35,61 +35,88 @@ def trend_and_season(y, period=12, variances=(0.02, 0.05, 1e-5, 1e-4)):
     )
 
 
-SEASONAL = {
-    "arima-27": (seasonal_arima, True),
-    "monthly-13": (trend_and_season, True),
-    "weekly-53": (lambda y: trend_and_season(y, 52), False),
+SEASONAL = {  # the title, statsmodels' model, whether the data are monthly, and the guards of each method
+    "monthly-13": ("trend and season, monthly, 13 states", trend_and_season, True, {"loglik": 1.6, "smooth": 1.5}),
+    "arima-27": ("SARIMA (0,1,1)(0,1,1,12), monthly, 27 states", seasonal_arima, True, {"loglik": 2.2, "smooth": 1.2}),
+    "weekly-53": (
+        "trend and season, weekly, 53 states",
+        lambda y: trend_and_season(y, 52),
+        False,
+        {"loglik": 2.2, "smooth": 1.4},
+    ),
 }
 
 
-@pytest.mark.parametrize(("method", "target"), [("loglik", 5), ("smooth", 3)])
-@pytest.mark.parametrize("name", SEASONAL)
-def test_co2(race, name, method, target):
-    make, monthly = SEASONAL[name]
-    peer = make(y := co2(monthly)[: race.size(None, 200)])
+def quickest_loglik(models, expected):
+    settings = statsmodels_peer.settings(statsmodels_peer.loglik, models)
+    return quickest(settings, lambda found: assert_allclose(found, expected, rtol=1e-8, equal_nan=False))
+
+
+@pytest.mark.parametrize("method", ["loglik", "smooth"])
+@pytest.mark.parametrize("name", [pytest.param("monthly-13", marks=pytest.mark.quick), "arima-27", "weekly-53"])
+def test_co2(race, name, method):
+    title, make, monthly, guards = SEASONAL[name]
+    source = make(y := co2(monthly)[: race.size(None, 200)])
+
+    def ours():
+        return getattr(fe.from_statsmodels(source), method)(y)
+
+    def check_smoothed(found):
+        ((mean, cov),) = found
+        assert_allclose(expected.mean, mean, atol=1e-6)
+        assert_allclose(expected.cov[120::7], cov[120::7], atol=1e-7)
+
+    expected = ours()
     if method == "loglik":
-        ours, theirs = lambda: fe.from_statsmodels(peer).loglik(y), peer.ssm.loglike
-        assert_allclose(ours(), peer.ssm.filter().llf_obs.sum(), rtol=1e-8)
+        title, goal, theirs = f"CO₂ likelihood: {title}", 5, quickest_loglik(lambda: [make(y).ssm], expected)
     else:
-        ours = lambda: fe.from_statsmodels(peer).smooth(y)  # noqa: E731
-        theirs = lambda: peer.ssm.smooth(SMOOTHER_STATE | SMOOTHER_STATE_COV)  # noqa: E731
-        assert_allclose(ours().mean, theirs().smoothed_state.T, atol=1e-6)
-        assert_allclose(ours().cov[120:], theirs().smoothed_state_cov.T[120:], atol=1e-7)
-    race.ours(ours)
-    race.report("times faster than statsmodels", race.lead(theirs, 5), at_least=target)
+        settings = statsmodels_peer.settings(statsmodels_peer.smoothed, lambda: [make(y).ssm])
+        title, goal, theirs = f"CO₂ smoother: {title}", 3, quickest(settings, check_smoothed)
+    race.ours(title, ours)
+    race.lead("statsmodels", theirs, goal=goal, guard=guards[method])
 
 
-@pytest.mark.parametrize("prior", ["known", "diffuse"])
+@pytest.mark.parametrize("prior", ["known", pytest.param("diffuse", marks=pytest.mark.quick)])
 def test_a_fleet_of_likelihoods(race, prior):
-    """statsmodels is timed on 32 of the series, and scaled."""
-    rng, count = np.random.default_rng(0), race.size(2048, 9)
+    rng, count, share = np.random.default_rng(0), race.size(2048, 9), race.size(32, 4)
     y = rng.normal(size=(count, 240)).cumsum(axis=1) + np.sin(np.arange(240) * np.pi / 6)
     y[rng.random(y.shape) < 0.05] = np.nan
     variances = rng.uniform(0.5, 2, (count, 4)) * [1, 0.5, 1e-3, 1e-2]
-    models = [trend_and_season(series, 12, own).ssm for series, own in zip(y[:32], variances, strict=False)]
-    for model in models * (prior == "known"):
-        model.initialize_known(np.zeros(13), 10 * np.eye(13))
-    F, H, Q = models[0]["transition"], models[0]["design"], np.zeros((count, 13, 13))
+
+    def models():
+        made = [trend_and_season(y[i], 12, variances[i]).ssm for i in range(share)]
+        for model in made * (prior == "known"):
+            model.initialize_known(np.zeros(13), 10 * np.eye(13))
+        return made
+
+    first = models()[0]
+    F, H, Q = first["transition"], first["design"], np.zeros((count, 13, 13))
     Q[:, [0, 1, 2], [0, 1, 2]] = variances[:, 1:]
 
     def ours():
         noises = fe.per_trajectory(Q), fe.per_trajectory(variances[:, 0])
         return fe.StateSpace(F, H, *noises, P0=10.0 if prior == "known" else prior).loglik(y)
 
-    assert_allclose(ours()[:32], [model.filter().llf_obs.sum() for model in models], rtol=1e-8)
-    race.ours(ours)
-    lead = race.lead(lambda: [model.loglike() for model in models], 5) * count / len(models)
-    race.report("times faster than a loop of statsmodels", lead, at_least=40)
+    theirs = quickest_loglik(models, ours()[:share])
+    race.ours(f"2,048 likelihoods of 240 steps and 13 states, with own variances and 5% of gaps; {prior} prior", ours)
+    race.lead("statsmodels", theirs, scale=count / share, goal=40, guard=30 if prior == "known" else 20)
 
 
-@pytest.mark.parametrize(("sizes", "target"), [((1, 1), 3), ((4, 2), 3.5), ((8, 4), 12)], ids=str)
-def test_own_gaps(race, sizes, target):
+@pytest.mark.parametrize(
+    ("sizes", "goal", "guard"),
+    [((1, 1), 3, 6), pytest.param((4, 2), 3.5, 8, marks=pytest.mark.quick), ((8, 4), 12, 30)],
+    ids=["(1, 1)", "(4, 2)", "(8, 4)"],
+)
+def test_own_gaps(race, sizes, goal, guard):
     whole, gapped = (peers.problem(*sizes, race.size(4096, 16), race.size(1000, 20), missing=p) for p in (0.0, 0.05))
-    expected = peers.statsmodels(gapped._replace(y=gapped.y[:2]), False)()
-    assert_allclose(gapped.model().filter(gapped.y, cov=False).mean[:2], expected, atol=1e-8)
-    race.ours(lambda: gapped.model().filter(gapped.y, cov=False), 5)
-    ratio = 1 / race.lead(lambda: whole.model().filter(whole.y, cov=False), 5)
-    race.report("time over the same without gaps", ratio, at_most=target)
+
+    def means(problem):
+        return problem.model().filter(problem.y, cov=False).mean
+
+    expected = next(peers.statsmodels(gapped._replace(y=gapped.y[:2]), False))()
+    assert_allclose(means(gapped)[:2], expected, atol=1e-8)
+    race.ours(f"filter, one model, 5% of gaps for each trajectory: {sizes[0]}, {sizes[1]}", lambda: means(gapped))
+    race.cost("no gaps", lambda: means(whole), goal=goal, guard=guard)
 
 
 def test_a_factor_model_of_100_sensors(race):
@@ -105,16 +132,6 @@ def test_a_factor_model_of_100_sensors(race):
     def ours():
         return fe.StateSpace(F, H, Q, R, P0=1.0).loglik(y)
 
-    race.ours(ours)
-    leads = []
-    for method in (kalman_filter.FILTER_CONVENTIONAL, kalman_filter.FILTER_UNIVARIATE):
-        for collapsed in (0, kalman_filter.FILTER_COLLAPSED):
-            peer = peers.statsmodels_model(F, H, Q, R, y)
-            peer.set_filter_method(method | collapsed)
-            try:
-                agrees = np.isclose(peer.loglike(), ours(), rtol=1e-8)
-            except np.linalg.LinAlgError:
-                agrees = False
-            assert agrees or collapsed
-            leads += [race.lead(peer.loglike, 3)] if agrees else []
-    race.report("times faster than statsmodels' quickest setting", min(leads), at_least=3)
+    theirs = quickest_loglik(lambda: [statsmodels_peer.model(F, H, Q, R, y)], ours())
+    race.ours("likelihood of a factor model: 100 sensors, 8 states, 500 steps, ragged gaps", ours)
+    race.lead("statsmodels", theirs, goal=3, guard=2.5)

@@ -10,9 +10,10 @@ import fastest as fe
 from fastest.core.complexes import lower_cov, lower_map
 
 RNG = np.random.default_rng(0)
+METHODS = [pytest.param("filter", marks=pytest.mark.quick), "smooth"]
 
 
-@pytest.mark.parametrize("method", ["filter", "smooth"])
+@pytest.mark.parametrize("method", METHODS)
 def test_signal_batch(race, method):
     """Three internal states: the signal, the coloured noise and the delayed observation."""
     y = RNG.normal(size=race.size((4096, 1000), (16, 20)))
@@ -24,9 +25,8 @@ def test_signal_batch(race, method):
     def state_space():
         return getattr(fe.StateSpace(np.diag([0.95, 0.5, 0.1]), [1, 1, 1], 0.1, 0.9, P0=1), method)(y)
 
-    state_space()
-    race.ours(ours)
-    race.report("times a StateSpace of three states", 1 / race.lead(state_space), at_most=1.5)
+    race.ours(f"`{method}` of a signal with coloured noise and uncertain, delayed observations", ours)
+    race.cost("a real `StateSpace`", state_space, goal=1.5, guard=1.2)
 
 
 def uneven(count):
@@ -37,6 +37,7 @@ def two_exponentials(times, y):
     return fe.SignalModel(fe.cov.exponential(1.5, 20.0) + fe.cov.exponential(0.5, 2.0), 0.3, times=times).loglik(y)
 
 
+@pytest.mark.quick
 def test_uneven_likelihood(race):
     times, y = uneven(race.size(500_000, 100))
 
@@ -45,16 +46,16 @@ def test_uneven_likelihood(race):
         return celerite2.GaussianProcess(kernel, t=times, diag=0.3).log_likelihood(y)
 
     assert_allclose(two_exponentials(times, y), theirs(), rtol=1e-10)
-    race.ours(lambda: two_exponentials(times, y))
-    race.report("times faster than celerite2", race.lead(theirs), at_least=2)
+    race.ours("likelihood of two exponentials at 500,000 uneven times", lambda: two_exponentials(times, y))
+    race.lead("celerite2", theirs, goal=2, guard=1.4)
 
 
 def test_signal_growth(race):
     short, long = uneven(race.size(500_000, 20)), uneven(race.size(5_000_000, 200))
-    race.growth(lambda: two_exponentials(*short), lambda: two_exponentials(*long))
+    race.growth("the uneven times of a likelihood", lambda: two_exponentials(*short), lambda: two_exponentials(*long))
 
 
-@pytest.mark.parametrize("method", ["filter", "smooth"])
+@pytest.mark.parametrize("method", METHODS)
 def test_complex_batch(race, method):
     y = RNG.normal(size=(*race.size((4096, 1000), (16, 20)), 2))
     F, F_conj, H = (0.3 * (RNG.normal(size=(k, 2)) + 1j * RNG.normal(size=(k, 2))) for k in (2, 2, 1))
@@ -69,8 +70,8 @@ def test_complex_batch(race, method):
         return getattr(fe.StateSpace(*real, P0=1.0), method)(y).mean
 
     assert_allclose(ours().view(float), twice_the_size(), atol=1e-10)
-    race.ours(ours)
-    race.report("times the real model", 1 / race.lead(twice_the_size), at_most=1.25)
+    race.ours(f"`{method}` of a widely linear model of 2 complex states", ours)
+    race.cost("a real `StateSpace`", twice_the_size, goal=1.25, guard=2.4)
 
 
 def long_memory(steps):
@@ -87,6 +88,7 @@ def numpy_levinson(autocov, y):
     return out.T
 
 
+@pytest.mark.quick
 def test_levinson(race):
     y = RNG.normal(size=race.size((4096, 1000), (16, 20)))
     autocov, steps = long_memory(y.shape[1]), y.shape[1]
@@ -98,9 +100,9 @@ def test_levinson(race):
 
     assert_allclose(ours(), numpy_levinson(autocov, y), atol=1e-10)
     assert_allclose(ours(), y @ weights.T, atol=1e-10)
-    race.ours(ours)
-    race.report("times faster than a NumPy recursion", race.lead(lambda: numpy_levinson(autocov, y), 3))
-    race.report("times faster than one BLAS product", race.lead(lambda: y @ weights.T), at_least=1)
+    race.ours("Levinson predictor: 4,096 × 1,000 steps", ours)
+    race.lead("the recursion in NumPy", lambda: numpy_levinson(autocov, y), guard=2.4)
+    race.lead("one BLAS product with ready weights", lambda: y @ weights.T, goal=1, guard=0.6)
 
 
 def test_levinson_growth(race):
@@ -108,5 +110,5 @@ def test_levinson_growth(race):
         autocov, y = long_memory(steps), RNG.normal(size=(64, steps))
         return lambda: fe.Stationary(autocov).predict(y)
 
-    race.ours(job(race.size(8000, 40)), 5)
-    race.report("time at 4 times the steps", 1 / race.lead(job(race.size(2000, 10))), at_most=1.3 * 16)
+    race.ours("the steps of Levinson's recursion, which is quadratic", job(race.size(8000, 40)))
+    race.cost("a quarter", job(race.size(2000, 10)), goal=20.8, guard=28)

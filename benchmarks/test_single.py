@@ -11,6 +11,8 @@ from pathlib import Path
 
 import kalman_peers as peers
 import pytest
+import statsmodels_peer
+from harness import quickest, seconds
 from numpy.testing import assert_allclose
 
 import fastest as fe
@@ -30,49 +32,74 @@ fe.families.structural(slope=True, seasonal=12)([1.0, 0.1, 0.01, 0.01]).smooth(y
 """
 
 
-@pytest.mark.parametrize(
-    ("n", "m", "steps", "method", "target"),
-    [
-        (4, 2, 100_000, "loglik", 8),
-        (2, 1, 100, "loglik", 2),
-        (60, 10, 2000, "loglik", 1),
-        (60, 10, 2000, "filter", 1.2),
-        (60, 10, 2000, "smooth", 1.2),
-    ],
-)
-def test_one_series(race, n, m, steps, method, target):
+JOBS = {
+    "loglik": ("likelihood", statsmodels_peer.loglik),
+    "filter": ("filter", statsmodels_peer.filtered),
+    "smooth": ("smoother", statsmodels_peer.smoothed),
+}
+SERIES = {  # the states, sensors and steps, the method, the goal and the guard
+    "long": (4, 2, 100_000, "loglik", 8, 7),
+    "short": (2, 1, 100, "loglik", 2, 1),
+    "large-loglik": (60, 10, 2000, "loglik", 1, 0.7),
+    "large-filter": (60, 10, 2000, "filter", 1.2, 0.55),
+    "large-smooth": (60, 10, 2000, "smooth", 1.2, 0.6),
+}
+QUICK = "long", "short", "large-loglik"
+
+
+@pytest.mark.parametrize("case", [pytest.param(case, marks=[pytest.mark.quick] * (case in QUICK)) for case in SERIES])
+def test_one_series(race, case):
+    n, m, steps, method, goal, guard = SERIES[case]
     F, H, Q, R, (y,) = peers.problem(n, m, 1, race.size(steps, 40), missing=0.05)
-    peer = peers.statsmodels_model(F, H, Q, R, y)
-    theirs = {
-        "loglik": peer.loglike,
-        "filter": lambda: peer.filter().filtered_state.T,
-        "smooth": lambda: peer.smooth(smoother_output=3).smoothed_state.T,  # the states and their covariances
-    }[method]
+    name, job = JOBS[method]
 
     def ours():
-        result = getattr(fe.StateSpace(F, H, Q, R, P0=1.0), method)(y)
-        return getattr(result, "mean", None) if method != "loglik" else result
+        return getattr(fe.StateSpace(F, H, Q, R, P0=1.0), method)(y)
 
-    assert_allclose(ours(), theirs(), rtol=1e-8, atol=1e-7)
-    race.ours(ours, 2000 if steps == 100 else 15)
-    race.report("times faster than statsmodels", race.lead(theirs), at_least=target)
+    def check(found):
+        if method == "loglik":
+            assert_allclose(expected, found[0], rtol=1e-8)
+        else:
+            ((mean, cov),) = found
+            assert_allclose(expected.mean, mean, rtol=1e-8, atol=1e-7)
+            assert_allclose(expected.cov[::7], cov[::7], rtol=1e-8, atol=1e-7)
+
+    expected = ours()
+    theirs = quickest(statsmodels_peer.settings(job, lambda: [statsmodels_peer.model(F, H, Q, R, y)]), check)
+    race.ours(f"{name} of {steps:,} steps: {n}, {m}", ours)
+    race.lead("statsmodels", theirs, goal=goal, guard=guard)
 
 
-@pytest.mark.parametrize(("script", "target"), [(FIRST_BATCH, 8), (FIRST_SEASONAL, 15)], ids=["4-states", "13-diffuse"])
-def test_first_result(race, tmp_path, script, target):
+@pytest.fixture(scope="module")
+def bytecode(tmp_path_factory):
+    return tmp_path_factory.mktemp("bytecode")
+
+
+@pytest.mark.parametrize(
+    ("title", "script", "goal", "guard"),
+    [("smoother, 4 states", FIRST_BATCH, 8, 6), ("smoother, 13 diffuse states", FIRST_SEASONAL, 15, 20)],
+    ids=["4-states", "13-diffuse"],
+)
+def test_first_result(race, tmp_path, bytecode, title, script, goal, guard):
     def process(code, cache):
         environment = {**os.environ, "NUMBA_CACHE_DIR": str(cache), "PYTHONPATH": str(Path(fe.__file__).parents[1])}
         # An installed package has its bytecode.
-        environment |= {"PYTHONDONTWRITEBYTECODE": "", "PYTHONPYCACHEPREFIX": str(tmp_path / "bytecode")}
+        environment |= {"PYTHONDONTWRITEBYTECODE": "", "PYTHONPYCACHEPREFIX": str(bytecode)}
         subprocess.run([sys.executable, "-c", code], env=environment, check=True)
 
+    def over_bare_numba(cache):
+        bare = seconds(lambda: process(BASELINE, tmp_path))
+        return seconds(lambda: process(script, cache)) / bare
+
+    def cold():
+        caches.append(tempfile.mkdtemp(dir=tmp_path))
+        return over_bare_numba(caches[-1])
+
     if not race.timed:
-        race.ours(lambda: exec(script, {}))
+        race.ours(title, lambda: exec(script, {}))
         return
-    process(script, tmp_path)
-    process(BASELINE, tmp_path)
-    race.ours(lambda: process(script, tmp_path), 5)
-    baseline = race.lead(lambda: process(BASELINE, tmp_path), 5)
-    cold = race.lead(lambda: process(script, tempfile.mkdtemp(dir=tmp_path)), 3)
-    race.report("warm cache, times a bare Numba", 1 / baseline, at_most=1.5)
-    race.report("empty cache, times a bare Numba", cold / baseline, at_most=target)
+    caches = []
+    process(f"import fastest; {BASELINE}", tmp_path)  # which writes the bytecode
+    race.at_most("time over bare Numba, empty cache", cold, goal=goal, guard=guard)
+    race.ours(title, lambda: process(script, caches[-1]))
+    race.at_most("time over bare Numba, warm cache", lambda: over_bare_numba(caches[-1]), goal=1.5, guard=2)

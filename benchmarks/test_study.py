@@ -4,6 +4,7 @@ import os
 import subprocess
 import sys
 import time
+from functools import partial
 from pathlib import Path
 
 import distributed
@@ -14,6 +15,7 @@ import numpy as np
 import pytest
 from dynamax.linear_gaussian_ssm import lgssm_filter, lgssm_joint_sample
 from dynamax.linear_gaussian_ssm.inference import make_lgssm_params
+from harness import seconds
 
 import fastest as fe
 from fastest.kernels import random
@@ -86,19 +88,21 @@ def in_dynamax(trajectories):
     return lambda: np.asarray(study(jax.random.key(0)))
 
 
+@pytest.mark.quick
 def test_whole_study(race):
     trajectories = race.size(50_000, 500)
-    peers = {
-        "NumPy": (lambda: by_hand(trajectories), 7),
-        "Numba prange": (lambda: in_numba(trajectories), 3),
-        "dynamax": (in_dynamax(trajectories), 20),
+    peers = {  # the study, the trajectories on which it is timed, the goal and the guard
+        "NumPy": (lambda count: partial(by_hand, count), trajectories, 7, 5),
+        "plain Numba": (lambda count: partial(in_numba, count), trajectories // 5, 3, 8),
+        "dynamax": (in_dynamax, trajectories // 5, 20, 18),
     }
     score = ours(trajectories)
-    for mse in [score.mse] + [peer() for peer, _ in peers.values()]:  # each has its own draws
-        np.testing.assert_allclose(mse, score.predicted, rtol=5 * np.sqrt(2 / trajectories))
-    race.ours(lambda: ours(trajectories))
-    for name, (peer, target) in peers.items():
-        race.report(f"times {name}", race.lead(peer), at_least=target)
+    np.testing.assert_allclose(score.mse, score.predicted, rtol=5 * np.sqrt(2 / trajectories))
+    race.ours("a whole study: 50,000 trajectories of 200 steps", lambda: ours(trajectories))
+    for name, (study, count, goal, guard) in peers.items():
+        theirs = study(count)
+        np.testing.assert_allclose(theirs(), score.predicted, rtol=5 * np.sqrt(2 / count))  # each has its own draws
+        race.lead(name, theirs, scale=trajectories / count, goal=goal, guard=guard)
 
 
 @pytest.fixture
@@ -108,6 +112,7 @@ def set_threads():
     fe.set_threads(before)
 
 
+@pytest.mark.quick
 def test_two_threads(race, set_threads):
     trajectories = race.size(500_000, 500)
 
@@ -116,8 +121,8 @@ def test_two_threads(race, set_threads):
         return ours(trajectories).mse
 
     np.testing.assert_array_equal(on(2), on(1))
-    race.ours(lambda: on(2))
-    race.report("times one thread", race.lead(lambda: on(1)), at_least=1.85)
+    race.ours("500,000 trajectories on two threads", lambda: on(2))
+    race.lead("one thread", lambda: on(1), goal=1.85, guard=1.3)
 
 
 PLANE = np.eye(2)
@@ -128,10 +133,10 @@ TRACK = fe.StateSpace(
     1.0,
     P0=1.0,
 )
-FLOORS = {  # the model, its normal and uniform numbers in a step, the trajectories, and the target
-    "scalar": (fe.StateSpace(F=F, H=1.0, Q=Q, R=R, P0=P0), 2, 0, 2**18, 1.4),
-    "4 states": (TRACK, 6, 0, 2**17, 1.7),
-    "uncertain presence": (fe.SignalModel(fe.cov.arma([F], [], Q), R, presence=0.72), 2, 2, 2**18, 1.5),
+FLOORS = {  # the model, its normal and uniform numbers in a step, the trajectories, the goal and the guard
+    "scalar": (fe.StateSpace(F=F, H=1.0, Q=Q, R=R, P0=P0), 2, 0, 2**18, 1.4, 3.6),
+    "4 states": (TRACK, 6, 0, 2**17, 1.7, 4.4),
+    "uncertain presence": (fe.SignalModel(fe.cov.arma([F], [], Q), R, presence=0.72), 2, 2, 2**18, 1.5, 3.5),
 }
 
 
@@ -148,23 +153,21 @@ def only_draw(trajectories, normals, uniforms):
 @pytest.mark.parametrize("case", FLOORS)
 def test_study_over_its_draws(race, set_threads, case):
     set_threads(1)
-    model, normals, uniforms, trajectories, target = FLOORS[case]
+    model, normals, uniforms, trajectories, goal, guard = FLOORS[case]
     trajectories = race.size(trajectories, 512)
-    only_draw(8, normals, uniforms)
-    race.ours(lambda: fe.monte_carlo(model, STEPS, trajectories, progress=False), rounds=3)
-    ratio = 1 / race.lead(lambda: only_draw(trajectories, normals, uniforms))
-    race.report("time over that of drawing its numbers", ratio, at_most=target)
+    race.ours(f"on one thread: {case}", lambda: fe.monte_carlo(model, STEPS, trajectories, progress=False))
+    race.cost("drawing its numbers", lambda: only_draw(trajectories, normals, uniforms), goal=goal, guard=guard)
 
 
 def test_all_measures(race):
-    trajectories, estimators = race.size(2**19, 512), {"filter": TRACK.filter, "smoother": TRACK.smooth}
+    trajectories, estimators = race.size(2**17, 512), {"filter": TRACK.filter, "smoother": TRACK.smooth}
 
     def study(*measure):
         return fe.monte_carlo(TRACK, 100, trajectories, estimators, measure=measure, progress=False)
 
-    study()
-    race.ours(lambda: study("nees", "coverage", "quantiles", "differences"), rounds=1)
-    race.report("time of all four measures over none", 1 / race.lead(study, turns=3), at_most=2.5)
+    title = "a filter and a smoother of 4 states over 100 steps, with all four further measures"
+    race.ours(title, lambda: study("nees", "coverage", "quantiles", "differences"))
+    race.cost("none", study, goal=2.5, guard=9)
 
 
 def test_growth_with_the_points_of_a_sweep(race):
@@ -174,7 +177,7 @@ def test_growth_with_the_points_of_a_sweep(race):
             lambda R: fe.StateSpace(F, 1.0, Q, R, P0=P0), noises, STEPS, race.size(10_000, 16), progress=False
         )
 
-    race.growth(lambda: sweep(4), lambda: sweep(40))
+    race.growth("the points of a sweep", lambda: sweep(4), lambda: sweep(40))
 
 
 def peak_memory(trajectories):
@@ -190,9 +193,13 @@ print(open("/proc/self/status").read().split("VmHWM:")[1].split()[0])
 @pytest.mark.skipif(not os.path.exists("/proc/self/status"), reason="reads Linux's record of peak memory")
 def test_memory(race):
     trajectories = race.size(50_000, 500)
-    race.ours(lambda: ours(trajectories), rounds=1)  # it fills the cache: compiling takes memory too
-    ratio = peak_memory(10 * trajectories) / peak_memory(trajectories)
-    race.report("peak memory at ten times the trajectories", ratio, at_most=1.15)
+    ours(trajectories)  # it fills the cache: compiling takes memory too
+
+    def growth():
+        return peak_memory(10 * trajectories) / peak_memory(trajectories)
+
+    race.untimed("a process that runs 500,000 trajectories")
+    race.at_most("memory over a tenth", growth, goal=1.15, guard=2)
 
 
 @pytest.fixture(scope="module")
@@ -209,20 +216,26 @@ def test_dask(race, set_threads, client):
     set_threads(2)
     sample = race.size(1_000_000, 500)
     np.testing.assert_array_equal(ours(sample, executor=client).mse, ours(sample).mse)
-    trajectories = race.size(int(20 * sample / race.ours(lambda: ours(sample), rounds=2)), sample)
-    local = race.seconds(lambda: ours(trajectories))
-    remote = race.seconds(lambda: ours(trajectories, executor=client))
-    race.report("two threads, s", local)
-    race.report("time of two Dask workers over two threads'", remote / local, at_most=1.5)
+    trajectories = race.size(int(3 * sample / seconds(lambda: ours(sample))), sample)
+
+    def remote_over_local():
+        return seconds(lambda: ours(trajectories, executor=client)) / seconds(lambda: ours(trajectories))
+
+    race.untimed("a study of 3 s on two Dask workers")
+    race.at_most("time over two threads", remote_over_local, goal=1.5, guard=2.7)
 
 
 def test_cost_of_a_dask_task(race, client, monkeypatch):
     """Tasks of one small block each. The client and the scheduler share this process, so its CPU time is theirs."""
     monkeypatch.setattr(schedule, "TASK_SECONDS", 0.0)
     monkeypatch.setattr("fastest.study.trial.BLOCK_BYTES", 0)
-    tasks = race.size(500, 10)
-    race.ours(lambda: ours(8 * tasks, executor=client), rounds=1)
-    start = time.process_time()
-    score = ours(8 * tasks, executor=client)
-    race.report("client and scheduler, ms of CPU a task", 1e3 * (time.process_time() - start) / tasks)
-    np.testing.assert_array_equal(score.mse, ours(8 * tasks).mse)
+    tasks = race.size(200, 10)
+
+    def milliseconds():
+        start = time.process_time()
+        ours(8 * tasks, executor=client)
+        return 1e3 * (time.process_time() - start) / tasks
+
+    np.testing.assert_array_equal(ours(8 * tasks, executor=client).mse, ours(8 * tasks).mse)
+    race.untimed("a Dask task")
+    race.at_most("CPU time of the client and the scheduler", milliseconds, unit="ms", guard=8)

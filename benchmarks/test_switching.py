@@ -33,11 +33,11 @@ def filterpy_filter(y):
     return [np.array(part) for part in zip(*rows, strict=True)]
 
 
+@pytest.mark.quick
 def test_two_modes_of_four_states(race):
     y = MODEL.simulate(race.size(100, 20), race.size(2048, 9), seed=1).observations
     got, few = MODEL.filter(y), y[:4]  # filterpy takes one trajectory after another, so a few give its time
     for ours, theirs in zip((got.mean, got.cov, got.probabilities), filterpy_filter(y[0]), strict=True):
         assert_allclose(ours[0], theirs, atol=1e-9)
-    race.ours(lambda: MODEL.filter(y))
-    lead = race.lead(lambda: [filterpy_filter(one) for one in few])
-    race.report("x filterpy", lead * len(y) / len(few), at_least=1000)
+    race.ours("two modes of 4 states: 2,048 × 100 steps", lambda: MODEL.filter(y))
+    race.lead("filterpy", lambda: [filterpy_filter(one) for one in few], scale=len(y) / len(few), goal=1000, guard=2500)
