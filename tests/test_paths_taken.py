@@ -1,0 +1,139 @@
+"""Each main job takes its fast path. Every path gives the same numbers, so no other test would notice a slower one."""
+
+import pkgutil
+
+import numpy as np
+import pytest
+from nonlinear_models import growth
+
+import fastest as fe
+from fastest.kernels.base.vectors import ALL_LANES
+
+
+def lanes(name, is_wide):
+    return f"{name} on lanes" if is_wide else name
+
+
+# All that this file knows of the inside: a function, and the path that a call of it shows, if any. Each is given the
+# call's result and then its positional arguments.
+SIGNS = {
+    "linear.job:Job.forward": lambda _, job, *a: lanes(
+        "own plans" if job.pattern is None else "shared plan", job.path.wide
+    ),
+    "linear.estimators:directly": lambda is_done, _, path, *a: is_done and lanes("no plan", path.wide),
+    "linear.sweeper:Sweeper.__init__": lambda _, sweeper, job: lanes("sequential", sweeper._width[0] == ALL_LANES),
+    "linear.lone:loglik": lambda is_done, *a: is_done and "single series",
+    "signals.stretches:directly": lambda is_done, _, path, *a: is_done and lanes("chunks", path.wide),
+    "statespace.sweeps:Differentiator.__init__": lambda _, __, wiring, steps, gait: lanes(
+        "unrolled gradient kernel" if gait.unrolled else "gradient kernel", gait.wide
+    ),
+    "fitting.compiled:Objective.__init__": lambda *a: "compiled fit",
+    "fitting.fit:fit_plainly": lambda *a: "fit by differences",
+    "study.fusion:Fusion.score": lambda _, __, first, *a: first > 0 and "fused study",  # the first block is its check
+    "nonlinear.system:NonlinearSystem.path": lambda path, system, count: lanes(
+        "Python callbacks" if system.callbacks else "compiled step", path.wide
+    ),
+    "nonlinear.particles:new_cloud": lambda _, path, *a: lanes("particles", path.wide),
+}
+
+
+@pytest.fixture
+def paths_taken(monkeypatch):
+    taken = set()
+
+    def watch(place, sign):
+        module, _, inside = place.partition(":")
+        holder, _, name = inside.rpartition(".")
+        original = getattr(owner := pkgutil.resolve_name(f"{module}:{holder}"), name)
+
+        def watched(*args, **options):
+            result = original(*args, **options)
+            if path := sign(result, *args):
+                taken.add(path)
+            return result
+
+        monkeypatch.setattr(owner, name, watched)
+
+    for place, sign in SIGNS.items():
+        watch(f"fastest.{place}", sign)
+    return taken
+
+
+def data(*shape, has_gaps=False):
+    rng = np.random.default_rng(0)
+    y = rng.normal(size=shape)
+    y[rng.random(shape[:2]) < 0.2 * has_gaps] = np.nan
+    return y
+
+
+def scalar(**changes):
+    return fe.StateSpace(0.9, 1, 0.1, 0.5, P0=1).replace(**changes)
+
+
+def seasonal():
+    return fe.families.structural(slope=True, seasonal=12)([1.0, 0.1, 0.01, 0.01])
+
+
+def signal(**options):
+    return fe.SignalModel(fe.cov.exponential(1.5, 20.0), 0.3, **options)
+
+
+def level(params):
+    return fe.StateSpace(1.0, 1.0, params[0], params[1], P0="diffuse")
+
+
+BATCH, GAPS, OWN = data(16, 60), data(16, 60, has_gaps=True), fe.per_trajectory(np.linspace(0.5, 2, 16))
+LONG = 2**18
+
+JOBS = {  # the job, and all the paths that it takes
+    "filter": (lambda: scalar().filter(BATCH), {"shared plan on lanes"}),
+    "smoother": (lambda: scalar().smooth(BATCH), {"shared plan on lanes"}),
+    "filter of one series": (lambda: scalar().filter(BATCH[0]), {"shared plan"}),
+    "filter of a signal": (lambda: signal(presence=0.8).filter(BATCH), {"shared plan on lanes"}),
+    "means with own models": (lambda: scalar(R=OWN).filter(BATCH, cov=False), {"no plan on lanes"}),
+    "means with own gaps": (lambda: scalar().filter(GAPS, cov=False), {"no plan on lanes"}),
+    "smoother with own gaps": (lambda: scalar().smooth(GAPS), {"own plans on lanes"}),
+    "likelihood of one series": (lambda: scalar().loglik(GAPS[0]), {"single series"}),
+    "seasonal likelihood": (lambda: seasonal().loglik(GAPS[0]), {"single series"}),
+    "seasonal smoother": (lambda: seasonal().smooth(GAPS[0]), {"sequential"}),
+    "seasonal means with own gaps": (lambda: seasonal().replace(P0=1).filter(GAPS, cov=False), {"sequential on lanes"}),
+    "seasonal likelihoods with own gaps": (lambda: seasonal().loglik(GAPS), {"gradient kernel on lanes"}),
+    "likelihood at uneven times": (
+        lambda: signal(times=np.cumsum(abs(data(LONG)) + 0.1)).loglik(data(LONG)),
+        {"chunks on lanes", "chunks"},
+    ),
+    "gradient": (lambda: scalar(R=OWN).loglik_gradient(BATCH), {"gradient kernel on lanes"}),
+    "EM": (
+        lambda: fe.em(scalar(), BATCH, ["Q", "R"], iterations=2, tolerance=0, each=True),
+        {"gradient kernel on lanes"},
+    ),
+    "a fit for each series": (
+        lambda: fe.fit(fe.families.structural(), data(256, 200).cumsum(axis=1), each=True),
+        {"compiled fit", "unrolled gradient kernel on lanes"},
+    ),
+    "fit of a user's model": (
+        lambda: fe.fit(level, BATCH[0].cumsum() + BATCH[1], [1.0, 1.0], bounds=[(0, None)] * 2),
+        {"compiled fit", "gradient kernel"},
+    ),
+    "long study": (
+        lambda: fe.monte_carlo(scalar(), 200, 16384, progress=False),
+        {"fused study", "shared plan on lanes"},
+    ),
+    "extended filter": (lambda: growth().filter(BATCH), {"compiled step on lanes"}),
+    "unscented filter": (lambda: growth(method="unscented").filter(BATCH), {"compiled step on lanes"}),
+    "particle filter": (
+        lambda: growth(method="particle").filter(abs(BATCH[:2, :10])),
+        {"compiled step on lanes", "particles on lanes"},
+    ),
+    "switching filter": (
+        lambda: fe.Switching([scalar(), scalar(H=0)], [[0.7, 0.3]] * 2).filter(BATCH),
+        {"compiled step on lanes"},
+    ),
+}
+
+
+@pytest.mark.parametrize("name", JOBS)
+def test_a_main_job_takes_its_fast_path_and_no_other(name, paths_taken):
+    job, expected = JOBS[name]
+    job()
+    assert paths_taken == expected
