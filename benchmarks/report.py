@@ -76,7 +76,8 @@ def number(value):
 
 
 def measured(figure):
-    text = f"{number(figure.value) if figure.unit else round(figure.value)}{figure.unit if figure.unit in '×%' else ' ' + figure.unit}"
+    text = number(figure.value) if figure.unit else f"{figure.value:,.0f}"
+    text += f" {figure.unit}" if figure.unit.isalpha() else figure.unit
     return f"**{text}**" if figure.misses_goal else text
 
 

@@ -23,13 +23,15 @@ SIGNS = {
     "linear.estimators:directly": lambda is_done, _, path, *a: is_done and lanes("no plan", path.wide),
     "linear.sweeper:Sweeper.__init__": lambda _, sweeper, job: lanes("sequential", sweeper._width[0] == ALL_LANES),
     "linear.lone:loglik": lambda is_done, *a: is_done and "single series",
-    "signals.stretches:directly": lambda is_done, _, path, *a: is_done and lanes("chunks", path.wide),
+    "signals.chunks:directly": lambda is_done, _, path, *a: is_done and lanes("chunks", path.wide),
     "statespace.sweeps:Differentiator.__init__": lambda _, __, wiring, steps, gait: lanes(
         "unrolled gradient kernel" if gait.unrolled else "gradient kernel", gait.wide
     ),
-    "fitting.compiled:Objective.__init__": lambda *a: "compiled fit",
-    "fitting.fit:fit_plainly": lambda *a: "fit by differences",
-    "study.fusion:Fusion.score": lambda _, __, first, *a: first > 0 and "fused study",  # the first block is its check
+    "fitting.state_space:StateSpaceObjective.__init__": lambda *a: "compiled fit",
+    "fitting.fit:fit_by_differences": lambda *a: "fit by differences",
+    "study.fusion:FusedKernel.score": lambda _, __, first, *a: (
+        first > 0 and "fused study"
+    ),  # the first block is its check
     "nonlinear.system:NonlinearSystem.path": lambda path, system, count: lanes(
         "Python callbacks" if system.callbacks else "compiled step", path.wide
     ),
