@@ -76,9 +76,14 @@ class Model(Immutable):
     _engine: Engine
     _check_forecast: Callable[..., None] | None = None  # of the tables y and u; a fit may leave one, to warn
 
+    @functools.cached_property
+    def _batch_engine(self) -> Engine:
+        """The engine of the estimators that take whole series."""
+        return self._engine
+
     def _read(self, y: Numbers) -> tuple[Self, Data]:
         """The data, and this model with its labelled parameters in their order."""
-        data = read(self._engine, y)
+        data = read(self._batch_engine, y)
         return matched(self, data) if data.axes else self, data
 
     def _matched(self, y: Numbers) -> Self:
@@ -87,7 +92,7 @@ class Model(Immutable):
 
     def _estimate(self, request: Request, y: Numbers, u: Numbers, cov: bool, out: Out) -> Estimate:
         model, data = self._read(y)
-        engine = model._engine
+        engine = model._batch_engine
         request, sizes = request.checked(data.steps), engine.sizes
         rows, axis = request.rows(data.steps), sizes.axis(request.observations)
         memory.require(8 * len(rows) * (1 + max(len(data.table), 1) * sizes.n) * isinstance(request, Forecast))
@@ -161,10 +166,11 @@ class Model(Immutable):
     def loglik(self, y: Numbers, *, u: Numbers = None) -> Values:
         """The Gaussian log-likelihood of the observed entries, constants included, for each trajectory."""
         model, data = self._read(y)
-        u = used_inputs(model._engine, u, data, data.steps, is_likelihood=True)
-        system, data = prepare(model._engine, data, u, Horizon(data.steps, data.steps))
+        engine = model._batch_engine
+        u = used_inputs(engine, u, data, data.steps, is_likelihood=True)
+        system, data = prepare(engine, data, u, Horizon(data.steps, data.steps))
         total = np.empty((len(data.table), 1, 1, 1))
-        solve(model._engine, _LIKELIHOOD, system, data, total, False)
+        solve(engine, _LIKELIHOOD, system, data, total, False)
         return total.reshape(data.lead)[()]
 
     def stream(self, trajectories: int | None = None) -> Stream:

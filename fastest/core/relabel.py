@@ -72,8 +72,8 @@ def with_series_labels(model: Thing, data: Data) -> Thing:
     """A model that was fitted to each series of the data, with their labels on its `per_trajectory` parameters."""
 
     def change(_: str, value: Varying) -> Varying:
-        if not value.by_trajectory or data.series is None or len(value.values) != len(data.series):
+        if not value.by_trajectory or data.series is None or value.shape[0] != len(data.series):
             return value
-        return Varying(value.values, True, value.by_step, (data.series, value.steps))
+        return value.with_labels((data.series, value.steps))
 
     return model if data.series is None else _mapped(change, model)

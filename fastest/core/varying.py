@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import DTypeLike
 
-from fastest.core.arguments import Numbers, frozen, numbers
+from fastest.core.arguments import Numbers, Shape, frozen, numbers
 from fastest.core.labelled import axes_of
 from fastest.core.matching import Names
 from fastest.core.pickles import Contents, stored
@@ -17,6 +17,13 @@ is_tracing = ContextVar("is_tracing", default=False)
 
 def stands_in(value: Numbers) -> bool:
     return is_tracing.get() and value is not None and np.asarray(value).dtype == object
+
+
+def taken_labels(labels: tuple[Any, ...], chosen: np.ndarray, axis: int) -> tuple[Names, ...]:
+    def taken(names: Any) -> Names:
+        return names.take(chosen) if hasattr(names, "take") else names and [names[i] for i in chosen]
+
+    return tuple(taken(each) if number == axis else each for number, each in enumerate(labels))
 
 
 @stored("varying")
@@ -41,13 +48,16 @@ class Varying:
     def steps(self) -> Names:
         return self.labels[self.by_trajectory] if self.by_step and len(self.labels) > self.by_trajectory else None
 
+    @property
+    def shape(self) -> Shape:
+        return self.values.shape
+
+    def with_labels(self, labels: tuple[Names, ...]) -> "Varying":
+        return Varying(self.values, self.by_trajectory, self.by_step, labels)
+
     def take(self, chosen: np.ndarray, axis: int) -> "Varying":
         """Some of its trajectories or steps, with their labels."""
-
-        def taken(labels: Any) -> Names:
-            return labels.take(chosen) if hasattr(labels, "take") else labels and [labels[i] for i in chosen]
-
-        labels = tuple(taken(each) if number == axis else each for number, each in enumerate(self.labels))
+        labels = taken_labels(self.labels, chosen, axis)
         return Varying(self.values.take(chosen, axis), self.by_trajectory, self.by_step, labels)
 
     def __array__(self, dtype: DTypeLike | None = None, copy: bool | None = None) -> np.ndarray:
@@ -57,7 +67,7 @@ class Varying:
         return dict(vars(self))
 
     def __repr__(self) -> str:
-        return self._call(f"<array of shape {self.values.shape}>")
+        return self._call(f"<array of shape {self.shape}>")
 
     def _call(self, inner: str) -> str:
         inner = f"per_step({inner})" if self.by_step else inner

@@ -7,11 +7,10 @@ import math
 
 import numpy as np
 
-from fastest.core import memory
 from fastest.core.arguments import Numbers, flag, integer
 from fastest.core.pickles import stored
 from fastest.fitting.arima_starts import arma_starts
-from fastest.fitting.family import Family, Reduction
+from fastest.fitting.family import MOST_INPUTS, MOST_STATES, Family, Reduction, require_at_most
 from fastest.fitting.moments import differenced, mean_square, regress, rough_variance
 from fastest.fitting.region import Polynomial
 from fastest.fitting.traced_model import PartlyStationary
@@ -125,7 +124,8 @@ def _orders(name: str, given: Numbers, letters: list[str]) -> Numbers:
 def arima(order: Numbers, seasonal: Numbers = None, *, mean: bool = False, inputs: int = 0) -> Family:
     """The family of ARIMA(p, d, q)(P, D, Q, period) errors about a `mean`, or about so many `inputs`.
 
-    Signs are those of R and statsmodels: (1 - ar1 L) y = (1 + ma1 L) e.
+    Signs are those of R and statsmodels: (1 - ar1 L) y = (1 + ma1 L) e. The limits are p + q <= 60, P + Q <= 8,
+    d + D <= 6, and 2,500 states.
 
     >>> fe.families.arima((0, 1, 1), (0, 1, 1, 12)).names
     ('ma1', 'sma1', 'variance')
@@ -137,5 +137,8 @@ def arima(order: Numbers, seasonal: Numbers = None, *, mean: bool = False, input
     if flag("mean", mean) and d + D:
         raise ValueError("mean cannot be told from differenced data: for a drift, pass the step's number as an input")
     states = max(p + P * period, q + Q * period + 1) + d + D * period
-    memory.require(64 * states**2, "the model", "use a lower order, or a shorter period")
-    return Arima(order, seasonal, bool(mean), integer("inputs", inputs, most=10**6))
+    require_at_most("p + q in order", p + q, 60, "for a long lag, use seasonal")
+    require_at_most("P + Q in seasonal", P + Q, 8, "use lower orders")
+    require_at_most("d + D", d + D, 6, "use fewer differences")
+    require_at_most("the states of this order and period", states, MOST_STATES, "pass sines and cosines as inputs")
+    return Arima(order, seasonal, bool(mean), integer("inputs", inputs, most=MOST_INPUTS))

@@ -14,6 +14,8 @@ from fastest.statespace.gradient import series
 from fastest.statespace.model import StateSpace
 from fastest.tracing.tracers import Traced
 
+MOST_STATES, MOST_INPUTS = 2500, 1000
+
 
 class Reduction(NamedTuple):
     """For the series in the mask `applies`, a smaller family has on y and u the same likelihood, but for a constant."""
@@ -76,6 +78,11 @@ class Family:
     def _require_variances(self, name: str, params: np.ndarray) -> None:
         if (wrong := (params < 0) & (np.arange(len(self.names)) >= len(self.names) - self._variances)).any():
             raise ValueError(f"{name} must have no negative variance; {position(name, wrong)} is {params[wrong][0]}")
+
+
+def require_at_most(what: str, value: int, limit: int, advice: str) -> None:
+    if value > limit:
+        raise ValueError(f"{what} must be at most {limit:,}, a family's limit; got {value:,}: {advice}")
 
 
 def typical(family: Family) -> np.ndarray:

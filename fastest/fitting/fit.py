@@ -123,7 +123,10 @@ def _first_model(problem: Problem) -> object:
 @functools.lru_cache(maxsize=32)
 def _traced_family(family: Family, region: Region) -> TracedModel:
     x = region.points(typical(family)[None])[0]
-    return TracedModel(family, region, x, family(region.params(x)), 1)
+    try:
+        return TracedModel(family, region, x, family(region.params(x)), 1)
+    except Untraceable as reason:
+        raise ValueError(f"this family's orders are beyond the limit of a fit, because {reason}") from None
 
 
 @functools.lru_cache(maxsize=32)
@@ -280,7 +283,7 @@ def _each(problem: Problem, model: object) -> Fit:
     y = data.data.table[..., 0]
     if problem.start is not None and len(problem.start) > 1:
         try:
-            traced.models(traced.at(np.ascontiguousarray(problem.start)))
+            engine_of(traced.models(traced.at(np.ascontiguousarray(problem.start))))
         except ValueError as error:
             raise ValueError(f"start must give a model for each series: {error}") from None
     (config, cost), wider = fleet_cost(traced, data.data.table), _wider(problem)

@@ -6,10 +6,9 @@ import math
 
 import numpy as np
 
-from fastest.core import memory
 from fastest.core.arguments import Numbers, flag, integer, number
 from fastest.core.pickles import stored
-from fastest.fitting.family import Family
+from fastest.fitting.family import MOST_INPUTS, MOST_STATES, Family, require_at_most
 from fastest.fitting.moments import differenced, mean_square, regress, rough_variance
 from fastest.statespace.model import StateSpace
 from fastest.tracing.tracers import Traced
@@ -90,6 +89,7 @@ def structural(
     """The family of a level in noise, with a `slope`, a season of this period, and so many `inputs`.
 
     The season sums to zero but for its noise; or it is so many `harmonics`, and then its period need not be whole.
+    The limit is 2,500 states.
 
     >>> fe.families.structural(slope=True, seasonal=12).names
     ('noise', 'level', 'slope', 'seasonal')
@@ -102,7 +102,8 @@ def structural(
         harmonics = integer("harmonics", harmonics, least=1, most=int(seasonal // 2))
     elif seasonal is not None and seasonal % 1:
         raise ValueError(f"seasonal must be a whole number, unless harmonics is given; got {seasonal:g}")
-    memory.require(
-        64 * int(min(2 * harmonics if harmonics else seasonal or 1, 1e9)) ** 2, "the model", "use a few harmonics"
+    states = 1 + flag("slope", slope) + (2 * harmonics if harmonics else int(seasonal or 1) - 1)
+    require_at_most(
+        f"the states for this {'harmonics' if harmonics else 'seasonal'}", states, MOST_STATES, "use a few harmonics"
     )
-    return Structural(flag("slope", slope), seasonal, harmonics, integer("inputs", inputs, most=10**6))
+    return Structural(flag("slope", slope), seasonal, harmonics, integer("inputs", inputs, most=MOST_INPUTS))

@@ -2,6 +2,7 @@
 
 import dis
 import functools
+import math
 from collections.abc import Callable
 from typing import NamedTuple
 
@@ -19,6 +20,7 @@ from fastest.fitting.surface import NO_MODEL
 from fastest.kernels.base.threads import blocks
 from fastest.kernels.fitting.build import BuildProgram, evaluate_build
 from fastest.kernels.gradient.sweep import Wiring
+from fastest.statespace.deferred import Deferred
 from fastest.statespace.engine import StateSpaceEngine
 from fastest.statespace.gradient import prior_of, tables_of
 from fastest.statespace.model import StateSpace
@@ -30,6 +32,7 @@ from fastest.tracing.trace import Trace, trace
 from fastest.tracing.tracers import Traced, Tracer
 
 Build = Callable[[np.ndarray], object]
+LARGE, LARGE_IN_ALL = 400, 2**18  # the entries of a matrix, and of a fleet's, from which it is not kept in full
 
 
 class PartlyStationary(NamedTuple):
@@ -45,7 +48,7 @@ class PartlyStationary(NamedTuple):
         block = stationary_cov(F[..., : self.states], Q[..., : self.states], "the AR coefficients must be stationary")
         P0 = np.tile(np.diag(np.full(F.shape[-1], np.inf)), (*block.shape[:-2], 1, 1))
         P0[..., : self.states, : self.states] = block
-        return Varying(P0, True, False) if P0.ndim > 2 else P0
+        return P0
 
 
 def _form(value: Numbers) -> object:
@@ -246,12 +249,23 @@ class TracedModel:
         return self._dependent(model, params)
 
     def models(self, results: np.ndarray) -> StateSpace:
-        """One model, with a trajectory for each row of the program's results."""
-        arguments = dict(self._dependent.start)
-        for name, sources in self._dependent.sources().items():
-            values = np.repeat(np.asarray(arguments[name], float)[None], len(results), axis=0)
-            values.reshape(len(results), sources.size)[:, sources.ravel() >= 0] = results[:, sources[sources >= 0]]
-            arguments[name] = Varying(values, True, isinstance(arguments[name], Varying))
-        if self._dependent.prior:
-            arguments["P0"] = self._dependent.prior.cov(arguments["F"], arguments["Q"])
+        """One model, with a trajectory for each row of the program's results. Large matrices are made when needed."""
+        start, sources, prior = self._dependent.start, self._dependent.sources(), self._dependent.prior
+
+        def make(name: str, rows: np.ndarray) -> np.ndarray:
+            if name == "P0" and prior:
+                return prior.cov(make("F", rows), make("Q", rows))
+            values = np.repeat(np.asarray(start[name], float)[None], len(rows), axis=0)
+            if name in sources:
+                at = sources[name].ravel()
+                values.reshape(len(rows), at.size)[:, at >= 0] = results[np.ix_(rows, at[at >= 0])]
+            return values
+
+        arguments, rows = dict(start), np.arange(len(results))
+        for name in {*sources, *["P0"] * bool(prior)}:
+            shape, by_step = np.shape(start[name]), isinstance(start[name], Varying)
+            if not by_step and math.prod(shape) >= LARGE and len(rows) * math.prod(shape) >= LARGE_IN_ALL:
+                arguments[name] = Deferred(functools.partial(make, name), rows, shape)
+            else:
+                arguments[name] = Varying(make(name, rows), True, by_step)
         return StateSpace(**arguments)

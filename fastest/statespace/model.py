@@ -1,5 +1,7 @@
 """The linear state-space model."""
 
+import functools
+
 import numpy as np
 
 from fastest.core import memory, simulation
@@ -12,6 +14,7 @@ from fastest.core.varying import is_tracing, stands_in
 from fastest.linear.draw import Source, draw
 from fastest.linear.model import LinearModel
 from fastest.statespace import gradient, posterior, raising, steady
+from fastest.statespace.deferred import BlockEngine, is_deferred
 from fastest.statespace.engine import StateSpaceEngine
 from fastest.statespace.reach import reaches_all
 from fastest.statespace.strict import StrictStateSpace
@@ -33,8 +36,6 @@ class StateSpace(LinearModel):
     >>> model.smooth(y).mean.shape
     (1000, 200)
     """
-
-    _engine: StateSpaceEngine
 
     def __init__(
         self,
@@ -68,7 +69,15 @@ class StateSpace(LinearModel):
         for name, value in given.items():
             if value is not None and not (isinstance(value, str) and name.startswith("P0")):
                 given[name] = copied(name, value)
-        vars(self).update(given, _arguments=given, _engine=StateSpaceEngine(given))
+        if is_deferred(given):
+            vars(self).update(given, _arguments=given, _batch_engine=BlockEngine(given))
+        else:
+            vars(self).update(given, _arguments=given, _engine=StateSpaceEngine(given))
+
+    @functools.cached_property
+    def _engine(self) -> StateSpaceEngine:  # type: ignore[override]
+        """With deferred arguments, this is made only for a method that cannot go by blocks."""
+        return StateSpaceEngine(self._arguments)
 
     def simulate(
         self, steps: int, trajectories: int | None = None, seed: int | None = None, *, first: int = 0, u: Numbers = None
