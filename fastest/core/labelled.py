@@ -87,6 +87,23 @@ def _stacked(name: str, parts: Sequence[Unlabelled]) -> Unlabelled:
     return Unlabelled(given := numbers(name, tables), given, True)
 
 
+def _from_columns(name: str, columns: Numbers) -> Unlabelled:
+    """A list of pandas Series. It is read as a plain array, but its names and a common index can be matched."""
+    names, index, given = [column.name for column in columns], columns[0].index, numbers(name, columns)
+    if name != "y" or given.ndim != 2:
+        return Unlabelled(given, given)
+    series = Axis(names if None not in names and len(set(names)) == len(names) else None)
+    time = Axis(index if all(column.index.equals(index) for column in columns) else None)
+    return Unlabelled(given, given, axes=(series, time))
+
+
+def single_name(value: Numbers) -> Hashable:
+    """The name of a Series, or of the only column of a table. Else None."""
+    if (columns := column_names(value)) is not None:
+        return columns[0] if len(columns) == 1 else None
+    return value.name if is_from(value, "pandas", "Series") or is_from(value, "polars", "Series") else None
+
+
 def unlabelled(name: str, value: Numbers, size: int | None, like: Axes = ()) -> Unlabelled:
     """Data with `size` entries at each step, or with any number if that is None.
 
@@ -104,6 +121,8 @@ def unlabelled(name: str, value: Numbers, size: int | None, like: Axes = ()) -> 
         parts = [unlabelled(name, part, size) for part in value]
         if all(part.has_time for part in parts):
             return _stacked(name, parts)
+    if is_list and size == 1 and all(is_from(part, "pandas", "Series") for part in value):
+        return _from_columns(name, value)
     given, labels = numbers(name, value), value.index if is_from(value, "pandas", "Series", "DataFrame") else None
     if (names := column_names(value)) is None or given.ndim != 2:
         return Unlabelled(given, given, False, labels, axes=axes_of(value) if given.ndim == 1 else ())

@@ -75,6 +75,15 @@ def series_order(name: str, given: Labels, wanted: Labels, other: str = "y") -> 
     return None
 
 
+def warn_of_one_series(name: Hashable, series: Labels) -> None:
+    """One series is run through every model of a fleet, which is seldom meant if it is one of the fleet's own."""
+    if name is not None and series is not None and len(series) > 1 and name in (names := list(series)):
+        warn(
+            f"y is the one series {name!r}, and it is run through the models of all {len(names):,} series: "
+            f"its own result is number {names.index(name)}. Pass the whole table, or a plain array"
+        )
+
+
 def _in_units_of(index: Labels, other: Labels) -> Labels:
     """Dates as periods, if `other` holds periods."""
     if is_from(other, "pandas", "PeriodIndex") and is_from(index, "pandas", "DatetimeIndex"):

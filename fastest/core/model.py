@@ -14,7 +14,9 @@ from fastest.core.engine import Batch, Engine, Outcome, Tabled
 from fastest.core.errors import first_failure, warn_of_failures
 from fastest.core.estimate import Estimate
 from fastest.core.immutable import Immutable
-from fastest.core.inputs import input_table, used_inputs
+from fastest.core.inputs import input_table, series_labels, used_inputs
+from fastest.core.labelled import single_name
+from fastest.core.matching import warn_of_one_series
 from fastest.core.relabel import matched
 from fastest.core.requests import (
     Filter,
@@ -84,6 +86,8 @@ class Model(Immutable):
     def _read(self, y: Numbers) -> tuple[Self, Data]:
         """The data, and this model with its labelled parameters in their order."""
         data = read(self._batch_engine, y)
+        if self._batch_engine.trajectories is not None and not data.lead:
+            warn_of_one_series(single_name(y), series_labels(self._batch_engine))
         return matched(self, data) if data.axes else self, data
 
     def _matched(self, y: Numbers) -> Self:

@@ -1,6 +1,6 @@
 """Models whose `per_trajectory` and `per_step` parameters carry labels, which are matched to those of the data."""
 
-from collections.abc import Callable, Iterator
+from collections.abc import Callable
 from typing import Any, TypeVar
 
 from fastest.core.data import Data
@@ -12,17 +12,20 @@ from fastest.core.varying import Varying
 Thing = TypeVar("Thing")
 
 
-def _arguments(thing: object, name: str = "") -> Iterator[tuple[str, object]]:
-    """Those of a model, and of the models in it."""
-    if isinstance(thing, Immutable):
-        for inner, value in arguments_of(thing).items():
-            if value is not None:
-                yield from _arguments(value, inner)
-    elif type(thing) is tuple:
-        for member in thing:
-            yield from _arguments(member, name)
-    else:
-        yield name, thing
+def _timing_and_varying(thing: object) -> tuple[bool, list[Varying]]:
+    """Whether a model, or one in it, has `times` or moves that differ by step; and all their varying parameters."""
+    is_timed, varying = False, []
+    for name, value in arguments_of(thing).items() if isinstance(thing, Immutable) else ():
+        if value is None:
+            continue
+        is_timed |= name == "times"
+        if isinstance(value, Varying):
+            is_timed |= value.by_step and name in ("F", "Q")
+            varying.append(value)
+        elif isinstance(value, (Immutable, tuple)):
+            for timed, more in map(_timing_and_varying, value if isinstance(value, tuple) else [value]):
+                is_timed, varying = is_timed or timed, varying + more
+    return is_timed, varying
 
 
 def _mapped(change: Callable[[str, Varying], Varying], thing: Any, name: str = "") -> Any:
@@ -46,14 +49,12 @@ def matched(model: Thing, data: Data, *, checks_steps: bool = True) -> Thing:
     """
     if not data.axes:
         return model
-    arguments, steps = list(_arguments(model)), data.axes[-1].labels
-    varying = [(name, value) for name, value in arguments if isinstance(value, Varying)]
-    is_timed = any(name == "times" for name, _ in arguments) or any(
-        a.by_step and name in ("F", "Q") for name, a in varying
-    )
+    (is_timed, varying), steps = _timing_and_varying(model), data.axes[-1].labels
     if checks_steps and not is_timed:
         warn_of_uneven_steps(steps)
-    named = [value.series for _, value in varying if value.series is not None]
+    if not varying:
+        return model
+    named = [value.series for value in varying if value.series is not None]
     orders = {
         id(labels): series_order("the model", labels, data.series) for labels in {id(a): a for a in named}.values()
     }
@@ -65,7 +66,7 @@ def matched(model: Thing, data: Data, *, checks_steps: bool = True) -> Thing:
         rows = parameter_rows(name, value.steps, steps)
         return value if rows is None else value.take(rows, int(value.by_trajectory))
 
-    return _mapped(change, model) if varying else model
+    return _mapped(change, model)
 
 
 def with_series_labels(model: Thing, data: Data) -> Thing:

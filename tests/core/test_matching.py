@@ -12,7 +12,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 
 import fastest as fe
 
-pytestmark = pytest.mark.usefixtures("large_path")
+pytestmark = [pytest.mark.usefixtures("large_path"), pytest.mark.filterwarnings("ignore:EM has stopped short")]
 
 RNG = np.random.default_rng(0)
 MONTHS = pd.date_range("2020-01-01", periods=40, freq="MS")
@@ -131,6 +131,15 @@ def test_labelled_parameters_are_matched_with_the_data_and_each_other(call):
     else:
         got, expected = (fe.fit(lambda p, m=m: m.replace(D=p[0]), Y, [0.5], u=U, each=True) for m in (model, plain))
         assert_allclose(got.params, expected.params, rtol=1e-12)
+
+
+def test_a_list_of_series_is_matched_and_one_series_alone_is_told_its_place():
+    model = DRIVEN.replace(R=fe.per_trajectory(pd.Series([1.0, 2, 3], list("abc"))))
+    expected = model.loglik(PLAIN_Y[:, 5:], u=PLAIN_U[:, 5:])
+    assert_array_equal(model.loglik([Y[name][5:] for name in "cab"], u=U), expected[[2, 0, 1]])
+    for y in (Y["b"][5:], Y[["b"]][5:]):
+        with pytest.warns(RuntimeWarning, match="own result is number 1"):
+            assert_allclose(model.loglik(y, u=U)[1], expected[1])
 
 
 def test_a_stream_and_a_simulation_match_their_rows_with_the_model():

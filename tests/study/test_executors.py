@@ -195,8 +195,8 @@ def test_a_study_leaves_malloc_as_the_environment_set_it(monkeypatch, pinned):
 
 def test_the_executor_of_a_dask_client_is_as_wide_as_its_cluster(client, monkeypatch):
     monkeypatch.setattr(client, "nthreads", lambda: {"one": 16, "another": 16})
-    with workers.employ(client.get_executor(), 1) as employed:
-        assert employed.size() == 32
+    with workers.start_workers(client.get_executor(), 1) as started:
+        assert started.size() == 32
 
 
 def test_workers_start_no_threads_of_their_own(processes):
