@@ -6,7 +6,7 @@ import numpy as np
 
 from fastest.core.arguments import Numbers, column_names
 from fastest.core.data import Data
-from fastest.core.inputs import used_inputs
+from fastest.core.inputs import aligned_inputs, used_inputs
 from fastest.core.model import Model, engine_of, read
 from fastest.core.relabel import matched, with_series_labels
 
@@ -36,6 +36,8 @@ def match_labels(model: object, y: Numbers, u: Numbers) -> Matched:
         return Matched(model, u)
     data = read(engine_of(model), y)
     engine = engine_of(model := matched(model, data))
-    if u is not None:
+    if u is not None and engine.inputs == 0:  # `em` may add them to the model
+        u = aligned_inputs(engine, u, data.steps, data.lead, None, data.axes, gaps=True)
+    elif u is not None:
         u = used_inputs(engine, u, data, data.steps, is_likelihood=True)
     return Matched(model, u, data)
