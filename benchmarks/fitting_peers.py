@@ -68,11 +68,12 @@ def statsmodels(kind, y):
 def rustima(kind, y):
     from rustima import sarimax_batch_fit
 
-    def fit_all():
-        fits = sarimax_batch_fit(list(y), kind.order, kind.seasonal, simple_differencing=True, concentrate_scale=True)
-        return [[*fit["params"], fit["scale"]] for fit in fits]
+    def fit_all(concentrate):
+        fits = sarimax_batch_fit(list(y), *kind, simple_differencing=True, concentrate_scale=concentrate)
+        return [[*fit["params"], fit["scale"]] if concentrate else fit["params"] for fit in fits]
 
-    yield fit_all
+    for concentrate in (False, True):
+        yield lambda concentrate=concentrate: fit_all(concentrate)
 
 
 def _differenced(kind, y):
