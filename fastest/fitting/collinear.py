@@ -16,19 +16,19 @@ OF_SIZE = 32 * EPSILON
 OF_SPREAD = 1e-9
 
 
-class DiffuseResponse(NamedTuple):
-    """y[k] = H Fᵏ X δ + ..., for the diffuse states δ of a model with one sensor."""
+class Response(NamedTuple):
+    """How the one sensor of a model responds to the start of some states: the columns of H Fᵏ."""
 
     F: np.ndarray
     H: np.ndarray
-    diffuse: np.ndarray  # the mask of those states
+    states: np.ndarray  # the mask of those states
 
     def over(self, steps: int) -> np.ndarray:
-        """(steps, diffuse states), with twice the rows each round."""
+        """(steps, those states), with twice the rows each round."""
         rows, power = self.H.reshape(1, -1), self.F
-        while len(rows) < steps and self.diffuse.any():
+        while len(rows) < steps and self.states.any():
             rows, power = np.vstack([rows, rows @ power]), power @ power
-        return rows[:steps, self.diffuse] if self.diffuse.any() else np.zeros((steps, 0))
+        return rows[:steps, self.states] if self.states.any() else np.zeros((steps, 0))
 
 
 def _rounding(u: np.ndarray) -> np.ndarray:
@@ -37,7 +37,7 @@ def _rounding(u: np.ndarray) -> np.ndarray:
     return OF_SIZE * np.maximum(high, -low) + OF_SPREAD * (high - low)
 
 
-def _is_explained(u: np.ndarray, basis: np.ndarray) -> np.ndarray:
+def is_explained(u: np.ndarray, basis: np.ndarray) -> np.ndarray:
     """Whether each column of u is, but for rounding, a combination of the columns of `basis`."""
     left, size = u, abs(basis).max(axis=0, initial=0.0)
     if size.any() and np.isfinite(size).all():
@@ -51,14 +51,14 @@ def _is_explained(u: np.ndarray, basis: np.ndarray) -> np.ndarray:
 
 @np.errstate(all="ignore")
 def drop_collinear_inputs(
-    response: DiffuseResponse | None, lags: list[int], y: np.ndarray, u: np.ndarray | None
+    response: Response | None, lags: list[int], y: np.ndarray, u: np.ndarray | None
 ) -> np.ndarray | None:
     """The table u, with zeros for an input that the diffuse states explain where y is seen, as a level does a constant.
 
-    The likelihood is the same, but rounding no longer gives it a gradient by that coefficient. Differences at the
-    `lags` are known to remove all that those states explain, which clears most inputs quickly.
+    The likelihood is the same, but rounding no longer gives it a gradient by that coefficient. `response` is that of
+    the diffuse states. Differences at the `lags` remove all that those explain, which clears most inputs quickly.
     """
-    if u is None or response is None or not response.diffuse.any():
+    if u is None or response is None or not response.states.any():
         return u
     is_seen, basis = ~np.isnan(y[..., 0, 0]), None
     inputs = np.broadcast_to(u[..., 0], (len(y), *u.shape[-3:-1]))
@@ -71,7 +71,7 @@ def drop_collinear_inputs(
     for i in np.flatnonzero(is_suspect.any(axis=1) & is_seen.any(axis=1)):
         basis = response.over(y.shape[1]) if basis is None else basis
         if (key := i if u.ndim > 3 else is_seen[i].tobytes()) not in known:
-            known[key] = _is_explained(inputs[i, is_seen[i]], basis[is_seen[i]])
+            known[key] = is_explained(inputs[i, is_seen[i]], basis[is_seen[i]])
         explained[i] = known[key]
     return np.ascontiguousarray(np.where(explained[:, None], 0.0, inputs))[..., None] if explained.any() else u
 
@@ -84,13 +84,13 @@ class UndeterminedInputs:
     columns: np.ndarray  # the inputs whose coefficients were fitted
     has_constant: bool  # whether an offset was too
     steps: int  # of the fitted data
-    response: tuple[np.ndarray, ...] | None  # the fields of a `DiffuseResponse`
+    response: tuple[np.ndarray, ...] | None  # the fields of a `Response`
 
     @np.errstate(all="ignore")
     def __call__(self, y: np.ndarray, u: np.ndarray) -> None:
         """Warn if, in these tables, an input departs from a relation that it kept throughout the fit."""
         steps, known = u.shape[-3], min(self.steps, y.shape[1])
-        basis = DiffuseResponse(*self.response).over(steps) if self.response else np.zeros((steps, 0))
+        basis = Response(*self.response).over(steps) if self.response else np.zeros((steps, 0))
         basis = np.column_stack([basis, np.ones((steps, int(self.has_constant)))])
         is_used = np.ones((len(y), steps), bool)
         is_used[:, : y.shape[1]] = ~np.isnan(y[..., 0]).all(axis=2)
@@ -100,9 +100,9 @@ class UndeterminedInputs:
             fitted, others = used & (np.arange(steps) < known), basis
             for j in self.columns:
                 column = inputs[:, j, None]
-                if not (fitted.any() and _is_explained(column[fitted], others[fitted])[0]):
+                if not (fitted.any() and is_explained(column[fitted], others[fitted])[0]):
                     others = np.column_stack([others, column])
-                elif not _is_explained(column[used], others[used])[0]:
+                elif not is_explained(column[used], others[used])[0]:
                     warn(
                         f"the fit could not determine the effect of input {j + 1}, and this forecast depends on it: "
                         "its mean is arbitrary, and its variance too small"

@@ -8,7 +8,7 @@ import numpy as np
 from fastest.core.arguments import Numbers, finite, position, real
 from fastest.core.model import engine_of
 from fastest.core.varying import stands_in
-from fastest.fitting.collinear import DiffuseResponse, drop_collinear_inputs
+from fastest.fitting.collinear import Response, drop_collinear_inputs
 from fastest.fitting.region import Polynomial, Region, to_partial
 from fastest.statespace.gradient import series
 from fastest.statespace.model import StateSpace
@@ -71,7 +71,7 @@ class Family:
         data = series(engine_of(model), y, u, "start")  # type: ignore[arg-type]
         is_word = isinstance(model.P0, str)
         diffuse = np.full(len(model.F), model.P0 == "diffuse") if is_word else np.isinf(model.P0.diagonal())
-        response = DiffuseResponse(model.F, model.H, diffuse)
+        response = Response(model.F, model.H, diffuse)
         inputs = drop_collinear_inputs(response, self._differences, data.data.table, data.u)
         return guesses(self, data.data.table, inputs)[0].reshape(*data.data.lead, len(self.names))
 

@@ -4,11 +4,13 @@ A point without gradient or curvature may be an inflection, a plateau, or part o
 that differences give there is an artefact of their step, and can look like that of a proper maximum.
 """
 
+from typing import NamedTuple
+
 import numpy as np
 
 from fastest.fitting.searches import TIE, Rotated, Unconstrained, assign, descend, has_converged, rows_of
 from fastest.kernels.fitting.bounds import TWO_SIDED, UNBOUNDED
-from fastest.kernels.fitting.hessian import FLAT, GAIN_TOLERANCE
+from fastest.kernels.fitting.hessian import FLAT, GAIN_TOLERANCE, PROBE, TARGET_GAIN
 from fastest.kernels.fitting.state import AT_BOUND, STALLED, UNDETERMINED, Search
 
 LONGEST = 1e15  # the square of a valley's length, in its widths, beyond which its slope is rounding
@@ -31,15 +33,22 @@ def _is_suspect(function: Unconstrained, series: np.ndarray, best: Search) -> np
     rise = function(best.z + np.where(length > 0, TEST_STEP * step / length, 0.0))[0] - best.scalars["f"]
     ratio = np.where(length[:, 0] > 0, rise / (TEST_STEP**2 / 2), 1.0)
     is_flat = (best.status == UNDETERMINED) | ((deviation > 1) & (function.transform.shape == TWO_SIDED))
+    # The probes were fitted to a curvature, which the longer central differences should have found again.
+    fitted = PROBE**2 * np.maximum(1.0, 1e-4 * abs(best.scalars["f"]))[:, None]
+    is_flat |= (deviation > 0) & (best.h**2 * abs(best.H.diagonal(0, 1, 2)) > 50 * fitted)
     return has_converged(best) & (is_flat.any(axis=1) | ~((ratio > 0.3) & (ratio < 3)))
 
 
-def _scan(function: Unconstrained, series: np.ndarray, best: Search) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """Look along each coordinate, with the others following as the Hessian says.
+class Scan(NamedTuple):
+    """What is seen along each coordinate, with the others following as the Hessian says. A row for each series."""
 
-    Returns the coordinates that have no curvature, whether a lower point was seen, and where to search from next:
-    that point, or else one that is nearly level with this one but far along those coordinates.
-    """
+    is_flat: np.ndarray  # the coordinates that have no curvature
+    is_doubtful: np.ndarray  # those whose standard error reaches far beyond a bend of their valley
+    is_lower: np.ndarray  # whether a lower point was seen
+    step: np.ndarray  # to that point; or else to one that is nearly level, but far along those coordinates
+
+
+def _scan(function: Unconstrained, series: np.ndarray, best: Search) -> Scan:
     (count, p), f, is_boxed = best.z.shape, best.scalars["f"], function.transform.shape == TWO_SIDED
     deviation = np.sqrt(_variances(best))
     is_flat = (best.status == UNDETERMINED) | (is_boxed & (deviation > 1e3))
@@ -58,32 +67,60 @@ def _scan(function: Unconstrained, series: np.ndarray, best: Search) -> tuple[np
     longer, shorter = curvature[..., :-1], abs(curvature[..., 1:])
     is_flat |= ((shorter > 0) & (shorter < longer) & (longer < 0.3)).any(axis=-1)
 
+    is_doubtful = (
+        ~is_flat.any(axis=1, keepdims=True)
+        & (deviation > 0)
+        & (rise[..., 2:5].max(axis=2) > 50 * lengths[..., 2:5] ** 2).any(axis=-1)
+    )
+
     rise, signed, rows = rise.reshape(count, p, -1), signed.reshape(count, p, -1), np.arange(count)
-    j, rung = np.divmod(rise.reshape(count, -1).argmin(axis=1), rise.shape[-1])
+    preferred = rise * np.where(signed > 0, 1.001, 1.0)  # of two mirror images, the positive one
+    j, rung = np.divmod(preferred.reshape(count, -1).argmin(axis=1), rise.shape[-1])
     is_lower = rise[rows, j, rung] < -GAIN_TOLERANCE - 1e-13 * abs(f)
     wraps = is_boxed[:, None] & (signed * axes.diagonal(0, 1, 2)[..., None] > 0.5)  # z is periodic between two bounds
-    level = np.where(is_flat[..., None] & (rise < 0.01) & ~wraps, signed, 0.0).max(axis=-1)
+    level = np.where((is_flat | is_doubtful)[..., None] & (rise < 0.2) & ~wraps, signed, 0.0).max(axis=-1)
+    level[is_doubtful & (best.C[rows, is_doubtful.argmax(axis=1)] < 0)] *= -1  # the axes of one valley must not cancel
     away = np.vecdot(axes.mT, level[:, None])
-    return is_flat, is_lower, best.z + np.where(is_lower[:, None], signed[rows, j, rung, None] * axes[rows, j], away)
+    step = np.where(is_lower[:, None], signed[rows, j, rung, None] * axes[rows, j], away)
+    return Scan(is_flat, is_doubtful, is_lower, step)
+
+
+def _along_ridge(old: Search, new: Search, scan: Scan) -> np.ndarray:
+    """The coordinates in which the search from the scan's step has found another point with the same value."""
+    change, moved = abs(new.scalars["f"] - old.scalars["f"]), abs(new.z - old.z)
+    is_level = has_converged(new) & (change < GAIN_TOLERANCE / 10)
+    # How far apart, in standard errors, two searches may end on one proper minimum.
+    error = 10 * np.sqrt(change + old.scalars["gain_left"] + new.scalars["gain_left"] + TARGET_GAIN)[:, None]
+    has_stayed = (
+        (scan.is_flat | scan.is_doubtful)
+        & (moved > np.where(scan.is_flat, 0.03, 0.3) * abs(scan.step))
+        & (scan.step != 0)
+    )
+    differs = has_stayed | (moved > error * np.sqrt(_variances(old)))
+    differs &= moved * np.sqrt(abs(old.H.diagonal(0, 1, 2))) > error
+    return is_level[:, None] & ((new.status == UNDETERMINED) | (differs & has_stayed.any(axis=1, keepdims=True)))
 
 
 def escape_flat_points(function: Unconstrained, series: np.ndarray, best: Search, budget: np.ndarray) -> None:
-    """Go on from any point that proves not to be a minimum, and mark the coordinates that have no curvature."""
+    """Go on from any point that proves not to be a minimum, and mark the coordinates that the data leave free."""
+
+    def mark(rows: np.ndarray, is_free: np.ndarray) -> None:
+        best.status[rows] = np.where(is_free & (best.status[rows] != AT_BOUND), UNDETERMINED, best.status[rows])
+
     rows = np.flatnonzero(_is_suspect(function, series, best))
     for _ in range(ROUNDS):
         if not len(rows):
             return
-        is_flat, is_lower, z = _scan(function, series[rows], rows_of(best, rows))
-        best.status[rows] = np.where(is_flat & (best.status[rows] != AT_BOUND), UNDETERMINED, best.status[rows])
-        if not (again := is_lower | is_flat.any(axis=1)).any():
+        scan = _scan(function, series[rows], rows_of(best, rows))
+        mark(rows, scan.is_flat)
+        if not (again := scan.step.any(axis=1)).any():
             return
-        rows, is_lower = rows[again], is_lower[again]
-        new = descend(function, series[rows], z[None, again], budget[rows])
-        gain = best.scalars["f"][rows] - new.scalars["f"]
-        # Further along a ridge, the Hessian shows all the coordinates that change along it.
-        on_ridge = (has_converged(new) & (abs(gain) <= TIE))[:, None] & (new.status == UNDETERMINED)
-        best.status[rows] = np.where(on_ridge, UNDETERMINED, best.status[rows])
-        moved = np.flatnonzero(is_lower | (gain > TIE))
+        rows, scan = rows[again], Scan(*[field[again] for field in scan])
+        old = rows_of(best, rows)
+        new = descend(function, series[rows], (old.z + scan.step)[None], budget[rows])
+        mark(rows, _along_ridge(old, new, scan))
+        is_better = has_converged(new) & (new.scalars["f"] < old.scalars["f"] - TIE)
+        moved = np.flatnonzero(scan.is_lower | is_better)
         rows, new = rows[moved], rows_of(new, moved)
         assign(best, rows, new)
         rows = rows[_is_suspect(function, series[rows], new)] if len(rows) else rows

@@ -14,7 +14,7 @@ from fastest.core.immutable import arguments_of
 from fastest.core.model import engine_of
 from fastest.core.sizes import Sizes
 from fastest.core.varying import Varying, is_tracing
-from fastest.fitting.collinear import DiffuseResponse
+from fastest.fitting.collinear import Response, is_explained
 from fastest.fitting.region import Region
 from fastest.fitting.surface import NO_MODEL
 from fastest.kernels.base.threads import blocks
@@ -208,8 +208,9 @@ class TracedModel:
                 raise Untraceable(f"its per_trajectory {name} depends on the parameters")
             by_step, is_vector = isinstance(arguments[name], Varying), name.endswith(("x0", "offset"))
             source[slots.of[name]] = _spread(sources, by_step, slots.of[name], is_vector)
-        self._depends = moves = source >= 0
-        self._slots, self._tables = slots, tables
+        self._slots, self._tables, self._source = slots, tables, source
+        source[self._absorbed()] = -1  # rounding would give these a gradient, and a search would follow it
+        moves = source >= 0
         if not moves.any() or (moves[slots.of["P0"]].diagonal(0, 1, 2) & (tables[MARKS][..., 0] != 0)).any():
             raise Untraceable("its model does not depend on the parameters, or is diffuse only for some")
         used, wanted = used_slots(shared, own_slots, self.own) | moves, np.flatnonzero(moves)
@@ -220,20 +221,42 @@ class TracedModel:
 
     def depends(self, name: str) -> np.ndarray:
         """The mask of the entries of this argument that depend on the parameters, at any step."""
-        return self._depends[self._slots.of[name]].any(axis=0)
+        return (self._source[self._slots.of[name]] >= 0).any(axis=0)
 
-    @functools.cached_property
-    def diffuse_response(self) -> DiffuseResponse | None:
-        """None unless there is one sensor, and what the diffuse states do to it is constant and known."""
-        F, H, diffuse = self._tables["F"], self._tables["H"], self._tables[MARKS]
-        if F.shape[:-2] != (1,) or H.shape[:-1] != (1, 1) or diffuse.ndim > 3:
+    def _response(self, states: np.ndarray) -> Response | None:
+        """None unless there is one sensor, and what the masked states do to it is constant and known."""
+        F, H = self._tables["F"], self._tables["H"]
+        if F.shape[:-2] != (1,) or H.shape[:-1] != (1, 1):
             return None
-        reached, links = diffuse[0, :, 0] != 0, (F[0] != 0) | self.depends("F")
+        reached, links = states, (F[0] != 0) | self.depends("F")
         while ((more := reached | links[:, reached].any(axis=1)) != reached).any():
             reached = more
         if self.depends("F")[:, reached].any() or self.depends("H")[:, reached].any():
             return None
-        return DiffuseResponse(F[0][np.ix_(reached, reached)], H[0, 0, reached], diffuse[0, reached, 0] != 0)
+        return Response(F[0][np.ix_(reached, reached)], H[0, 0, reached], states[reached])
+
+    @functools.cached_property
+    def _diffuse(self) -> np.ndarray:
+        """The mask of the states that are diffuse in every trajectory."""
+        marks = self._tables[MARKS]
+        return marks.reshape(-1, marks.shape[-2]).all(axis=0)
+
+    @functools.cached_property
+    def diffuse_response(self) -> Response | None:
+        return self._response(self._diffuse) if self._diffuse.any() else None
+
+    def _absorbed(self) -> np.ndarray:
+        """The slots of the prior mean and the offsets that cannot change the likelihood, given the diffuse states."""
+        of, n = self._slots.of, len(self._diffuse)
+        found, steps, drifts = [of["x0"][0, self._diffuse, 0]], 2 * n + 2, self.depends("state_offset")[:, 0]
+        if (drifts.any() or self.depends("obs_offset").any()) and self.diffuse_response:
+            basis = self.diffuse_response.over(steps)
+            if len(of["obs_offset"]) == 1 and is_explained(np.ones((steps, 1)), basis)[0]:
+                found.append(of["obs_offset"].ravel())
+            if len(of["state_offset"]) == 1 and (response := self._response(drifts)):
+                effect = np.vstack([np.zeros(drifts.sum()), response.over(steps - 1).cumsum(axis=0)])
+                found.append(of["state_offset"][0, drifts, 0][is_explained(effect, basis)])
+        return np.concatenate(found)
 
     def at(self, x: np.ndarray) -> np.ndarray:
         """The program's results for each row of x."""

@@ -1,6 +1,8 @@
 """A fit for each series, against closed forms and against each series alone."""
 
 import _thread
+import gc
+import pickle
 import struct
 import threading
 import tracemalloc
@@ -8,12 +10,14 @@ import warnings
 from concurrent.futures import ThreadPoolExecutor
 
 import numpy as np
+import pandas as pd
 import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 
 import fastest as fe
-from fastest.fitting import gradient_search
+from fastest.fitting import gradient_search, traced_model
 from fastest.kernels.base import threads
+from fastest.statespace import deferred
 from fitting.test_fit import NILE, level, surface
 
 pytestmark = pytest.mark.usefixtures("large_path")
@@ -160,3 +164,37 @@ def test_fits_on_several_threads_leave_the_warning_filters_alone():
 def test_data_and_starts_that_are_not_one_for_each_are_refused(y, start, reason):
     with pytest.raises(ValueError, match=reason):
         fe.fit(level, y, start, each=True)
+
+
+def test_a_table_of_one_column_is_a_fleet_of_one():
+    table = pd.DataFrame({"flow": NILE})
+    result = fe.fit(LEVEL, table, each=True)
+    assert_allclose(result.params, [[15098.5, 1469.18]], rtol=1e-4)
+    assert_allclose(fe.em(result.model, table, ["Q"], each=True).loglik, result.loglik)
+
+
+@pytest.mark.parametrize("order", [((0, 1, 1), (0, 1, 1, 12)), ((1, 0, 0), (2, 0, 0, 12))])
+def test_a_fleet_of_large_models_keeps_only_their_parameters(order, monkeypatch):
+    family, y = fe.families.arima(*order, inputs=1), pd.DataFrame(walks(12).T)
+    u = np.random.default_rng(1).normal(size=(12, 63, 1))
+    monkeypatch.setattr(traced_model, "LARGE_IN_ALL", 0)
+    monkeypatch.setattr(deferred, "BLOCK_ENTRIES", 0)
+    fe.fit(family, y, u=u, each=True)
+    tracemalloc.start()
+    result = fe.fit(family, y, u=u, each=True)
+    gc.collect()
+    kept = tracemalloc.get_traced_memory()[0]
+    tracemalloc.stop()
+    assert kept < np.asarray(result.model.Q).nbytes / 2
+
+    alone = [family(params) for params in result.params]
+    expected = [model.forecast(y[i], 3, u=u[i], observations=True) for i, model in enumerate(alone)]
+    forecast = result.model.forecast(y.iloc[:, ::-1], 3, u=u[::-1], observations=True)
+    assert_allclose(forecast.mean[::-1], [each.mean for each in expected])
+    assert_allclose(forecast.cov[::-1], [each.cov for each in expected])
+    assert_allclose(result.model.Q, [model.Q for model in alone])
+    for model in (result.model, pickle.loads(pickle.dumps(result.model))):
+        assert_allclose([model.loglik(y, u=u), model.loglik_gradient(y, u)[0]], [result.loglik] * 2)
+    y.iloc[5, 10] = np.inf
+    with pytest.raises(ValueError, match=r"y\[5, 10\] is infinite"):
+        result.model.loglik(y, u=u)

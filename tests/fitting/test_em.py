@@ -1,6 +1,7 @@
 """EM, against pykalman's steps and against the maximum that `fit` finds."""
 
 import pickle
+import warnings
 
 import numpy as np
 import pykalman
@@ -13,6 +14,8 @@ from oracles import dense
 from statespace.test_gradient import dense_loglik, random_arguments
 
 import fastest as fe
+from fastest.fitting import em_check
+from fitting.test_fit import NILE
 
 pytestmark = pytest.mark.usefixtures("large_path")
 LEVEL = fe.StateSpace(1.0, 1.0, 1.0, 1.0, P0="diffuse")
@@ -121,3 +124,44 @@ def test_junk_gives_a_model_or_a_clear_error(name, junk):
 
     usual = {"model": LEVEL, "y": [1.0, 3.0, 2.0], "mask": True, "iterations": 2, "tolerance": 1e-3}
     assert outcome_is_finite_or_a_clear_error(call, usual | {name: junk}, [name, "learn", "y", "units"])
+
+
+@pytest.mark.parametrize(
+    ("model", "learn"),
+    [
+        (fe.StateSpace(1.0, 1.0, 1.0, 1.0, P0=1.0, x0=1.0), ["Q", "R", "x0"]),
+        (LEVEL.replace(Q=1.0, R=1e10), ["Q", "R"]),
+        (LEVEL.replace(Q=1e9, R=1e-3), ["Q", "R"]),
+    ],
+    ids=["a tight prior", "a tiny Q", "a tiny R"],
+)
+@pytest.mark.parametrize("each", [False, True])
+def test_tiny_steps_on_a_steep_likelihood_are_no_convergence(model, learn, each):
+    with pytest.warns(RuntimeWarning, match="stopped short of a maximum"):
+        result = fe.em(model, 1000 * NILE[None], learn, each=each)
+    assert result.history.shape[-1] < 1000
+    assert result.loglik < model.replace(Q=1469e6, R=15099e6, x0=1.1e6).loglik(1000 * NILE) - 1
+    assert not np.any(result.converged)
+
+
+def test_running_out_of_iterations_is_told():
+    with pytest.warns(RuntimeWarning, match="raise iterations"):
+        assert not fe.em(LEVEL, NILE, ["Q", "R"], iterations=3).converged
+
+
+def test_many_free_entries_are_checked_together(monkeypatch):
+    monkeypatch.setattr(em_check, "MOST_COORDINATES", 2)
+    assert fe.em(LEVEL.replace(P0=1e4, x0=1e3), NILE, ["Q", "R", "x0"]).converged
+    with pytest.warns(RuntimeWarning, match="stopped short of a maximum"):
+        fe.em(LEVEL.replace(P0=1.0, x0=1.0), 1000 * NILE, ["Q", "R", "x0"])
+
+
+@pytest.mark.parametrize("learn", [["F"], ["H"]])
+def test_where_hiding_a_diffuse_state_has_no_bound_the_likelihood_is_still_the_model_s_own(learn):
+    model = fe.StateSpace([[0.9, 0.1], [0, 0.5]], [1, 1], 1.0, 1.0, P0="diffuse")
+    y = np.stack([model.replace(P0=1.0).simulate(60, seed=seed).observations for seed in range(8)])
+    with pytest.warns(RuntimeWarning, match="stopped short of a maximum"):
+        result = fe.em(model, y, learn, each=True, iterations=200)
+    with warnings.catch_warnings(action="ignore"):  # of lost digits
+        assert_allclose(result.loglik, result.model.loglik(y), rtol=1e-6)
+    assert not result.converged.any()

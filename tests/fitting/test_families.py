@@ -156,6 +156,11 @@ def test_a_family_obeys_a_start_and_bounds():
     [
         (lambda: arima((0, 1, 1), mean=True), "differenced"),
         (lambda: arima((0, 0, 0), (1, 0, 0, 1)), "period"),
+        (lambda: arima((100, 0, 0)), r"p \+ q in order must be at most 60"),
+        (lambda: arima((0, 0, 0), (5, 0, 4, 4)), "at most 8"),
+        (lambda: arima((0, 7, 0)), "at most 6"),
+        (lambda: arima((0, 0, 0), (0, 1, 1, 8760)), "at most 2,500"),
+        (lambda: structural(seasonal=8760), "at most 2,500.*harmonics"),
         (lambda: structural(seasonal=7.5), "whole number"),
         (lambda: structural(harmonics=2), "needs a period"),
         (lambda: structural(seasonal=4, harmonics=3), "harmonics"),
