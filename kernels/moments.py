@@ -18,9 +18,10 @@ import numpy as np
 from fastest.kernels.base.algebra import algebra
 from fastest.kernels.base.aliases import Table
 from fastest.kernels.base.jit import jit
-from fastest.kernels.base.lanes import WIDTH, Lane
+from fastest.kernels.base.lanes import WIDTH
 from fastest.kernels.base.matrix import Matrix, filled, small
 from fastest.kernels.base.table import groups
+from fastest.kernels.graph.node import Node
 
 # E[e] in two parts, E|e - E[e]|², Var(|e|²), and the mean of the variances that the estimator reported.
 BIAS, BIAS_IMAG, VARIANCE, SQUARE_VARIANCE, PREDICTED = range(5)
@@ -103,9 +104,9 @@ def reduce(estimate: np.ndarray, truth: np.ndarray) -> np.ndarray:
 # The same sums, in the same order, of errors that are made eight trajectories at a time.
 
 
-def _rounded_dot(a: Matrix, b: Matrix) -> Lane:
+def _rounded_dot(a: Matrix, b: Matrix) -> Node:
     """`dot` of lanes. Their own `+` would fuse a product into the sum."""
-    return functools.reduce(functools.partial(Lane, "fadd"), a * b)
+    return functools.reduce(functools.partial(Node, "fadd"), a * b)
 
 
 @algebra
@@ -123,7 +124,7 @@ def _with_group(sums: Matrix, errors: Matrix) -> Matrix:
         d = e - c
         q = _rounded_dot(d, e + c)
         sum_d, terms = sum_d + d, (_rounded_dot(d, d), q, q * q)
-        totals = [Lane("fadd", *pair) for pair in zip(totals, terms, strict=True)]
+        totals = [Node("fadd", *pair) for pair in zip(totals, terms, strict=True)]
     return small([[entry] for entry in (*c, *sum_d, *totals)])
 
 
@@ -143,7 +144,7 @@ def _square(e: Matrix) -> Matrix:
 
 @algebra
 def _plus(a: Matrix, b: Matrix) -> Matrix:
-    return small([[Lane("fadd", a[0, 0], b[0, 0])]])
+    return small([[Node("fadd", a[0, 0], b[0, 0])]])
 
 
 @jit

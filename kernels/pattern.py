@@ -8,12 +8,12 @@ from typing import ClassVar
 
 import numpy as np
 
-from fastest.kernels.base import lanes
 from fastest.kernels.base.aliases import Table
-from fastest.kernels.base.lanes import Entry, Lane, is_exactly
 from fastest.kernels.base.matrix import Matrix, small
 from fastest.kernels.base.path import arrays, mapped
 from fastest.kernels.base.static import Static
+from fastest.kernels.graph.function import Function
+from fastest.kernels.graph.node import Entry, Node, ordered
 
 
 def _spelled(known: Table) -> str:
@@ -63,25 +63,9 @@ class Pattern(Static):
         return mapped(lambda known: small([[kept(a) if a == a else next(free) for a in r] for r in known]), self.known)
 
 
-def kept(entry: Entry) -> Lane:
+def kept(entry: Entry) -> Node:
     """An entry that algebra treats as if it had been read from memory: it is neither folded, nor fused into a sum."""
-    return Lane("kept", entry)
-
-
-def _shortened(op: lanes.Operation, args: list[Entry]) -> Entry:
-    if op == "kept":
-        return args[0]
-    if op == "fneg" and not isinstance(args[0], Lane):
-        return -args[0]
-    if op in ("fmul", "fmuladd"):
-        a, b, *added = args
-        if any(is_exactly(factor, number) for factor in (a, b) for number in (0, 1)):
-            return _shortened("fadd", [a * b, *added]) if added else a * b
-        if added and is_exactly(added[0], 0):
-            return Lane("fmul", a, b)
-    if op in ("fadd", "fsub") and is_exactly(args[1], 0):
-        return args[0]
-    return args[1] if op == "fadd" and is_exactly(args[0], 0) else Lane(op, *args)
+    return Node("kept", entry)
 
 
 def simplified(results: Matrix) -> Matrix:
@@ -89,18 +73,15 @@ def simplified(results: Matrix) -> Matrix:
 
     Dropping these only now leaves every other operation as it was, so finite results keep their bits.
     """
-    new: dict[int, Entry] = {}
-
-    def replaced(entry: Entry) -> Entry:
-        return new[entry.number] if isinstance(entry, Lane) else entry
+    entries = [entry for matrix in arrays(results) for entry in matrix.flat]
+    inputs = [node for node in ordered(entries) if node.op == "input"]
+    shortened = iter(Function(inputs, entries)(inputs))
 
     def rebuilt(matrix: Matrix) -> Matrix:
         """At the width that it had, even if it is now a constant."""
-        out = [[replaced(a) for a in row] for row in matrix]
-        if getattr(first := matrix[0, 0], "wide", False) and not getattr(out[0][0], "wide", False):
-            out[0][0] = Lane(lambda _, value: value, replaced(first), wide=True)
+        out = [[next(shortened) for _ in row] for row in matrix]
+        if getattr(matrix[0, 0], "wide", False) and not getattr(out[0][0], "wide", False):
+            out[0][0] = Node(lambda _, value: value, out[0][0], wide=True)
         return small(out)
 
-    for node in lanes.needed(entry for matrix in arrays(results) for entry in matrix.flat):
-        new[node.number] = node if node.op == "input" else _shortened(node.op, list(map(replaced, node.args)))
     return mapped(rebuilt, results)

@@ -12,19 +12,18 @@ import math
 
 import numpy as np
 
-from fastest.kernels.base import lanes
 from fastest.kernels.base.algebra import algebra
 from fastest.kernels.base.aliases import Flag, Rule, Table
-from fastest.kernels.base.elementary import ONE, bits, log_of_normal, near_axis
 from fastest.kernels.base.jit import jit
-from fastest.kernels.base.lanes import Lane
 from fastest.kernels.base.matrix import Matrix, small
 from fastest.kernels.base.path import Path
 from fastest.kernels.base.table import groups
 from fastest.kernels.base.threads import halted
+from fastest.kernels.graph.elementary import ONE, bits, log_of_normal, near_axis
+from fastest.kernels.graph.node import Node, select, sqrt
 
 
-def _sfc64(state: Matrix) -> tuple[Matrix, Lane]:
+def _sfc64(state: Matrix) -> tuple[Matrix, Node]:
     """The next state, and 64 random bits."""
     a, b, c, counter = state.flat
     word = bits("add", bits("add", a, b), counter)
@@ -33,7 +32,7 @@ def _sfc64(state: Matrix) -> tuple[Matrix, Lane]:
     return small([[a], [b], [bits("add", rotated, word)], [bits("add", counter, 1)]]), word
 
 
-def _uniform(word: Lane) -> Lane:
+def _uniform(word: Node) -> Node:
     """The top 52 bits, as the middle of one of 2⁵² equal parts of (0, 1)."""
     return bits("or_", bits("lshr", word, 12), ONE) - (1.0 - 2.0**-53)
 
@@ -57,12 +56,12 @@ def normal_pair(state: Matrix) -> tuple[Matrix, Matrix]:
     """r (cos θ, sin θ) with r² = -2 log u. θ is drawn within π/4 of the first axis; spare bits choose its quadrant."""
     state, pair = words(state)
     first, second = pair.flat
-    radius = lanes.sqrt(-2.0 * log_of_normal(_uniform(first)))
+    radius = sqrt(-2.0 * log_of_normal(_uniform(first)))
     angle = (_uniform(second) - 0.5) * (math.pi / 2)
     cos, sin = near_axis(angle)
     cos = bits("xor", cos, bits("shl", second, 63))
     swap = bits("and_", bits("shl", second, 61), 1 << 62)  # 2.0 or 0.0
-    return state, small([[radius * lanes.select(swap, sin, cos)], [radius * lanes.select(swap, cos, sin)]])
+    return state, small([[radius * select(swap, sin, cos)], [radius * select(swap, cos, sin)]])
 
 
 @jit

@@ -7,7 +7,8 @@ from fastest.kernels.base.algebra import algebra
 from fastest.kernels.base.jit import jit
 from fastest.kernels.base.path import Path
 from fastest.kernels.base.table import groups
-from fastest.kernels.nonlinear.program import Function, interpret
+from fastest.kernels.nonlinear.interpreter import interpret
+from fastest.kernels.nonlinear.program import ModelFunction
 from fastest.tracing.function import Probe, UserFunction
 from fastest.tracing.trace import trace
 
@@ -44,5 +45,5 @@ def on_lanes(user, found, points, wide=True):
     """Each program is a compilation."""
     constants, t, u = (np.array(a, float).reshape(1, -1, 1) for a in (found.constants, T, U))
     out = np.empty((len(points), 1, user.rows, 1)), np.empty((len(points), 1, user.rows, user.columns))
-    Path(wide).run(_tangents, (Function(found.program, constants), points[:, None, :, None].copy(), t, u), out)
+    Path(wide).run(_tangents, (ModelFunction(found.program, constants), points[:, None, :, None].copy(), t, u), out)
     return out[0][:, 0, :, 0], out[1][:, 0]

@@ -11,8 +11,9 @@ from fastest.core.sizes import Sizes
 from fastest.kernels.base.aliases import Table
 from fastest.kernels.base.matrix import ZERO
 from fastest.kernels.base.path import Path
+from fastest.kernels.graph.node import LIBRARY, Entry, Node
 from fastest.kernels.nonlinear.circle import Circles, wrap
-from fastest.kernels.nonlinear.program import ARCTAN2, HYPOT, LITERAL, SELECT, SQRT, Program
+from fastest.kernels.nonlinear.program import Program
 
 Declared: TypeAlias = tuple[int, ...] | None
 
@@ -40,24 +41,26 @@ def circles(angles: Declared, state_angles: Declared, sizes: Sizes) -> Circles:
     return Circles(mask(angles, sizes.m, sizes.is_complex), mask(state_angles, sizes.n))
 
 
-def _is_bearing(program: Program, at: int) -> bool:
-    """Whether an instruction is an `arctan2` that goes all the way round, unlike arcsin, arctan or an elevation."""
-    op, *operands = program.code[at]
-    if op == SELECT:
-        return any(_is_bearing(program, branch) for branch in operands[1:])
-    return op == ARCTAN2 and not any(program.code[operand][0] in (LITERAL, SQRT, HYPOT) for operand in operands)
+def _is_bearing(a: Entry) -> bool:
+    """Whether an entry is an `arctan2` that goes all the way round, unlike arcsin, arctan or an elevation."""
+    if not isinstance(a, Node):
+        return False
+    if a.op == "select":
+        return any(map(_is_bearing, a.args[1:]))
+    lengths = "sqrt", "hypot", LIBRARY + "hypot"
+    return a.op == "arctan2" and all(isinstance(b, Node) and b.op not in lengths for b in a.args)
 
 
 @functools.lru_cache(maxsize=64)
 def _bearings(h: Program) -> tuple[int, ...]:
-    return tuple(i for i, at in enumerate(h.values) if _is_bearing(h, at))
+    return tuple(i for i, a in enumerate(h.values.outputs) if _is_bearing(a))
 
 
 def undeclared(h: Program | None, sensors: Table) -> Table:
     """The start of `circle.widest`: zero for the results of h that look like angles, and are not among these."""
     if h is None or not (found := [i for i in _bearings(h) if sensors is ZERO or not sensors[0, i, 0]]):
         return ZERO
-    return np.array([[[0.0 if i in found else np.nan] for i in range(len(h.values))]])
+    return np.array([[[0.0 if i in found else np.nan] for i in range(len(h.values.outputs))]])
 
 
 def wrap_table(table: np.ndarray, angles: Table, path: Path) -> None:

@@ -5,7 +5,7 @@ import ctypes
 import numpy as np
 
 from fastest.kernels.base.matrix import EPSILON
-from fastest.kernels.nonlinear.program import CALLBACK
+from fastest.kernels.nonlinear.interpreter import CALLBACK
 from fastest.tracing.function import UserFunction
 
 

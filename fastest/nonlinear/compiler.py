@@ -7,7 +7,7 @@ from typing import NamedTuple
 import numpy as np
 
 from fastest.core.errors import warn
-from fastest.kernels.nonlinear.program import Function, Opaque, Program
+from fastest.kernels.nonlinear.program import ModelFunction, Opaque, Program
 from fastest.nonlinear.callback import Callback
 from fastest.tracing.function import Probe, UserFunction
 from fastest.tracing.tape import Untraceable
@@ -17,7 +17,7 @@ UNROLLED_INSTRUCTIONS = 12_000  # more would take too long to compile
 
 
 class Compiled(NamedTuple):
-    functions: list[Function]
+    functions: list[ModelFunction]
     large: bool
     callbacks: list[Callback]
 
@@ -53,7 +53,7 @@ class Compiler:
             try:
                 self._known[key] = trace(user, len(u), probes, self._known.get(key))
             except Untraceable as reason:
-                reasons.append((key, probes, f"{user.name} cannot be compiled, because {reason}"))
+                reasons.append((key, probes, f"{user.name} cannot be compiled, because {reason}{reason.line}"))
         for _, probes, _ in reasons:
             probes()  # a function that fails on numbers too is an error, not a slow one
         if reasons:
@@ -68,7 +68,7 @@ class Compiler:
     def compile(self, t: np.ndarray, u: np.ndarray, copies: Sequence[int], large: bool) -> Compiled:
         """For these times, and inputs like `u`. Unrolled code would hold so many `copies` of each function."""
         traces = self._traces(t, u)
-        sizes = [0 if found is None else len(found.program.code) for found in traces]
+        sizes = [0 if found is None else found.program.size for found in traces]
         large = large or sum(size * count for size, count in zip(sizes, copies, strict=True)) > UNROLLED_INSTRUCTIONS
         functions, callbacks = [], []
         for user, found in zip(self._users, traces, strict=True):
@@ -78,5 +78,5 @@ class Compiler:
                 code, constants = Opaque(user.rows), np.array([callbacks[-1].address], np.uint64).view(float)
             else:
                 code, constants = found.program, np.array(found.constants)
-            functions.append(Function(code.table if large else code, constants.reshape(1, -1, 1)))
+            functions.append(ModelFunction(code.table if large else code, constants.reshape(1, -1, 1)))
         return Compiled(functions, large, callbacks)

@@ -1,3 +1,5 @@
-"""From a plain NumPy function to a program for its values and its Jacobian, by calling it on stand-ins."""
+"""The NumPy front end of the graph: a plain function is called on stand-ins, which record what it computes."""
 
-from fastest.tracing import routines as routines  # it teaches the tracers NumPy's functions
+# These teach the tracers NumPy's functions.
+from fastest.tracing import linalg as linalg
+from fastest.tracing import routines as routines

@@ -1,45 +1,47 @@
-"""Checking a trace against the function itself: near the model's start, and far off on its other branches.
+"""Checking a trace against the function itself: at points that it will meet, and far off on its other branches.
 
 A tracer can be silently wrong, as in a plain array of objects, under `type(x)`, or where a NaN is sorted or
 multiplied by a constant zero.
 """
 
+from collections.abc import Callable, Iterable, Sequence
+from typing import NamedTuple
+
 import numpy as np
 
-from fastest.kernels.nonlinear import program as p
-from fastest.kernels.nonlinear.program import Program
-from fastest.tracing.formulas import ON_ARRAYS
-from fastest.tracing.function import Probe, UserFunction
-from fastest.tracing.tape import Untraceable
+from fastest.kernels.graph.function import Loop, evaluate
+from fastest.kernels.graph.node import COMPARISONS, MARKERS, Entry, Node, ordered
+from fastest.tracing.tape import Tape, Untraceable
 
-_COMPARISONS = {p.LESS, p.AT_MOST, p.EQUAL}
-_PARTIAL = {p.SQRT, p.LOG, p.LOG2, p.LOG10, p.LOG1P, p.POWER}
-_EXACT = {p.SELECT, p.SHARP, p.ABS, p.NEGATE, *_COMPARISONS}
+_PARTIAL = {"sqrt", "log", "log2", "log10", "log1p", "power"}
+_EXACT = {"select", "fabs", "fneg", "vector", "item", *MARKERS, *COMPARISONS}
 _CANDIDATES, _MOST_FAR = 256, 12
 _MOST_NUMBERS = 2_000_000
 
 
-def _evaluate(program: Program, constants: np.ndarray, points: np.ndarray, n: int, length: int) -> np.ndarray:
-    """The results of the first instructions, (length, points). A column of `points` is x, t and u."""
-    inputs = {p.STATE: points, p.TIME: points[n:], p.INPUT: points[n + 1 :], p.CONSTANT: constants}
-    found = np.empty((length, points.shape[1]))
-    for at, (op, *operands) in enumerate(program.code[:length]):
-        if op > p.CONSTANT:
-            found[at] = ON_ARRAYS[op](*[found[i] for i in operands])
-        else:
-            found[at] = operands[0] if op == p.LITERAL else inputs[op][operands[0]]
-    return found
+class Trial(NamedTuple):
+    """A point is a column, with a number for each input of the trace."""
+
+    probes: np.ndarray
+    far: Callable[[np.ndarray, int], np.ndarray]  # so many more points, given the function's own numbers
+    python: Callable[[np.ndarray], np.ndarray | None]  # its results at a point; None outside its domain
 
 
-def _candidates(start: np.ndarray, constants: np.ndarray, count: int, user: UserFunction) -> np.ndarray:
-    """Points about the function's own numbers, where its branches are likely to part. The later ones lie wider."""
-    rng, shape, n = np.random.default_rng(0), (len(start), count), user.columns
-    marks = np.append(constants[(constants != 0) & (abs(constants) < 1e100)], 1.0)
+def scattered(start: np.ndarray, marks: np.ndarray, count: int) -> tuple[np.ndarray, np.ndarray]:
+    """Points about the `marks`, where branches are likely to part, and the marks chosen. The later ones lie wider."""
+    rng, shape = np.random.default_rng(0), (len(start), count)
     chosen = marks[rng.integers(len(marks), size=shape)]
     far = chosen * 10 ** (rng.standard_normal(shape) * np.geomspace(0.1, 3, count)) * np.sign(rng.random(shape) - 0.4)
-    far[n, ::2] = chosen[n, ::2]  # a time is often tested for equality
-    far[n] = abs(np.rint(far[n])) if user.counts_steps else far[n]
-    return np.where(rng.random(shape) < 0.7, far, start[:, None])
+    return np.where(rng.random(shape) < 0.7, far, start[:, None]), chosen
+
+
+def _recorded(tape: Tape, inputs: Sequence[Node], wanted: Sequence[Entry]) -> list[Node]:
+    """All that the function did, whether or not it reaches the result. The bodies of loops are left out."""
+    known = dict.fromkeys(inputs)
+    for node in ordered([*tape.values(), *wanted], inputs):
+        if node.op != "input" and all(a in known for a in node.args if isinstance(a, Node)):
+            known[node] = None
+    return list(known)[len(inputs) :]
 
 
 def _novel(outcomes: np.ndarray, known: int) -> list[int]:
@@ -51,36 +53,54 @@ def _novel(outcomes: np.ndarray, known: int) -> list[int]:
     return [column for column in dict.fromkeys([*singles, *combinations.values()]) if column >= known][:_MOST_FAR]
 
 
+def _evaluated(
+    nodes: list[Node], inputs: Sequence[Node], points: np.ndarray
+) -> Callable[[Iterable[Entry]], np.ndarray]:
+    """A function that gives the values of some entries, (entries, points)."""
+    values = dict(zip(inputs, points, strict=True)) | {node: node.args[0] for node in nodes if node.op == "constant"}
+    evaluate((node for node in nodes if node.op != "constant"), values)
+
+    def of(entries: Iterable[Entry]) -> np.ndarray:
+        rows = [values[a] if isinstance(a, Node) else a for a in entries]
+        found = np.empty((len(rows), points.shape[1]))
+        for i, row in enumerate(rows):
+            found[i] = row
+        return found
+
+    return of
+
+
+def _sensitivity(nodes: list[Node], inputs: Sequence[Node], wanted: Sequence[Entry], point: np.ndarray) -> np.ndarray:
+    """How far the results move when the inputs that are not whole move by a thousand times their rounding."""
+    shakes = np.random.default_rng(0).uniform(-1e-13, 1e-13, (len(point), 8)) * (point % 1 != 0)[:, None]
+    return np.ptp(_evaluated(nodes, inputs, point[:, None] * (1 + shakes))(wanted), axis=1)
+
+
 @np.errstate(all="ignore")
-def check(user: UserFunction, program: Program, length: int, constants: np.ndarray, probes: list[Probe]) -> None:
-    """The first `length` instructions are all that the function did, whether or not they reach its result."""
-    if not probes:
-        return
-    given = [] if user.jacobian is None else [at for row in program.jacobian for at in row]
-    wanted, n = [*program.values, *given], user.columns
-    code = program.code[:length]
-    points = np.array([np.concatenate([x, [t], u]) for x, t, u in probes]).T
-    tests = [at for at, (op, *_) in enumerate(code) if op in _COMPARISONS]
-    partial = [at for at, (op, *_) in enumerate(code) if op in _PARTIAL]
-    # Rounding goes by the numbers that are computed with, not by a bound such as the 1e308 of `nan_to_num`.
-    terms = [i for at, (op, *args) in enumerate(code) if op > p.CONSTANT and op not in _EXACT for i in (at, *args)]
+def check(tape: Tape, inputs: Sequence[Node], wanted: Sequence[Entry], trial: Trial) -> None:
+    nodes, points, near = _recorded(tape, inputs, wanted), trial.probes, trial.probes.shape[1]
+    tests, partial = ([node for node in nodes if node.op in ops] for ops in (COMPARISONS, _PARTIAL))
     if tests or partial:
-        count = min(_CANDIDATES, _MOST_NUMBERS // len(code))
-        points = np.hstack([points, _candidates(points[:, 0], constants, count, user)])
-    found = _evaluate(program, constants, points, n, len(code))
-    outcomes = np.vstack([found[tests] != 0, np.isfinite(found[wanted]), np.isnan(found[partial])])
+        marks = [node.args[0] for node in nodes if node.op == "constant" and abs(node.args[0]) < 1e100]
+        points = np.hstack([points, trial.far(np.array([*marks, 1.0]), min(_CANDIDATES, _MOST_NUMBERS // len(nodes)))])
+    of, numbers = _evaluated(nodes, inputs, points), [a for a in nodes if a.op != "vector" and type(a.op) is not Loop]
+    found, results = of(numbers), of(wanted)
+    # Rounding goes by the numbers that are computed with, not by a bound such as the 1e308 of `nan_to_num`.
+    rounded = [node for node in numbers if node.op not in _EXACT and node.op not in ("constant", "dot")]
+    terms = abs(of({a for node in rounded for a in (node, *node.args)}))
+    largest = terms.max(axis=0, initial=0.0, where=np.isfinite(terms))
+    outcomes = np.vstack([of(tests) != 0, np.isfinite(results), np.isnan(of(partial))])
     overflows = np.isinf(found[np.isfinite(found[:, 0])]).any(axis=0)  # what is left after one proves nothing
-    far = _novel(np.where(overflows, outcomes[:, :1], outcomes), len(probes))
-    for column in [*range(len(probes)), *far]:
-        at, ours = points[:, column], found[:, column]
-        point = Probe(at[:n], at[n], at[n + 1 :])
-        try:
-            expected = np.append(user.value(*point), user.slope(*point) if given else [])
-        except (TypeError, ValueError):  # outside its domain
+    for column in [*range(near), *_novel(np.where(overflows, outcomes[:, :1], outcomes), near)]:
+        if (expected := trial.python(points[:, column])) is None:
             continue
-        tolerance = 1e-9 * abs(expected) + 1e-14 * abs(ours[terms]).max(initial=0.0, where=np.isfinite(ours[terms]))
-        if column in far:  # where it may be badly conditioned
-            tolerance *= 1e3
-        if not ((abs(ours[wanted] - expected) <= tolerance) | ~np.isfinite(expected)).all():
-            cause = "does it use a NaN" if np.isnan(ours).any() else "is it random, or does it keep a state"
+        is_finite = np.isfinite(expected)
+        tolerance = (1e-9 * abs(np.where(is_finite, expected, 0.0)) + 1e-14 * largest[column]) * (
+            1 if column < near else 1e3
+        )
+        error = np.where(is_finite, abs(results[:, column] - expected), 0.0)
+        if not (error <= tolerance).all():  # unless the point is badly conditioned, the trace is wrong
+            tolerance = np.fmax(tolerance, 10 * _sensitivity(nodes, inputs, wanted, points[:, column]))
+        if not (error <= tolerance).all():
+            cause = "does it use a NaN" if np.isnan(found[:, column]).any() else "is it random, or does it keep a state"
             raise Untraceable(f"its trace gives other values than it does: {cause}?")

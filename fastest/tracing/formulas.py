@@ -1,111 +1,24 @@
-"""NumPy's functions of numbers, in terms of the operations that a program has.
+"""NumPy's functions of numbers, in terms of the operations that a graph has.
 
-An operand is a float, a `Value` on a tape, or a complex number: Python's, or a `Pair`. Operations on floats
-alone are done at once, and so are those with a zero or a one.
+An operand is a float, a node, or a `Pair` of them. Operations on floats alone are done at once.
 """
 
 import math
 import operator
 from collections.abc import Callable
-from typing import Any, TypeAlias
+from typing import TypeAlias
 
-import numpy as np
+from fastest.kernels.graph import special
+from fastest.kernels.graph.maths import cos, exp, is_infinite, power, sign, sin, whole_power
+from fastest.kernels.graph.node import Entry, Node, add, at_most, equal, less, log, multiply, operation, sqrt, subtract
+from fastest.kernels.graph.simplify import select
+from fastest.tracing.pairs import Pair, conjugate
+from fastest.tracing.pairs import quotient as divide
 
-from fastest.kernels.nonlinear import program as p
-from fastest.tracing.tape import Tape
+Real: TypeAlias = Entry
 
-Real: TypeAlias = Any  # a float, or a `Value`
-
-
-def _operator(function: Callable[[Real, Real], Real]) -> tuple[Real, Real]:
-    return (lambda a, b: function(a, b)), (lambda a, b: function(b, a))
-
-
-ON_ARRAYS: dict[int, Callable[..., Real]] = {}  # what each operation of a program is in NumPy
-
-
-def _primitive(op: int, on_arrays: Callable[..., Real]) -> Callable[..., Real]:
-    def apply(*args: Real) -> Real:
-        for a in args:
-            if type(a) is Value:
-                tape = a.tape
-                return Value(tape, tape.record(op, *[b.at if type(b) is Value else tape.number(b) for b in args]))
-        return float(on_arrays(*args))
-
-    ON_ARRAYS[op] = on_arrays
-    return apply
-
-
-_add, _subtract = _primitive(p.ADD, operator.add), _primitive(p.SUBTRACT, operator.sub)
-_multiply, _divide = _primitive(p.MULTIPLY, operator.mul), _primitive(p.DIVIDE, np.divide)
-_select, _power = _primitive(p.SELECT, np.where), _primitive(p.POWER, np.power)
-negative, absolute = _primitive(p.NEGATE, operator.neg), _primitive(p.ABS, abs)
-less, at_most = _primitive(p.LESS, operator.lt), _primitive(p.AT_MOST, operator.le)
-equal, sqrt, cbrt = _primitive(p.EQUAL, operator.eq), _primitive(p.SQRT, np.sqrt), _primitive(p.CBRT, np.cbrt)
-floor, rint = _primitive(p.FLOOR, np.floor), _primitive(p.RINT, np.rint)
-sin, cos, arctan2 = _primitive(p.SIN, np.sin), _primitive(p.COS, np.cos), _primitive(p.ARCTAN2, np.arctan2)
-exp, expm1, _hypot = _primitive(p.EXP, np.exp), _primitive(p.EXPM1, np.expm1), _primitive(p.HYPOT, np.hypot)
-log, log1p, fmod = _primitive(p.LOG, np.log), _primitive(p.LOG1P, np.log1p), _primitive(p.FMOD, np.fmod)
-log2, log10, sharp = _primitive(p.LOG2, np.log2), _primitive(p.LOG10, np.log10), _primitive(p.SHARP, operator.pos)
-
-
-def add(a: Real, b: Real) -> Real:
-    return b if a == 0 else a if b == 0 else _add(a, b)
-
-
-def subtract(a: Real, b: Real) -> Real:
-    return a if b == 0 else -b if a == 0 else _subtract(a, b)
-
-
-def multiply(a: Real, b: Real) -> Real:
-    return 0.0 if a == 0 or b == 0 else b if a == 1 else a if b == 1 else _multiply(a, b)
-
-
-def divide(a: Real, b: Real) -> Real:
-    return a if b == 1 else _divide(a, b)
-
-
-def select(mask: Real, a: Real, b: Real) -> Real:
-    if type(mask) is not Value:
-        return a if mask else b
-    same = a.at == b.at if type(a) is type(b) is Value else a == b
-    return a if same else _select(mask, a, b)
-
-
-class Value:
-    """The result of one instruction."""
-
-    __slots__ = ("at", "tape")
-
-    def __init__(self, tape: Tape, at: int) -> None:
-        self.tape, self.at = tape, at
-
-    __add__, __radd__ = _operator(add)
-    __sub__, __rsub__ = _operator(subtract)
-    __mul__, __rmul__ = _operator(multiply)
-    __truediv__, __rtruediv__ = _operator(divide)
-
-    def __neg__(self) -> Real:
-        return negative(self)
-
-
-def _whole_power(a: Real, exponent: int) -> Real:
-    if exponent < 2:
-        return a
-    half = _whole_power(a, exponent // 2)
-    return half * half * a if exponent % 2 else half * half
-
-
-def power(a: Real, b: Real) -> Real:
-    if type(a) is not Value or type(b) is Value or not (abs(b) <= 64 and (2 * b).is_integer()):
-        return _power(a, b)
-    whole = _whole_power(a, int(abs(b))) if abs(b) >= 1 else 1.0
-    result = whole if b.is_integer() else whole * sqrt(a)
-    return result if b >= 0 else 1.0 / result
-
-
-def sign(a: Real) -> Real:
-    return less(0.0, a) - less(a, 0.0)
+floor, rint, cbrt, arctan2, _hypot = map(operation, ("floor", "rint", "cbrt", "arctan2", "hypot"))
+expm1, log1p, log2, log10, fmod, exact = map(operation, ("expm1", "log1p", "log2", "log10", "fmod", "exact"))
 
 
 def _odd(of_positive: Callable[[Real], Real]) -> Callable[[Real], Real]:
@@ -128,10 +41,6 @@ def _minimum(a: Real, b: Real) -> Real:
 
 def is_nan(a: Real) -> Real:
     return 1.0 - equal(a, a)
-
-
-def is_infinite(a: Real) -> Real:
-    return equal(absolute(a), math.inf)
 
 
 def _or_nan(a: Real, result: Real) -> Real:
@@ -157,7 +66,7 @@ def _floor_divide(a: Real, b: Real) -> Real:
 
 
 def hypot(a: Real, b: Real) -> Real:
-    return absolute(a) if b == 0 else absolute(b) if a == 0 else _hypot(a, b)
+    return abs(a) if b == 0 else abs(b) if a == 0 else _hypot(a, b)
 
 
 def _logaddexp(a: Real, b: Real) -> Real:
@@ -213,13 +122,13 @@ def _product_error(a: Real, b: Real) -> Real:
 def rounded(a: Real, digits: int, in_decimal: bool) -> Real:
     """NumPy scales and rounds. Python's floats round `in_decimal`: 0.15 is below the tie that 10 × 0.15 makes."""
     scale = 10.0 ** abs(digits)
-    scaled = sharp(a * scale if digits >= 0 else divide(a, scale))
+    scaled = exact(a * scale if digits >= 0 else divide(a, scale))
     whole = rint(scaled)
     if in_decimal:
-        error = sharp(_product_error(a, scale) if digits >= 0 else a - scaled * scale - _product_error(scaled, scale))
-        whole = select(equal(absolute(sharp(scaled - whole)), 0.5), rint(scaled + 0.25 * sign(error)), whole)
+        error = exact(_product_error(a, scale) if digits >= 0 else a - scaled * scale - _product_error(scaled, scale))
+        whole = select(equal(abs(exact(scaled - whole)), 0.5), rint(scaled + 0.25 * sign(error)), whole)
     result = divide(whole, scale) if digits >= 0 else whole * scale
-    return select(less(absolute(scaled), 2.0**52), result, a) if in_decimal else result
+    return select(less(abs(scaled), 2.0**52), result, a) if in_decimal else result
 
 
 REAL: dict[str, Callable[..., Real]] = {
@@ -227,7 +136,7 @@ REAL: dict[str, Callable[..., Real]] = {
     "subtract": subtract,
     "multiply": multiply,
     "divide": divide,
-    "negative": negative,
+    "negative": operator.neg,
     "positive": lambda a: a,
     "conjugate": lambda a: a,
     "real": lambda a: a,
@@ -239,10 +148,10 @@ REAL: dict[str, Callable[..., Real]] = {
     "power": power,
     "float_power": power,
     "hypot": hypot,
-    "absolute": absolute,
-    "fabs": absolute,
+    "absolute": abs,
+    "fabs": abs,
     "sign": lambda a: _or_nan(a, sign(a)),
-    "copysign": lambda a, b: select(_is_negative(b), -absolute(a), absolute(a)),
+    "copysign": lambda a, b: select(_is_negative(b), -abs(a), abs(a)),
     "heaviside": lambda a, b: select(equal(a, 0.0), b, _or_nan(a, less(0.0, a))),
     "maximum": _maximum,
     "minimum": _minimum,
@@ -251,7 +160,7 @@ REAL: dict[str, Callable[..., Real]] = {
     "floor": floor,
     "ceil": lambda a: -floor(-a),
     "rint": rint,
-    "trunc": lambda a: sign(a) * floor(absolute(a)),
+    "trunc": lambda a: sign(a) * floor(abs(a)),
     "floor_divide": _floor_divide,
     "remainder": lambda a, b: select(_wraps(a, b), fmod(a, b) + b, fmod(a, b)),
     "fmod": fmod,
@@ -272,7 +181,7 @@ REAL: dict[str, Callable[..., Real]] = {
     "arctan2": arctan2,
     "sinh": _sinh,
     "cosh": _cosh,
-    "tanh": _odd(lambda a: -expm1(-2.0 * a) / (2.0 + expm1(-2.0 * a))),
+    "tanh": _odd(lambda a: divide(-expm1(-2.0 * a), 2.0 + expm1(-2.0 * a))),
     "arcsinh": _odd(lambda a: _area(a, a + a * a / (1.0 + sqrt(a * a + 1.0)))),
     "arccosh": lambda a: _area(a, (a - 1.0) + sqrt(a - 1.0) * sqrt(a + 1.0)),
     "arctanh": lambda a: 0.5 * (log1p(a) - log1p(-a)),
@@ -288,7 +197,7 @@ REAL: dict[str, Callable[..., Real]] = {
     "not_equal": lambda a, b: 1.0 - equal(a, b),
     "isnan": is_nan,
     "isinf": is_infinite,
-    "isfinite": lambda a: less(absolute(a), math.inf),
+    "isfinite": lambda a: less(abs(a), math.inf),
     "logical_and": lambda a, b: select(a, _truth(b), 0.0),
     "logical_or": lambda a, b: select(a, 1.0, _truth(b)),
     "logical_xor": lambda a, b: 1.0 - equal(_truth(a), _truth(b)),
@@ -297,41 +206,18 @@ REAL: dict[str, Callable[..., Real]] = {
 }
 REAL |= {f"bitwise_{name}": REAL[f"logical_{name}"] for name in ("and", "or", "xor")} | {"invert": REAL["logical_not"]}
 
+# The ufuncs of scipy.special, by their names.
+SPECIAL = {name: getattr(special, name) for name in ("gammaln", "erf", "erfc", "erfcx", "ndtr", "log_ndtr")}
+SPECIAL |= {"psi": special.digamma, "expit": special.expit, "logit": special.logit, "xlogy": special.xlogy}
+REAL |= SPECIAL
+
 
 def _jumping(formula: Callable[..., Real]) -> Callable[..., Real]:
-    return lambda *args: formula(*map(sharp, args))
+    return lambda *args: formula(*map(exact, args))
 
 
 _JUMPS = "sign heaviside floor ceil rint trunc floor_divide remainder fmod less less_equal greater greater_equal"
 REAL |= {name: _jumping(REAL[name]) for name in (*_JUMPS.split(), "equal", "not_equal")}
-
-
-class Pair:
-    """A complex number as two real ones. So a function of it need not be holomorphic."""
-
-    __slots__ = ("imag", "real")
-
-    def __init__(self, real: Real, imag: Real) -> None:
-        self.real, self.imag = real, imag
-
-    def __add__(self, other: "Pair") -> "Pair":
-        return Pair(self.real + other.real, self.imag + other.imag)
-
-    def __sub__(self, other: "Pair") -> "Pair":
-        return Pair(self.real - other.real, self.imag - other.imag)
-
-    def __mul__(self, other: "Pair") -> "Pair":
-        a, b, c, d = self.real, self.imag, other.real, other.imag
-        return Pair(a * c - b * d, a * d + b * c)
-
-    def __truediv__(self, other: "Pair") -> "Pair":
-        if other.imag == 0:
-            return Pair(divide(self.real, other.real), divide(self.imag, other.real))
-        # Smith's method, which squares nothing: both are turned so that the divisor's real part is its larger one.
-        turn = less(absolute(other.real), absolute(other.imag))
-        z, w = (Pair(select(turn, a.imag, a.real), select(turn, -a.real, a.imag)) for a in (self, other))
-        ratio = divide(w.imag, w.real)
-        return z * Pair(1.0, -ratio) * Pair(divide(1.0, w.real + w.imag * ratio), 0.0)
 
 
 def _complex_exp(z: Pair) -> Pair:
@@ -351,10 +237,10 @@ def _complex_sqrt(z: Pair) -> Pair:
 
 def _complex_power(z: Pair, w: Pair) -> Pair:
     one = Pair(1.0, 0.0)
-    if w.imag != 0 or type(w.real) is Value or not (abs(w.real) <= 64 and w.real.is_integer()):
+    if w.imag != 0 or type(w.real) is Node or not (abs(w.real) <= 64 and w.real.is_integer()):
         result, vanishes = _complex_exp(w * _complex_log(z)), equal(hypot(z.real, z.imag), 0.0) * less(0.0, w.real)
         return Pair(select(vanishes, 0.0, result.real), select(vanishes, 0.0, result.imag))
-    result = _whole_power(z, int(abs(w.real))) if w.real else one
+    result = whole_power(z, int(abs(w.real))) if w.real else one
     return result if w.real >= 0 else one / result
 
 
@@ -379,9 +265,9 @@ COMPLEX: dict[str, Callable[..., Real]] = {
     "subtract": operator.sub,
     "multiply": operator.mul,
     "divide": operator.truediv,
-    "negative": lambda z: Pair(-z.real, -z.imag),
+    "negative": operator.neg,
     "positive": lambda z: z,
-    "conjugate": lambda z: Pair(z.real, -z.imag),
+    "conjugate": conjugate,
     "real": lambda z: z.real,
     "imag": lambda z: z.imag,
     "reciprocal": lambda z: Pair(1.0, 0.0) / z,

@@ -5,14 +5,16 @@ import functools
 import math
 from collections.abc import Iterator
 
-from fastest.tracing.formulas import REAL, equal, is_infinite, is_nan
+from fastest.kernels.graph.maths import is_infinite
+from fastest.kernels.graph.node import equal
+from fastest.tracing.formulas import REAL, is_nan
 from fastest.tracing.tape import may_catch
 from fastest.tracing.tracers import Array, Operation, Traced, apply, cast, operand, raise_if
 
-_RENAMED = {"pow": "power", "atan2": "arctan2"} | {
+_RENAMED = {"pow": "power", "atan2": "arctan2", "lgamma": "gammaln"} | {
     f"a{name}": f"arc{name}" for name in ("sin", "cos", "tan", "sinh", "cosh", "tanh")
 }
-_POLES = {"log", "log2", "log10", "log1p", "arctanh"}
+_POLES = {"gammaln", "log", "log2", "log10", "log1p", "arctanh"}
 _PARTIAL = {"sqrt", "sin", "cos", "tan", "arcsin", "arccos", "arccosh", "power", "fmod", *_POLES}
 _GROWING = {"exp", "exp2", "expm1", "sinh", "cosh", "power"}
 

@@ -9,32 +9,26 @@ import numpy as np
 from fastest.tracing import formulas
 from fastest.tracing.formulas import Real
 from fastest.tracing.kinds import BOOLEANS, COMPLEXES, FLOATS
-from fastest.tracing.tape import may_catch
 from fastest.tracing.tracers import (
     ROUTINES,
     Operation,
     Traced,
     apply,
+    as_array,
     call_ufunc,
     cast,
     dressed,
+    from_operands,
     kind_of,
-    number,
-    operand,
+    operands,
     plain,
-    raise_if,
-    refuse,
 )
 
 
 def _each(formula: Callable[..., Real], a: Traced, *others: Traced) -> Traced:
     """A formula of real numbers, on each entry of `a`."""
-    fixed = [operand(b) for b in others]
-    return dressed(np.frompyfunc(lambda b: number(formula(operand(b), *fixed), np.float64), 1, 1)(plain(a)))
-
-
-def _array(a: Traced) -> Traced:
-    return cast(a, kind_of(a))
+    array, fixed = operands(a, list(others))
+    return from_operands(np.asarray(np.frompyfunc(lambda b: formula(b, *fixed), 1, 1)(array), object), np.float64)[()]
 
 
 def _by_parts(function: Operation, a: Traced) -> Traced:
@@ -53,7 +47,7 @@ def _clip(a: Traced, a_min: Traced = None, a_max: Traced = None, *, min: Traced 
 
 def _round(a: Traced, decimals: int = 0) -> Traced:
     rounded = functools.partial(_each, lambda b: formulas.rounded(b, decimals, in_decimal=False))
-    return cast(_by_parts(rounded, _array(a)), kind_of(a))
+    return cast(_by_parts(rounded, as_array(a)), kind_of(a))
 
 
 def _nan_to_num(
@@ -64,18 +58,18 @@ def _nan_to_num(
         return formulas.select(formulas.equal(a, a), finite, for_nan)
 
     if kind_of(x) not in FLOATS + COMPLEXES:
-        return _array(x)
+        return as_array(x)
     ends = sys.float_info.max if posinf is None else posinf, -sys.float_info.max if neginf is None else neginf
-    result = _by_parts(lambda a: _each(replaced, a, nan, *ends), _array(x))
+    result = _by_parts(lambda a: _each(replaced, a, nan, *ends), as_array(x))
     if not copy and isinstance(x, np.ndarray):
         x[...] = result
     return result
 
 
 def _diff(a: Traced, n: int = 1, axis: int = -1, **ends: Traced) -> Traced:
-    a = dressed(np.diff(plain(_array(a)), 0, axis))
+    a = dressed(np.diff(plain(as_array(a)), 0, axis))
     if kind_of([a, *ends.values()]) not in BOOLEANS:
-        floats = {name: plain(1.0 * _array(end)) for name, end in ends.items()}
+        floats = {name: plain(1.0 * as_array(end)) for name, end in ends.items()}
         return cast(np.diff(plain(1.0 * a), n, axis, **floats), kind_of([a, *ends.values()]))
     for _ in range(n):
         a, ends = _diff(1 * a, 1, axis, **ends) != 0, {}
@@ -83,7 +77,7 @@ def _diff(a: Traced, n: int = 1, axis: int = -1, **ends: Traced) -> Traced:
 
 
 def _extreme(ufunc: np.ufunc, a: Traced, axis: Traced = None, **options: Traced) -> Traced:
-    a = np.asarray(plain(_array(a)))
+    a = np.asarray(plain(as_array(a)))
     if axis is None and a.ndim > 1 and not options:
         a = a.ravel()
     return call_ufunc(ufunc, "reduce", a, axis=axis, **options)
@@ -100,36 +94,62 @@ def _filled_with(value: int) -> Operation:
 
 
 def _norm(x: Traced, ord: Traced = None, axis: Traced = None, keepdims: bool = False) -> Traced:
-    x = 1.0 * _array(x)
+    x = 1.0 * as_array(x)
     if ord is None or (ord == 2 and (np.ndim(x) == 1 or isinstance(axis, int))):
         return apply("sqrt", np.sum(x.real * x.real + x.imag * x.imag, axis=axis, keepdims=keepdims))
     return dressed(np.linalg.norm(plain(abs(x)), ord, axis, keepdims))
 
 
-def _solve(A: Traced, B: Traced) -> Traced:
-    """Gauss–Jordan elimination, with the larger pivot chosen by `where`."""
-    if np.ndim(plain(A)) != 2 or np.ndim(plain(B)) > 2 or len(A) != len(A[0]):
-        refuse([A, B], "it solves with what is not one square matrix")
-    rows = list(1.0 * _array(np.column_stack(plain([_array(A), _array(B)]))))
-    for j in range(len(rows)):
-        for i in range(j + 1, len(rows)):
-            swap = _each(formulas.less, abs(rows[j][j]), abs(rows[i][j]))
-            rows[j], rows[i] = apply("where", swap, rows[i], rows[j]), apply("where", swap, rows[j], rows[i])
-        if may_catch():
-            raise_if(formulas.equal(operand(abs(rows[j][j])), 0.0), np.linalg.LinAlgError("Singular matrix"))
-        pivot = rows[j] / rows[j][j]
-        rows = [pivot if i == j else row - row[j] * pivot for i, row in enumerate(rows)]
-    return np.stack(rows)[:, len(rows) :].reshape(np.shape(plain(B)))
+def _sort(a: Traced, axis: Traced = -1, **hints: Traced) -> Traced:
+    """By a network of exchanges between neighbours. NaN goes to the end."""
+    rows = list(np.ravel(as_array(a)) if axis is None else np.moveaxis(as_array(a), axis, 0))
+    for start in range(len(rows)):
+        for i in range(start % 2, len(rows) - 1, 2):
+            rows[i : i + 2] = apply("fmin", *rows[i : i + 2]), apply("maximum", *rows[i : i + 2])
+    return np.moveaxis(as_array(rows), 0, axis or 0)
+
+
+def _median(a: Traced, axis: Traced = None) -> Traced:
+    rows = np.moveaxis(1.0 * _sort(a, axis), axis or 0, 0)
+    return _where(np.isnan(rows[-1]), np.nan, rows[(len(rows) - 1) // 2] / 2 + rows[len(rows) // 2] / 2)
+
+
+def _nansum(a: Traced, axis: Traced = None, **options: Traced) -> Traced:
+    return np.sum(_where(apply("isnan", a), 0, a), axis, **options)
+
+
+def _nanmean(a: Traced, axis: Traced = None, **options: Traced) -> Traced:
+    return _nansum(a, axis, **options) / np.sum(~apply("isnan", a), axis, **options)
+
+
+def _copyto(dst: Traced, src: Traced, casting: str = "same_kind", where: Traced = True) -> None:
+    dst[...] = _where(where, src, dst)
+
+
+def _putmask(a: Traced, mask: Traced, values: Traced) -> None:
+    _copyto(a, np.resize(plain(as_array(values)), a.shape), where=np.reshape(plain(mask), a.shape))
+
+
+def _in_place(function: Operation) -> Operation:
+    """One that changes its first argument, and so must not be given a copy. It branches on a mask."""
+
+    def write(a: Traced, *args: Traced, **options: Traced) -> None:
+        changed = np.array(a, object)
+        given = [np.asarray(plain(b), bool) if kind_of(b) in BOOLEANS else plain(b) for b in args]
+        function(changed, *given, **options)
+        a[...] = changed
+
+    return write
 
 
 def _interp(x: Traced, xp: Traced, fp: Traced) -> Traced:
     if len(xp) != len(fp):
         raise ValueError("fp and xp are not of the same length")
-    return _by_parts(lambda values: _each(formulas.interpolated, x, *xp, *values), _array(fp))
+    return _by_parts(lambda values: _each(formulas.interpolated, x, *xp, *values), as_array(fp))
 
 
 def _sinc(a: Traced) -> Traced:
-    if kind_of(a := _array(a)) in COMPLEXES:
+    if kind_of(a := as_array(a)) in COMPLEXES:
         return _where(a == 0, 1.0, np.sin(np.pi * a) / (np.pi * a))
     return _each(formulas.sinc, a)
 
@@ -151,9 +171,15 @@ ROUTINES |= {
     np.full_like: _full_like,
     np.ones_like: _filled_with(1),
     np.linalg.norm: _norm,
-    np.linalg.solve: _solve,
-    np.linalg.inv: lambda A: _solve(A, np.eye(len(A))),
+    np.sort: _sort,
+    np.median: _median,
+    np.nansum: _nansum,
+    np.nanmean: _nanmean,
+    np.count_nonzero: lambda a, axis=None: np.sum(cast(a, np.bool_), axis),
+    np.copyto: _copyto,
+    np.putmask: _putmask,
 }
+ROUTINES |= {function: _in_place(function) for function in (np.place, np.put, np.put_along_axis, np.fill_diagonal)}
 ROUTINES |= dict.fromkeys([np.zeros_like, np.empty_like], _filled_with(0))
 ROUTINES |= dict.fromkeys([np.round, np.around], _round)
 ROUTINES |= dict.fromkeys([np.max, np.amax], functools.partial(_extreme, np.maximum))

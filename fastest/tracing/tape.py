@@ -1,23 +1,28 @@
-"""The record of what a function did with its arguments, along each of its branches."""
+"""The graph of what a function did with its arguments, along each of its branches."""
 
 import dis
 import functools
 import inspect
 import math
 from collections.abc import Callable
+from contextvars import ContextVar
 from types import CodeType
 from typing import NoReturn, TypeVar, cast
 
-from fastest.kernels.nonlinear.program import CONSTANT, LITERAL, Instruction
+from fastest.kernels.graph.function import Function
+from fastest.kernels.graph.node import Entry, Graph, Node, ordered
 
 MOST_BRANCHES = 64
-LONGEST = 500_000  # instructions
+LONGEST = 2_000_000  # operations
 
 Outcome = TypeVar("Outcome")
+current: ContextVar["Tape | None"] = ContextVar("tape", default=None)  # the one that this thread is exploring
 
 
 class Untraceable(Exception):
     """The message finishes the sentence "It cannot be compiled, because ..."."""
+
+    line = ""  # of the user's code, if it is known: see `users_line`
 
 
 @functools.lru_cache(maxsize=256)
@@ -35,67 +40,65 @@ def may_catch() -> bool:
     return found and frame is not None
 
 
-class Tape:
-    """Equal instructions are recorded once. Numbers are set apart as `constants`, unless that is None."""
+class Tape(Graph):
+    """With `branches_on_masks`, each entry of a boolean array is decided as by an `if`, so that it can be an index."""
 
-    def __init__(self, constants: list[float] | None) -> None:
-        self.constants = constants
-        self.positions: dict[Instruction, int] = {}  # in the order of execution
+    def __init__(self, branches_on_masks: bool = False) -> None:
+        self.branches_on_masks = branches_on_masks
         self.refusal: Untraceable | None = None  # kept in case the function catches it
-        self._numbers: dict[float, int] = {}
-        self._taken: dict[int, bool] = {}
+        self.depth = 0  # of the calls of `linearize` that are running
+        self._taken: dict[Node, bool] = {}
         self._raised: Exception | None = None
 
-    def record(self, *instruction: float) -> int:
-        if len(self.positions) > LONGEST:
-            self.refuse(f"it takes more than {LONGEST:,} operations")
-        return self.positions.setdefault(instruction, len(self.positions))
+    def captured(self, a: Entry) -> Entry:
+        """A user's number is data, so that changing it compiles nothing. Zeros and ones shorten the graph instead."""
+        if isinstance(a, Node) or a in (0.0, 1.0):
+            return a
+        return self.node("constant", float(a) if a == a else math.nan)  # one NaN, which a dict can find again
 
-    def number(self, value: float) -> int:
-        """Zeros and ones belong to the program, whose algebra they shorten."""
-        value = value if value == value else math.nan  # one NaN, which a dict can find again
-        if self.constants is None or value in (0.0, 1.0):
-            return self.record(LITERAL, float(value))
-        if value not in self._numbers:
-            self._numbers[value] = self.record(CONSTANT, len(self.constants))
-            self.constants.append(value)
-        return self._numbers[value]
+    def function(self, inputs: list[Node], outputs: list[Entry]) -> tuple[Function, tuple[float, ...]]:
+        """The function of `inputs` and then of the captured numbers, and their values."""
+        constants = [node for node in ordered(outputs, inputs) if node.op == "constant"]
+        return Function([*inputs, *constants], outputs), tuple(node.args[0] for node in constants)
 
     def refuse(self, reason: str) -> NoReturn:
         self.refusal = Untraceable(reason)
         raise self.refusal
 
-    def decide(self, condition: int) -> bool:
+    def decide(self, condition: Node) -> bool:
         """The answer to an `if` in this run of the function."""
         if len(self._taken) >= MOST_BRANCHES:
             self.refuse("it has a loop whose length depends on its arguments, or too many branches")
         return self._taken.setdefault(condition, True)
 
-    def raise_if(self, condition: int, error: Exception) -> None:
+    def raise_if(self, condition: Node, error: Exception) -> None:
         """Raise `error` on a branch of its own, as Python would, for the function to catch."""
         if self.decide(condition):
             self._raised = error
             raise error
 
     def _run(self, run: Callable[[], Outcome]) -> Outcome | None:
+        token = current.set(self)
         try:
             result = run()
         except Exception as error:
             if error is not self._raised:
                 raise
             result = None
+        finally:
+            current.reset(token)
         if self.refusal is not None:
             raise self.refusal
         return result
 
-    def explore(self, run: Callable[[], Outcome], merge: Callable[[int, Outcome, Outcome], Outcome]) -> Outcome:
+    def explore(self, run: Callable[[], Outcome], merge: Callable[[Node, Outcome, Outcome], Outcome]) -> Outcome:
         """`run` along every branch. The results are joined by `merge(condition, if_true, if_false)`.
 
         A branch that ends in the error of `raise_if` has no result, so the other one serves, with its NaN.
         """
         runs = 0
 
-        def below(given: dict[int, bool]) -> Outcome | None:
+        def below(given: dict[Node, bool]) -> Outcome | None:
             nonlocal runs
             if (runs := runs + 1) > MOST_BRANCHES:
                 self.refuse(f"it has more than {MOST_BRANCHES} branches; np.where has none")

@@ -1,86 +1,83 @@
-"""Tracing a function, and checking the trace against the function itself."""
+"""Tracing a function of (x, t, u) into a program for its values and its Jacobian."""
 
+import functools
 from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
 
-from fastest.kernels.nonlinear.program import INPUT, STATE, TIME, Program
-from fastest.tracing import derivative
-from fastest.tracing.check import check
-from fastest.tracing.disguise import disguised
-from fastest.tracing.formulas import Pair, Real, Value, select
+from fastest.kernels.graph.node import Entry, Node
+from fastest.kernels.graph.simplify import select
+from fastest.kernels.nonlinear.program import Program
+from fastest.tracing.attempts import WAYS, Way, first_that_works
+from fastest.tracing.check import Trial, check, scattered
 from fastest.tracing.function import Probe, UserFunction
+from fastest.tracing.pairs import Pair, paired, parts
 from fastest.tracing.tape import Tape, Untraceable
-from fastest.tracing.tracers import Array, Operation, Traced, Tracer, operand, paired
+from fastest.tracing.tracers import Array, Operation, Traced, Tracer, operand
 
 
 class Trace(NamedTuple):
     program: Program
     constants: tuple[float, ...]
-    in_disguise: bool
-    length: int  # of the function's own part of the program, before the derivatives
+    way: Way
 
 
-def _record(user: UserFunction, inputs: int, in_disguise: bool) -> Trace:
-    """`inputs` is the number of real numbers in u."""
-    constants: list[float] = []
-    tape, is_complex = Tape(constants), user.sizes.is_complex
+def merged(condition: Node, first: list[Entry], second: list[Entry]) -> list[Entry]:
+    return [select(condition, a, b) for a, b in zip(first, second, strict=True)]
 
-    def tracers(op: int, count: int) -> Traced:
-        reals: list[Real] = [Value(tape, tape.record(op, i)) for i in range(count)]
-        return np.fromiter(map(Tracer, map(Pair, reals[::2], reals[1::2]) if is_complex else reals), object)
 
-    x = tracers(STATE, user.columns)
-    t = Tracer(Value(tape, tape.record(TIME, 0)), int if user.counts_steps else np.float64)
-    u = tracers(INPUT, inputs)
+def results(user: UserFunction, function: Operation, count: int, tape: Tape, given: list[Node]) -> list[Entry]:
+    """The `count` real results of the user's function, or of its Jacobian. `given` holds x, t and u in real form."""
+    n, is_complex = user.columns, user.sizes.is_complex
 
-    def positions(function: Operation, count: int) -> tuple[int, ...]:
-        function = disguised(function) if in_disguise else function
+    def tracers(reals: list[Node]) -> Traced:
+        return np.fromiter(map(Tracer, map(Pair, reals[::2], reals[1::2]) if is_complex else reals), object).view(Array)
 
-        def run() -> list[Real]:
-            result = function(
-                x[0] if user.sizes.scalar else x.copy().view(Array), t, u.copy().view(Array) if inputs else None
-            )
-            entries = [operand(a) for a in np.array(result, object).flat]
-            if is_complex:
-                entries = [part for a in map(paired, entries) for part in (a.real, a.imag)]
-            if len(entries) != count or Pair in map(type, entries):
-                raise Untraceable("the length or the type of its result depends on its arguments")
-            return entries
+    x, t, u = tracers(given[:n]), Tracer(given[n], int if user.counts_steps else np.float64), tracers(given[n + 1 :])
+    result = function(x[0] if user.sizes.scalar else x, t, u if len(u) else None)
+    entries = [operand(a) for a in np.array(result, object).flat]
+    if is_complex:
+        entries = [part for a in entries for part in parts(paired(a))]
+    if len(entries) != count or Pair in map(type, entries):
+        raise Untraceable("the length or the type of its result depends on its arguments")
+    return list(map(tape.captured, entries))
 
-        def merge(condition: int, first: list[Real], second: list[Real]) -> list[Real]:
-            return [select(Value(tape, condition), a, b) for a, b in zip(first, second, strict=True)]
 
-        return tuple(a.at if isinstance(a, Value) else tape.number(a) for a in tape.explore(run, merge))
+def _trial(user: UserFunction, probes: list[Probe]) -> Trial:
+    n, points = user.columns, np.array([np.concatenate([x, [t], u]) for x, t, u in probes]).T
 
-    try:
-        with np.errstate(all="ignore"):
-            values = positions(user.function, user.rows)
-            given = () if user.jacobian is None else positions(user.jacobian, user.rows * user.columns)
-    except Untraceable:
-        raise
-    except Exception as error:
-        raise tape.refusal or Untraceable(f"tracing it raised {type(error).__name__}: {error!s:.200}") from error
-    code = tuple(tape.positions)
-    return Trace(derivative.program(code, values, given, user.columns), (*constants, 0.0), in_disguise, len(code))
+    def far(marks: np.ndarray, count: int) -> np.ndarray:
+        found, chosen = scattered(points[:, 0], marks, count)
+        found[n, ::2] = chosen[n, ::2]  # a time is often tested for equality
+        found[n] = abs(np.rint(found[n])) if user.counts_steps else found[n]
+        return found
+
+    def python(at: np.ndarray) -> np.ndarray | None:
+        point = Probe(at[:n], at[n], at[n + 1 :])
+        try:
+            return np.append(user.value(*point), [] if user.jacobian is None else user.slope(*point))
+        except (TypeError, ValueError):
+            return None
+
+    return Trial(points, far, python)
 
 
 def trace(user: UserFunction, inputs: int, probes: Callable[[], list[Probe]], known: Trace | None) -> Trace:
-    """The function as it is now. Tracing is quick; the check is skipped if the trace is the `known` one."""
+    """The function as it is now, for so many real `inputs`. The check is skipped if the trace is the `known` one."""
+    probes = functools.cache(probes)
 
-    def attempt(in_disguise: bool) -> Trace:
-        found = _record(user, inputs, in_disguise)
-        if found != known:
-            check(user, found.program, found.length, np.array(found.constants), probes())
+    def attempt(way: Way, tape: Tape) -> Trace:
+        given, wanted = tape.inputs(user.columns + 1 + inputs), []
+        for function, count in ((user.function, user.rows), (user.jacobian, user.rows * user.columns)):
+            if function is not None:
+                wanted += tape.explore(
+                    functools.partial(results, user, way.prepared(function), count, tape, given), merged
+                )
+        function, constants = tape.function(given, wanted)
+        found = Trace(Program.of(function, user.rows, user.columns, inputs), (*constants, 0.0), way)
+        if found != known and probes():
+            check(tape, given, wanted, _trial(user, probes()))
         return found
 
-    # In disguise its arrays keep their types. Without, it can hand those that it makes of constants to any library.
-    first = known is None or known.in_disguise
-    try:
-        return attempt(first)
-    except Untraceable as reason:
-        try:
-            return attempt(not first)
-        except Untraceable as other:
-            raise (reason if first else other) from None
+    return first_that_works(attempt, WAYS[0] if known is None else known.way)

@@ -1,4 +1,4 @@
-"""The stand-ins that a user's function is called on: they behave as NumPy's numbers and arrays, and write a tape."""
+"""The stand-ins that a user's function is called on: they behave as NumPy's numbers and arrays, and build a graph."""
 
 import functools
 import numbers
@@ -9,21 +9,26 @@ from typing import Any, NoReturn, TypeAlias
 
 import numpy as np
 
+from fastest.kernels.graph.maths import is_simple_exponent
+from fastest.kernels.graph.node import Node
 from fastest.tracing import formulas, kinds
-from fastest.tracing.formulas import COMPLEX, REAL, Pair, Real, Value
+from fastest.tracing.formulas import COMPLEX, REAL, SPECIAL, Real
 from fastest.tracing.kinds import BOOLEANS, COMPLEXES, FLOATS, INTEGERS, PYTHONS
-from fastest.tracing.tape import Tape, Untraceable, may_catch
+from fastest.tracing.pairs import Number, Pair, node_of, paired, parts
+from fastest.tracing.tape import LONGEST, Tape, Untraceable, current, may_catch
 
 Traced: TypeAlias = Any  # a tracer, a number, or an array or a list of them
 Operation: TypeAlias = Callable[..., Traced]
 
-DISGUISED = "__disguised__"  # among the globals of a function whose arrays are all `Array`s
+PATCHED = "__patched__"  # among the globals of a function whose arrays are all `Array`s
 ROUTINES: dict[Operation, Operation] = {}  # stand-ins for NumPy's functions; see `routines`
 
 _REALS = (float, int, np.floating, np.integer, np.bool_)
 _BITWISE = {"bitwise_and", "bitwise_or", "bitwise_xor", "invert"}
 _QUOTIENTS = {"divide", "floor_divide", "remainder"}
+_POWERS = {"power", "float_power"}
 _PLAIN = {"add", "subtract", "multiply", "negative"}
+_SELECTS = "it indexes with a mask, which gives an array of unknown length; np.where does not"
 _IDENTITIES = {"add": 0.0, "multiply": 1.0, "logical_and": True, "logical_or": False}
 
 
@@ -40,15 +45,35 @@ def operand(a: Traced) -> Traced:
     raise Untraceable(f"it computes with a {type(a).__name__}")
 
 
-def paired(a: Traced) -> Pair:
-    return a if type(a) is Pair else Pair(a, 0.0)
+def _tape() -> Tape:
+    if (tape := current.get()) is None:
+        raise Untraceable("it uses a value from another call, or on another thread")
+    return tape
 
 
-def number(inner: Real | Pair, kind: type) -> Traced:
+def captured(a: Number) -> Number:
+    """An operand whose numbers are data: see `Tape.captured`."""
+    return a if type(a) is Node else Pair(*map(captured, parts(a))) if type(a) is Pair else _tape().captured(a)
+
+
+def number(inner: Number, kind: type) -> Traced:
     """The inverse of `operand`."""
-    if type(inner) is Pair and Value not in (type(inner.real), type(inner.imag)):
-        return kind(complex(inner.real, inner.imag))
-    return Tracer(inner, kind) if type(inner) in (Value, Pair) else kind(inner)
+    if type(inner) is Node and inner.op != "constant":
+        return Tracer(inner, kind) if kind not in COMPLEXES else Tracer(paired(inner), kind)
+    known = [a.args[0] if type(a) is Node and a.op == "constant" else a for a in parts(inner)]
+    return Tracer(inner, kind) if Node in map(type, known) else kind(complex(*known) if known[1:] else known[0])
+
+
+def operands(*arrays: Traced) -> list[np.ndarray]:
+    """Arrays of operands. If any is traced, the numbers of all are data."""
+    given = [np.asarray(np.frompyfunc(operand, 1, 1)(np.array(plain(a), object)), object) for a in arrays]
+    if not any(node_of(b) is not None for a in given for b in a.flat):
+        return given
+    return [np.asarray(np.frompyfunc(captured, 1, 1)(a), object) for a in given]
+
+
+def from_operands(array: np.ndarray, kind: type) -> Traced:
+    return np.fromiter((number(a, kind) for a in array.flat), object, array.size).reshape(array.shape).view(Array)
 
 
 def entries(a: Traced) -> Iterator[Traced]:
@@ -62,18 +87,15 @@ def entries(a: Traced) -> Iterator[Traced]:
         yield a
 
 
-def refuse(args: Traced, reason: str) -> NoReturn:
+def refuse(reason: str) -> NoReturn:
     """By way of the tape, which remembers: the function may catch the error."""
-    for a in entries(args):
-        if type(a) is Tracer:
-            a.tape.refuse(reason)
-    raise Untraceable(reason)
+    _tape().refuse(reason)
 
 
 def raise_if(mask: Real, error: Exception) -> None:
     """Python's error, for a function that `may_catch` it. In any other it is a NaN or an infinity."""
-    if type(mask) is Value:
-        mask.tape.raise_if(mask.at, error)
+    if type(mask) is Node:
+        _tape().raise_if(mask, error)
     elif mask:
         raise error
 
@@ -82,7 +104,7 @@ def _raise_as_python(name: str, a: Real, b: Real, result: Real) -> None:
     if name in _QUOTIENTS:
         size = formulas.hypot(paired(b).real, paired(b).imag)
         raise_if(formulas.equal(size, 0.0), ZeroDivisionError("division by zero"))
-    elif name == "power" and type(result) is Value:
+    elif name == "power" and type(result) is Node:
         raise_if(formulas.equal(a, 0.0) * formulas.less(b, 0.0), ZeroDivisionError("0 to a negative power"))
         raise_if(formulas.is_infinite(result), OverflowError("result out of range"))
 
@@ -109,14 +131,19 @@ def _on_numbers(name: str, operation: Operation, *args: Traced) -> Traced:
     """`operation` is what was called: an operator, or NumPy's function `name`."""
     try:
         operands = [operand(a) for a in args]
+        if Tracer in map(type, args):
+            is_kept = name in _POWERS and all(map(is_simple_exponent, parts(operands[1])))
+            operands = [captured(operands[0]), operands[1]] if is_kept else list(map(captured, operands))
+            if len(_tape()) > LONGEST:
+                raise Untraceable(f"it takes more than {LONGEST:,} operations")
         kind = kinds.of_result(operation, *[a.__class__ for a in args])
         is_complex = Pair in map(type, operands)
         result = _formula(name, kind, is_complex)(*(map(paired, operands) if is_complex else operands))
     except Untraceable as reason:
-        refuse(args, str(reason))
+        refuse(str(reason))
     if name not in _PLAIN:
         if kind not in PYTHONS and "raise" in np.geterr().values():
-            refuse(args, "it has NumPy raise floating-point errors")
+            refuse("it has NumPy raise floating-point errors")
         if kind in PYTHONS and (name in _QUOTIENTS or name == "power") and may_catch():
             _raise_as_python(name, operands[0], operands[1], result)
         if kind is int and name == "power" and not (type(operands[1]) is float and operands[1] >= 0):
@@ -137,17 +164,21 @@ def cast(a: Traced, kind: type) -> Traced:
     try:
         kinds.supported(kind)
     except Untraceable as reason:
-        refuse(a, str(reason))
+        refuse(str(reason))
     if kind in BOOLEANS and a.kind not in BOOLEANS:
         return number(operand(a != 0), kind)
     if a.kind in COMPLEXES and kind not in COMPLEXES:
-        refuse(a, "it converts a complex number to a real one")
+        refuse("it converts a complex number to a real one")
     if kind in INTEGERS and a.kind in FLOATS:
         if kind is int and may_catch():
             raise_if(formulas.is_nan(a.inner), ValueError("cannot convert float NaN to integer"))
             raise_if(formulas.is_infinite(a.inner), OverflowError("cannot convert float infinity to integer"))
         return number(REAL["trunc"](a.inner), kind)
     return number(paired(a.inner) if kind in COMPLEXES else a.inner, kind)
+
+
+def as_array(a: Traced) -> Traced:
+    return cast(a, kind_of(a))
 
 
 def kind_of(a: Traced) -> type:
@@ -175,9 +206,14 @@ def dressed(a: Traced) -> Traced:
     return a.view(Array) if a.ndim else plain(a).item()
 
 
+def _original(name: str) -> Operation:
+    """A function whose result has the same type. SciPy's special functions all give floats."""
+    return getattr(np, name) if name not in SPECIAL else np.arctan2 if name == "xlogy" else np.arctan
+
+
 @functools.cache
 def _ufunc(name: str, inputs: int) -> np.ufunc:
-    on_numbers = functools.partial(_on_numbers, name, getattr(np, name))
+    on_numbers = functools.partial(_on_numbers, name, _original(name))
     return np.frompyfunc(on_numbers, inputs, 1, identity=_IDENTITIES.get(name))
 
 
@@ -186,8 +222,15 @@ def apply(name: str, *args: Traced) -> Traced:
     for a in args:
         if isinstance(a, np.ndarray | list | tuple):
             arrays = [cast(b, kind_of(b)) if type(b) in (list, tuple) else b for b in args]
-            return dressed(_ufunc(name, len(args))(*plain(arrays)))
-    return _on_numbers(name, getattr(np, name), *args)
+            return _decided(dressed(_ufunc(name, len(args))(*plain(arrays))))
+    return _on_numbers(name, _original(name), *args)
+
+
+def _decided(result: Traced) -> Traced:
+    """A mask as plain booleans, if the tape branches on masks."""
+    tape = current.get()
+    is_mask = tape is not None and tape.branches_on_masks and type(result) is Array and kind_of(result) in BOOLEANS
+    return np.array(list(map(bool, result.flat))).reshape(result.shape) if is_mask else result
 
 
 def _replaced(a: Traced, function: Operation) -> Traced:
@@ -197,7 +240,7 @@ def _replaced(a: Traced, function: Operation) -> Traced:
     return function(a) if type(a) is Tracer or (isinstance(a, np.ndarray) and a.dtype == object) else a
 
 
-def _on_objects(function: Operation, stand_in: Operation, args: Traced, options: dict[str, Traced]) -> Traced:
+def on_objects(function: Operation, stand_in: Operation, args: Traced, options: dict[str, Traced]) -> Traced:
     """One of NumPy's loops over objects, which know no types. With booleans or integers, a trial finds the result's."""
     dtype = options.pop("dtype", None)
     is_whole = any(type(a) is Tracer and a.kind in BOOLEANS + INTEGERS for a in entries(args))
@@ -208,7 +251,7 @@ def _on_objects(function: Operation, stand_in: Operation, args: Traced, options:
     if dtype is not None:
         args = _replaced(args, lambda a: cast(a, np.dtype(dtype).type))
         if np.dtype(dtype).kind in "bi" and any(type(a) in FLOATS for a in entries(args)):
-            refuse(args, f"it has {function.__name__} convert a list of floats to {np.dtype(dtype)}")
+            refuse(f"it has {function.__name__} convert a list of floats to {np.dtype(dtype)}")
     inexact = _replaced(args, lambda a: cast(a, kinds.common(frozenset({kind_of(a), float}))))
 
     def like(result: Traced, example: Traced) -> Traced:
@@ -224,19 +267,21 @@ def call_function(function: Operation, *args: Traced, **options: Traced) -> Trac
     try:
         if function in ROUTINES:
             return ROUTINES[function](*args, **options)
-        return _on_objects(function, function, args, options)
+        return on_objects(function, function, args, options)
     except (TypeError, AttributeError) as error:  # not the function's own, so it must not be caught there
-        refuse(args, f"{function.__name__} has no compiled form for these arguments: {error!s:.200}")
+        refuse(f"{function.__name__} has no compiled form for these arguments: {error!s:.200}")
 
 
 def call_ufunc(ufunc: np.ufunc, method: str, *args: Traced, out: Traced = None, **options: Traced) -> Traced:
     name, (target, *_) = ufunc.__name__, out if type(out) is tuple else (out,)
-    if not hasattr(np, name):
-        refuse(args, f"it calls {name}, which has no compiled form")
+    if any(type(a) is Selection for a in args):
+        return Selection.__array_ufunc__(None, ufunc, method, *args, **options)
+    if method == "at" or not (hasattr(np, name) or name in SPECIAL):
+        refuse(f"it calls {name}{'.at' * (method == 'at')}, which has no compiled form")
     if ufunc.signature:  # matmul and its like
-        result = _on_objects(ufunc, ufunc, args, options)
+        result = call_function(ufunc, *args, **options)
     elif method != "__call__":
-        result = _on_objects(getattr(ufunc, method), getattr(_ufunc(name, ufunc.nin), method), args, options)
+        result = on_objects(getattr(ufunc, method), getattr(_ufunc(name, ufunc.nin), method), args, options)
     else:
         if (dtype := options.get("dtype")) is not None and np.dtype(dtype).kind in "fc":
             args = tuple(cast(a, np.dtype(dtype).type) for a in args)
@@ -246,7 +291,7 @@ def call_ufunc(ufunc: np.ufunc, method: str, *args: Traced, out: Traced = None, 
     if target is None:
         return result
     if not np.can_cast(kind_of(result), kind_of(target), options.get("casting", "same_kind")):
-        refuse(args, f"it writes the result of {name} in an array of a narrower type")
+        refuse(f"it writes the result of {name} in an array of a narrower type")
     target[...] = result
     return target
 
@@ -276,11 +321,21 @@ class _Protocols:
 class Array(_Protocols, np.ndarray):  # type: ignore[misc]
     """An array of tracers and numbers, all of one type."""
 
+    def _is_masked_by(self, key: Traced) -> bool:
+        return type(key) is Array and key.shape == self.shape and kind_of(key) in BOOLEANS
+
+    def __getitem__(self, key: Traced) -> Traced:
+        return Selection(self.copy(), key.copy()) if self._is_masked_by(key) else super().__getitem__(key)
+
+    def fill(self, value: Traced) -> None:
+        self[...] = value
+
     def __setitem__(self, key: Traced, value: Traced) -> None:
-        if type(key) is Array and key.shape == self.shape and kind_of(key) in BOOLEANS and not np.ndim(plain(value)):
-            key, value = ..., apply("where", key, value, self)
+        if self._is_masked_by(key):
+            key, value = ..., apply("where", key, Selection.everywhere(value, key), self)
         if self.size:
-            kind = kind_of(self.flat[0])
+            first = self.flat[0]
+            kind = np.float64 if type(first) is int else kind_of(first)  # a plain int was written past this method
             # `dtype=x.dtype` makes floats whatever x is, so they must be able to hold a complex number.
             value = cast(value, kinds.common(frozenset({kind, kind_of(value)})) if kind in FLOATS else kind)
         super().__setitem__(key, value)
@@ -292,6 +347,42 @@ class Array(_Protocols, np.ndarray):  # type: ignore[misc]
         return [row.tolist() if self.ndim > 1 else _in_python(row) for row in self] if self.ndim else self.item()
 
 
+class Selection(np.lib.mixins.NDArrayOperatorsMixin):
+    """`values[mask]`, whose length is not known. It can go through ufuncs, and then be summed or assigned."""
+
+    def __init__(self, values: Array, mask: Array) -> None:
+        self.values, self.mask = values, mask
+
+    @staticmethod
+    def everywhere(a: Traced, mask: Array) -> Traced:
+        """What a number, or a selection by this same mask, would be if all entries were chosen."""
+        if type(a) is Selection and list(map(operand, a.mask.flat)) == list(map(operand, mask.flat)):
+            return a.values
+        if type(a) is Selection or np.ndim(plain(a)):
+            refuse(_SELECTS)
+        return a
+
+    def __array_ufunc__(self: Traced, ufunc: np.ufunc, method: str, *args: Traced, **options: Traced) -> Traced:
+        target = options.pop("out", [None])[0]
+        if method != "__call__" or ufunc.signature or options or not (target is None or type(target) is Selection):
+            refuse(_SELECTS)
+        mask = next(a.mask for a in args if type(a) is Selection)
+        result = Selection(mask, mask) if target is None else target
+        result.values = call_ufunc(ufunc, method, *[Selection.everywhere(a, mask) for a in args])
+        return result
+
+    def sum(self, axis: None = None, out: None = None) -> Traced:
+        return apply("where", self.mask, self.values, 0).sum()
+
+    def __array__(self, *args: Traced, **options: Traced) -> NoReturn:
+        refuse(_SELECTS)
+
+    __len__ = __getitem__ = __getattr__ = __array__
+
+    def __bool__(self) -> bool:
+        refuse(_SELECTS)
+
+
 def _in_python(a: Traced) -> Traced:
     return a.item() if isinstance(a, Tracer | np.generic) else a
 
@@ -301,9 +392,11 @@ def _operator(name: str, operation: Operation, reflected: bool = False) -> Opera
         args = (*others, self) if reflected else (self, *others)
         if others and type(others[0]) is not Tracer and isinstance(others[0], np.ndarray | list | tuple):
             return apply(name, *args)
+        if others and type(others[0]) is Selection:
+            return NotImplemented
         is_ambiguous = name == "add" and self.kind in BOOLEANS and others[0].__class__ in BOOLEANS
-        if is_ambiguous and DISGUISED not in sys._getframe(1).f_globals:  # NumPy's `sum` may be counting them
-            refuse(self, "it adds booleans, in code that may mean either `or` or a count; convert them to floats")
+        if is_ambiguous and PATCHED not in sys._getframe(1).f_globals:  # NumPy's `sum` may be counting them
+            refuse("it adds booleans, in code that may mean either `or` or a count; convert them to floats")
         return _on_numbers(name, operation, *args)
 
     return method
@@ -324,7 +417,7 @@ class Tracer(_Protocols):
     __slots__ = ("inner", "kind")
     shape, ndim, size = (), 0, 1
 
-    def __init__(self, inner: Value | Pair, kind: type | None = None) -> None:
+    def __init__(self, inner: Node | Pair, kind: type | None = None) -> None:
         self.inner, self.kind = inner, kind or (np.complex128 if type(inner) is Pair else np.float64)
 
     __class__ = property(operator.attrgetter("kind"))
@@ -354,11 +447,15 @@ class Tracer(_Protocols):
         if self.kind not in PYTHONS:
             return self.round(digits)
         if self.kind is complex or abs(digits) > 22:  # 10²² is the last exact power
-            refuse(self, f"it rounds a {self.kind.__name__} to {digits} digits")
+            refuse(f"it rounds a {self.kind.__name__} to {digits} digits")
         return number(formulas.rounded(self.inner, digits, in_decimal=True), float if self.kind is float else int)
 
     def copy(self) -> "Tracer":
         return self
+
+    T = property(copy)
+    sum, prod, max, min, any, all = map(_method, (np.sum, np.prod, np.max, np.min, np.any, np.all))
+    reshape, ravel, squeeze = map(_method, (np.reshape, np.ravel, np.squeeze))
 
     def item(self) -> Traced:
         return cast(self, type(np.ones((), self.kind).item()))
@@ -368,23 +465,21 @@ class Tracer(_Protocols):
         if name in REAL:
             return functools.partial(apply, name, self)
         if hasattr(self.kind, name) and not name.startswith("_") and may_catch():
-            refuse(self, f"it uses the attribute {name} of a number")
+            refuse(f"it uses the attribute {name} of a number")
         raise AttributeError(f"a traced number has no attribute {name!r}")
-
-    @property
-    def tape(self) -> Tape:
-        parts = paired(self.inner)
-        return (parts.real if type(parts.real) is Value else parts.imag).tape
 
     def __bool__(self) -> bool:
         truth = cast(self, bool)
-        return self.tape.decide(operand(truth).at) if type(truth) is Tracer else truth
+        return _tape().decide(operand(truth)) if type(truth) is Tracer else truth
 
     def __float__(self) -> float:
-        self.tape.refuse("it passes a value to code that needs a plain float")
+        refuse("it passes a value to code that needs a plain float")
 
     def __complex__(self) -> complex:
-        self.tape.refuse("it passes a value to code that needs a plain complex number")
+        refuse("it passes a value to code that needs a plain complex number")
 
     def __index__(self) -> int:
-        self.tape.refuse("it uses a value as an integer or an index")
+        refuse("it uses a value as an integer or an index")
+
+    def __hash__(self) -> int:
+        refuse("it uses a value as the key of a dict or a set")

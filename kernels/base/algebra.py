@@ -21,6 +21,8 @@ from fastest.kernels.base.aliases import Builder, Context, Intrinsic, Kind, Oper
 from fastest.kernels.base.calls import ARRAY
 from fastest.kernels.base.matrix import Large, Matrix, Small, small
 from fastest.kernels.base.static import Static, StaticType
+from fastest.kernels.graph.emit import emit
+from fastest.kernels.graph.node import Node
 
 
 class SmallType(types.Type):
@@ -47,13 +49,13 @@ class _SmallModel(models.PrimitiveModel):
 def _stand_in(kind: Kind) -> Matrix:
     if isinstance(kind, SmallType):
         row = range(kind.columns)
-        return small([[lanes.Lane("input", wide=kind.wide) for _ in row] for _ in range(kind.rows)])
+        return small([[Node("input", wide=kind.wide) for _ in row] for _ in range(kind.rows)])
     if isinstance(kind, types.BaseTuple):
         members = [_stand_in(member) for member in kind]
         return kind.instance_class(*members) if isinstance(kind, types.BaseNamedTuple) else tuple(members)
     if isinstance(kind, StaticType):
         return kind.value
-    return {ARRAY: Large("input"), types.float64: lanes.Lane("input"), types.none: None}[kind]
+    return {ARRAY: Large("input"), types.float64: Node("input"), types.none: None}[kind]
 
 
 def _type_of(value: Matrix) -> Kind:
@@ -70,7 +72,7 @@ def _nodes(value: Matrix) -> Iterator[Matrix]:
     elif isinstance(value, tuple):
         for member in value:
             yield from _nodes(member)
-    elif isinstance(value, lanes.Node):
+    elif isinstance(value, Node):
         yield value
 
 
@@ -114,9 +116,9 @@ class Algebra(Static):
     def _expand(self, context: Context, builder: Builder, signature: Signature, args: Sequence[Operand]) -> Operand:
         trace = self._trace(tuple(signature.args))
         given = [v for kind, arg in zip(signature.args, args, strict=True) for v in _values(builder, kind, arg)]
-        values = {node.number: v for node, v in zip(_nodes(trace.arguments), given, strict=True)}
+        values = dict(zip(_nodes(trace.arguments), given, strict=True))
         results = list(_nodes(trace.result))
-        lane = lanes.emit(builder, [node for node in results if not isinstance(node, Large)], values)
+        lane = emit(builder, [node for node in results if not isinstance(node, Large)], values)
         owned = calls.emit(context, builder, [node for node in results if isinstance(node, Large)], values)
 
         def assemble(value: Matrix, kind: Kind) -> Operand:
@@ -124,7 +126,7 @@ class Algebra(Static):
                 return kind.pack(builder, [lane(entry, kind.wide) for entry in value.flat])
             if isinstance(value, tuple):
                 return context.make_tuple(builder, kind, list(map(assemble, value, kind)))
-            return values[value.number] if isinstance(value, Large) else context.get_dummy_value()
+            return values[value] if isinstance(value, Large) else context.get_dummy_value()
 
         result = assemble(trace.result, signature.return_type)
         context.nrt.incref(builder, signature.return_type, result)

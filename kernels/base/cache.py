@@ -90,6 +90,32 @@ def _folder() -> Path:
     return Path(root, "fastest", hashlib.sha256(repr(tools).encode()).hexdigest()[:16])
 
 
+def _file(key: str, modules: list[str]) -> Path:
+    return _folder() / hashlib.sha256("".join([key, *_sources(modules)]).encode()).hexdigest()[:32]
+
+
+def load(key: str, modules: list[str]) -> bytes | None:
+    """What was saved under this key, while these modules of the kernels, and all that they import, had this code."""
+    with contextlib.suppress(OSError):
+        content = _file(key, modules).read_bytes()
+        checksum, payload = content[:_CHECKSUM_BYTES], content[_CHECKSUM_BYTES:]
+        if hashlib.sha256(payload).digest() == checksum:
+            return payload
+    return None
+
+
+def save(key: str, modules: list[str], payload: bytes) -> None:
+    with contextlib.suppress(OSError):
+        file = _file(key, modules)
+        draft = file.with_suffix(f".{uuid.uuid4().hex}")
+        file.parent.mkdir(parents=True, exist_ok=True)
+        try:
+            draft.write_bytes(hashlib.sha256(payload).digest() + payload)
+            draft.replace(file)
+        finally:
+            draft.unlink(missing_ok=True)
+
+
 class DiskCache:
     """The cache of one function, as a Numba dispatcher expects it."""
 
@@ -101,20 +127,17 @@ class DiskCache:
         """Other methods go to Numba's null cache, which does nothing."""
         return getattr(self._replaced, name)
 
-    def _file(self, arguments: Sequence[Kind], codegen: Any) -> Path:
+    def _key(self, arguments: Sequence[Kind], codegen: Any) -> tuple[str, list[str]]:
         settings = (codegen.magic_tuple(), numba.config.BOUNDSCHECK, int(numba.config.OPT))
-        sources = _sources([self._module, *(module for kind in arguments for module in _modules(kind))])
-        key = "".join([repr((self._module, self._name, [str(kind) for kind in arguments], settings)), *sources])
-        return _folder() / hashlib.sha256(key.encode()).hexdigest()[:32]
+        modules = [self._module, *(module for kind in arguments for module in _modules(kind))]
+        return repr((self._module, self._name, [str(kind) for kind in arguments], settings)), modules
 
     def load_overload(self, sig: Signature, target_context: Context) -> object:
         with contextlib.suppress(*_UNAVAILABLE):
             from numba.core.compiler import CompileResult
             from numba.core.runtime import rtsys
 
-            content = self._file(sig, target_context.codegen()).read_bytes()
-            checksum, payload = content[:_CHECKSUM_BYTES], content[_CHECKSUM_BYTES:]
-            if hashlib.sha256(payload).digest() == checksum:
+            if payload := load(*self._key(sig, target_context.codegen())):
                 rtsys.initialize(target_context)  # all that machine code needs; a full refresh imports half of SciPy
                 routines, contents = pickle.loads(payload)
                 for routine, kinds in routines:
@@ -128,14 +151,4 @@ class DiskCache:
 
             if not cres.library.has_dynamic_globals:  # those are addresses of this process
                 routines = [LINKED[f.name] for f in cres.library._final_module.functions if f.name in LINKED]
-                _write(self._file(sig, cres.codegen), dumps((routines, cres._reduce())))
-
-
-def _write(file: Path, payload: bytes) -> None:
-    draft = file.with_suffix(f".{uuid.uuid4().hex}")
-    file.parent.mkdir(parents=True, exist_ok=True)
-    try:
-        draft.write_bytes(hashlib.sha256(payload).digest() + payload)
-        draft.replace(file)
-    finally:
-        draft.unlink(missing_ok=True)
+                save(*self._key(sig, cres.codegen), dumps((routines, cres._reduce())))

@@ -13,10 +13,10 @@ from llvmlite import ir
 from numba import types
 from numba.core import callconv, cgutils
 
-from fastest.kernels.base import dense, lanes
+from fastest.kernels.base import dense
 from fastest.kernels.base.aliases import Builder, Context, Kernel, Kind, Operand
-from fastest.kernels.base.lanes import Lane
 from fastest.kernels.base.matrix import Large
+from fastest.kernels.graph.node import Node, ordered
 
 ARRAY, _REAL = types.float64[:, ::1], types.float64
 
@@ -73,7 +73,7 @@ def _wanted_whole(steps: dict[Large, tuple[Any, ...]], results: list[Large]) -> 
 
 def _schedule(results: list[Large]) -> dict[Large, tuple[Any, ...]]:
     """The function and the arguments of each node. A product that is only added to something joins that sum."""
-    steps = {node: (node.op, *node.args) for node in lanes.needed(results) if isinstance(node, Large)}
+    steps = {node: (node.op, *node.args) for node in ordered(results) if isinstance(node, Large)}
     uses = collections.Counter([*results, *(a for node in steps for a in node.args if isinstance(a, Large))])
     for node in [node for node in steps if node.op in (dense.add, dense.subtract)]:
         for other, term in [node.args] if node.op is dense.subtract else [node.args, node.args[::-1]]:
@@ -90,12 +90,12 @@ def _schedule(results: list[Large]) -> dict[Large, tuple[Any, ...]]:
     }
 
 
-def emit(context: Context, builder: Builder, results: list[Operand], values: dict[int, Operand]) -> list[Operand]:
+def emit(context: Context, builder: Builder, results: list[Operand], values: dict[Node, Operand]) -> list[Operand]:
     """Add to `values` the arrays that `results` need. Returns those that the caller must release."""
     if not (steps := _schedule(results)):
         return []
     last_use = {a: node for node, step in steps.items() for a in step[1:] if isinstance(a, Large)}
-    slots = {a: cgutils.alloca_once_value(builder, values[a.number]) for a in last_use if a not in steps}
+    slots = {a: cgutils.alloca_once_value(builder, values[a]) for a in last_use if a not in steps}
     nothing = ir.Constant.literal_struct([callconv.errcode_t(0), callconv.excinfo_ptr_t(None)])
     failure, free = cgutils.alloca_once_value(builder, nothing), list[Operand]()
 
@@ -103,7 +103,7 @@ def emit(context: Context, builder: Builder, results: list[Operand], values: dic
         context.nrt.decref(builder, ARRAY, builder.load(slot))
 
     def operand(a: Any, kind: Kind) -> Operand:
-        return slots[a] if kind is ARRAY else values[a.number] if isinstance(a, Lane) else context.get_constant(kind, a)
+        return slots[a] if kind is ARRAY else values[a] if isinstance(a, Node) else context.get_constant(kind, a)
 
     for node, (function, *operands) in steps.items():
         kinds = [ARRAY if isinstance(a, Large) else types.boolean if isinstance(a, bool) else _REAL for a in operands]
@@ -118,6 +118,6 @@ def emit(context: Context, builder: Builder, results: list[Operand], values: dic
     status = _Failure(*cgutils.unpack_tuple(builder, builder.load(failure), 2))
     with cgutils.if_unlikely(builder, cgutils.is_not_null(builder, status.code)):
         context.call_conv.return_status_propagate(builder, status)
-    owned = {node.number: builder.load(slot) for node, slot in slots.items() if node in steps}
+    owned = {node: builder.load(slot) for node, slot in slots.items() if node in steps}
     values |= owned
     return list(owned.values())

@@ -7,8 +7,8 @@ from numba.extending import overload, register_jitable
 
 from fastest.kernels.base import products
 from fastest.kernels.base.aliases import Kernel
-from fastest.kernels.base.lanes import Entry, select
 from fastest.kernels.base.routines import vectorised
+from fastest.kernels.graph.node import Entry, select
 
 Array = np.ndarray
 

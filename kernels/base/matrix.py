@@ -1,32 +1,37 @@
 """The matrix helpers that `@algebra` functions are written in.
 
-A `Small` matrix is a NumPy array of lanes, so its algebra unrolls. A `Large` one stands for an array whose
+A `Small` matrix is a NumPy array of a graph's nodes, so its algebra unrolls. A `Large` one stands for an array whose
 size is known only at run time, and its algebra becomes calls to the loops and products in `dense`. Both
 have `@`, `.T`, and elementwise `+ - * / < > <= >= & | ~ abs` that broadcast. A vector is one column.
 """
 
 import operator
 from collections.abc import Callable
-from typing import Any, TypeAlias
+from typing import Any, TypeAlias, cast
 
 import numpy as np
 
-from fastest.kernels.base import dense, lanes
+from fastest.kernels.base import dense
 from fastest.kernels.base.aliases import Kernel, Rule
-from fastest.kernels.base.lanes import Entry, Operation
 from fastest.kernels.base.static import Static
+from fastest.kernels.graph import node, products
+from fastest.kernels.graph.node import Entry, Graph, Node, Operation
 
 Matrix: TypeAlias = Any
 LARGEST = float(np.finfo(float).max)
 EPSILON = float(np.finfo(float).eps)
 
 
-def _elementwise(on_lanes: Callable[..., Entry], on_arrays: Kernel) -> Rule:
+def _elementwise(on_lanes: Callable[..., Entry], on_arrays: Kernel, on_floats: Rule = None) -> Rule:
+    on_floats = on_floats or on_lanes
+
     def apply(*args: Matrix) -> Matrix:
         if any(isinstance(a, Static) for a in args):
             return NotImplemented
         if (large := next((a for a in args if isinstance(a, Large)), None)) is not None:
             return Large(on_arrays, *map(large.operand, args))
+        if {a.dtype.kind for a in args if isinstance(a, np.ndarray)} == {"f"} and Node not in map(type, args):
+            return np.array(on_floats(*map(np.asarray, args)), float, ndmin=2).view(Small)
         return small(np.frompyfunc(on_lanes, len(args), 1)(*args))
 
     return apply
@@ -36,10 +41,10 @@ def _swapped(function: Rule) -> Rule:
     return lambda a, b: function(b, a)
 
 
-where = _elementwise(lanes.select, dense.where)
-equal = _elementwise(lanes.equal, dense.equal)
-sqrt = _elementwise(lanes.sqrt, dense.sqrt)
-log = _elementwise(lanes.log, dense.log)
+where = _elementwise(node.select, dense.where, np.where)
+equal = _elementwise(node.equal, dense.equal, np.equal)
+sqrt = _elementwise(node.sqrt, dense.sqrt, np.sqrt)
+log = _elementwise(node.log, dense.log, np.log)
 
 
 class _Masks:
@@ -59,7 +64,13 @@ class _Masks:
 
 
 class Small(_Masks, np.ndarray):
-    """A matrix of lanes and constants."""
+    """A matrix of nodes and numbers. One of floats alone is computed at once, so a step can also run in Python."""
+
+    def __matmul__(self, other: Matrix) -> Matrix:
+        if not isinstance(other, np.ndarray):
+            return NotImplemented
+        is_numeric = self.dtype != object and other.dtype != object
+        return (np.asarray(self) @ np.asarray(other) if is_numeric else products.matmul(self, other)).view(Small)
 
 
 def small(entries: Matrix) -> Matrix:
@@ -67,25 +78,24 @@ def small(entries: Matrix) -> Matrix:
     return np.array(entries, dtype=object, ndmin=2).view(Small)
 
 
-class Large(_Masks, lanes.Node):
-    """The array that the compiled function `op` will return for `args`. Asking twice gives the same node."""
+class Large(_Masks, Node):
+    """A node whose value is a whole array: what the compiled function `op` will return for `args`."""
 
-    def __new__(cls, op: Operation, *args: Matrix) -> "Large":
-        first = next((a for a in args if isinstance(a, Large)), None)
-        key = (op, *[(a.number,) if isinstance(a, lanes.Node) else a for a in args])
-        known: dict[object, Large] = {} if first is None else first._results
-        if key not in known:
-            known[key] = node = super().__new__(cls)
-            lanes.Node.__init__(node, op, *args)
-            node._results = {}
-        return known[key]
+    def __new__(cls, op: Operation, *args: Matrix, graph: Graph | None = None) -> "Large":
+        """Asking twice gives the same node."""
+        if graph is None:
+            graph = next((a.graph for a in args if isinstance(a, Node)), Graph())
+        if (found := graph.get((op, *args))) is None:
+            found = graph[op, *args] = super().__new__(cls)
+            Node.__init__(found, op, *args, graph=graph)
+        return cast(Large, found)
 
-    def __init__(self, op: Operation, *args: Matrix) -> None:
-        self._results: dict[object, Large]  # the operations whose first operand this is, and the numbers it has met
+    def __init__(self, op: Operation, *args: Matrix, graph: Graph | None = None) -> None:
+        pass
 
     def operand(self, other: Matrix) -> "Large":
-        """`other` as an array. A number keeps its node, so that repeated operations with it are found."""
-        return other if isinstance(other, Large) else self._results.setdefault(other, Large(dense.constant, other))
+        """`other` as an array."""
+        return other if isinstance(other, Large) else Large(dense.constant, other, graph=self.graph)
 
     __add__ = __radd__ = _elementwise(operator.add, dense.add)
     __mul__ = __rmul__ = _elementwise(operator.mul, dense.multiply)
@@ -159,7 +169,7 @@ def _loop(function: Kernel) -> Callable[..., Matrix]:
     def apply(A: Matrix, *others: Matrix) -> Matrix:
         if A is ZERO:
             return A
-        return Large(function, A, *others) if isinstance(A, Large) else small(function.py_func(A, *others))
+        return Large(function, A, *others) if isinstance(A, Large) else function.py_func(A, *others).view(Small)
 
     return apply
 

@@ -16,13 +16,15 @@ from numba.extending import intrinsic
 
 from fastest.kernels.base import vectors
 from fastest.kernels.base.aliases import Builder, Context, Intrinsic, Kind, Operand, Signature
-from fastest.kernels.base.lanes import DOUBLE, VECTOR, WIDTH, Entry, Lane, emit
+from fastest.kernels.base.lanes import DOUBLE, VECTOR, WIDTH
 from fastest.kernels.base.routines import Routine, vectorised
 from fastest.kernels.base.static import Static
 from fastest.kernels.base.vectors import ALL_LANES, INT, Grid, GridType
+from fastest.kernels.graph.emit import emit
+from fastest.kernels.graph.node import Entry, Node
 
 
-class Literal(Lane):
+class Literal(Node):
     """A lane whose products are not fused into sums, nor its zeros and ones left out."""
 
     __slots__ = ()
@@ -41,7 +43,7 @@ class Memory:
     def __init__(self, start: Operand, wide: bool) -> None:
         self._start, self.wide = start, wide
         self.known: dict[int, Entry] = {}
-        self.stores: dict[int, Lane] = {}
+        self.stores: dict[int, Node] = {}
 
     def _pointer(self, builder: Builder, at: int) -> Operand:
         return builder.bitcast(builder.gep(self._start, [INT(at)]), (VECTOR if self.wide else DOUBLE).as_pointer())
@@ -53,7 +55,7 @@ class Memory:
 
     def store(self, at: int, value: Entry) -> None:
         self.known[at] = value
-        self.stores[at] = Lane(lambda b, value: b.store(value, self._pointer(b, at), align=8), value, wide=self.wide)
+        self.stores[at] = Node(lambda b, value: b.store(value, self._pointer(b, at), align=8), value, wide=self.wide)
 
 
 @dataclass(frozen=True)

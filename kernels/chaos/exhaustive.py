@@ -17,17 +17,18 @@ from fastest.kernels.base.algebra import algebra
 from fastest.kernels.base.aliases import Flag, Table
 from fastest.kernels.base.inner import inner
 from fastest.kernels.base.jit import jit
-from fastest.kernels.base.lanes import WIDTH, Entry, call, select
+from fastest.kernels.base.lanes import WIDTH
 from fastest.kernels.base.matrix import Matrix, filled, small, where
 from fastest.kernels.base.path import Path, unpack
 from fastest.kernels.base.table import groups
 from fastest.kernels.base.threads import halted
 from fastest.kernels.chaos import parabola
 from fastest.kernels.chaos.tree import next_node, root
+from fastest.kernels.graph.node import Entry, operation, select
 
 Node: TypeAlias = tuple[float, float, float, float]  # s0, h, p and q - p, for a domain of [0, 1]
 BLOCK = 64 * WIDTH  # trajectories whose last levels stay in the first cache
-_smaller = call("minnum", np.fmin)
+_smaller = operation("minnum")
 
 
 def _column(*entries: Entry) -> Matrix:

@@ -14,9 +14,9 @@ import numpy as np
 from fastest.kernels.base.aliases import Flag
 from fastest.kernels.base.inner import inner
 from fastest.kernels.base.jit import jit
-from fastest.kernels.base.lanes import Entry
 from fastest.kernels.base.threads import halted
 from fastest.kernels.chaos.branches import clip, take_branch, touches
+from fastest.kernels.graph.node import Entry
 
 Cost: TypeAlias = tuple[Entry, Entry, Entry]
 

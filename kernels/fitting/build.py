@@ -7,7 +7,7 @@ import numpy as np
 from fastest.kernels.base.jit import jit
 from fastest.kernels.gradient.sweep import EXACT, FREEDOM, GRADIENT, LOGLIK
 from fastest.kernels.linear import definite
-from fastest.kernels.nonlinear.program import interpret
+from fastest.kernels.nonlinear.interpreter import interpret
 
 
 class BuildProgram(NamedTuple):

@@ -8,10 +8,10 @@ import numpy as np
 from fastest.kernels.base.algebra import algebra, anywhere
 from fastest.kernels.base.aliases import Flag, Table, Tables
 from fastest.kernels.base.jit import jit
-from fastest.kernels.base.lanes import Lane
 from fastest.kernels.base.matrix import Matrix, column_sums, filled, finite, observed, small, where
 from fastest.kernels.base.table import groups, read_ahead
 from fastest.kernels.base.threads import halted
+from fastest.kernels.graph.node import Node
 from fastest.kernels.linear.form import Density, Gains, Hindsight
 
 TILE = 8
@@ -85,7 +85,7 @@ def look_back(step: Hindsight, lam: Matrix, nu: Matrix) -> Matrix:
 
 def _rounded(x: Matrix) -> Matrix:
     """As it is when it comes from another formula: a sum that takes it fuses none of its products."""
-    return small([[Lane(lambda _, value: value, entry)] for entry in x.flat])
+    return small([[Node(lambda _, value: value, entry)] for entry in x.flat])
 
 
 @algebra

@@ -5,11 +5,11 @@ from typing import NamedTuple
 
 from fastest.kernels.base.algebra import algebra
 from fastest.kernels.base.aliases import Flag, Table
-from fastest.kernels.base.elementary import ROUNDER
 from fastest.kernels.base.jit import jit
 from fastest.kernels.base.matrix import ZERO, Matrix, maximum, where
 from fastest.kernels.base.table import groups
 from fastest.kernels.base.threads import halted
+from fastest.kernels.graph.elementary import ROUNDER
 
 _STRAIGHT = 1e-3  # radians; a function that stays so near its tangent is taken to have followed it
 

@@ -10,10 +10,10 @@ from typing import NamedTuple
 import numpy as np
 
 from fastest.kernels.base.aliases import Table
-from fastest.kernels.base.elementary import ONE
 from fastest.kernels.base.lanes import WIDTH
 from fastest.kernels.base.path import Path, Unrolled
 from fastest.kernels.base.routines import inline, routine, vectorised
+from fastest.kernels.graph.elementary import ONE
 from fastest.kernels.random import normal_pair, uniform_pair
 
 # The sum of the weights, the effective size, the log-likelihood so far, and the step of the first collapse.

@@ -7,15 +7,16 @@ import numpy as np
 from numba import types
 from numba.extending import intrinsic
 
-from fastest.kernels.base import elementary, lanes
+from fastest.kernels.base import lanes
 from fastest.kernels.base.algebra import SmallType
 from fastest.kernels.base.aliases import Builder, Context, Intrinsic, Kind, Operand, Signature
-from fastest.kernels.base.lanes import Entry, Lane
 from fastest.kernels.base.matrix import Large, Matrix, filled, maximum, small, where
 from fastest.kernels.base.routines import vectorised
+from fastest.kernels.graph import elementary
+from fastest.kernels.graph.node import Entry, Node
 
 
-def _of_entries(ufunc: np.ufunc, on_lanes: Callable[..., Lane]) -> Callable[..., Matrix]:
+def _of_entries(ufunc: np.ufunc, on_lanes: Callable[..., Node]) -> Callable[..., Matrix]:
     """For matrices of one shape."""
 
     def of_one(A: np.ndarray) -> np.ndarray:
@@ -25,7 +26,7 @@ def _of_entries(ufunc: np.ufunc, on_lanes: Callable[..., Lane]) -> Callable[...,
         return ufunc(A, B)
 
     def on_entries(*args: Entry) -> Entry:
-        return on_lanes(*args) if any(isinstance(a, Lane) for a in args) else float(ufunc(*args))
+        return on_lanes(*args) if any(isinstance(a, Node) for a in args) else float(ufunc(*args))
 
     on_arrays = of_one if ufunc.nin == 1 else of_two
     on_arrays.__qualname__ = ufunc.__name__
@@ -85,8 +86,8 @@ def square(entries: Matrix) -> Matrix:
     return Large(_square, entries) if isinstance(entries, Large) else entries.reshape(round(len(entries) ** 0.5), -1)
 
 
-def _pick(lane: Lane, index: int) -> Lane:
-    picked = Lane(lambda builder, vector: builder.extract_element(vector, lanes.INDEX(index)), lane)
+def _pick(lane: Node, index: int) -> Node:
+    picked = Node(lambda builder, vector: builder.extract_element(vector, lanes.INDEX(index)), lane)
     picked.wide = False
     return picked
 

@@ -7,13 +7,13 @@ from fastest.kernels.base.matrix import Matrix, column_sums, deviations, diagona
 from fastest.kernels.linear.factor import Factor, factor, squared
 from fastest.kernels.nonlinear.belief import row_sums, total
 from fastest.kernels.nonlinear.entries import ln, square
-from fastest.kernels.nonlinear.program import Function
+from fastest.kernels.nonlinear.program import ModelFunction
 from fastest.kernels.nonlinear.sigma import size
 
 SLACK = 1e-10  # relative to the variances: what rounding may have done to a covariance
 
 
-def averaged(function: Function, points: Sequence[Matrix], t: Matrix, u: Matrix) -> Matrix:
+def averaged(function: ModelFunction, points: Sequence[Matrix], t: Matrix, u: Matrix) -> Matrix:
     """The mean of a covariance over the columns of all these matrices."""
     first, *others = (function.values(X, t, u) for X in points)
     count = len(points) * size(column_sums(points[0]).T)

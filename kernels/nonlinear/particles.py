@@ -46,7 +46,7 @@ from fastest.kernels.nonlinear.cloud import (
 )
 from fastest.kernels.nonlinear.entries import across, arctan2, as_float, cos, sin, weight
 from fastest.kernels.nonlinear.noise import averaged, flawed, log_density
-from fastest.kernels.nonlinear.program import Function
+from fastest.kernels.nonlinear.program import ModelFunction
 from fastest.kernels.nonlinear.setting import Setting
 from fastest.kernels.nonlinear.sigma import cholesky
 
@@ -79,7 +79,7 @@ class Findings(NamedTuple):
 @algebra
 def _root(noise: Matrix) -> Matrix:
     """That of a covariance which all particles share."""
-    return ZERO if isinstance(noise, Function) else cholesky(noise)[0]
+    return ZERO if isinstance(noise, ModelFunction) else cholesky(noise)[0]
 
 
 @algebra
@@ -121,7 +121,7 @@ def _move(setting: Tables[Setting], priors: Tables[Belief], i: int, k: int, clou
 
 @algebra
 def _factored(R: Matrix, y: Matrix) -> Factor:
-    return ZERO if isinstance(R, Function) else factor(R, observed(y), 0.0)
+    return ZERO if isinstance(R, ModelFunction) else factor(R, observed(y), 0.0)
 
 
 @algebra
@@ -205,7 +205,7 @@ def read_state(now: Setting, x: Matrix) -> Reading:
 @algebra
 def read_observation(now: Setting, x: Matrix) -> Reading:
     reading = Reading(now.h.values(x, now.t, now.u), now.R, now.circles.sensors)
-    if not isinstance(now.R, Function):
+    if not isinstance(now.R, ModelFunction):
         return reading
     R = averaged(now.R, [x], now.t, now.u)
     return reading._replace(noise=R, flaw=flawed(R))

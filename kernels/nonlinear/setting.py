@@ -28,7 +28,7 @@ from fastest.kernels.nonlinear.belief import BAD_Q, BAD_R, FATES, Belief, Line, 
 from fastest.kernels.nonlinear.circle import FLAT, Circles, unwrapped, wrapped
 from fastest.kernels.nonlinear.integrate import Equation, Flow, Solution
 from fastest.kernels.nonlinear.noise import averaged, flawed
-from fastest.kernels.nonlinear.program import Function
+from fastest.kernels.nonlinear.program import ModelFunction
 from fastest.kernels.nonlinear.sigma import Pairs
 
 # POINT takes no slope, which is enough for a simulation.
@@ -53,9 +53,9 @@ def hidden(A: Matrix, seen: Matrix) -> Matrix:
 
 class Setting(NamedTuple):
     method: Static
-    f: Function
-    h: Function
-    Q: Matrix  # like R, it may be the `Function` that gives its entries
+    f: ModelFunction
+    h: ModelFunction
+    Q: Matrix  # like R, it may be the `ModelFunction` that gives its entries
     R: Matrix
     t: Matrix
     u: Matrix
@@ -88,7 +88,7 @@ class Setting(NamedTuple):
     def _offset(self, belief: Belief) -> Matrix:
         return wrapped(belief.x - self._point(belief), self.circles.states)
 
-    def _line(self, function: Function, belief: Belief, noise: Matrix, angles: Matrix) -> tuple[Line, Matrix]:
+    def _line(self, function: ModelFunction, belief: Belief, noise: Matrix, angles: Matrix) -> tuple[Line, Matrix]:
         """Also returns the function of the point."""
         if self.method is POINT:
             return Line(function.values(belief.x, self.t, self.u), ZERO, noise), ZERO
@@ -107,7 +107,7 @@ class Setting(NamedTuple):
 
     def _noise(self, noise: Matrix, place: Pairs, t: Matrix) -> Matrix:
         """Q or R: at the middle of the points, or for the unscented filter over them all."""
-        if not isinstance(noise, Function):
+        if not isinstance(noise, ModelFunction):
             return noise
         return averaged(noise, place.points if self.method is UNSCENTED else [place.middle], t, self.u)
 
@@ -120,7 +120,7 @@ class Setting(NamedTuple):
 
     def with_R(self, belief: Belief, seen: Matrix = None) -> tuple[Belief, "Setting"]:
         """The setting in which R is a matrix, and the belief, which fails if that is no covariance."""
-        if not isinstance(self.R, Function):
+        if not isinstance(self.R, ModelFunction):
             return belief, self
         R = self._noise(self.R, self._place(belief), self.t)
         R = R if seen is None else where(seen & seen.T, R, 0.0)

@@ -16,7 +16,7 @@ from fastest.kernels.base.threads import halted
 from fastest.kernels.linear.form import Form
 from fastest.kernels.nonlinear.belief import Belief, Line
 from fastest.kernels.nonlinear.circle import FLAT, Circles
-from fastest.kernels.nonlinear.program import Function
+from fastest.kernels.nonlinear.program import ModelFunction
 from fastest.kernels.nonlinear.setting import TANGENT, Jump, Setting, hidden
 
 
@@ -38,7 +38,7 @@ class Observed(NamedTuple):
     """It answers the kernels as a `Setting` does."""
 
     form: Form
-    h: Function
+    h: ModelFunction
     t: Matrix
     mirror: Mirror = ZERO
     method: Static = TANGENT

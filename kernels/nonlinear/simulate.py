@@ -7,10 +7,10 @@ the covariance of the equation linearised about its noise-free path. That is exa
 from fastest.kernels.base.algebra import algebra, anywhere
 from fastest.kernels.base.aliases import Flag, Table, Tables
 from fastest.kernels.base.jit import jit
-from fastest.kernels.base.lanes import Entry
 from fastest.kernels.base.matrix import ZERO, Matrix
 from fastest.kernels.base.table import groups
 from fastest.kernels.base.threads import halted
+from fastest.kernels.graph.node import Entry
 from fastest.kernels.nonlinear.belief import Belief
 from fastest.kernels.nonlinear.circle import wrapped
 from fastest.kernels.nonlinear.integrate import Flow

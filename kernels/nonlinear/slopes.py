@@ -6,12 +6,12 @@ from fastest.kernels.base.jit import jit
 from fastest.kernels.base.matrix import Matrix
 from fastest.kernels.base.table import groups
 from fastest.kernels.base.threads import halted
-from fastest.kernels.nonlinear.program import Function
+from fastest.kernels.nonlinear.program import ModelFunction
 from fastest.kernels.nonlinear.setting import Setting
 
 
 @algebra
-def _slope(function: Function, now: Setting, x: Matrix) -> Matrix:
+def _slope(function: ModelFunction, now: Setting, x: Matrix) -> Matrix:
     return function.tangent(x, now.t, now.u)[1]
 
 

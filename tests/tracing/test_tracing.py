@@ -11,12 +11,12 @@ import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 from traces import T, U, interpreted, traced
 
-from fastest.kernels.base import elementary
 from fastest.kernels.base.algebra import algebra
 from fastest.kernels.base.jit import jit
 from fastest.kernels.base.matrix import small
 from fastest.kernels.base.path import Path
 from fastest.kernels.base.table import groups
+from fastest.kernels.graph import elementary
 from fastest.tracing.formulas import COMPLEX
 from fastest.tracing.tape import Untraceable
 
@@ -166,7 +166,7 @@ def asks_numpy_to_raise(x, t, u):
         (lambda x, t, u: x + (np.random.default_rng().random() if t == 40 else 0), "other values"),
         (lambda x, t, u: np.minimum(x[0] if type(t) is np.float64 else x[1], 1e30), "other values"),
         (lambda x, t, u: x.astype(np.float32) if x[0] > 9 else x, "float32"),
-        (lambda x, t, u: np.sin(x > 9) if x[0] > 9 else x, "float16"),
+        (lambda x, t, u: x * np.sin(x[0] > 9) if x[0] > 9 else x, "float16"),
         (lambda x, t, u: np.nan_to_num(A @ np.sqrt(x)), "use a NaN"),
         (lambda x, t, u: np.argmin(np.array([x[0], np.sqrt(x[0])])), "use a NaN"),
         (lambda x, t, u: (float(x[0]) ** 0.5).imag, "use a NaN"),

@@ -14,12 +14,13 @@ from typing import Any, TypeAlias
 
 import numpy as np
 
-from fastest.tracing import maths
-from fastest.tracing.formulas import Pair
+from fastest.tracing import maths, scipy_functions
+from fastest.tracing.pairs import Pair
 from fastest.tracing.tracers import (
-    DISGUISED,
+    PATCHED,
     Array,
     Operation,
+    Selection,
     Traced,
     Tracer,
     call_function,
@@ -34,14 +35,16 @@ from fastest.tracing.tracers import (
 
 Anything: TypeAlias = Any  # that a user's function can refer to
 
-_LIBRARIES = {"numpy", "scipy", *sys.stdlib_module_names}
+LIBRARIES = {"numpy", "scipy", *sys.stdlib_module_names}
 _DISPATCHER = type(np.sum)  # of NumPy's functions that look for stand-ins, though not inside a list
 
 
 def _is_traced(a: Traced) -> bool:
     if type(a) in (list, tuple):
         return any(map(_is_traced, a))
-    return type(a) in (Tracer, Array) or (isinstance(a, np.ndarray) and any(type(b) is Tracer for b in entries(a)))
+    return type(a) in (Tracer, Array, Selection) or (
+        isinstance(a, np.ndarray) and any(type(b) is Tracer for b in entries(a))
+    )
 
 
 class _Switch:
@@ -51,7 +54,7 @@ class _Switch:
         self._original, self._stand_in = original, stand_in
 
     def __call__(self, *args: Traced, **options: Traced) -> Traced:
-        return (self._stand_in if _is_traced(args) else self._original)(*args, **options)
+        return (self._stand_in if _is_traced([*args, *options.values()]) else self._original)(*args, **options)
 
     def __getattr__(self, name: str) -> object:
         found = getattr(self._original, name)
@@ -151,8 +154,25 @@ def _names(code: types.CodeType) -> Iterator[str]:
             yield from _names(constant)
 
 
+def _import(
+    name: str, scope: Anything = None, local: Anything = None, members: Anything = (), level: int = 0
+) -> object:
+    """For an `import` inside the function."""
+    module = __import__(name, scope, local, members, level)
+    return module if members == [] else _swapped(module, {})  # C code passes a list, and must get the module itself
+
+
+def _from_scipy(value: Anything) -> object | None:
+    """What stands in for one of SciPy's modules or functions, if anything does."""
+    if isinstance(value, types.ModuleType):
+        return _Module(value) if value.__name__ in ("scipy", "scipy.linalg", "scipy.special") else None
+    package, *path = str(value.__module__).split(".")
+    stand_in = scipy_functions.STAND_INS.get((*path[:1], value.__name__)) if package == "scipy" else None
+    return stand_in and _Switch(value, stand_in)
+
+
 def _copy(function: Anything, copies: dict[int, object]) -> Operation:
-    space = {"__builtins__": function.__builtins__, DISGUISED: True}
+    space = {"__builtins__": function.__builtins__ | {"__import__": _import}, PATCHED: True}
     cells = tuple(types.CellType() for _ in function.__closure__ or ())
     copy = copies[id(function)] = types.FunctionType(function.__code__, space, None, function.__defaults__, cells)
     copy.__kwdefaults__ = function.__kwdefaults__
@@ -166,14 +186,21 @@ def _copy(function: Anything, copies: dict[int, object]) -> Operation:
     return copy
 
 
+def _is_from_library(function: types.FunctionType) -> bool:
+    """The functions of `fastest.steps` take tracers as they are."""
+    return str(function.__module__).partition(".")[0] in LIBRARIES or function.__module__ == "fastest.steps"
+
+
 def _swapped(value: Anything, copies: dict[int, object]) -> Anything:
     if (known := _substitutes().get(id(value), copies.get(id(value)))) is not None:
         return known
     if type(value) in (np.ufunc, _DISPATCHER):
         return _numpy(value)
+    if isinstance(value, types.ModuleType | types.FunctionType) and (found := _from_scipy(value)):
+        return found
     if type(value).__module__.startswith("numba.") and hasattr(value, "py_func"):
         value = value.py_func
-    if isinstance(value, types.FunctionType) and str(value.__module__).partition(".")[0] not in _LIBRARIES:
+    if isinstance(value, types.FunctionType) and not _is_from_library(value):
         return copies.get(id(value)) or _copy(value, copies)
     if isinstance(value, types.MethodType):
         return types.MethodType(_swapped(value.__func__, copies), value.__self__)
@@ -182,7 +209,7 @@ def _swapped(value: Anything, copies: dict[int, object]) -> Anything:
     return value
 
 
-def disguised(function: Anything) -> Operation:
+def patched(function: Anything) -> Operation:
     """The copy. The plain functions that it calls are copied too."""
     swapped = _swapped(function, {})
     return _swapped(function.__call__, {}) if swapped is function else swapped
