@@ -1,6 +1,6 @@
 """Compiled estimation kernels, vectorised across Monte Carlo trajectories."""
 
-from fastest import chaos, cov, families, jit
+from fastest import chaos, cov, families, jit, steps
 from fastest.adapters.filterpy import from_filterpy
 from fastest.adapters.pykalman import from_pykalman
 from fastest.adapters.simdkalman import from_simdkalman
@@ -14,7 +14,9 @@ from fastest.core.varying import per_step, per_trajectory
 from fastest.core.version import __version__ as __version__
 from fastest.fitting.em import em
 from fastest.fitting.fit import fit
+from fastest.fitting.function import objective
 from fastest.nonlinear.model import ContinuousDiscrete, Nonlinear
+from fastest.recursive.model import Recursion
 from fastest.signals.model import SignalModel
 from fastest.signals.regression import widely_linear_regression
 from fastest.signals.stationary import Stationary
@@ -31,6 +33,7 @@ __all__ = [
     "Estimate",
     "EstimationError",
     "Nonlinear",
+    "Recursion",
     "SignalModel",
     "StateSpace",
     "Stationary",
@@ -49,9 +52,11 @@ __all__ = [
     "from_statsmodels",
     "jit",
     "monte_carlo",
+    "objective",
     "per_step",
     "per_trajectory",
     "set_threads",
+    "steps",
     "sweep",
     "widely_linear_regression",
 ]

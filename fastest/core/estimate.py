@@ -6,7 +6,7 @@ from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
 
-from fastest.core.arguments import Numbers, Shape, Values, indices
+from fastest.core.arguments import Numbers, Shape, Values, flag, indices, numbers
 from fastest.core.pickles import Contents, stored
 
 if TYPE_CHECKING:
@@ -50,6 +50,27 @@ class RowLayout(NamedTuple):
         return np.reshape(array, (self.rows, self.size))
 
 
+def _completed(mean: Numbers, cov: Numbers, steps: Numbers, scalar: bool | None) -> tuple[Values, Values, Values, bool]:
+    """The fields of an estimate that a user has made."""
+    mean, cov = numbers("mean", mean), None if cov is None else numbers("cov", cov)
+    got = f"mean has shape {mean.shape} and cov {'is None' if cov is None else cov.shape}"
+    if scalar is None:
+        if cov is None or cov.shape not in (mean.shape, mean.shape + mean.shape[-1:]):
+            raise ValueError(f"say whether the estimate is of a number, by scalar=True or scalar=False: {got}")
+        scalar = cov.shape == mean.shape
+    rows, core = (mean.shape, ()) if flag("scalar", scalar) else (mean.shape[:-1], mean.shape[-1:] * 2)
+    if not (scalar or core):
+        raise ValueError("mean must have an axis of components, or else scalar must be True; got one number")
+    if cov is not None and cov.shape != rows + core:
+        lead = cov.shape[: cov.ndim - len(core)]
+        fits = len(lead) <= len(rows) and all(a in (1, b) for a, b in zip(lead[::-1], rows[::-1], strict=False))
+        if lead + core != cov.shape or not fits:
+            raise ValueError(f"cov must have shape {rows + core}, or be shared along the first of those axes: {got}")
+        cov = np.broadcast_to(cov, rows + core)
+    steps = (np.arange(rows[-1]) if rows else 0) if steps is None else steps
+    return mean[()], None if cov is None else cov[()], steps, scalar
+
+
 @stored("estimate")
 class Estimate:
     """Estimates with their errors.
@@ -58,6 +79,12 @@ class Estimate:
     after `cov=False`, and a read-only broadcast view where trajectories share it. `pseudo_cov` is E[e eᵀ]
     of the error e, for complex models. `steps` holds the step that each row estimates. `probabilities`,
     (..., rows, modes), are those of a switching model's modes.
+
+    An estimator of your own can return `Estimate(mean, cov)`. It is of a number if `cov` has the shape of `mean`, and
+    of a vector if it has one more axis. Other shapes, such as a `cov` that trajectories share, need `scalar`.
+
+    >>> fe.Estimate([1.0, 2.0], [4.0, 9.0]).std
+    array([2., 3.])
     """
 
     __slots__ = ("_labels", "_names", "_scalar", "cov", "mean", "probabilities", "pseudo_cov", "steps")
@@ -66,13 +93,15 @@ class Estimate:
         self,
         mean: Values,
         cov: Values,
-        steps: Values,
-        scalar: bool,
+        steps: Values = None,
+        scalar: bool | None = None,
         pseudo_cov: Values = None,
         labels: "Labels" = None,
         names: "Names" = None,
         probabilities: Values = None,
     ) -> None:
+        if steps is None or scalar is None:
+            mean, cov, steps, scalar = _completed(mean, cov, steps, scalar)
         self.mean = mean
         self.cov = cov
         self.steps = steps

@@ -143,7 +143,8 @@ class Parameters:
     def require_steps(self, name: str, steps: int) -> None:
         require_steps(name, self.steps.get(name, steps), steps)
 
-    def _lead(self, name: str, value: Varying, constant: bool) -> Shape:
+    def note_varying(self, name: str, value: Varying, constant: bool = False) -> Shape:
+        """Returns the leading axes of its table."""
         shape = value.values.shape
         if value.by_step:
             if constant:
@@ -173,7 +174,7 @@ class Parameters:
             if (order := series_order(name, value.series, self.series, "the other parameters")) is not None:
                 value = value.take(order, 0)
         core, rows, columns = core_shape(value), shape[0], shape[1] if len(shape) > 1 else 1
-        lead = self._lead(name, value, constant) if isinstance(value, Varying) else (1,)
+        lead = self.note_varying(name, value, constant) if isinstance(value, Varying) else (1,)
         array = finite(name, value.values if isinstance(value, Varying) else value)
         if core in (shape, also):
             table = array.reshape(*lead, rows, columns).copy()

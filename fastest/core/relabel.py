@@ -15,14 +15,15 @@ Thing = TypeVar("Thing")
 def _timing_and_varying(thing: object) -> tuple[bool, list[Varying]]:
     """Whether a model, or one in it, has `times` or moves that differ by step; and all their varying parameters."""
     is_timed, varying = False, []
-    for name, value in arguments_of(thing).items() if isinstance(thing, Immutable) else ():
+    members = arguments_of(thing) if isinstance(thing, Immutable) else thing if type(thing) is dict else {}
+    for name, value in members.items():
         if value is None:
             continue
         is_timed |= name == "times"
         if isinstance(value, Varying):
             is_timed |= value.by_step and name in ("F", "Q")
             varying.append(value)
-        elif isinstance(value, (Immutable, tuple)):
+        elif isinstance(value, (Immutable, tuple, dict)):
             for timed, more in map(_timing_and_varying, value if isinstance(value, tuple) else [value]):
                 is_timed, varying = is_timed or timed, varying + more
     return is_timed, varying
@@ -34,8 +35,11 @@ def _mapped(change: Callable[[str, Varying], Varying], thing: Any, name: str = "
         return change(name, thing)
     if isinstance(thing, Immutable):
         old = arguments_of(thing)
-        new = {inner: _mapped(change, value, inner) for inner, value in old.items()}
-        return thing if all(new[inner] is old[inner] for inner in old) else thing.replace(**new)
+        changed = {inner: new for inner, new in _mapped(change, old).items() if new is not old[inner]}
+        return thing.replace(**changed) if changed else thing
+    if type(thing) is dict:
+        new = {inner: _mapped(change, value, inner) for inner, value in thing.items()}
+        return thing if all(new[inner] is thing[inner] for inner in thing) else new
     if type(thing) is tuple:
         members = tuple(_mapped(change, member, name) for member in thing)
         return thing if all(a is b for a, b in zip(members, thing, strict=True)) else members

@@ -1,24 +1,49 @@
 """What every online filter shares: reading one observation, counting steps, and presenting the results."""
 
 import math
+from collections.abc import Collection
 from typing import TypeAlias
 
 import numpy as np
 
 from fastest.core import memory
-from fastest.core.arguments import Arguments, Numbers, flag, integer, numbers
+from fastest.core.arguments import Arguments, Numbers, Shape, flag, integer, numbers
 from fastest.core.data import as_table, refuse_complex
 from fastest.core.engine import Batch, Engine
 from fastest.core.estimate import Estimate
 from fastest.core.inputs import input_table, series_labels
 from fastest.core.labelled import axes_of
-from fastest.core.matching import series_order
+from fastest.core.matching import Names, series_order
 from fastest.core.pickles import Contents, stored
 from fastest.core.requests import Forecast
 from fastest.core.simulation import lead_of
 from fastest.core.sizes import present
 
 Memory: TypeAlias = dict[str, np.ndarray | None]  # a filter's state for a pickle, one trajectory after another
+
+
+def observation_shapes(lead: Shape, m: int, may_be_shared: bool) -> dict[Shape, bool]:
+    """The shapes that one step's y may have, and whether each leaves out the axis of the sensors."""
+    shapes = {(*lead, m): False} | ({lead: True} if m == 1 else {})
+    return {shape[1:]: has_no_axis for shape, has_no_axis in shapes.items()} | shapes if may_be_shared else shapes
+
+
+def one_observation(y: Numbers, shapes: Collection[Shape]) -> np.ndarray:
+    if y is None:
+        raise TypeError("y must be an observation; got None (mark a missing value with NaN)")
+    y = np.array(y) if isinstance(y, float) else numbers("y", y)
+    if y.shape not in shapes:
+        allowed = " or ".join(str(shape or "a number") for shape in shapes)
+        raise ValueError(f"y must be one step's observation, of shape {allowed}; got {y.shape}")
+    return y
+
+
+def in_order(name: str, value: Numbers, series: Names) -> Numbers:
+    """One step's values with a label for each trajectory, in the order of the model's `series`."""
+    if series is None or not (axes := axes_of(value)) or len(value) != len(series):
+        return value
+    order = series_order(name, axes[0].labels, series, "the model")
+    return value if order is None else numbers(name, value)[order]
 
 
 @stored("stream")
@@ -42,11 +67,8 @@ class Stream:
         memory.require(32 * self._count * (sizes.n + sizes.m), "the stream", "use fewer trajectories")
         self._row: np.ndarray = np.zeros((*self._lead, sizes.m), self._dtype)
         self._y = as_table(self._row.reshape(self._count, 1, sizes.m))  # the latest observation, as kernels read it
-        self._slots = {self._row.shape: self._row}  # views of it, by the shapes that y may have
-        if sizes.m == 1:
-            self._slots[self._lead] = self._row[..., 0]
-        if required is not None:
-            self._slots = {shape[1:]: view for shape, view in self._slots.items()} | self._slots
+        shapes = observation_shapes(self._lead, sizes.m, required is not None)
+        self._slots = {shape: self._row[..., 0] if has_no_axis else self._row for shape, has_no_axis in shapes.items()}
         self._axis, self._series = sizes.axis(), series_labels(engine)
         self._mean_shape = (*self._lead, *self._axis)
         self._is_plain = not (self._lead or sizes.is_complex)
@@ -97,26 +119,12 @@ class Stream:
         raise NotImplementedError
 
     def _read(self, y: Numbers) -> None:
-        if y is None:
-            raise TypeError("y must be an observation; got None (mark a missing value with NaN)")
-        y = np.array(y) if isinstance(y, float) else numbers("y", y)
-        slot = self._slots.get(y.shape)
-        if slot is None:
-            shapes = " or ".join(str(shape or "a number") for shape in self._slots)
-            raise ValueError(f"y must be one step's observation, of shape {shapes}; got {y.shape}")
+        y = one_observation(y, self._slots)
         if self._sizes.is_complex:
             y = np.where(np.isnan(y), complex(np.nan, np.nan), y)  # a NaN in either part hides both
         else:
             refuse_complex(y)
-        slot[...] = self._given = y
-
-    def _in_order(self, name: str, value: Numbers) -> Numbers:
-        """One step's values with a label for each trajectory, in the order of the model's."""
-        axes = axes_of(value)
-        if not axes or len(value) != self._count:
-            return value
-        order = series_order(name, axes[0].labels, self._series, "the model")
-        return value if order is None else numbers(name, value)[order]
+        self._slots[y.shape][...] = self._given = y
 
     def update(
         self,
@@ -135,7 +143,7 @@ class Stream:
         sensors. Step 0 has no move.
         """
         if self._series is not None:
-            y, u = self._in_order("y", y), self._in_order("u", u)
+            y, u = in_order("y", y, self._series), in_order("u", u, self._series)
         self._read(y)
         if F is Q is H is R is None:
             mean, cov = self._advance(u)

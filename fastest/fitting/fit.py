@@ -7,24 +7,28 @@ from typing import NamedTuple
 import numpy as np
 
 from fastest.core.arguments import Numbers, finite, flag, numbers, position, real
-from fastest.core.data import observations, refuse_infinity
+from fastest.core.data import Data, refuse_infinity
 from fastest.core.errors import failures_are_counted, is_muted, setting, warn
-from fastest.core.model import Model, engine_of
+from fastest.core.model import Model, engine_of, read
+from fastest.core.scanned import ScannedLikelihood
 from fastest.fitting.collinear import UndeterminedInputs, drop_collinear_inputs
 from fastest.fitting.differences import fit_by_differences, stack_models
 from fastest.fitting.family import Family, guesses, reduction, region_of, require_valid, typical
-from fastest.fitting.gradient_search import maximise, maximise_each
+from fastest.fitting.gradient_search import EVALUATIONS, Found, maximise, maximise_each
 from fastest.fitting.labelled import match_labels
-from fastest.fitting.objective import Task, varies
+from fastest.fitting.objective import Summed, Task, varies
 from fastest.fitting.progress import counting
 from fastest.fitting.region import Region, bounds_transform
 from fastest.fitting.result import Fit, Fitted, named
+from fastest.fitting.scanned import ScannedObjective, cost_of, is_scanned, scanned_likelihood
 from fastest.fitting.searches import TIE
 from fastest.fitting.state_space import StateSpaceObjective, Subset, fleet_cost, pooled_objective
 from fastest.fitting.surface import NO_MODEL
 from fastest.fitting.traced_model import Build, TracedModel, real_engine
+from fastest.kernels.base.lanes import WIDTH
 from fastest.kernels.base.path import select
 from fastest.kernels.fitting.bounds import BoundsTransform
+from fastest.recursive.model import Recursion
 from fastest.statespace.gradient import Series, has_faded, series
 from fastest.statespace.model import StateSpace
 from fastest.tracing.tape import Untraceable
@@ -193,13 +197,18 @@ def _by_differences(problem: Problem, x: np.ndarray, y: Numbers, u: Numbers, row
     return fit_by_differences(problem.build, lambda model: _loglik(model, y, u, row), problem.region, x)
 
 
+def _series_count(data: Data) -> int:
+    if not len(data.table):
+        raise ValueError(f"y must hold at least one series; got shape {data.given.shape}")
+    return len(data.table)
+
+
 def _together(problem: Problem, model: object) -> Fit:
     try:
         traced, data = _traced(problem, model)
     except Untraceable:
         return _by_differences(problem, _point(problem), problem.y, problem.u)
-    if not (count := len(data.data.table)):
-        raise ValueError(f"y must hold at least one series; got shape {data.data.given.shape}")
+    count = _series_count(data.data)
     subset = _subset(problem, traced, data, slice(0, count))
     starts = _starts(problem, subset, slice(SAMPLE))
     middle = (starts == starts).sum(axis=1, keepdims=True) // 2  # of the series that have each start
@@ -208,20 +217,66 @@ def _together(problem: Problem, model: object) -> Fit:
     if len(parts := _subsets(problem, subset)) == 1:
         subset = parts[0]._replace(constant=count * parts[0].constant)
     task = Task(pooled_objective(subset, len(starts)), np.arange(1), starts, varies(subset.y[None]), _wider(problem))
-    _, params, stderr, loglik, converged, needs_check = (a[0].copy() for a in maximise(task, _transform(problem)))
-    if converged and needs_check and not isinstance(problem.build, Family):
-        converged = not has_faded(loglik, _loglik(problem.build(params.copy()), problem.y, problem.u))
+    found = Found(*[a[0].copy() for a in maximise(task, _transform(problem))])
+    if found.converged and found.needs_check and not isinstance(problem.build, Family):
+        loglik = _loglik(problem.build(found.params.copy()), problem.y, problem.u)
+        found = found._replace(converged=~np.asarray(has_faded(found.loglik, loglik)))
+    return _confirmed(problem, data.data, starts[0, 0], found)
+
+
+def _confirmed(problem: Problem, data: Data, start: np.ndarray, found: Found) -> Fit:
+    """The pooled fit. If the search by gradients has left a doubt, that by differences is tried."""
+    _, params, stderr, loglik, converged, _ = found
     if not converged:
-        refuse_infinity(data.data.given)
+        refuse_infinity(data.given)
     if not isinstance(problem.build, Family) and (not converged or np.isinf(stderr).any()):
-        other = _by_differences(problem, starts[0, 0], problem.y, problem.u)
+        other = _by_differences(problem, start, problem.y, problem.u)
         if not converged or (other.converged and other.loglik > loglik - TIE):
             is_flat = np.isinf(stderr) & (other.loglik < loglik + TIE) & other.converged
             return other._replace(
                 stderr=np.where(is_flat, np.inf, other.stderr),
-                converged=other.converged and not np.isnan(data.data.table).all(),
+                converged=other.converged and not np.isnan(data.table).all(),
             )
     return Fit(params, stderr, problem.build(params.copy()), float(loglik), bool(converged))
+
+
+def _scanned(problem: Problem, model: object) -> ScannedLikelihood:
+    if not problem.region.free.any():
+        raise Untraceable("bounds fix every parameter")
+    return scanned_likelihood(problem.build, problem.region.params(_point(problem)), model, problem.y, problem.u)
+
+
+def _together_scanned(problem: Problem, model: object) -> Fit:
+    try:
+        likelihood = _scanned(problem, model)
+    except Untraceable:
+        return _by_differences(problem, _point(problem), problem.y, problem.u)
+    data, start = likelihood.data, _point(problem)
+    count = _series_count(data)
+    objective = Summed(ScannedObjective(likelihood, problem.region, np.arange(count)), count)
+    task = Task(objective, np.arange(1), start[None, None], varies(data.table[None]))
+    return _confirmed(problem, data, start, Found(*[a[0].copy() for a in maximise(task, _transform(problem))]))
+
+
+def _each_scanned(problem: Problem, model: object) -> Fit:
+    try:
+        likelihood = _scanned(problem, model)
+    except Untraceable as reason:
+        return _each_by_differences(problem, model, reason)
+    data, start = likelihood.data, problem.start
+    assert start is not None
+    _require_rows(problem, data.lead, data.given.shape)
+
+    def tasks(block: slice) -> list[Task]:
+        rows = np.arange(block.start, block.stop)
+        objective = ScannedObjective(likelihood, problem.region, rows)
+        return [Task(objective, rows, start[None, rows % len(start)], varies(data.table[block]))]
+
+    likelihood.gradient.prepare(EVALUATIONS * len(data.table) / WIDTH, data.steps)
+    found = maximise_each(len(data.table), tasks, problem.region, _transform(problem), cost_of(likelihood))
+    if not found.converged.all():
+        refuse_infinity(data.given)
+    return Fit(found.params, found.stderr, likelihood.models(found.params), found.loglik, found.converged)
 
 
 def _require_rows(problem: Problem, lead: tuple[int, ...], shape: tuple[int, ...]) -> None:
@@ -254,16 +309,19 @@ def _one_by_one(problem: Problem, y: np.ndarray, rows: np.ndarray) -> dict[int, 
 
 def _each_by_differences(problem: Problem, model: object, reason: Untraceable) -> Fit:
     y: np.ndarray
-    if isinstance(model, Model):
-        sizes = engine_of(model).sizes
-        data = observations(problem.y, sizes.m, sizes.is_complex)
-        y, lead, shape = data.table[..., 0].view(sizes.dtype), data.lead, data.given.shape
+    if isinstance(model, Model | Recursion):
+        data = read(engine_of(model), problem.y) if isinstance(model, Model) else model._engine.observations(problem.y)
+        is_complex = engine_of(model).sizes.is_complex if isinstance(model, Model) else data.given.dtype.kind == "c"
+        y, lead, shape = data.table[..., 0].view(complex if is_complex else float), data.lead, data.given.shape
     else:
         y = numbers("y", problem.y)
         lead, shape = y.shape[: y.ndim > 1], y.shape
     _require_rows(problem, lead, shape)
     if problem.region.free.any():
-        warn(f"build cannot be compiled, because {reason}. The series are fitted one by one, which is far slower")
+        warn(
+            f"build cannot be compiled, because {reason}{reason.line}. "
+            "The series are fitted one by one, which is far slower"
+        )
     fits = _one_by_one(problem, y, np.arange(len(y)))
     for i in set(range(len(y))) - set(fits):
         params = problem.region.params(_point(problem, i))
@@ -353,7 +411,8 @@ def fit(
     if labels.model is not example:  # its parameters have labels in another order than y
         model, problem = labels.model, problem._replace(build=lambda params: labels.like(build(params)))
     problem = problem._replace(y=labels.fleet(y) if each else y, u=labels.u)
-    result = (_each if each else _together)(problem, model)
+    searches = (_together_scanned, _each_scanned) if is_scanned(model) else (_together, _each)
+    result = searches[each](problem, model)
     result = result._replace(model=labels.labelled(result.model)) if each else result
     if u is not None and np.isinf(result.stderr).any() and type(result.model) is StateSpace:
         result.model._check_forecast = _forecast_check(problem, model)

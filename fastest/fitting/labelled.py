@@ -9,6 +9,7 @@ from fastest.core.data import Data
 from fastest.core.inputs import aligned_inputs, used_inputs
 from fastest.core.model import Model, engine_of, read
 from fastest.core.relabel import matched, with_series_labels
+from fastest.recursive.model import Recursion
 
 
 class Matched(NamedTuple):
@@ -32,6 +33,8 @@ class Matched(NamedTuple):
 
 
 def match_labels(model: object, y: Numbers, u: Numbers) -> Matched:
+    if isinstance(model, Recursion) and not isinstance(y, np.ndarray):  # it matches its inputs by itself
+        return Matched(model, u, model._engine.observations(y))
     if not isinstance(model, Model) or (isinstance(y, np.ndarray) and isinstance(u, np.ndarray | None)):
         return Matched(model, u)
     data = read(engine_of(model), y)

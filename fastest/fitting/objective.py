@@ -1,6 +1,6 @@
 """What the exact-gradient search needs from a kind of model."""
 
-from typing import NamedTuple, Protocol
+from typing import Any, NamedTuple, Protocol
 
 import numpy as np
 
@@ -34,6 +34,36 @@ class Objective(Function, Protocol):
     """
 
     def report(self, x: np.ndarray) -> Report: ...
+
+
+class Summed:
+    """An `Objective` with one series: the sum over all `count` of another's."""
+
+    def __init__(self, objective: Objective, count: int) -> None:
+        self._objective, self._count, self._points = objective, count, -1
+
+    def choose(self, series: np.ndarray) -> None:
+        pass
+
+    def _each(self, x: np.ndarray) -> np.ndarray:
+        """Each point for each series."""
+        if self._points != len(x):
+            self._points = len(x)
+            self._objective.choose(np.tile(np.arange(self._count), len(x)))
+        return x.repeat(self._count, axis=0)
+
+    def __call__(self, x: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        f, g = self._objective(self._each(x))
+        return f.reshape(len(x), self._count).sum(axis=1), g.reshape(len(x), self._count, x.shape[1]).sum(axis=1)
+
+    def report(self, x: np.ndarray) -> Report:
+        params, jacobian, *others = self._objective.report(self._each(x))
+        by_series: list[Any] = [a.reshape(len(x), self._count) for a in others]
+        loglik, is_accurate, needs_check = by_series
+        first = slice(None, None, self._count)
+        return Report(
+            params[first], jacobian[first], loglik.sum(axis=1), is_accurate.all(axis=1), needs_check.any(axis=1)
+        )
 
 
 class Task(NamedTuple):

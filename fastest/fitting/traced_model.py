@@ -1,6 +1,5 @@
 """Tracing `build`: which entries of its state-space model depend on the parameters, and a program for them."""
 
-import dis
 import functools
 import math
 from collections.abc import Callable
@@ -26,6 +25,7 @@ from fastest.statespace.gradient import prior_of, tables_of
 from fastest.statespace.model import StateSpace
 from fastest.statespace.prior import stationary_cov
 from fastest.statespace.slots import MARKS, Prior, Slots, used_slots
+from fastest.tracing.attempts import is_deliberate
 from fastest.tracing.function import Probe, UserFunction
 from fastest.tracing.tape import Untraceable
 from fastest.tracing.trace import Trace, trace
@@ -107,16 +107,6 @@ class DependentEntries:
         return found
 
 
-def _is_deliberate(error: Exception, build: Build) -> bool:
-    """Whether it comes from a `raise` in the module of `build`, and so not from a function that refuses stand-ins."""
-    last = error.__traceback__
-    assert last
-    while last.tb_next:
-        last = last.tb_next
-    is_raise = dis.opname[last.tb_frame.f_code.co_code[last.tb_lasti]] == "RAISE_VARARGS"
-    return is_raise and last.tb_frame.f_globals.get("__name__") == getattr(build, "__module__", None)
-
-
 def _traced(build: Build, region: Region, x: np.ndarray, dependent: DependentEntries) -> Trace:
     """A run that shows more entries to move is of no further use, so it is repeated."""
     transform = region.params
@@ -126,7 +116,7 @@ def _traced(build: Build, region: Region, x: np.ndarray, dependent: DependentEnt
         try:
             return dependent(build(params.copy()), params)
         except NO_MODEL as error:
-            if not _is_deliberate(error, build):
+            if not is_deliberate(error):
                 raise
             return [np.nan] * (dependent.count + len(params))
 

@@ -1,10 +1,11 @@
 """The slow path: the kernels call a function in Python, and its Jacobian is taken by differences."""
 
 import ctypes
+import functools
 
 import numpy as np
 
-from fastest.kernels.base.matrix import EPSILON
+from fastest.core import differences
 from fastest.kernels.nonlinear.interpreter import CALLBACK
 from fastest.tracing.function import UserFunction
 
@@ -37,9 +38,8 @@ class Callback:
             if derive and user.jacobian is not None:
                 out[:, 1:] = user.slope(X[:, 0], *when)
             elif derive and np.isfinite(out[:, 0]).all():
-                with np.errstate(all="ignore"):
-                    for j in range(user.columns):
-                        out[:, 1 + j] = self._difference(X[:, 0], when, out[:, 0], j)
+                near = functools.partial(self._value, when=when, is_trial=True)
+                out[:, 1:] = differences.jacobian(near, X[:, 0], out[:, 0], self.typical)
         except BaseException as error:
             self.error = error
 
@@ -51,24 +51,3 @@ class Callback:
             if is_trial or isinstance(error.__cause__, ArithmeticError):
                 return np.full(self.user.rows, np.nan)
             raise
-
-    def _difference(self, x: np.ndarray, when: tuple[float, np.ndarray], middle: np.ndarray, j: int) -> np.ndarray:
-        """Central differences, with a step that shrinks until two of them agree or rounding takes over."""
-        step, before = 1e-4 * max(abs(x[j]), self.typical[j]), np.full(len(middle), np.nan)
-        best, settled = before, np.zeros(len(middle), bool)
-        for _ in range(14):
-            right, left = x.copy(), x.copy()
-            right[j] += step
-            left[j] -= step
-            rise, fall = self._value(right, when, True) - middle, middle - self._value(left, when, True)
-            one_sided = np.where(np.isnan(rise), fall, rise)  # at the edge of the domain
-            slope = np.where(np.isnan(rise + fall), 2 * one_sided, rise + fall) / (right[j] - left[j])
-            rounding, gain = 100 * EPSILON * abs(middle) / step, slope - before
-            peaked = abs(rise - fall) > 0.01 * abs(middle) + step * abs(slope)  # the step has jumped over something
-            agree = (abs(gain) <= 1e-5 * abs(slope) + rounding) & ~peaked
-            best = np.where(settled, best, np.where(agree, slope + gain / 63, slope))  # the error falls as step²
-            settled |= agree
-            step, before = step / 8, slope
-            if settled.all() or step < 1e4 * EPSILON * abs(x[j]):
-                break
-        return best

@@ -53,9 +53,7 @@ def _novel(outcomes: np.ndarray, known: int) -> list[int]:
     return [column for column in dict.fromkeys([*singles, *combinations.values()]) if column >= known][:_MOST_FAR]
 
 
-def _evaluated(
-    nodes: list[Node], inputs: Sequence[Node], points: np.ndarray
-) -> Callable[[Iterable[Entry]], np.ndarray]:
+def evaluated(nodes: list[Node], inputs: Sequence[Node], points: np.ndarray) -> Callable[[Iterable[Entry]], np.ndarray]:
     """A function that gives the values of some entries, (entries, points)."""
     values = dict(zip(inputs, points, strict=True)) | {node: node.args[0] for node in nodes if node.op == "constant"}
     evaluate((node for node in nodes if node.op != "constant"), values)
@@ -73,7 +71,7 @@ def _evaluated(
 def _sensitivity(nodes: list[Node], inputs: Sequence[Node], wanted: Sequence[Entry], point: np.ndarray) -> np.ndarray:
     """How far the results move when the inputs that are not whole move by a thousand times their rounding."""
     shakes = np.random.default_rng(0).uniform(-1e-13, 1e-13, (len(point), 8)) * (point % 1 != 0)[:, None]
-    return np.ptp(_evaluated(nodes, inputs, point[:, None] * (1 + shakes))(wanted), axis=1)
+    return np.ptp(evaluated(nodes, inputs, point[:, None] * (1 + shakes))(wanted), axis=1)
 
 
 @np.errstate(all="ignore")
@@ -83,7 +81,7 @@ def check(tape: Tape, inputs: Sequence[Node], wanted: Sequence[Entry], trial: Tr
     if tests or partial:
         marks = [node.args[0] for node in nodes if node.op == "constant" and abs(node.args[0]) < 1e100]
         points = np.hstack([points, trial.far(np.array([*marks, 1.0]), min(_CANDIDATES, _MOST_NUMBERS // len(nodes)))])
-    of, numbers = _evaluated(nodes, inputs, points), [a for a in nodes if a.op != "vector" and type(a.op) is not Loop]
+    of, numbers = evaluated(nodes, inputs, points), [a for a in nodes if a.op != "vector" and type(a.op) is not Loop]
     found, results = of(numbers), of(wanted)
     # Rounding goes by the numbers that are computed with, not by a bound such as the 1e308 of `nan_to_num`.
     rounded = [node for node in numbers if node.op not in _EXACT and node.op not in ("constant", "dot")]

@@ -36,6 +36,7 @@ from fastest.tracing.tracers import (
 Anything: TypeAlias = Any  # that a user's function can refer to
 
 LIBRARIES = {"numpy", "scipy", *sys.stdlib_module_names}
+_TRACING = "fastest.steps", "fastest.recursive", "fastest.tracing"
 _DISPATCHER = type(np.sum)  # of NumPy's functions that look for stand-ins, though not inside a list
 
 
@@ -147,11 +148,11 @@ def _substitutes() -> dict[int, object]:
     return {id(original): substitute for original, substitute in found.items()}
 
 
-def _names(code: types.CodeType) -> Iterator[str]:
+def names_in(code: types.CodeType) -> Iterator[str]:
     yield from code.co_names
     for constant in code.co_consts:
         if isinstance(constant, types.CodeType):
-            yield from _names(constant)
+            yield from names_in(constant)
 
 
 def _import(
@@ -166,8 +167,8 @@ def _from_scipy(value: Anything) -> object | None:
     """What stands in for one of SciPy's modules or functions, if anything does."""
     if isinstance(value, types.ModuleType):
         return _Module(value) if value.__name__ in ("scipy", "scipy.linalg", "scipy.special") else None
-    package, *path = str(value.__module__).split(".")
-    stand_in = scipy_functions.STAND_INS.get((*path[:1], value.__name__)) if package == "scipy" else None
+    package, part, *_ = f"{value.__module__}.".split(".")
+    stand_in = scipy_functions.STAND_INS.get((part, value.__name__)) if package == "scipy" else None
     return stand_in and _Switch(value, stand_in)
 
 
@@ -176,7 +177,7 @@ def _copy(function: Anything, copies: dict[int, object]) -> Operation:
     cells = tuple(types.CellType() for _ in function.__closure__ or ())
     copy = copies[id(function)] = types.FunctionType(function.__code__, space, None, function.__defaults__, cells)
     copy.__kwdefaults__ = function.__kwdefaults__
-    for name in _names(function.__code__):
+    for name in names_in(function.__code__):
         for source in (function.__builtins__, function.__globals__):
             if name in source:
                 space[name] = _swapped(source[name], copies)
@@ -187,8 +188,8 @@ def _copy(function: Anything, copies: dict[int, object]) -> Operation:
 
 
 def _is_from_library(function: types.FunctionType) -> bool:
-    """The functions of `fastest.steps` take tracers as they are."""
-    return str(function.__module__).partition(".")[0] in LIBRARIES or function.__module__ == "fastest.steps"
+    """Those of ours that deal with tracers take them as they are."""
+    return str(function.__module__).partition(".")[0] in LIBRARIES or str(function.__module__).startswith(_TRACING)
 
 
 def _swapped(value: Anything, copies: dict[int, object]) -> Anything:

@@ -11,6 +11,7 @@ from typing import NoReturn, TypeVar, cast
 
 from fastest.kernels.graph.function import Function
 from fastest.kernels.graph.node import Entry, Graph, Node, ordered
+from fastest.kernels.graph.simplify import select
 
 MOST_BRANCHES = 64
 LONGEST = 2_000_000  # operations
@@ -40,11 +41,19 @@ def may_catch() -> bool:
     return found and frame is not None
 
 
-class Tape(Graph):
-    """With `branches_on_masks`, each entry of a boolean array is decided as by an `if`, so that it can be an index."""
+def merged(condition: Node, first: list[Entry], second: list[Entry]) -> list[Entry]:
+    """The results of two branches as one."""
+    return [select(condition, a, b) for a, b in zip(first, second, strict=True)]
 
-    def __init__(self, branches_on_masks: bool = False) -> None:
-        self.branches_on_masks = branches_on_masks
+
+class Tape(Graph):
+    """With `patches`, functions are run in copies whose own arrays take tracers: see `patch_globals`.
+
+    With `branches_on_masks`, each entry of a boolean array is decided as by an `if`, so that it can be an index.
+    """
+
+    def __init__(self, patches: bool, branches_on_masks: bool = False) -> None:
+        self.patches, self.branches_on_masks = patches, branches_on_masks
         self.refusal: Untraceable | None = None  # kept in case the function catches it
         self.depth = 0  # of the calls of `linearize` that are running
         self._taken: dict[Node, bool] = {}

@@ -7,13 +7,12 @@ from typing import NamedTuple
 import numpy as np
 
 from fastest.kernels.graph.node import Entry, Node
-from fastest.kernels.graph.simplify import select
 from fastest.kernels.nonlinear.program import Program
-from fastest.tracing.attempts import WAYS, Way, first_that_works
+from fastest.tracing.attempts import WAYS, Way, first_that_works, prepared
 from fastest.tracing.check import Trial, check, scattered
 from fastest.tracing.function import Probe, UserFunction
 from fastest.tracing.pairs import Pair, paired, parts
-from fastest.tracing.tape import Tape, Untraceable
+from fastest.tracing.tape import Tape, Untraceable, merged
 from fastest.tracing.tracers import Array, Operation, Traced, Tracer, operand
 
 
@@ -21,10 +20,6 @@ class Trace(NamedTuple):
     program: Program
     constants: tuple[float, ...]
     way: Way
-
-
-def merged(condition: Node, first: list[Entry], second: list[Entry]) -> list[Entry]:
-    return [select(condition, a, b) for a, b in zip(first, second, strict=True)]
 
 
 def results(user: UserFunction, function: Operation, count: int, tape: Tape, given: list[Node]) -> list[Entry]:
@@ -35,7 +30,7 @@ def results(user: UserFunction, function: Operation, count: int, tape: Tape, giv
         return np.fromiter(map(Tracer, map(Pair, reals[::2], reals[1::2]) if is_complex else reals), object).view(Array)
 
     x, t, u = tracers(given[:n]), Tracer(given[n], int if user.counts_steps else np.float64), tracers(given[n + 1 :])
-    result = function(x[0] if user.sizes.scalar else x, t, u if len(u) else None)
+    result = prepared(function)(x[0] if user.sizes.scalar else x, t, u if len(u) else None)
     entries = [operand(a) for a in np.array(result, object).flat]
     if is_complex:
         entries = [part for a in entries for part in parts(paired(a))]
@@ -67,15 +62,17 @@ def trace(user: UserFunction, inputs: int, probes: Callable[[], list[Probe]], kn
     """The function as it is now, for so many real `inputs`. The check is skipped if the trace is the `known` one."""
     probes = functools.cache(probes)
 
-    def attempt(way: Way, tape: Tape) -> Trace:
+    def attempt(tape: Tape) -> Trace:
         given, wanted = tape.inputs(user.columns + 1 + inputs), []
         for function, count in ((user.function, user.rows), (user.jacobian, user.rows * user.columns)):
             if function is not None:
-                wanted += tape.explore(
-                    functools.partial(results, user, way.prepared(function), count, tape, given), merged
-                )
+                wanted += tape.explore(functools.partial(results, user, function, count, tape, given), merged)
         function, constants = tape.function(given, wanted)
-        found = Trace(Program.of(function, user.rows, user.columns, inputs), (*constants, 0.0), way)
+        found = Trace(
+            Program.of(function, user.rows, user.columns, inputs),
+            (*constants, 0.0),
+            (tape.patches, tape.branches_on_masks),
+        )
         if found != known and probes():
             check(tape, given, wanted, _trial(user, probes()))
         return found

@@ -454,8 +454,8 @@ class Tracer(_Protocols):
         return self
 
     T = property(copy)
-    sum, prod, max, min, any, all = map(_method, (np.sum, np.prod, np.max, np.min, np.any, np.all))
-    reshape, ravel, squeeze = map(_method, (np.reshape, np.ravel, np.squeeze))
+    sum, prod, max, min = _method(np.sum), _method(np.prod), _method(np.max), _method(np.min)
+    any, all, reshape, ravel = _method(np.any), _method(np.all), _method(np.reshape), _method(np.ravel)
 
     def item(self) -> Traced:
         return cast(self, type(np.ones((), self.kind).item()))

@@ -119,5 +119,5 @@ def emit(context: Context, builder: Builder, results: list[Operand], values: dic
     with cgutils.if_unlikely(builder, cgutils.is_not_null(builder, status.code)):
         context.call_conv.return_status_propagate(builder, status)
     owned = {node: builder.load(slot) for node, slot in slots.items() if node in steps}
-    values |= owned
+    values.update(owned.items())
     return list(owned.values())

@@ -2,6 +2,7 @@
 
 import functools
 from collections.abc import Callable, Iterable
+from typing import Any
 
 from llvmlite import ir
 from numba.core import cgutils
@@ -81,7 +82,7 @@ class Emitter:
         halted: Callable[[], Operand] | None = None,
     ) -> None:
         self._builder, self._all_wide, self._halted = builder, all_wide, halted
-        self._values = dict(inputs)
+        self._values: dict[Node, Any] = dict(inputs)
 
     def value(self, a: Entry, wide: bool) -> Operand:
         if not isinstance(a, Node):

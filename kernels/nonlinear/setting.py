@@ -12,11 +12,9 @@ from fastest.kernels.base.aliases import Table
 from fastest.kernels.base.matrix import (
     IDENTITY,
     ZERO,
-    Large,
     Matrix,
     deviations,
     filled,
-    small,
     symmetric,
     where,
     with_diagonal,
@@ -30,6 +28,7 @@ from fastest.kernels.nonlinear.integrate import Equation, Flow, Solution
 from fastest.kernels.nonlinear.noise import averaged, flawed
 from fastest.kernels.nonlinear.program import ModelFunction
 from fastest.kernels.nonlinear.sigma import Pairs
+from fastest.kernels.steps.kalman import hidden
 
 # POINT takes no slope, which is enough for a simulation.
 TANGENT, ITERATED, UNSCENTED, POINT = map(Static, ("tangent", "iterated", "unscented", "point"))
@@ -40,15 +39,6 @@ class Jump(NamedTuple):
     """The flow of a model that needs no integration, and the search of an update that needs no iteration."""
 
     active: Matrix = ZERO
-
-
-def hidden(A: Matrix, seen: Matrix) -> Matrix:
-    """A without what is not seen, which may be NaN: a function need not be defined at a gap."""
-    masked = where(seen, A, 0.0)
-    if isinstance(A, Large):
-        return masked
-    rows = zip(A, masked, strict=True)  # constants stay, so that the algebra can skip zeros
-    return small([[a if isinstance(a, float) else b for a, b in zip(*row, strict=True)] for row in rows])
 
 
 class Setting(NamedTuple):

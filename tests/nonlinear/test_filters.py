@@ -146,7 +146,7 @@ def test_a_given_jacobian_is_the_one_that_is_used():
     move = oracle.tangent(by_step(swing), by_step(wrong), Q)
     sense = oracle.tangent(by_step(radar), by_step(radar_jacobian), R)
     assert_textbook(pendulum(f_jacobian=wrong, h_jacobian=radar_jacobian), move, sense, 1e-11)
-    slow = pendulum(f_jacobian=lambda x, t, u: wrong(x, t, u) + 0 * special.erf(t))
+    slow = pendulum(f_jacobian=lambda x, t, u: wrong(x, t, u) + 0 * special.j0(t))
     with pytest.warns(RuntimeWarning, match="f cannot be compiled"):
         assert_textbook(slow, move, sense, 1e-11)
 
@@ -154,10 +154,10 @@ def test_a_given_jacobian_is_the_one_that_is_used():
 @pytest.mark.parametrize("method", ["extended", "unscented"])
 def test_functions_that_cannot_be_traced_give_the_same_answers_with_one_warning(method):
     def slow(function):
-        return lambda x, t, u: function(x, t, u) + 0 * special.erf(x[0])
+        return lambda x, t, u: function(x, t, u) + 0 * special.j0(x[0])
 
     model = pendulum(method, f=slow(swing), h=slow(radar))
-    with pytest.warns(RuntimeWarning, match="f cannot be compiled, because it calls erf.*h cannot") as caught:
+    with pytest.warns(RuntimeWarning, match="f cannot be compiled, because it calls j0.*h cannot") as caught:
         assert_same_estimators(model, pendulum(method), SEEN, 1e-8, FILTER_AND_SMOOTHER, u=INPUTS)
     assert [warning.filename.endswith("nonlinear_models.py") for warning in caught] == [True]
 
@@ -269,7 +269,7 @@ def test_a_large_model_is_interpreted_or_called_back_with_the_same_results():
     assert_allclose(model.smooth(y).mean, mean, atol=1e-11)
     assert_allclose(model.smooth(y).cov, cov, atol=1e-11)
     with pytest.warns(RuntimeWarning, match="h cannot be compiled"):
-        slow = model.replace(h=lambda x, t, u: np.sin(x[::2]) + 0 * special.erf(t)).smooth(y)
+        slow = model.replace(h=lambda x, t, u: np.sin(x[::2]) + 0 * special.j0(t)).smooth(y)
     assert_allclose(slow.mean, mean, atol=1e-8)
 
 

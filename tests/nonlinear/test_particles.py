@@ -65,7 +65,7 @@ def test_on_the_large_path_it_takes_complex_states_and_parameters_that_vary(requ
     request.getfixturevalue("large_path")
     assert_near(model.smooth(y, 1), expected, 0.025)
     with pytest.warns(RuntimeWarning, match="h cannot be compiled"):
-        slow = model.replace(h=lambda z, t, u: z + 0 * special.erf(t), particles=100).filter(y)
+        slow = model.replace(h=lambda z, t, u: z + 0 * special.j0(t), particles=100).filter(y)
     assert_allclose(slow.mean, model.replace(particles=100).filter(y).mean, atol=1e-12)
 
 

@@ -1,0 +1,57 @@
+"""The objective of a `build` whose model is a scan: its gradient comes from the graph of its step."""
+
+import numpy as np
+
+from fastest.core.arguments import Numbers
+from fastest.core.scanned import ScannedLikelihood
+from fastest.fitting.objective import Cost, Report
+from fastest.fitting.region import Region
+from fastest.fitting.traced_model import Build
+from fastest.kernels.base.lanes import WIDTH
+from fastest.kernels.scan.gradient import TOTAL, by
+from fastest.kernels.scan.scan import Rows
+from fastest.recursive import built
+from fastest.recursive.model import Recursion
+
+
+def is_scanned(model: object) -> bool:
+    return isinstance(model, Recursion)
+
+
+def scanned_likelihood(build: Build, params: np.ndarray, model: object, y: Numbers, u: Numbers) -> ScannedLikelihood:
+    """`model` is what `build` gives for `params`. It raises `Untraceable` if there is no scan."""
+    assert isinstance(model, Recursion)
+    return built.likelihood(build, params, model, y, u)
+
+
+def cost_of(likelihood: ScannedLikelihood) -> Cost:
+    return Cost(likelihood.data.steps * likelihood.gradient.nanoseconds / WIDTH, 0, WIDTH)
+
+
+class ScannedObjective:
+    """An `Objective` with a series for each of `rows`."""
+
+    def __init__(self, likelihood: ScannedLikelihood, region: Region, rows: np.ndarray) -> None:
+        self._likelihood, self._region, self._rows = likelihood, region, rows
+
+    def choose(self, series: np.ndarray) -> None:
+        index = self._rows[series].astype(np.int64)
+        self._tables = {name: Rows(a, index) if len(a) > 1 else a for name, a in self._likelihood.tables.items()}
+
+    def _params(self, x: np.ndarray) -> np.ndarray:
+        params = np.empty((len(x), len(self._region.low)))
+        params[:] = self._region.low
+        params[:, self._region.free] = x
+        return params
+
+    def __call__(self, x: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        gradient, vector, _, data, _ = self._likelihood
+        params, total = self._params(x), np.empty((len(x), 1))
+        found = np.empty(params.shape)
+        gradient(len(x), data.steps, self._tables | {vector: params, TOTAL: total, by(vector): found})
+        return -total[:, 0], np.ascontiguousarray(-found[:, self._region.free])
+
+    def report(self, x: np.ndarray) -> Report:
+        params, free = self._params(x), self._region.free
+        jacobian = np.broadcast_to(np.eye(len(free))[:, free], (*params.shape, x.shape[1]))
+        return Report(params, jacobian, -self(x)[0], np.ones(len(x), bool), np.zeros(len(x), bool))
