@@ -79,7 +79,7 @@ def _complex_pairs(smaller: Arma, residuals: np.ndarray) -> list[Arma]:
 def arma_starts(w: np.ndarray, variance: np.ndarray, orders: tuple[int, int, int, int], period: int) -> list[Arma]:
     """For the series w, with no mean and this variance, and the orders (p, q, P, Q)."""
     p, q, P, Q = orders
-    white = Arma(*[np.zeros((len(w), order)) for order in orders], variance)
+    white = Arma._make([*(np.zeros((len(w), order)) for order in orders), variance])
     if not any(orders):
         return [white]
     near, seasons = list(range(1, p + 2 * q + 1)), [period * (j + 1) for j in range(P + 2 * Q)]

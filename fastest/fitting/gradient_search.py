@@ -32,14 +32,16 @@ class Found(NamedTuple):
     needs_check: np.ndarray  # as in `Report`
 
 
-def _standard_errors(jacobian: np.ndarray, C: np.ndarray, status: np.ndarray) -> np.ndarray:
-    """From the parameters' derivatives by z. One that is fixed, or depends on a coordinate at a bound, has none."""
-    depends = jacobian != 0
-    size = (abs(jacobian) * np.sqrt(abs(C.diagonal(0, 1, 2)))[:, None]).max(axis=-1, keepdims=True)
-    scaled = jacobian / np.where(size > 0, size, 1.0)  # the square of an error may be beyond float64
+def _standard_errors(by_x: np.ndarray, slope: np.ndarray, C: np.ndarray, status: np.ndarray) -> np.ndarray:
+    """From the parameters' derivatives by x, and dx/dz. One that is fixed, or held by a bound, has none."""
+    by_z, is_free, at_bound = by_x * slope[:, None], (status == UNDETERMINED)[:, None], (status == AT_BOUND)[:, None]
+    size = (abs(by_z) * np.sqrt(abs(C.diagonal(0, 1, 2)))[:, None]).max(axis=-1, keepdims=True)
+    scaled = by_z / np.where(size > 0, size, 1.0)  # the square of an error may be beyond float64
     stderr = size[..., 0] * np.sqrt(abs(np.vecdot(scaled @ C, scaled)))
-    stderr[(depends & (status == UNDETERMINED)[:, None]).any(axis=-1)] = np.inf
-    stderr[(depends & (status == AT_BOUND)[:, None]).any(axis=-1) | ~depends.any(axis=-1)] = np.nan
+    stderr[((by_z != 0) & is_free).any(axis=-1)] = np.inf
+    # With a root on the circle, other partial autocorrelations can change and leave the coefficients as they are.
+    stderr[np.isinf(stderr) & ((by_x != 0) & at_bound).any(axis=-1)] = np.nan
+    stderr[((by_z != 0) & at_bound).any(axis=-1) | ~by_z.any(axis=-1)] = np.nan
     return stderr
 
 
@@ -54,7 +56,7 @@ def _maximise(task: Task, transform: BoundsTransform, series: np.ndarray, starts
     x, slope = constrained(transform, best.z)
     report = task.objective.report(x)
     converged = has_converged(best) & report.is_accurate
-    stderr = _standard_errors(report.jacobian * slope[:, None], best.C, best.status)
+    stderr = _standard_errors(report.jacobian, slope, best.C, best.status)
     stderr[~converged] = np.nan
     return Found(x, report.params.copy(), stderr, report.loglik, converged, report.needs_check)
 

@@ -28,7 +28,7 @@ class Polynomial(NamedTuple):
     def is_stable(self, c: np.ndarray) -> np.ndarray:
         """Whether the roots are outside the circle, for the coefficients in each row of c."""
         with np.errstate(all="ignore"):
-            return (np.abs(to_partial(self.sign * c.T)) < 1).all(axis=0)
+            return np.asarray((np.abs(to_partial(self.sign * c.T)) < 1).all(axis=0))
 
 
 def from_partial(partial: Traced) -> list[Traced]:

@@ -211,7 +211,7 @@ class TracedModel:
 
     def depends(self, name: str) -> np.ndarray:
         """The mask of the entries of this argument that depend on the parameters, at any step."""
-        return (self._source[self._slots.of[name]] >= 0).any(axis=0)
+        return self._source[self._slots.of[name]].max(axis=0) >= 0
 
     def _response(self, states: np.ndarray) -> Response | None:
         """None unless there is one sensor, and what the masked states do to it is constant and known."""
@@ -229,7 +229,7 @@ class TracedModel:
     def _diffuse(self) -> np.ndarray:
         """The mask of the states that are diffuse in every trajectory."""
         marks = self._tables[MARKS]
-        return marks.reshape(-1, marks.shape[-2]).all(axis=0)
+        return marks.reshape(-1, marks.shape[-2]).min(axis=0) > 0
 
     @functools.cached_property
     def diffuse_response(self) -> Response | None:
