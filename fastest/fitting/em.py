@@ -293,7 +293,8 @@ def em(
     if free.keys() & {"F", "H"} and tables[MARKS].any():
         _require_own_likelihood(model, data, history, converged)
     has_data = np.concatenate([part.has_data for part in parts])
-    if tolerance and (short := has_data & ~converged).any() and not failures_are_counted.get():
+    aims_at_maximum = tolerance > 0 and iterations > 1  # and not at so many steps
+    if aims_at_maximum and (short := has_data & ~converged).any() and not failures_are_counted.get():
         which = f" for {short.sum():,} of {count:,} series, first among them number {short.argmax()}" if each else ""
         warn(f"EM has stopped short of a maximum{which}: raise iterations, lower tolerance, or use fit")
     if each:
