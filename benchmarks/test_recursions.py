@@ -126,7 +126,7 @@ def test_a_garch_fit_for_each_series(race):
 
 def test_a_step_against_the_extended_filter(race):
     y, _ = sized(race, "huber")
-    extended = fe.Nonlinear(lambda x, t, u: F @ x, lambda x, t, u: H @ x, Q, R, P0=np.eye(4))
+    extended = fe.Nonlinear(lambda x, t, u: F @ x, lambda x, t, u: H @ x, Q, R, x0=np.zeros(4), P0=np.eye(4))
     assert_allclose(MODELS["huber"].replace(limit=1e9).filter(y[:8]).mean, extended.filter(y[:8]).mean, atol=1e-9)
     race.ours(TITLES["huber"], lambda: MODELS["huber"].filter(y, cov=False))
     race.cost("our extended filter", lambda: extended.filter(y, cov=False), goal=1.5, guard=3)
