@@ -25,10 +25,12 @@ from fastest.kernels.fitting.state import (
     UPDATE,
     Search,
 )
+from fastest.kernels.fitting.unowned import unowned
 
 TRIES = 30  # along one step
 FAR = 50.0  # go on along a step while doubling it promises this much
 CLOSE = 0.1  # with less than this to gain, a step points at its minimum
+CRAWLING = 30  # evaluations for each coordinate, after which a search that is still behind gives up
 BEHIND = 300.0  # a search gives up if another is lower by this many times what it expects to gain
 
 
@@ -129,9 +131,11 @@ def _advance(search: Search, shapes: np.ndarray, f: float, g: np.ndarray, work: 
 
 @routine
 def _is_outdone(searches: Search, shapes: np.ndarray, s: int, rival: int) -> bool:
-    """Whether the rival is lower, and this search is near a minimum that is either higher or the rival's own."""
+    """Given a lower rival: whether this search crawls, or is near a minimum that is higher or the rival's own."""
     state, other, p = searches.scalars[s], searches.scalars[rival], len(shapes)
-    if not (other.f < state.f and state.gain_left < CLOSE):
+    if other.phase == CONVERGED and state.evaluations > CRAWLING * p:
+        return True
+    if not state.gain_left < CLOSE:
         return False
     if state.f - other.f > BEHIND * (state.gain_left + 1e-4):
         return True
@@ -158,7 +162,8 @@ def advance(
 
     Returns how many do. Search s belongs to series s, modulo their number.
     """
-    (values, gradients), going, p = found, 0, len(shapes)
+    searches, (values, gradients), (shapes, work) = unowned(searches), unowned(found), unowned((shapes, work))
+    going, p = 0, len(shapes)
     for a in range(len(active)):
         s, f = active[a], values[a]
         points = searches.z[s], searches.g[s], searches.trial[s], searches.step[s], searches.g_short[s]
@@ -167,11 +172,12 @@ def advance(
         for i in range(p):
             f = f if abs(f) + abs(gradients[a, i]) < np.inf else np.inf
         state = search.scalars[0]
-        state.phase, state.budget = _advance(search, shapes, f, gradients[a], work), state.budget - 1
-        if state.phase < FINISHING and state.budget < 0:
+        state.phase, state.evaluations = _advance(search, shapes, f, gradients[a], work), state.evaluations + 1
+        if state.phase < FINISHING and state.evaluations > state.budget:
             state.phase = STALLED
         for rival in range(s % series, len(searches.z), series):
-            if state.phase == STEPPING and _is_outdone(searches, shapes, s, rival):
+            is_behind = state.phase == STEPPING and searches.scalars[rival].f < state.f
+            if is_behind and _is_outdone(searches, shapes, s, rival):
                 state.phase = OUTDONE
         if state.phase < CONVERGED:
             active[going], going = s, going + 1

@@ -13,7 +13,8 @@ INSIDE, AT_BOUND, UNDETERMINED = range(3)  # the status of a parameter at the en
 SCALARS = np.dtype(
     [
         ("phase", np.int64),
-        ("budget", np.int64),  # the evaluations that are left
+        ("evaluations", np.int64),  # so far
+        ("budget", np.int64),  # the most that it may take
         ("f", float),  # the value at z
         ("gain_left", float),  # how far that is thought to be above the minimum
         ("f_assessed", float),  # the value when the Hessian was last measured
