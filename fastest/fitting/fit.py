@@ -1,22 +1,22 @@
-"""`fit`: its arguments, and the choice of a search."""
+"""`fit`, and its choice of a search."""
 
 import contextlib
 import functools
-from typing import NamedTuple
 
 import numpy as np
 
-from fastest.core.arguments import Numbers, finite, flag, numbers, position, real
+from fastest.core.arguments import Numbers, flag, numbers
 from fastest.core.data import Data, refuse_infinity
 from fastest.core.errors import failures_are_counted, is_muted, setting, warn
 from fastest.core.model import Model, engine_of, read
 from fastest.core.scanned import ScannedLikelihood
 from fastest.fitting.collinear import UndeterminedInputs, drop_collinear_inputs
 from fastest.fitting.differences import fit_by_differences, stack_models
-from fastest.fitting.family import Family, guesses, reduction, region_of, require_valid, typical
+from fastest.fitting.family import Family, guesses, reduction, typical
 from fastest.fitting.gradient_search import EVALUATIONS, Found, maximise, maximise_each
 from fastest.fitting.labelled import match_labels
 from fastest.fitting.objective import Summed, Task, varies
+from fastest.fitting.problem import Problem, read_problem, start_of
 from fastest.fitting.progress import counting
 from fastest.fitting.region import Region, bounds_transform
 from fastest.fitting.result import Fit, Fitted, named
@@ -33,92 +33,11 @@ from fastest.statespace.gradient import Series, has_faded, series
 from fastest.statespace.model import StateSpace
 from fastest.tracing.tape import Untraceable
 
-NEARLY_ZERO = 1e-9
 SAMPLE = 256  # the series from which a family's start for all of them is taken
 
 
-class Problem(NamedTuple):
-    build: Build
-    region: Region
-    start: np.ndarray | None  # points of the region: one row, or one for each series. A family may choose
-    y: Numbers
-    u: Numbers
-
-
-def _bounds(bounds: Numbers, size: int) -> tuple[np.ndarray, np.ndarray]:
-    if hasattr(bounds, "lb"):  # SciPy's Bounds
-        bounds = np.column_stack([bounds.lb, bounds.ub]).repeat(size if np.size(bounds.lb) == 1 else 1, axis=0)
-    if bounds is None:
-        return np.full(size, -np.inf), np.full(size, np.inf)
-    pairs = real("bounds", numbers("bounds", bounds))
-    if pairs.shape != (size, 2):
-        raise ValueError(f"bounds must be {size} (low, high) pairs, one for each parameter; got shape {pairs.shape}")
-    low, high = np.where(np.isnan(pairs), [-np.inf, np.inf], pairs).T
-    if (wrong := (low > high) | (low == np.inf) | (high == -np.inf)).any():
-        raise ValueError(f"bounds must have low <= high; {position('bounds', wrong)} is {pairs[wrong][0].tolist()}")
-    return low, high
-
-
-def _start(start: Numbers, family: Family | None, each: bool) -> np.ndarray:
-    if start is None:
-        raise TypeError("start is needed, unless build is one of fastest.families")
-    start = np.atleast_1d(real("start", finite("start", start)))
-    if start.ndim > 1 + each or not start.size:
-        rows = ", or a row of them for each series" * each
-        raise ValueError(f"start must be a 1-D array of at least one parameter{rows}; got shape {start.shape}")
-    if family and start.shape[-1] != len(family.names):
-        raise ValueError(f"start must hold {', '.join(family.names)}; got shape {start.shape}")
-    return start
-
-
-def _inside(x: np.ndarray, low: np.ndarray, high: np.ndarray) -> np.ndarray:
-    """Off the bounds, and off zero, where a model is often degenerate."""
-    nudge = NEARLY_ZERO * np.minimum(np.where(x == 0, 1.0, abs(x)), high - low)
-    return np.where(x == high, x - nudge, np.where((x == low) | (x == 0), x + nudge, x))
-
-
-def _with_signs(build: Build, params: np.ndarray, low: np.ndarray, high: np.ndarray) -> np.ndarray:
-    """The lower bounds, with 0 for a parameter that gives a model just above zero and none just below: a variance."""
-
-    def builds(i: int, value: float) -> bool:
-        try:
-            build(np.where(np.arange(len(low)) == i, value, params[0]))
-        except NO_MODEL:
-            return False
-        return True
-
-    low = low.copy()
-    with np.errstate(all="ignore"), setting(is_muted, True):
-        for i in np.flatnonzero((low < 0) & (low < high) & (params > 0).all(axis=0)).tolist():
-            if not builds(i, max(-params[0, i] / 1000, low[i])) and builds(i, NEARLY_ZERO * params[0, i]):
-                low[i] = 0.0
-    return low
-
-
-def _problem(build: Build, y: Numbers, start: Numbers, bounds: Numbers, u: Numbers, each: bool) -> Problem:
-    family = build if isinstance(build, Family) else None
-    start = None if family and start is None else _start(start, family, each)
-    low, high = _bounds(bounds, len(family.names) if family else start.shape[-1])
-    if start is not None and (wrong := (start < low) | (start > high)).any():
-        raise ValueError(f"start must lie within bounds; {position('start', wrong)} is {start[wrong][0]}")
-    if family:
-        region = region_of(family, tuple(low), tuple(high))
-        if start is not None:
-            require_valid(family, start)
-            start = _inside(region.points(np.atleast_2d(start)), *region.box)
-        return Problem(build, region, start, y, u)
-    start = _inside(np.atleast_2d(start), low, high)
-    region = Region(tuple(_with_signs(build, start, low, high)), tuple(high))
-    return Problem(build, region, start[:, region.free], y, u)
-
-
-def _point(problem: Problem, row: int = 0) -> np.ndarray:
-    """Where that series starts. A family that chooses gets here only if no parameter is free."""
-    return np.zeros(0) if problem.start is None else problem.start[row % len(problem.start)]
-
-
 def _first_model(problem: Problem) -> object:
-    model = problem.build(problem.region.params(_point(problem)))
+    model = problem.build(problem.region.params(start_of(problem)))
     if not hasattr(model, "loglik"):
         raise TypeError(f"build must return a model that has loglik; got {type(model).__name__}")
     return model
@@ -146,7 +65,7 @@ def _traced(problem: Problem, model: object) -> tuple[TracedModel, Series]:
         traced = _traced_family(build, region)
         return traced, series(traced.engine, y, u, "fit")
     data = series(real_engine(model), y, u, "fit")
-    return TracedModel(build, region, _point(problem), model, data.data.steps), data
+    return TracedModel(build, region, start_of(problem), model, data.data.steps), data
 
 
 def _subset(problem: Problem, traced: TracedModel, data: Series, block: slice) -> Subset:
@@ -207,7 +126,7 @@ def _together(problem: Problem, model: object) -> Fit:
     try:
         traced, data = _traced(problem, model)
     except Untraceable:
-        return _by_differences(problem, _point(problem), problem.y, problem.u)
+        return _by_differences(problem, start_of(problem), problem.y, problem.u)
     count = _series_count(data.data)
     subset = _subset(problem, traced, data, slice(0, count))
     starts = _starts(problem, subset, slice(SAMPLE))
@@ -221,6 +140,9 @@ def _together(problem: Problem, model: object) -> Fit:
     if found.converged and found.needs_check and not isinstance(problem.build, Family):
         loglik = _loglik(problem.build(found.params.copy()), problem.y, problem.u)
         found = found._replace(converged=~np.asarray(has_faded(found.loglik, loglik)))
+    if not found.converged and isinstance(problem.build, Family):
+        with contextlib.suppress(*NO_MODEL), setting(is_muted, True):
+            found = found._replace(loglik=np.array(_loglik(problem.build(found.params.copy()), problem.y, problem.u)))
     return _confirmed(problem, data.data, starts[0, 0], found)
 
 
@@ -243,15 +165,15 @@ def _confirmed(problem: Problem, data: Data, start: np.ndarray, found: Found) ->
 def _scanned(problem: Problem, model: object) -> ScannedLikelihood:
     if not problem.region.free.any():
         raise Untraceable("bounds fix every parameter")
-    return scanned_likelihood(problem.build, problem.region.params(_point(problem)), model, problem.y, problem.u)
+    return scanned_likelihood(problem.build, problem.region.params(start_of(problem)), model, problem.y, problem.u)
 
 
 def _together_scanned(problem: Problem, model: object) -> Fit:
     try:
         likelihood = _scanned(problem, model)
     except Untraceable:
-        return _by_differences(problem, _point(problem), problem.y, problem.u)
-    data, start = likelihood.data, _point(problem)
+        return _by_differences(problem, start_of(problem), problem.y, problem.u)
+    data, start = likelihood.data, start_of(problem)
     count = _series_count(data)
     objective = Summed(ScannedObjective(likelihood, problem.region, np.arange(count)), count)
     task = Task(objective, np.arange(1), start[None, None], varies(data.table[None]))
@@ -298,7 +220,7 @@ def _one_by_one(problem: Problem, y: np.ndarray, rows: np.ndarray) -> dict[int, 
         for done, i in enumerate(rows):
             try:
                 with setting(is_muted, is_muted.get() or done > 0):
-                    fits[i] = _by_differences(problem, _point(problem, i), y[i], _inputs(problem, i), i)
+                    fits[i] = _by_differences(problem, start_of(problem, i), y[i], _inputs(problem, i), i)
             except NO_MODEL as error:
                 errors.append(error)
             add(1)
@@ -324,7 +246,7 @@ def _each_by_differences(problem: Problem, model: object, reason: Untraceable) -
         )
     fits = _one_by_one(problem, y, np.arange(len(y)))
     for i in set(range(len(y))) - set(fits):
-        params = problem.region.params(_point(problem, i))
+        params = problem.region.params(start_of(problem, i))
         fits[i] = Fit(params, np.full(len(params), np.nan), problem.build(params.copy()), np.nan, False)
     params, stderr, models, loglik, converged = zip(*[fits[i] for i in range(len(y))], strict=True)
     has_data = ~np.isnan(y.reshape(len(y), -1)).all(axis=1)
@@ -358,7 +280,12 @@ def _each(problem: Problem, model: object) -> Fit:
 
     found = maximise_each(len(y), tasks, problem.region, _transform(problem), cost)
     results = traced.at(found.x)
-    if not isinstance(problem.build, Family):  # a series that varies has a maximum, which the other search may reach
+    if isinstance(problem.build, Family):  # where a search has failed, its likelihood may have lost its digits
+        if len(failed := np.flatnonzero(~found.converged & np.isfinite(found.loglik))):
+            inputs = None if data.u is None else select(data.u, failed)[..., 0]
+            with contextlib.suppress(*NO_MODEL), setting(is_muted, True):
+                found.loglik[failed] = traced.models(results[failed]).loglik(y[failed], u=inputs)
+    else:  # a series that varies has a maximum, which the other search may reach
         for i in np.flatnonzero(found.converged & found.needs_check).tolist():
             loglik = _loglik(problem.build(found.params[i].copy()), y[i], _inputs(problem, i), i)
             found.converged[i] = not has_faded(found.loglik[i], loglik)
@@ -404,7 +331,7 @@ def fit(
     """
     if not callable(build):
         raise TypeError(f"build must be a function from the parameters to a model; got {type(build).__name__}")
-    problem = _problem(build, y, start, bounds, u, flag("each", each))
+    problem = read_problem(build, y, start, bounds, u, flag("each", each))
     model = None if isinstance(build, Family) and problem.region.free.any() else _first_model(problem)
     example = _typical_model(build) if model is None else model
     labels = match_labels(example, y, u)
