@@ -3,6 +3,7 @@
 For a long run on fresh seeds: `FASTEST_SEEDS=1000:1050 pytest tests/test_paths_agree.py`.
 """
 
+import functools
 import os
 import zlib
 
@@ -67,11 +68,12 @@ def prior(rng, kind, n):
     }[kind]
 
 
+@functools.lru_cache(1)
 class Case:
     """A model and its data in plain units, for the oracle, and the same in awkward ones."""
 
     def __init__(self, model, kind, seed):
-        self.rng = rng = np.random.default_rng([seed, zlib.crc32(f"{model} {kind}".encode())])
+        rng = np.random.default_rng([seed, zlib.crc32(f"{model} {kind}".encode())])
         F, H, Q, R = MODELS[model](rng)
         (m, n), gaps = H.shape, rng.choice([0, 0, 3, 8, 25])
         self.plain = {"F": F, "H": H, "Q": Q, "R": R, "x0": rng.normal(size=n), "P0": prior(rng, kind, n)}
@@ -122,14 +124,14 @@ def likelihoods(case):
 
 
 def gradients(case):
-    fleet, data = case.fleet()
+    (fleet, data), rng = case.fleet(), np.random.default_rng(0)
     (loglik, gradient), (logliks, gradients) = case.model().loglik_gradient(case.data), fleet.loglik_gradient(data)
     case.check_loglik([loglik, logliks[0]])
     for name in gradient.keys() & case.plain.keys():
         a = case.plain[name]
-        direction = case.rng.normal(size=a.shape) * (a != 0)
+        direction = rng.normal(size=a.shape) * (a != 0)
         if name in ("Q", "R", "P0"):  # a direction that keeps the rank
-            direction = (direction + direction.mT) * a if name == "P0" else a * case.rng.normal()
+            direction = (direction + direction.mT) * a if name == "P0" else a * rng.normal()
         expected = decimals.slope(case.plain, case.y, name, direction) if direction.any() else 0.0
         for G in (gradient[name], gradients[name][0]):
             terms = G * case.units[name] * direction
@@ -151,42 +153,12 @@ def filters(case):
     case.check_filter(np.array([step.mean for step in steps]), np.array([step.var for step in steps]))
 
 
-KNOWN_FAILURES = {
-    "dense-huge-gradients",
-    "dense-huge-em",
-    "dense-huge and correlated-gradients",
-    "moving_average-huge and correlated-gradients",
-    "moving_average-huge and correlated-em",
-    "line-diffuse-gradients",
-    "line-diffuse-em",
-    "line-partly diffuse-gradients",
-    "line-partly diffuse-em",
-    "line-huge-likelihoods",
-    "line-huge-gradients",
-    "line-huge-em",
-    "line-huge-filters",
-    "line-huge and correlated-likelihoods",
-    "line-huge and correlated-gradients",
-    "line-huge and correlated-em",
-    "line-huge and correlated-filters",
-    "chain-huge-gradients",
-    "chain-huge-em",
-    "chain-huge and correlated-gradients",
-    "chain-huge and correlated-em",
-}
+# Without noise, a stationary line would stay at zero.
+KINDS = [(model, kind) for model in MODELS for kind in PRIORS if (model, kind) != ("line", "stationary")]
 
 
-def cases():
-    for model in MODELS:
-        for kind in PRIORS:
-            if (model, kind) != ("line", "stationary"):  # it would stay at zero
-                for path in (likelihoods, gradients, em, filters):
-                    name = f"{model}-{kind}-{path.__name__}"
-                    marks = [pytest.mark.xfail(strict=True)] * (name in KNOWN_FAILURES)
-                    yield pytest.param(model, kind, path, id=name, marks=marks)
-
-
-@pytest.mark.parametrize(("model", "kind", "path"), list(cases()))
+@pytest.mark.parametrize("path", [likelihoods, gradients, em, filters])
+@pytest.mark.parametrize(("model", "kind"), KINDS)
 @pytest.mark.parametrize("seed", SEEDS)
 def test_every_path_gives_the_numbers_of_high_precision(seed, model, kind, path):
     path(Case(model, kind, seed))

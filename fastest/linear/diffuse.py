@@ -12,10 +12,8 @@ import numpy as np
 from fastest.core import memory
 from fastest.core.parameters import block, diagonal_blocks, fitted
 from fastest.core.requests import Filter, FixedPoint, Forecast, Likelihood, Predict, Request, Smooth
-from fastest.core.spectrum import root
-from fastest.kernels.base.matrix import IDENTITY, ZERO
+from fastest.kernels.base.matrix import ZERO
 from fastest.kernels.base.path import mapped, step_count
-from fastest.kernels.linear.definite import is_vague
 from fastest.kernels.linear.form import Form
 from fastest.kernels.linear.riccati import Uncertainty
 from fastest.kernels.sequential.backward import Carried
@@ -24,32 +22,12 @@ from fastest.linear import structured
 from fastest.linear.covariances import require_finite
 from fastest.linear.job import Job
 from fastest.linear.planner import overflowed
-from fastest.linear.sweeper import NONE, NOTHING_CARRIED, Sweeper, Swept
+from fastest.linear.sweeper import HISTORY_BYTES, NONE, NOTHING_CARRIED, Sweeper, Swept
 from fastest.linear.system import System
 
 Ordinary = Callable[[Request, Job], Carried]
 BRIEF = 1.5e5  # nanoseconds: a shorter job is not worth a second call for its tail
-
-
-def _extreme(table: np.ndarray, pick: np.ufunc) -> np.ndarray:
-    if table.ndim == 3 and len(table) == 1:
-        return table[0]
-    return pick.reduce(abs(table.reshape(-1, *table.shape[-2:])), initial=0.0 if pick is np.maximum else np.inf)
-
-
-def with_vague_part(system: System) -> System:
-    """A prior so vague that P would lose digits to it takes the road of a diffuse one, with δ standard normal."""
-    form, P = system.form, system.start.P
-    if form.L is not IDENTITY:
-        return system
-    largest = _extreme(P, np.maximum), _extreme(form.F, np.maximum), _extreme(form.C, np.maximum)
-    if not is_vague(*largest, _extreme(form.Q, np.minimum), _extreme(form.D, np.minimum)):
-        return system
-    X = root(P)
-    X = np.ascontiguousarray(X[..., X.any(axis=tuple(range(X.ndim - 1)))])
-    both = X if system.diffuse is None else block([[system.diffuse, X]])
-    start = system.start._replace(P=np.zeros((1, *P.shape[-2:])))
-    return system._replace(start=start, diffuse=both, vague=X.shape[-1])
+AMPLIFIED = 1e6  # the most that a state's dependence on δ may exceed its size, if δ is to be given
 
 
 def uncertainty(known: Knowledge, exact: bool) -> Uncertainty:
@@ -139,6 +117,29 @@ class _Passage:
             job.x[...] = end.x
         return not met & structured.TROUBLE
 
+    def _smooth_given_delta(self) -> bool:
+        """Try the smoothed means in two passes, if the history of the columns would be large.
+
+        They are linear in δ, so they are those of the finite prior in which δ is fixed at its final mean.
+        """
+        job, X = self.job, self.job.system.diffuse
+        assert X is not None
+        if job.cov is not None or min(X.shape[-1], job.steps) * self.sweeper.step_bytes < 4 * HISTORY_BYTES:
+            return False
+        delta = np.empty((len(job.y), 1, X.shape[-1], 1))
+        first = Sweeper(dataclasses.replace(job, mean=delta))
+        end, _, met, _ = first.forward(None, slice(0, job.steps), earliest=NEVER, whole=True, delta=True)
+        columns, deviations = end.X[..., : X.shape[-1]], np.sqrt(abs(end.P.diagonal(0, -2, -1)))[..., None]
+        with np.errstate(all="ignore"):
+            is_amplified = abs(columns) @ abs(delta) > AMPLIFIED * (abs(end.x + columns @ delta) + deviations)
+            if met or is_amplified.any():
+                return False
+            start = job.x + X @ delta + 0.0 * end.x  # NaN where the gaps are not the typical ones
+        given = dataclasses.replace(job, system=job.system._replace(diffuse=None, vague=0), x=start, memo=None)
+        self.ordinary(self.request, given)
+        job.x[...] = given.x
+        return True
+
     def _smooth(self, lag: int | None) -> None:
         """If the later data tell so much more that the head's variances cancel, δ is folded later."""
         job, earliest, met = self.job, 0, CANCELLED
@@ -172,7 +173,8 @@ class _Passage:
         if self._at_once():
             return
         if isinstance(request, Smooth):
-            self._smooth(request.lag)
+            if request.lag is not None or not self._smooth_given_delta():
+                self._smooth(request.lag)
             return
         if (head := self._head(0)) is None:
             return

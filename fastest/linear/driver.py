@@ -12,18 +12,19 @@ import numpy as np
 from fastest.core import memory
 from fastest.core.arguments import all_finite
 from fastest.core.engine import Batch, Outcome
-from fastest.core.errors import EstimationError, Status, failures_are_counted, warn
+from fastest.core.errors import EstimationError, Status, failures_are_counted, is_muted, warn
 from fastest.core.requests import Filter, Likelihood, Request
 from fastest.kernels.base import threads
 from fastest.kernels.base.lanes import WIDTH
 from fastest.kernels.base.matrix import IDENTITY
-from fastest.kernels.base.path import select, window
+from fastest.kernels.base.path import mapped, select, window
 from fastest.linear.estimators import estimate, overflow
 from fastest.linear.job import Job, Remarks
 from fastest.linear.system import System
 
 OWN_PLAN_BYTES = 16 << 20  # for the plans of one block of trajectories
 KEPT_PLANS = 8
+NOTICEABLE = 1e-6  # a rounding error in a log-likelihood, beyond ten digits of its size
 
 
 class Memo:
@@ -118,9 +119,8 @@ def _together(
     return Outcome(job.cov, {}), _unsound(x)
 
 
-def solve(request: Request, system: System, batch: Batch, memo: Memo) -> Outcome:
-    """The means of the trajectories that fail are NaN."""
-    (y, mean, has_cov), remarks, shares_plan = batch, Remarks(), system.shares_plan
+def _solve(request: Request, system: System, batch: Batch, memo: Memo, remarks: Remarks) -> Outcome:
+    (y, mean, has_cov), shares_plan = batch, system.shares_plan
     (cov, status, _), stray = (
         _together(request, system, batch, memo, remarks) if shares_plan else (Outcome(None, {}), np.arange(len(y)))
     )
@@ -140,11 +140,48 @@ def solve(request: Request, system: System, batch: Batch, memo: Memo) -> Outcome
     if type(request) is Likelihood:
         too_large = "the log-likelihood overflows: y is too large for the model's variances"
         status = dict.fromkeys(_unsound(mean).tolist(), too_large) | status
-        if remarks.contradicted and not failures_are_counted.get():
-            warn(
-                "the data contradict an exact model: an entry with no noise differs from what the earlier ones make "
-                "it. The log-likelihood leaves such entries out, so it is too high; give Q or R some variance"
-            )
     if status:
         mean[list(status)] = np.nan
     return Outcome(cov, status)
+
+
+def _in_other_units(system: System) -> System:
+    """The same model of y, but for the rounding of all its numbers."""
+    units, form = np.sqrt(1.1 + np.arange(system.states) * 0.618 % 1)[:, None], system.form
+    form = form._replace(F=units * form.F / units.T, C=form.C / units.T, Q=units * units.T * form.Q, W=units * form.W)
+    start = mapped((units * units.T).__mul__, system.start)
+    c, x0, diffuse = mapped(units.__mul__, (system.c, system.x0, system.diffuse))
+    return system._replace(form=form, c=c, x0=x0, start=start, diffuse=diffuse)
+
+
+def _lost_digits(system: System, y: np.ndarray) -> np.ndarray:
+    """The trajectories whose log-likelihood changes with the rounding."""
+    logliks = np.empty((2, len(y), 1, 1, 1))
+    for model, loglik in zip((system, _in_other_units(system)), logliks, strict=True):
+        _solve(Likelihood(), model, Batch(y, loglik, False), Memo(), Remarks())
+    first, second = logliks.reshape(2, -1)
+    return np.flatnonzero(np.isfinite(first) & ~(abs(first - second) <= NOTICEABLE + 1e-10 * abs(first)))
+
+
+def solve(request: Request, system: System, batch: Batch, memo: Memo) -> Outcome:
+    """The means of the trajectories that fail are NaN."""
+    outcome = _solve(request, system, batch, memo, remarks := Remarks())
+    if failures_are_counted.get() or is_muted.get():
+        return outcome
+    if remarks.contradicted and type(request) is Likelihood:
+        warn(
+            "the data contradict an exact model: an entry with no noise differs from what the earlier ones make "
+            "it. The log-likelihood leaves such entries out, so it is too high; give Q or R some variance"
+        )
+    if remarks.barely_determined:
+        warn(
+            "the data barely determine the diffuse start: rounding hides a part of it, so the results have lost "
+            "digits. Use more steps, fewer diffuse states, or a moderate P0"
+        )
+    elif remarks.shrunk and not outcome.status and len(lost := _lost_digits(system, batch.y)):
+        warn(
+            f"the results{f' of trajectory {lost[0]}' * (len(batch.y) > 1)} have lost digits to rounding: a variance "
+            "grows far beyond the noise, as when an unstable state goes unobserved, or the data barely determine the "
+            "start. Leave out such states or gaps"
+        )
+    return outcome

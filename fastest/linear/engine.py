@@ -11,8 +11,8 @@ from fastest.core.stream import Stream
 from fastest.kernels.base.path import window
 from fastest.linear import lone
 from fastest.linear.covariances import require_finite
-from fastest.linear.diffuse import with_vague_part
 from fastest.linear.driver import Memo, solve
+from fastest.linear.prior import with_moderate_prior
 from fastest.linear.stream import LinearStream
 from fastest.linear.system import System
 
@@ -63,7 +63,7 @@ class LinearEngine:
         return system._replace(c=offset(self.B, system.c), d=offset(self.D, system.d))
 
     def run(self, request: Request, system: System, batch: Batch) -> Outcome:
-        system = with_vague_part(system)
+        system = with_moderate_prior(system)
         if type(request) is Likelihood and len(batch.y) == 1 and lone.loglik(system, batch.y, batch.mean):
             return Outcome(None, {})
         self._memos = self._memos or (Memo(), Memo())

@@ -34,6 +34,15 @@ class Remarks:
     """What the jobs of one call have noticed."""
 
     contradicted: bool = False  # data that an exact model cannot give
+    shrunk: bool = False  # a variance so far below an earlier one that digits may have been lost
+    barely_determined: bool = False  # a diffuse prior that rounding hides in part
+
+    def note(self, shrunk: bool, barely_determined: bool = False) -> None:
+        """Threads share the remarks, so none may write back a False that it has read."""
+        if shrunk:
+            self.shrunk = True
+        if barely_determined:
+            self.barely_determined = True
 
 
 @dataclasses.dataclass(slots=True)
@@ -60,7 +69,10 @@ class Job:
         `passes` is about how many steps of work the covariances take for each step of the data.
         """
         if self.pattern is None:
-            return function(Planner(self.system, self.y, len(self.y), self.path, self.first), self.cov, *args)
+            planner = Planner(self.system, self.y, len(self.y), self.path, self.first)
+            result = function(planner, self.cov, *args)
+            self.remarks.note(planner.has_shrunk)
+            return result
         key = (function, args, self.first, None if self.cov is None else self.cov.shape)
         found = None if self.memo is None else self.memo.get(key)
         if found is None:
@@ -68,10 +80,12 @@ class Job:
             planner = Planner(self.system, self.pattern, None, self.system.planning_path(1), self.first)
             self.failed_to_plan = True
             found = planner.run(lambda _: function(planner, cov, *args), 1 if cov is None else passes), cov
+            found += (planner.has_shrunk,)
             self.failed_to_plan = False
             if self.memo is not None:
                 self.memo[key] = found
-        result, self.cov = found
+        result, self.cov, has_shrunk = found
+        self.remarks.note(has_shrunk)
         return result
 
     def each(self, work: Callable[["Job", slice], None], passes: int = 1, block_bytes: int = 1 << 62) -> None:

@@ -12,7 +12,7 @@ from fastest.kernels.base.vectors import ONE_LANE
 from fastest.kernels.linear import riccati
 from fastest.kernels.linear.direct import filter_directly
 from fastest.kernels.sequential.forward import sweep
-from fastest.kernels.sequential.room import Knowledge, Results
+from fastest.kernels.sequential.room import REBASED, Knowledge, Results
 from fastest.linear.sweeper import ANY_SIZE, NONE, lowered
 from fastest.linear.system import System
 
@@ -32,7 +32,7 @@ def _swept(system: System, y: np.ndarray, total: np.ndarray) -> bool:
     if not _sweeps:
         _sweeps.append(ANY_SIZE.bind(sweep, *args))
     total.fill(0.0)
-    return not threads.call(_sweeps[0], *args) and math.isfinite(total.item() + end.x.item(0))
+    return not threads.call(_sweeps[0], *args) & ~REBASED and math.isfinite(total.item() + end.x.item(0))
 
 
 def loglik(system: System, y: np.ndarray, total: np.ndarray) -> bool:

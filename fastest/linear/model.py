@@ -8,10 +8,10 @@ from fastest.core.model import Model
 from fastest.core.requests import Horizon
 from fastest.kernels.base.path import window
 from fastest.linear.covariances import expand
-from fastest.linear.diffuse import with_vague_part
 from fastest.linear.engine import LinearEngine
 from fastest.linear.head import Head
 from fastest.linear.planner import Planner, Wants
+from fastest.linear.prior import with_moderate_prior
 from fastest.linear.system import System
 
 
@@ -43,7 +43,7 @@ class LinearModel(Model):
         system = engine.tables(Horizon(steps, steps))
         lead = () if count is None else (count,)
         M = memory.empty((*lead, steps, system.targets, system.sensors))
-        system, done = with_vague_part(system), 0
+        system, done = with_moderate_prior(system), 0
         if system.diffuse is not None:
             system, done = _diffuse_gains(system, M if lead else M[None])
         if done < steps:

@@ -94,6 +94,7 @@ class Planner:
     def __init__(self, system: System, y: np.ndarray, count: int | None, path: Path, first: int = 0) -> None:
         self.system, self.y, self.count, self.path, self.first = system, y, count, path, first
         self.steps = step_count(y)
+        self.has_shrunk = False  # see `riccati.shrunk`
 
     @classmethod
     def uniform(cls, system: System, steps: int, value: float) -> "Planner":
@@ -161,7 +162,8 @@ class Planner:
         )
         states = Uncertainty(started(state.P, wants.predicted), started(state.X, False))
         form, y = (self.system.form, self.y) if steps == self.steps else window((self.system.form, self.y), start, stop)
-        status, step = self.path.run(kernel.plan_steps, rule, form, y, states, plan)
+        status, step, has_shrunk = self.path.run(kernel.plan_steps, rule, form, y, states, plan)
+        self.has_shrunk |= has_shrunk
         return status, step, plan, states
 
     def _error(self, status: int, step: int) -> EstimationError:

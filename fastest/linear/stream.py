@@ -28,9 +28,9 @@ from fastest.kernels.linear.plan import BAD_PIVOT
 from fastest.kernels.linear.riccati import Uncertainty
 from fastest.kernels.sequential.room import Knowledge
 from fastest.linear import covariances, estimators
-from fastest.linear.diffuse import with_vague_part
 from fastest.linear.head import Head
 from fastest.linear.job import Job
+from fastest.linear.prior import with_moderate_prior
 from fastest.linear.system import System, tables
 
 if TYPE_CHECKING:
@@ -86,7 +86,7 @@ class LinearStream(Stream):
             for matrix in (engine.B, engine.D)
         ]
         self._has_inputs = bool(engine.inputs)
-        self._start(with_vague_part(system))
+        self._start(window(with_moderate_prior(engine.tables(Horizon(1, 1))), 0, 1))
 
     def _start(self, system: System) -> None:
         if system.diffuse is not None:

@@ -70,7 +70,7 @@ class Sweeper:
             job.cov = memory.empty(job.cov.shape, what="the covariance")
 
     @property
-    def _step_bytes(self) -> int:
+    def step_bytes(self) -> int:
         """Of one group's history."""
         return 8 * step_floats(self._width[1] is None, self.job.system.states, self.job.system.sensors, self._task)
 
@@ -79,13 +79,13 @@ class Sweeper:
         """The steps that a smoother keeps at a time. For means alone, memory is then of order T n."""
         job, F = self.job, self._model.F
         is_dense = np.count_nonzero(F) * job.system.states / F.size + job.system.sensors > DENSE
-        if is_dense and job.cov is not None and 8 * job.steps * self._step_bytes * threads.count() < memory.capacity():
+        if is_dense and job.cov is not None and 8 * job.steps * self.step_bytes * threads.count() < memory.capacity():
             return job.steps
-        return max(HISTORY_BYTES // self._step_bytes, math.isqrt(self.job.steps) + 1)
+        return max(HISTORY_BYTES // self.step_bytes, math.isqrt(self.job.steps) + 1)
 
     def cost(self, steps: int) -> float:
         """Roughly, in nanoseconds."""
-        return -(-self.count // self._group) * steps * (60 + self._step_bytes * self.job.system.sensors**0.5 / 6)
+        return -(-self.count // self._group) * steps * (60 + self.step_bytes * self.job.system.sensors**0.5 / 6)
 
     def _each(self, work: Callable[[slice, bool], int], nanoseconds: float) -> int:
         """`work(rows, has_cov)`. Covariances that are shared come from the first group alone."""
@@ -99,6 +99,12 @@ class Sweeper:
             return work(slice(0, self._group), True) | (work(rest, False) if rest.stop > rest.start else 0)
 
         return int(np.bitwise_or.reduce(threads.spread(part, self.count, nanoseconds, width=self._group)))
+
+    def _noted(self, met: int, steps: slice) -> int:
+        """What is known of δ counts only at the end of the data."""
+        is_last = steps.stop >= self.job.steps
+        self.job.remarks.note(bool(met & room.SHRUNK), is_last and bool(met & room.BARELY_DETERMINED))
+        return met
 
     def _tables(self, rows: slice, steps: slice, start: Knowledge) -> tuple[object, ...]:
         job = self.job
@@ -131,11 +137,12 @@ class Sweeper:
         stops: bool = False,
         resumes: np.ndarray | None = None,
         whole: bool = False,
+        delta: bool = False,
     ) -> Swept:
         """Filter these steps, and report what is requested of them.
 
         With `stops`, each group stops at its fold; `resumes` says where they did. With `whole`, the result also has
-        what is needed to go on before the fold.
+        what is needed to go on before the fold. With `delta`, the means are those of δ given all these steps.
         """
         start, end, task = start or self.start, self._end(whole), self._task._replace(earliest=earliest, stops=stops)
         task, kept = task._replace(q=task.q * bool(len(start.X))), steps
@@ -145,6 +152,8 @@ class Sweeper:
             task, kept = task._replace(reports=room.FORECAST, observations=request.observations), slice(None)
         elif isinstance(request, Filter):
             task = task._replace(reports=room.FILTERED)
+        elif delta:
+            task, kept = task._replace(reports=room.DELTA), slice(None)
         looks = task.reports in (room.PREDICTED, room.FORECAST) or None
         loglik = np.zeros((self.count, int(isinstance(request, Likelihood)), 1, 1))
         reached = np.zeros((-(-self.count // self._group), 2), np.intp) if resumes is None else resumes.copy()
@@ -156,7 +165,7 @@ class Sweeper:
             return ANY_SIZE.run(sweep, *self._width, looks, *self._tables(rows, steps, start), own, groups, task, out)
 
         cost = self.cost(steps.stop - steps.start) * (1 if request is None else request.passes(steps.stop))
-        return Swept(end, reached, self._each(work, cost), loglik)
+        return Swept(end, reached, self._noted(self._each(work, cost), steps), loglik)
 
     def smooth(
         self, steps: slice, shown: int, lag: int, later: Carried, start: Knowledge | None = None, earliest: int = 0
@@ -176,4 +185,4 @@ class Sweeper:
             tables, past = self._tables(rows, steps, start), np.empty(floats)
             return ANY_SIZE.run(smooth, *self._width, *tables, own, groups, task, lag, links, out, past)
 
-        return end, earlier, self._each(work, self.cost(length) * (4 + lag * (lag < length)))
+        return end, earlier, self._noted(self._each(work, self.cost(length) * (4 + lag * (lag < length))), steps)

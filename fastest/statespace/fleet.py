@@ -10,7 +10,7 @@ from fastest.kernels.base.path import FEW, step_count
 from fastest.kernels.gradient.sweep import EXACT, FOLDED, HIDDEN, LOGLIK, SHRINKAGE
 from fastest.linear.driver import typical
 from fastest.linear.system import System, tables
-from fastest.statespace.slots import MARKS, NAMES, Prior, Slots, used_slots
+from fastest.statespace.slots import MARKS, NAMES, VAGUE, Prior, Slots, used_slots
 from fastest.statespace.sweeps import gait_for, swept
 
 HARMLESS = 1e-4  # an innovation's variance that is this share of an earlier one has lost four digits
@@ -30,7 +30,7 @@ def loglik(system: System, y: np.ndarray, out: np.ndarray) -> np.ndarray:
     marks = np.zeros((1, n, 1)) if system.diffuse is None else system.diffuse.sum(axis=-1, keepdims=True)
     inputs = np.zeros((1, n, 0)), np.zeros((1, m, 0))
     given = form.F, form.C, form.Q, form.D, form.W, *inputs, system.x0, system.start.P, system.c, system.d, marks
-    slots = Slots(named := dict(zip((*NAMES, MARKS), given, strict=True)), steps)
+    slots = Slots(named := dict(zip((*NAMES, MARKS, VAGUE), (*given, np.zeros((1, n, 1))), strict=True)), steps)
     shared, own_slots, own = slots.row(named)
     used = used_slots(shared, own_slots, own)
     wiring = slots.wire(shared, own_slots[used[own_slots]], used, np.arange(0), Prior())

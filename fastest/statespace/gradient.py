@@ -16,13 +16,15 @@ from fastest.core.requests import Horizon
 from fastest.kernels.base.matrix import EPSILON
 from fastest.kernels.base.path import select
 from fastest.kernels.gradient.sweep import EXACT, GRADIENT, HIDDEN, LOGLIK, SHRINKAGE
+from fastest.linear.prior import vague_states
 from fastest.statespace.engine import StateSpaceEngine
 from fastest.statespace.prior import split_infinite
-from fastest.statespace.slots import COVARIANCES, MARKS, NAMES, Prior, Slots, Tables, used_slots
+from fastest.statespace.slots import COVARIANCES, MARKS, NAMES, VAGUE, Prior, Slots, Tables, used_slots
 from fastest.statespace.sweeps import gait_for, swept
 
 SHRUNK = 1e-10  # a variance that is this share of an earlier one has inherited too much of its rounding
 FADED = "a diffuse state dies away before y shows it: drop the leading gaps, or give that state a finite P0"
+OUTGROWN = "a variance grows far beyond the noise, or the data barely determine the start"
 VECTORS = ("x0", "state_offset", "obs_offset")
 
 
@@ -61,7 +63,8 @@ def tables_of(engine: StateSpaceEngine, arguments: Arguments) -> Tables:
         P0, marks = system.start.P, split_infinite(arguments["P0"], n)[1]
     marks = np.zeros((1, n, 1)) if marks is None else marks[..., None].astype(float)
     given = (form.F, form.C, form.Q, form.D, form.W, B, D, x0, P0, system.c, system.d, marks)
-    return dict(zip((*NAMES, MARKS), given, strict=True))
+    vague = vague_states(system)[None, :, None].astype(float)
+    return dict(zip((*NAMES, MARKS, VAGUE), (*given, vague), strict=True))
 
 
 def has_faded(found: Values, loglik: Values) -> Values:
@@ -145,7 +148,7 @@ def _vouched(results: np.ndarray, careful: Callable[[], Values]) -> np.ndarray:
     loglik = np.ravel(careful())
     if shrinkage < SHRUNK:
         digits = int(math.log10(max(shrinkage / EPSILON, 1)))
-        warn(f'the gradient has only about {digits} right digits: in place of a huge P0, use P0="diffuse"')
+        warn(f"the gradient has only about {digits} right digits: {OUTGROWN}")
     elif (has_faded(results[:, LOGLIK], loglik) & (results[:, HIDDEN] > 0)).any():
         raise EstimationError(f"the gradient is lost, because {FADED}")
     return loglik

@@ -6,8 +6,9 @@ from fastest.core.arguments import Arguments, Numbers
 from fastest.core.parameters import Parameters, core_shape, identity
 from fastest.core.varying import Varying
 from fastest.kernels.base.matrix import ZERO
-from fastest.kernels.base.path import step_count
-from fastest.kernels.linear.lyapunov import sum_powers
+from fastest.kernels.base.path import step_count, table_entry
+from fastest.kernels.base.vectors import row_floats
+from fastest.kernels.linear.lyapunov import GRIDS, stationary_covariances
 from fastest.kernels.linear.riccati import Uncertainty
 
 UNIT_ROOT = 1 - 1e-12  # an eigenvalue this near the unit circle is on it, but for rounding
@@ -31,7 +32,7 @@ def stationary_cov(F: np.ndarray, Q: np.ndarray, refusal: str) -> np.ndarray:
     stacks = np.empty((3, *shape))
     stacks[0], stacks[1] = F, Q
     F, Q, V = stacks.reshape(3, -1, n, n)
-    if sum_powers(F, Q, V, np.empty((3, n, n))):
+    if table_entry(stationary_covariances, 3)(F, Q, V, np.empty(GRIDS * n * row_floats(False, n + 1) + 8)):
         doubtful = np.flatnonzero(np.isnan(V[:, 0, 0]))
         if (radius := abs(np.linalg.eigvals(F[doubtful])).max()) > UNIT_ROOT:
             raise ValueError(f"{refusal}; the largest modulus is {radius:.6g}")

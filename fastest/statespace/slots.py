@@ -13,6 +13,7 @@ from fastest.kernels.gradient.sweep import Wiring
 NAMES = ("F", "H", "Q", "R", "S", "B", "D", "x0", "P0", "state_offset", "obs_offset")
 COVARIANCES = ("Q", "R", "P0")
 MARKS = "diffuse"  # beside those tables, a column that is 1 for each diffuse state
+VAGUE = "vague"  # and one that is 1 for each state whose prior variance may be huge
 
 Tables = dict[str, np.ndarray]
 
@@ -79,7 +80,9 @@ class Slots:
         is_wanted = np.zeros(self.count, bool)
         is_wanted[wanted] = True
         (A, *others), (wanted_A, *wanted_others) = self._lists(used), self._lists(is_wanted)
-        marks = list(self._entries(used, MARKS))
+        has_column = used.copy()
+        has_column[self.of[MARKS]] |= used[self.of[VAGUE]]
+        marks = list(self._entries(has_column, MARKS))
         kept = list(range(n)) if bins else sorted({j for _, j, *_ in wanted_A})
         lists = [_by_rows(A, n + m), _by_rows([(j, i, *rest) for i, j, *rest in A], n), *others, marks]
         lists += [[(j, 0, 0, 0) for j in kept], [(*entry, kept.index(entry[1])) for entry in wanted_A], *wanted_others]

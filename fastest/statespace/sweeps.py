@@ -45,15 +45,16 @@ class Differentiator:
         self._unrolled = addresses(self._width, *pattern) if gait.unrolled else LOOPS
         self._entry: Callable[..., None] | None = None
         self._work = memory.empty((workspace(self._width, wiring.size, len(wiring.words), steps),), what="the gradient")
-        self.wiring = wiring
+        self._parts = wiring.size.diffuse > 0 or None, wiring.size.bins > 0 or None
+        self.wiring, self._nanoseconds = wiring, gait.nanoseconds
 
     def __call__(self, own: np.ndarray, y: np.ndarray, u: np.ndarray | None) -> np.ndarray:
         """A row of results for each trajectory of the table y. `own` has a row for each, or one for all."""
         out = np.empty((len(y), 1, self._rows, 1))
         tables = own[:, None, :, None], y, y if u is None else u, out
-        args = self._width, self._unrolled, self.wiring, *tables, self._work
+        args = self._width, *self._parts, self._unrolled, self.wiring, *tables, self._work
         self._entry = entry = self._entry or Path(False, True).bind(sweep, *args)
-        threads.call(entry, *args)
+        threads.alone(len(y) * self._nanoseconds, threads.call, entry, *args)
         return out[:, 0, :, 0]
 
 

@@ -29,11 +29,11 @@ from fastest.kernels.linear.channel import ChannelLaw
 from fastest.kernels.pattern import Pattern, columns_known, entries_known
 from fastest.kernels.random import initial_states
 from fastest.linear import covariances, system
-from fastest.linear.diffuse import with_vague_part
 from fastest.linear.draw import Source
 from fastest.linear.engine import LinearEngine
 from fastest.linear.job import PLAN_BYTES
 from fastest.linear.planner import Planner, Wants
+from fastest.linear.prior import with_moderate_prior
 from fastest.linear.system import System
 from fastest.signals import sampling
 from fastest.signals.channel import Channel
@@ -260,7 +260,7 @@ def _is_supported(lowered: System, steps: int) -> bool:
     """Whether it is small, has a known prior, and one plan of it serves all trajectories and steps."""
     size = 8 * steps * Wants(M=True, hindsight=True, filtered=True).numbers(lowered)
     is_small = max(lowered.states, lowered.sensors, lowered.targets) <= system.UNROLLED_PLAN and size <= PLAN_BYTES
-    return is_small and with_vague_part(lowered).diffuse is None
+    return is_small and with_moderate_prior(lowered).diffuse is None
 
 
 def _planned(request: Request) -> Callable[[Planner], Table]:

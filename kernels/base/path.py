@@ -1,5 +1,6 @@
 """The size paths, and how a kernel that takes tables is run on one."""
 
+import functools
 import math
 from collections.abc import Callable, Iterator
 from typing import Any, NamedTuple
@@ -95,6 +96,12 @@ class Path(NamedTuple):
             return table
         lanes = np.minimum(np.arange(-(-len(table) // WIDTH) * WIDTH), len(table) - 1).reshape(-1, WIDTH)
         return np.ascontiguousarray(table[lanes].transpose(0, 2, 3, 4, 1))
+
+
+@functools.cache
+def table_entry(kernel: Kernel, tables: int) -> Callable[..., Any]:
+    """The machine code of a short kernel that takes so many tables of any size, and a workspace. It checks nothing."""
+    return kernel.compile((*[TableType(NARROW, None)] * tables, types.float64[::1]))
 
 
 def unpack(table: np.ndarray, count: int) -> np.ndarray:

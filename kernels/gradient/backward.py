@@ -5,9 +5,9 @@ from fastest.kernels.base.routines import inline, routine
 from fastest.kernels.base.threads import halted
 from fastest.kernels.base.unrolled import call_at
 from fastest.kernels.base.vectors import Grid, choose, corner, fma, number, some, whole
-from fastest.kernels.gradient.diffuse import unfold, weigh
+from fastest.kernels.gradient.diffuse import change_basis_adjoint, unfold, weigh
 from fastest.kernels.gradient.forward import Filtered, load_inputs
-from fastest.kernels.gradient.prior import settle
+from fastest.kernels.gradient.prior import settle, start_columns_adjoint
 from fastest.kernels.gradient.products import across, dot, multiply, sandwich
 from fastest.kernels.gradient.room import NOTE, WEIGHED, Dimensions, Grids, Lists, entry, fill, length
 
@@ -90,12 +90,14 @@ def _through_stationary(room: Grids, lists: Lists, size: Dimensions) -> None:
         for j in range(d + 1 + size.n + size.m):
             if i >= settled or not d + 1 - size.centred <= j <= d + settled:
                 room.W[i, j] = 0.0
-    settle(corner(room.W, 0, d), lists.A_T, room.values, settled, room.spare, room.third)
+    settle(corner(room.W, 0, d), lists.A_T, room.values, settled, room.scratch, 0)
     fill(room.u, 1, size.inputs, 0.0)
 
 
 @routine
 def backward(
+    diffuse: bool | None,
+    moments: bool | None,
     room: Grids,
     lists: Lists,
     size: Dimensions,
@@ -106,7 +108,8 @@ def backward(
     first: int,
     halt: Flag,
 ) -> None:
-    n, m, d, W = size.n, size.m, size.diffuse, room.W
+    """`diffuse` and `moments` are None if there is no δ, or no bins, which leaves their code out."""
+    n, m, d, W, changes = size.n, size.m, size.diffuse, room.W, filtered.changes
     fill(W, n, d + 1 + n, 0.0)
     fill(room.V, d + 1, d + 1, 0.0)
     room.V[d, d], room.basis[d, d] = -0.5, 1.0
@@ -117,16 +120,25 @@ def backward(
         if k < 0:
             _through_stationary(room, lists, size)
         else:
-            if low < d and some(filtered.folded == number(W, float(k))):
-                unfold(room, n, d, choose(filtered.folded == number(W, float(k)), 1.0, 0.0))
+            if diffuse is not None and low < d:
+                A = corner(room.changes, (changes - 1) * (d + 1), 0)
+                if changes and whole(A, d, 0) == k:
+                    change_basis_adjoint(W, n, d, A)
+                    change_basis_adjoint(room.basis, d + 1, d, A)
+                    change_basis_adjoint(room.V, d + 1, d, A)
+                    changes -= 1
+                if some(filtered.folded == number(W, float(k))):
+                    unfold(room, n, d, choose(filtered.folded == number(W, float(k)), 1.0, 0.0))
             load_inputs(room, size.inputs, u, first, k)
         if unrolled and low == d and k >= 0:
             call_at(unrolled, room.values, tape)
         else:
             retreat(room, lists, size, k, tape, low)
-        if size.bins and k >= 0:
+        if moments is not None and k >= 0:
             slot = size.moments + max(k - steps + size.bins, 0) * (n + size.inputs + 1) ** 2
             _add_moments(room, size, corner(tape, m, 0), low, slot)
+        if diffuse is not None and k == 0:
+            start_columns_adjoint(room, lists, size)
         for e in range(1, length(lists.wanted_prior) * (k == 0)):
             i, j, slot = entry(lists.wanted_prior, e, 0)
             room.sums[0, slot] = W[i, d + j] * (2.0 if 0 < j <= i else 1.0)

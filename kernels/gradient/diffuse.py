@@ -5,9 +5,21 @@ with D on its diagonal. Once a lane knows δ well, or else after its last step, 
 """
 
 from fastest.kernels.base.routines import inline, routine
-from fastest.kernels.base.vectors import Grid, Number, choose, corner, fma, logarithm, number, some, square_root
+from fastest.kernels.base.vectors import (
+    Grid,
+    Number,
+    choose,
+    corner,
+    fma,
+    logarithm,
+    number,
+    put_whole,
+    some,
+    square_root,
+)
 from fastest.kernels.gradient.products import across, dot
-from fastest.kernels.gradient.room import Grids, fill
+from fastest.kernels.gradient.room import CHOSEN, PROPER, STRETCH, Grids, fill
+from fastest.kernels.linear.prior import MODERATE, orthonormalise
 from fastest.kernels.sequential.information import RESIDUE
 
 KNOWN = 1e-3  # a pivot that is this share of its column's squares costs few digits to fold
@@ -24,9 +36,13 @@ def absorb(U: Grid, d: int, w: Number) -> Number:
             pivot = fma(share, lead, U[j, j])
             share = choose(pivot, share, 0.0)
             old, new = choose(share, U[j, j] / pivot, 1.0), choose(share, share / pivot, 0.0)
-            w, U[j, j] = w * old, pivot
+            U[j, j] = pivot
             for l in range(j + 1, d + 1):
                 U[d, l], U[j, l] = fma(-lead, U[j, l], U[d, l]), fma(new, U[d, l], old * U[j, l])
+            tiny = choose(old < 1e-10, old, 0.0)  # a run of these would underflow in w, so they scale the row
+            w *= choose(tiny, 1.0, old)
+            for l in range(j + 1, (d + 1) * some(tiny)):
+                U[d, l] *= square_root(choose(tiny, tiny, 1.0))
     return w * U[d, d] * U[d, d]
 
 
@@ -39,24 +55,64 @@ def learn(U: Grid, d: int, v: Grid, w: Number) -> Number:
     return absorb(U, d, w)
 
 
-@inline
-def is_known(U: Grid, d: int) -> Number:
-    known = number(U, 1.0)
+@routine
+def is_known(room: Grids, n: int, d: int, lanes: Number) -> Number:
+    """Those of these lanes in which the data tell the entries of δ apart, and δ would add moderately to P."""
+    U, W, weights, size = room.U, room.W, corner(room.factor, n, 0), number(room.U, 1.0)
     for j in range(d):
-        known = choose(U[j, j] > KNOWN * U[d + 1, j], known, 0.0)
-    return known
+        lanes = choose(U[j, j] > KNOWN * U[d + 1, j], lanes, 0.0)
+    for i in range(n * some(lanes)):
+        size = fma(weights[0, i] * W[i, d + 1 + i], weights[0, i], size)
+    for j in range(d * some(lanes)):
+        added = number(W, 0.0)
+        for i in range(n):
+            added = fma(weights[0, i] * W[i, j], weights[0, i] * W[i, j], added)
+        lanes = choose(added <= MODERATE * size * U[j, j], lanes, 0.0)
+    return lanes
 
 
 @routine
-def fold(room: Grids, n: int, d: int, lanes: Number) -> tuple[Number, Number]:
-    """In these lanes, x ← x + X E[δ] and P ← P + X Cov(δ) Xᵀ. Returns the change in -2 loglik, and the rank of δ.
+def change_basis(room: Grids, n: int, d: int, lanes: Number, k: int, A: Grid) -> Number:
+    """Make the diffuse columns that no sensor has met orthonormal again, in those of these lanes where that is due.
 
+    Returns those lanes. X ← X Aᵀ, and a last row of A keeps the step.
+    """
+    W, columns, basis = room.W, room.columns, room.spare
+    for j in range(d):
+        columns[CHOSEN, j] = choose(room.U[d + 1, j] + columns[PROPER, j], 0.0, lanes)
+    due = orthonormalise(W, corner(room.factor, n, 0), corner(columns, CHOSEN, 0), n, d, basis, A)
+    for j in range(d * some(due)):
+        changes = choose(due, A[j, j], 0.0)
+        for c in range(n):
+            W[c, j] = choose(changes, basis[j, c], W[c, j])
+        for i in range(j + 1):
+            A[j, i] = choose(changes, A[j, i], 1.0 * (i == j))
+        columns[STRETCH, j] += logarithm(A[j, j])
+    put_whole(A, d, 0, k)
+    return due
+
+
+@routine
+def change_basis_adjoint(rows: Grid, count: int, d: int, A: Grid) -> None:
+    """Each row r becomes r A."""
+    for i in range(count):
+        for j in range(d):
+            rows[i, j] = across(corner(rows, 0, j), i, corner(A, j, 0), j, d - j)
+
+
+@routine
+def fold(room: Grids, n: int, d: int, lanes: Number) -> tuple[Number, Number, Number, Number]:
+    """In these lanes, x ← x + X E[δ] and P ← P + X Cov(δ) Xᵀ.
+
+    Returns the change in -2 loglik, how many diffuse directions are known and unknown, and the least share of a
+    column's length that was left to its pivot.
     `basis` keeps the rows of a factor of Cov(δ), and then [E[δ], 1]. `images` keeps Z times each.
     """
     W, U, basis, images = room.W, room.U, room.spare, room.third
-    total = rank = number(W, 0.0)
+    total = rank = hidden = number(W, 0.0)
+    least, proper = number(W, 1.0), corner(room.columns, PROPER, 0)
     for j in range(d):
-        lost = choose(U[j, j] <= UNKNOWN * U[d + 1, j], lanes * U[j, j], 0.0)
+        lost = choose(U[j, j] <= UNKNOWN * U[d + 1, j], choose(proper[0, j], 0.0, lanes * U[j, j]), 0.0)
         if some(lost):  # its row belongs to the later columns
             for l in range(d + 1):
                 U[d, l] = U[j, l] if l > j else number(W, 0.0)
@@ -82,7 +138,9 @@ def fold(room: Grids, n: int, d: int, lanes: Number) -> tuple[Number, Number]:
         scale = lanes
         if j < d:
             known = choose(U[j, j], lanes, 0.0)
-            total, rank = total + logarithm(choose(known, U[j, j], 1.0)), rank + known
+            total += logarithm(choose(known, U[j, j], 1.0)) - 2.0 * known * room.columns[STRETCH, j]
+            rank, hidden = rank + known - known * proper[0, j], hidden + lanes - known
+            least = choose(U[j, j] < known * least * U[d + 1, j], U[j, j] / U[d + 1, j], least)
             scale = choose(known, 1.0 / square_root(U[j, j]), 0.0)
         for l in range(d + 1):
             basis[j, l] *= scale
@@ -97,7 +155,7 @@ def fold(room: Grids, n: int, d: int, lanes: Number) -> tuple[Number, Number]:
         W[i, d] = choose(lanes, images[i, d], W[i, d])
         for j in range(i + 1):
             P[j, i] = P[i, j] = P[i, j] + dot(images, i, images, j, 0, d)
-    return total, rank
+    return total, rank, hidden, square_root(least)
 
 
 @routine

@@ -20,9 +20,24 @@ from fastest.kernels.base.vectors import (
     some,
     whole,
 )
-from fastest.kernels.gradient.diffuse import fold, is_known, learn
+from fastest.kernels.gradient.diffuse import change_basis, fold, is_known, learn
+from fastest.kernels.gradient.prior import start, start_columns
 from fastest.kernels.gradient.products import multiply, sandwich
-from fastest.kernels.gradient.room import FLOOR, PEAK, ROW, USED, VALUE, Dimensions, Grids, Lists, entry, fill, length
+from fastest.kernels.gradient.room import (
+    FLOOR,
+    PEAK,
+    ROW,
+    TERMS,
+    USED,
+    VALUE,
+    Dimensions,
+    Grids,
+    Lists,
+    entry,
+    fill,
+    length,
+    most_changes,
+)
 from fastest.kernels.linear.factor import ZERO_PIVOT
 from fastest.kernels.sequential.steps import tally
 
@@ -37,6 +52,7 @@ class Filtered(NamedTuple):
     hidden: Number  # the directions of δ that none did
     folded: Number  # the step after which δ was
     columns: int  # the steps in which any lane had columns for δ
+    changes: int  # of the basis of δ
 
 
 @inline
@@ -98,16 +114,41 @@ def advance(room: Grids, lists: Lists, size: Dimensions, k: int, tape: Grid, low
 
 
 @routine
+def _cancellation(room: Grids, lists: Lists, size: Dimensions, k: int, least: Number) -> Number:
+    """The least ratio of an innovation's variance to the terms of h P hᵀ. It is tiny if P grows where no sensor sees."""
+    n, P, notes = size.n, corner(room.W, 0, size.diffuse + 1), room.notes
+    fill(corner(notes, TERMS, 0), 1, n + size.m, 0.0)
+    for e in range(1, length(lists.A)):
+        i, j, slot = entry(lists.A, e, k)
+        if i >= n:
+            notes[TERMS, i] += room.values[0, slot] * room.values[0, slot] * abs(P[j, j])
+    for s in range(n, n + size.m):
+        least = choose(P[s, s] < least * notes[TERMS, s] * notes[USED, s], P[s, s] / notes[TERMS, s], least)
+    return least
+
+
+@routine
 def forward(
-    room: Grids, lists: Lists, size: Dimensions, unrolled: int, y: Table, u: Table, first: int, halt: Flag
+    diffuse: bool | None,
+    room: Grids,
+    lists: Lists,
+    size: Dimensions,
+    unrolled: int,
+    y: Table,
+    u: Table,
+    first: int,
+    halt: Flag,
 ) -> Filtered:
+    """`diffuse` is None if there is no δ, which leaves its code out."""
     n, m, d, W, notes = size.n, size.m, size.diffuse, room.W, room.notes
-    zero, c, low, columns = number(W, 0.0), d + 1, 0, 0
-    total = count = rank = exact = zero
+    zero, c, low, columns, changes = number(W, 0.0), d + 1, 0, 0, 0
+    total = count = rank = hidden = exact = changed = next_look = zero
     product = shrinkage = waiting = number(W, 1.0)
     folded = number(W, -1.0)
+    start(room, lists, size)
+    if diffuse is not None:
+        start_columns(room, lists, size, len(y))
     fill(notes, 1, n + m, 0.0)
-    fill(room.U, c + 1, c, 0.0)
     for k in range(len(y)):
         if halted(halt):
             break
@@ -119,21 +160,32 @@ def forward(
             call_at(unrolled, room.values, tape)
         else:
             advance(room, lists, size, k, tape, low)
+        before = count
         for s in range(n + m - 1, n - 1, -1):
             value, used, variance, row = notes[VALUE, s], notes[USED, s], W[s, c + s], corner(tape, s - n, 0)
             seen, w = choose(value == value, 1.0, 0.0), row[0, c + s]
-            total += learn(room.U, d, row, w) if low < d else w * row[0, d] * row[0, d]
+            if diffuse is not None and low < d:
+                total += learn(room.U, d, row, w)
+            else:
+                total += w * row[0, d] * row[0, d]
             (total, product), count = tally(total, product, choose(used, variance, 1.0)), count + used
             exact += choose(variance <= RESOLUTION**2 * value * value, 1.0, seen - used)
             lower = variance < shrinkage * notes[PEAK, s] * used
             if some(lower):
                 shrinkage = choose(lower, variance / notes[PEAK, s], shrinkage)
-        if low < d:
-            ready = waiting if k == len(y) - 1 else waiting * is_known(room.U, d) if size.folds else zero
+        if k % 32 == 31 or k == len(y) - 1:
+            shrinkage = _cancellation(room, lists, size, k, shrinkage)
+        if diffuse is not None and low < d:
+            ready = waiting if k == len(y) - 1 else is_known(room, n, d, waiting) if size.folds else zero
             if some(ready):
-                change, known = fold(room, n, d, ready)
-                total, rank, waiting = total + change, rank + known, waiting - ready
-                folded = choose(ready, float(k), folded)
+                change, known, unknown, least = fold(room, n, d, ready)
+                total, rank, hidden, waiting = total + change, rank + known, hidden + unknown, waiting - ready
+                folded, shrinkage = choose(ready, float(k), folded), choose(least < shrinkage, least, shrinkage)
+            looking = choose(next_look <= float(k), waiting if k >= d else choose(count - before, 0.0, waiting), 0.0)
+            if some(looking) and changes < most_changes(d, len(y)):
+                due = change_basis(room, n, d, looking, k, corner(room.changes, changes * c, 0))
+                changes, changed = changes + some(due), choose(due, float(k), changed)
+                next_look = choose(looking, float(k) + 0.25 * (float(k) - changed), next_look)
             low, columns = 0 if some(waiting) else d, k + 1
     loglik = -0.5 * (total + logarithm(product) + math.log(math.tau) * count)
-    return Filtered(loglik, shrinkage, exact, count - rank, float(d) - rank, folded, columns)
+    return Filtered(loglik, shrinkage, exact, count - rank, hidden, folded, columns, changes)

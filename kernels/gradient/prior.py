@@ -1,84 +1,105 @@
-"""The state at step 0."""
-
-import math
+"""The state at step 0, by the routines of `linear.prior` and `linear.lyapunov`, and the adjoint of that."""
 
 from fastest.kernels.base.routines import routine
 from fastest.kernels.base.vectors import Grid, choose, corner, fma, number, some
-from fastest.kernels.gradient.products import dot
-from fastest.kernels.gradient.room import Dimensions, Grids, Lists, entry, fill, length
+from fastest.kernels.gradient.room import (
+    PROPER,
+    STRETCH,
+    Dimensions,
+    Grids,
+    Lists,
+    entry,
+    fill,
+    length,
+)
+from fastest.kernels.linear import lyapunov, prior
 
-DOUBLINGS = 46  # after so many, an eigenvalue that has not died is on the unit circle, but for rounding
-DEAD = 1e-40
+SQUARABLE = 1e250  # the squares of a column for a prior further beyond the noise would overflow
 
 
 @routine
-def _product(out: Grid, A: Grid, X: Grid, size: int, columns: int) -> None:
-    fill(out, size, columns, 0.0)
-    for i in range(size):
-        for l in range(size):
-            for j in range(columns if some(A[i, l]) else 0):
-                out[i, j] = fma(A[i, l], X[l, j], out[i, j])
-
-
-@routine
-def settle(X: Grid, F: Grid, values: Grid, size: int, A: Grid, work: Grid) -> None:
-    """X = [c | Q] becomes [Σ Fᵏ c | Σ Fᵏ Q Fᵏᵀ], with twice the terms each round. It is NaN if they do not die."""
-    fill(A, size, size, 0.0)
+def settle(X: Grid, F: Grid, values: Grid, n: int, scratch: Grid, refinements: int) -> None:
+    """X = [c | Q] becomes [Σ Fᵏ c | Σ Fᵏ Q Fᵏᵀ], for the first n states of the list F. It is NaN if they are unstable."""
+    equation = lyapunov.cleared_equation(scratch, n)
+    transition, given, solution = equation
     for e in range(1, length(F)):
         i, j, slot = entry(F, e, 0)
-        if max(i, j) < size:
-            A[i, j] = values[0, slot]
-    alive = number(A, 1.0)
-    for _ in range(DOUBLINGS):
-        _product(work, A, X, size, size + 1)
-        for i in range(size):
-            X[i, 0] += work[i, 0]
-            for j in range(i + 1):
-                X[j, 1 + i] = X[i, 1 + j] = X[i, 1 + j] + dot(corner(work, 0, 1), i, A, j, 0, size)
-        _product(work, A, A, size, size)
-        alive = number(A, 0.0)
-        for i in range(size):
-            for j in range(size):
-                A[i, j] = choose(abs(work[i, j]) < DEAD, 0.0, work[i, j])
-                alive += abs(A[i, j])
-        if not some(alive):
-            break
-    X[0, 1] = choose(alive, math.nan, X[0, 1])
+        if i < n and j < n:
+            transition[i, j] = values[0, slot]
+    for i in range(n):
+        for j in range(n + 1):
+            given[i, j - 1 if j else n] = X[i, j]
+    status = lyapunov.solve(equation, n, refinements)
+    solution[0, 0] += 0.0 * status
+    for i in range(n):
+        for j in range(n + 1):
+            X[i, j] = solution[i, j - 1 if j else n]
 
 
 @routine
-def _widen(P: Grid, lists: Lists, values: Grid, size: Dimensions, variance: Grid) -> None:
-    """Give each diffuse state the variance of the noise that reaches it.
-
-    That leaves the likelihood as it is, and a sensor without noise then has an innovation variance all the same.
-    """
-    n = size.n
-    for i in range(n + size.m):
-        variance[0, i] = P[i, i] if i < n else number(P, 0.0)
-    for e in range(1, length(lists.noise)):
-        i, j, slot = entry(lists.noise, e, 0)
-        if i == j:
-            variance[0, i] += values[0, slot]
-    spreading = True
-    while spreading:
-        spreading = False
+def _measured(room: Grids, lists: Lists, size: Dimensions, steps: int) -> Grid:
+    scales = prior.cleared_scales(room.scratch, size.n, size.m)
+    for k in range(1 if size.folds else max(steps, 1)):
         for e in range(1, length(lists.A)):
-            i, j, slot = entry(lists.A, e, 0)
-            gained = choose(variance[0, i], 0.0, values[0, slot] * values[0, slot] * variance[0, j])
-            variance[0, i] += gained
-            spreading |= some(gained > 0.0)
-    for e in range(1, length(lists.A)):  # a sensor that no noise reaches has no scale but its own
-        i, j, slot = entry(lists.A, e, 0)
-        if i >= n:
-            h = choose(variance[0, i], 0.0, values[0, slot])
-            variance[0, j] = choose(h, 1.0 / (h * h), variance[0, j])
-    for e in range(1, length(lists.marks)):
-        i, _, slot = entry(lists.marks, e, 0)
-        P[i, i] += values[0, slot] * variance[0, i]
+            i, j, slot = entry(lists.A, e, k)
+            scales.A[i, j] = prior.larger(scales.A[i, j], room.values[0, slot])
+        for e in range(1, length(lists.noise)):
+            i, j, slot = entry(lists.noise, e, k)
+            if i == j:
+                scales.noise[0, i] = prior.least_positive(scales.noise[0, i], room.values[0, slot])
+    prior.measure(scales, size.n, size.m)
+    return scales.states
+
+
+@routine
+def start_columns(room: Grids, lists: Lists, size: Dimensions, steps: int) -> None:
+    """The columns X, and what is known of δ before the data.
+
+    P keeps a moderate variance along each column. That leaves the likelihood as it is, and a sensor without noise then
+    has an innovation variance all the same.
+    """
+    n, d, W, Xt, allowed = size.n, size.diffuse, room.W, room.factor, room.notes
+    P, states = corner(W, 0, d + 1), _measured(room, lists, size, steps)
+    vague = prior.is_vague(P, states, n)
+    fill(Xt, n, n, 0.0)
+    fill(allowed, 1, n, 0.0)
+    for j in range(d):
+        i, _, slot = entry(lists.marks, j + 1, 0)
+        allowed[0, i] = choose(
+            room.values[0, slot], 0.0, choose(P[i, i] * states[prior.INFORMATION, i] < SQUARABLE, vague, 0.0)
+        )
+    if some(vague):
+        prior.split(P, Xt, states, allowed, n, number(W, 1.0))
+    fill(room.U, d + 2, d + 1, 0.0)
+    for j in range(d):
+        i, _, slot = entry(lists.marks, j + 1, 0)
+        for l in range(n):
+            W[l, j] = Xt[i, l]
+        mark = room.values[0, slot]
+        information = choose(states[prior.INFORMATION, i], states[prior.INFORMATION, i], states[prior.GAIN, i])
+        W[i, j], P[i, i] = W[i, j] + mark, P[i, i] + choose(information, mark / information, 0.0)
+        room.U[j, j] = room.columns[PROPER, j] = choose(mark, 0.0, 1.0)
+        room.columns[STRETCH, j] = 0.0
+    for i in range(n):
+        Xt[n, i] = states[prior.WEIGHT, i]
+
+
+@routine
+def start_columns_adjoint(room: Grids, lists: Lists, size: Dimensions) -> None:
+    """The gradient G by a huge P0 is tiny, and the adjoint of P has lost it to rounding. That of X is 2 G X."""
+    n, W, Xt, G = size.n, room.W, room.factor, corner(room.W, 0, size.diffuse + 1)
+    for column in range(size.diffuse - 1, -1, -1):
+        j = entry(lists.marks, column + 1, 0)[0]
+        for i in range(n * some(Xt[j, j]) - 1, -1, -1):
+            total = 0.5 * W[i, column]
+            for l in range(j + 1, n):
+                total = fma(-Xt[j, l], G[i, l], total)
+            G[j, i] = G[i, j] = choose(Xt[j, j], total / Xt[j, j], G[i, j])
 
 
 @routine
 def start(room: Grids, lists: Lists, size: Dimensions) -> None:
+    """The mean and the finite covariance."""
     values, d = room.values, size.diffuse
     X = corner(room.W, 0, d)
     fill(room.W, size.n, d + 1 + size.n, 0.0)
@@ -91,14 +112,9 @@ def start(room: Grids, lists: Lists, size: Dimensions) -> None:
             i, j, slot = entry(lists.offsets, e, 0)
             if i < size.stationary and j == size.inputs:
                 X[i, 0] = values[0, slot]
-        settle(X, lists.A, values, size.stationary, room.spare, room.third)
+        settle(X, lists.A, values, size.stationary, room.scratch, 1)
     for e in range(1, length(lists.prior)):
         i, j, slot = entry(lists.prior, e, 0)
         X[i, j] = values[0, slot]
         if j:
             X[j - 1, 1 + i] = values[0, slot]
-    for e in range(1, length(lists.marks)):
-        i, _, slot = entry(lists.marks, e, 0)
-        room.W[i, e - 1] = values[0, slot]
-    if d:
-        _widen(corner(X, 0, 1), lists, values, size, room.spare)

@@ -6,18 +6,24 @@ import numpy as np
 
 from fastest.kernels.base.routines import inline, routine
 from fastest.kernels.base.vectors import Grid, Number, after, corner, put_whole, whole
+from fastest.kernels.linear.lyapunov import GRIDS
+from fastest.kernels.linear.prior import STATE_ROWS
 
 # The words of an entry in a list. Its number at step k is in slot SLOT + k STRIDE. Row 0 of a list holds its length.
 ROW, COLUMN, SLOT, STRIDE, NOTE = WORDS = range(5)
 ONE, FIRST, FOUR = range(3)  # the notes in a matrix: an entry begins its row, or a run of four
-PEAK, FLOOR, WEIGHED, VALUE, USED = range(5)  # the rows of `Grids.notes`
+PEAK, FLOOR, WEIGHED, VALUE, USED, TERMS = range(6)  # the rows of `Grids.notes`
+# The rows of `Grids.columns`: 1 if the entry of δ has a prior; the logarithm of the factor by which changes of basis
+# have stretched its column; and a spare one.
+PROPER, STRETCH, CHOSEN = range(3)
+CHANGE_NUMBERS = 2**20  # the most that the changes of basis may keep
 
 
 class Dimensions(NamedTuple):
     n: int
     m: int
     inputs: int
-    diffuse: int  # the states whose prior is
+    diffuse: int  # the states whose prior may be diffuse or huge
     stationary: int  # the leading states whose prior is
     centred: int  # 1 if their mean is stationary too
     folds: int  # 1 if the matrices are constant, so that a δ that is well known now will stay so
@@ -35,7 +41,7 @@ class Lists(NamedTuple):
     noise: Grid
     offsets: Grid
     prior: Grid  # [x0 | P0]
-    marks: Grid  # 1 or 0, for each state that may be diffuse
+    marks: Grid  # for each of those `diffuse` states, 1 if it is diffuse and else 0
     kept: Grid  # only its ROW matters
     wanted_A: Grid  # the NOTE is the place of its column in `kept`
     wanted_noise: Grid
@@ -56,8 +62,17 @@ class Grids(NamedTuple):
     basis: Grid
     images: Grid
     V: Grid
+    columns: Grid
+    factor: Grid  # Xᵀ for the huge part of the prior, and then the states' weights
+    scratch: Grid  # for the prior
+    changes: Grid  # each change of δ's basis, and a row with its step
     tape: Grid  # for each step, a row [v | K | w] for each sensor, and then the kept rows
     end: Grid
+
+
+@inline
+def most_changes(d: int, steps: int) -> int:
+    return min(steps, CHANGE_NUMBERS // (d + 1) ** 2 + 2)
 
 
 @routine
@@ -71,13 +86,19 @@ def laid_out(start: Grid, size: Dimensions, steps: int) -> Grids:
     third = after(spare, N + c, c + N)
     u = after(third, N + c, size.inputs + 1)
     notes = after(u, 1, c + N)
-    U = after(notes, 5, c)
+    U = after(notes, 6, c)
     basis = after(U, c + 1, c)
     images = after(basis, c, c)
     V = after(images, size.n, c)
-    tape = after(V, c, c + N)
+    columns = after(V, c, c)
+    factor = after(columns, 3, size.n)
+    scratch = after(factor, size.n + 1, size.n + 1)
+    changes = after(scratch, GRIDS * size.n + 2 * size.m + STATE_ROWS + 2, c)
+    tape = after(changes, c * most_changes(size.diffuse, steps), c + N)
     end = after(tape, steps * (size.m + size.kept), 0)
-    return Grids(values, sums, W, B, spare, third, u, notes, U, basis, images, V, tape, end)
+    return Grids(
+        values, sums, W, B, spare, third, u, notes, U, basis, images, V, columns, factor, scratch, changes, tape, end
+    )
 
 
 @inline

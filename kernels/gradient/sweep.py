@@ -10,7 +10,6 @@ from fastest.kernels.base.static import Static
 from fastest.kernels.base.vectors import ONE_LANE, deliver, fetch, lanes, origin, place, sizes
 from fastest.kernels.gradient.backward import backward
 from fastest.kernels.gradient.forward import forward
-from fastest.kernels.gradient.prior import start
 from fastest.kernels.gradient.room import Dimensions, laid_out, listed
 
 LOGLIK, SHRINKAGE, EXACT, FREEDOM, HIDDEN, FOLDED, GRADIENT = range(7)  # the rows of a result; see `Filtered`
@@ -33,6 +32,8 @@ def workspace(width: Static, size: Dimensions, entries: int, steps: int) -> int:
 @jit
 def sweep(
     width: Static,
+    diffuse: bool | None,
+    moments: bool | None,
     unrolled: tuple[int, int],
     wiring: Wiring,
     own: Table,
@@ -53,10 +54,9 @@ def sweep(
             values[0, wiring.own[i]] = fetch(values, own, first, 0, i, 0)
         for i in range(len(wiring.wanted)):
             sums[0, wiring.wanted[i]] = 0.0
-        start(room, lists, size)
-        filtered = forward(room, lists, size, unrolled[0], y, u, first, halt)
+        filtered = forward(diffuse, room, lists, size, unrolled[0], y, u, first, halt)
         if len(wiring.wanted):
-            backward(room, lists, size, unrolled[1], filtered, len(y), u, first, halt)
+            backward(diffuse, moments, room, lists, size, unrolled[1], filtered, len(y), u, first, halt)
         report = filtered.loglik, filtered.shrinkage, filtered.exact, filtered.freedom, filtered.hidden, filtered.folded
         for i in range(GRADIENT + len(wiring.wanted)):
             deliver(report[i] if i < GRADIENT else sums[0, wiring.wanted[i - GRADIENT]], out, first, 0, i, 0)

@@ -7,7 +7,6 @@ from fastest.kernels.base.matrix import EPSILON
 
 DEFINITE, SINGULAR, ASYMMETRIC, INDEFINITE = range(4)
 ROUNDING = 1e-7  # enough for a matrix that was computed in single precision
-VAGUE = 1e6  # a prior this far beyond the noise costs as many digits
 NEARLY_SINGULAR = 1e-11
 
 
@@ -65,29 +64,3 @@ def classify(matrices: np.ndarray, work: np.ndarray) -> tuple[int, int]:
         for i in range(n):
             matrices[index, i, i] = max(matrices[index, i, i], 0.0)
     return verdict, 0
-
-
-@jit
-def is_vague(P: np.ndarray, F: np.ndarray, H: np.ndarray, Q: np.ndarray, R: np.ndarray) -> bool:
-    """Whether a sensor, within the first few steps, sees a prior variance far beyond that of all its noises."""
-    n = len(F)
-    work = np.empty((4, n))  # the variances that come from the prior and from Q, and the same a step later
-    for j in range(n):
-        work[0, j], work[1, j] = P[j, j], Q[j, j]
-    for _ in range(min(n - 1, 3)):
-        for i in range(n):
-            prior = noise = 0.0
-            for j in range(n):
-                prior += F[i, j] * F[i, j] * work[0, j]
-                noise += F[i, j] * F[i, j] * work[1, j]
-            work[2, i], work[3, i] = max(prior, work[0, i]), noise + Q[i, i]
-        for i in range(n):
-            work[0, i], work[1, i] = work[2, i], work[3, i]
-    for i in range(len(H)):
-        prior, noise = 0.0, R[i, i]
-        for j in range(n):
-            prior += H[i, j] * H[i, j] * work[0, j]
-            noise += H[i, j] * H[i, j] * work[1, j]
-        if prior > VAGUE * noise > 0:
-            return True
-    return False

@@ -15,7 +15,7 @@ from fastest.kernels.base.threads import halted
 from fastest.kernels.linear.apply import Dynamics, innovation, next_state
 from fastest.kernels.linear.form import Form, Gains
 from fastest.kernels.linear.plan import seen_in
-from fastest.kernels.linear.riccati import Uncertainty, moved, negative_error, overflowed
+from fastest.kernels.linear.riccati import Uncertainty, moved, negative_error, no_terms, overflowed, shrunk
 
 Masks: TypeAlias = tuple[Matrix, Matrix, Matrix]
 
@@ -36,13 +36,17 @@ class _Sum(NamedTuple):
 
 
 @algebra
-def _plan(rule: Rule, now: Form, state: Uncertainty, seen: Matrix) -> tuple[Gains, _Weights, Uncertainty, Masks]:
+def _plan(
+    rule: Rule, now: Form, state: Uncertainty, seen: Matrix, largest: Matrix
+) -> tuple[Gains, _Weights, Uncertainty, Matrix, Masks]:
     """The masks are of faults. An entry that the others determine is one, as the data must be checked against it."""
     step = rule(now, state, seen)
     T, pivots, used = step.factor
     lost = step.fault if state.X is ZERO else step.fault | (seen & ~used)
+    small, largest = shrunk(now, state.P, step, largest)
+    lost = lost if small is ZERO else lost | small
     faults = lost, negative_error(now, state.P, step.gains.M, state.X), overflowed(step.next)
-    return step.gains, _Weights(T, step.factor.weights, where(used, math.tau * pivots, 1.0)), step.next, faults
+    return step.gains, _Weights(T, step.factor.weights, where(used, math.tau * pivots, 1.0)), step.next, largest, faults
 
 
 @algebra
@@ -109,11 +113,13 @@ def filter_directly(
     constant_from = longest(form) - 1
     for g in range(groups(y)):
         x, state, so_far, k = first[g, 0], start[g, 0], _nothing(y[g, 0]), 0
+        largest = no_terms(y[g, 0])
         while k < len(y):  # a step at a time while the model changes, and then all the others
             row, stop = min(k, constant_from), k + 1 if k < constant_from else len(y)
             while k < stop:
                 data = y[g, k]
-                gains, weights, following, (lost, negative, infinite) = _plan(rule, form[g, row], state, seen_in(data))
+                gains, weights, following, largest, faults = _plan(rule, form[g, row], state, seen_in(data), largest)
+                lost, negative, infinite = faults
                 if anywhere(lost) | anywhere(negative) | anywhere(infinite) or halted(halt):
                     return False
                 settled = k % 16 == 15 and k >= constant_from and not anywhere(moved(state, following))

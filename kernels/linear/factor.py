@@ -17,6 +17,7 @@ from fastest.kernels.base.matrix import (
 
 ZERO_PIVOT = 1e-13  # relative to the terms that were subtracted
 CANCELLED = 1e-11  # likewise, for entries whose errors build up over the steps
+SHRINKAGE = 1e-9  # a variance that is this share of an earlier one, or of its terms, may have lost most of its digits
 
 
 class Factor(NamedTuple):

@@ -34,7 +34,7 @@ def filter_step(
     (form, dynamics), (pattern, y), (plan, outputs) = from_step(model, k), data, out
     for g in range(groups(before.uncertainty.P)):
         after.uncertainty[g, 0] = before.uncertainty[g, 0]
-    status, _ = plan_steps(rule, form, pattern, after.uncertainty, plan, halt)
+    status, _, _ = plan_steps(rule, form, pattern, after.uncertainty, plan, halt)
     if status != SETTLED and status != MOVING:
         return status
     for g in range(groups(y)):

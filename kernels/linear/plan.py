@@ -15,7 +15,9 @@ from fastest.kernels.linear.riccati import (
     hindsight,
     moved,
     negative_error,
+    no_terms,
     overflowed,
+    shrunk,
 )
 
 SETTLED, MOVING, BAD_PIVOT, BAD_ERROR, OVERFLOW = range(5)
@@ -26,24 +28,30 @@ seen_in = algebra(observed)
 @jit
 def plan_steps(
     rule: Rule, form: Tables[Form], y: Table, states: Tables[Uncertainty], plan: Tables[Plan], halt: Flag
-) -> tuple[int, int]:
-    """Plan for the gaps in `y`, from `states[g, 0]`. Returns a status, and the step if it is a fault.
+) -> tuple[int, int, bool]:
+    """Plan for the gaps in `y`, from `states[g, 0]`.
 
+    Returns a status, the step if it is a fault, and whether a variance has `shrunk`.
     `states` gets the uncertainty before each step and after the last, or only the latter if it has one row.
     SETTLED says that the last step left it as it was, in every trajectory.
     """
-    status = SETTLED
+    status, has_shrunk = SETTLED, False
     for g in range(groups(states.P)):
         state = states[g, 0]
+        if not len(y):
+            break
+        largest = no_terms(y[g, 0])
         for k in range(len(y)):
             now = form[g, k]
             step = rule(now, state, seen_in(y[g, k]))
             if anywhere(step.fault):
-                return BAD_PIVOT, k
+                return BAD_PIVOT, k, has_shrunk
             if anywhere(negative_error(now, state.P, step.gains.M, state.X)):
-                return BAD_ERROR, k
+                return BAD_ERROR, k, has_shrunk
             if anywhere(overflowed(step.next)):
-                return OVERFLOW, k + 1
+                return OVERFLOW, k + 1, has_shrunk
+            small, largest = shrunk(now, state.P, step, largest)
+            has_shrunk |= anywhere(small)
             plan.gains[g, k] = step.gains
             if plan.density.w:
                 plan.density[g, k] = density(step)
@@ -57,5 +65,5 @@ def plan_steps(
                 status = MOVING
             states[g, k + 1] = state = step.next
             if halted(halt):
-                return MOVING, k
-    return status, 0
+                return MOVING, k, has_shrunk
+    return status, 0, has_shrunk

@@ -9,6 +9,7 @@ from typing import NamedTuple
 from fastest.kernels.base.algebra import algebra
 from fastest.kernels.base.matrix import (
     EPSILON,
+    IDENTITY,
     ZERO,
     Matrix,
     covariance,
@@ -16,12 +17,14 @@ from fastest.kernels.base.matrix import (
     diagonal,
     filled,
     finite,
+    maximum,
     symmetric,
     where,
     with_diagonal,
 )
 from fastest.kernels.linear.factor import (
     CANCELLED,
+    SHRINKAGE,
     ZERO_PIVOT,
     Factor,
     factor,
@@ -180,6 +183,20 @@ def negative_error(now: Form, P: Matrix, M: Matrix, X: Matrix) -> Matrix:
     scale = squared(abs(error.a) @ deviations(P) + abs(M) @ deviations(now.D) + deviations(now.Z))
     scale = scale + diagonal(error.a @ X @ error.a.T)
     return diagonal(joseph(P, now.D, error, error, now.Z)) < -NEGATIVE * scale
+
+
+@algebra
+def no_terms(y: Matrix) -> Matrix:
+    return filled(y, 0.0)
+
+
+@algebra
+def shrunk(now: Form, P: Matrix, step: Step, largest: Matrix) -> tuple[Matrix, Matrix]:
+    """The mask of the innovation variances that are far below the `largest` terms of C P Cᵀ so far, and those terms."""
+    if now.L is not IDENTITY:
+        return ZERO, largest
+    largest = maximum(largest, squared(now.C) @ diagonal(P))
+    return step.factor.used & (step.factor.pivots < SHRINKAGE * largest), largest
 
 
 @algebra

@@ -35,9 +35,10 @@ from fastest.kernels.base.vectors import (
     some,
     whole,
 )
+from fastest.kernels.linear.prior import flushed_dot
 from fastest.kernels.sequential import diffuse, forward
 from fastest.kernels.sequential.forward import FREE, IN_P
-from fastest.kernels.sequential.information import NOISY, flushed_dot
+from fastest.kernels.sequential.information import NOISY
 from fastest.kernels.sequential.matrices import load_step
 from fastest.kernels.sequential.report import write
 from fastest.kernels.sequential.room import (

@@ -9,8 +9,10 @@ import math
 
 from fastest.kernels.base.grids import copy
 from fastest.kernels.base.routines import routine
-from fastest.kernels.base.vectors import Grid, chunks, corner, fetch, whole
+from fastest.kernels.base.vectors import Grid, chunks, corner, fetch, put_whole, whole
+from fastest.kernels.linear import prior
 from fastest.kernels.linear.factor import CANCELLED
+from fastest.kernels.linear.prior import flushed_dot
 from fastest.kernels.sequential import information
 from fastest.kernels.sequential.information import (
     AGREEMENT,
@@ -24,13 +26,11 @@ from fastest.kernels.sequential.information import (
     SCALE,
     SHIFT,
     WEIGHT,
-    flushed_dot,
 )
-from fastest.kernels.sequential.room import Matrices, Room
+from fastest.kernels.sequential.room import WEIGHED, Matrices, Room
 
 MODERATE = 300.0  # times the variance of an innovation: the smoother loses the square of this in accuracy
 ENORMOUS = 1e200  # the square of an entry this large is an infinite variance
-PARALLEL = 1e-4  # columns that have come so near to dependent are made orthogonal again
 
 
 @routine
@@ -80,41 +80,31 @@ def move_plain(out: Grid, X: Grid, A: Grid, A_at: Grid, rows: int, q: int) -> No
 
 
 @routine
-def refresh(W: Grid, room: Room, q: int, columns: int, history: Grid, steps: int, height: int) -> None:
+def _weights(model: Matrices, owner: int, room: Room) -> Grid:
+    """The reciprocal of a moderate deviation for each state."""
+    if not whole(room.marks, 0, WEIGHED):
+        scales, _ = prior.measure_tables(corner(room.weights, 1, 0), model.F, model.H, model.Q, model.R, owner)
+        copy(room.weights, corner(scales.states, prior.WEIGHT, 0), 1, chunks(room.W, room.n))
+        put_whole(room.marks, 0, WEIGHED, 1)
+    return room.weights
+
+
+@routine
+def refresh(
+    model: Matrices, owner: int, W: Grid, room: Room, q: int, columns: int, history: Grid, steps: int, height: int
+) -> bool:
     """Make the columns that no sensor has met orthonormal again, before they decay or merge beyond recall.
 
-    The `steps` copies of W in `history`, `height` rows apart, follow the change of basis.
+    Returns whether that was due. The `steps` copies of W in `history`, `height` rows apart, follow the change of basis.
     """
     n, notes, X = room.n, corner(room.U, q + 1, 0), corner(W, 0, room.n + columns)
-    basis, A, span, due = room.images, corner(room.images, q, 0), chunks(W, room.n), False
-    for j in range(q):  # Gram–Schmidt, on trial: column j will be the sum of A[j, i] times column i
-        A[j, j] = size = 0.0
-        copy(corner(basis, j, 0), None, 1, span)
-        for c in range(n * (notes[SCALE, j] == 0 and notes[KIND, j] == EMPTY)):
-            size = max(size, abs(X[c, q + j]))
-        if not size:
-            continue
-        copy(corner(A, j, 0), None, 1, chunks(W, q))
-        A[j, j] = 1.0 / size
-        for c in range(n):
-            basis[j, c] = X[c, q + j] / size
-        for i in range(j):
-            share = flushed_dot(basis, j, basis, i, span, RANK) if A[i, i] else 0.0
-            for c in range(n * (share != 0)):
-                rest = basis[j, c] - share * basis[i, c]
-                basis[j, c] = rest * (abs(rest) > RANK * abs(basis[j, c]))
-            for c in range((i + 1) * (share != 0)):
-                A[j, c] -= share * A[i, c]
-        left = math.sqrt(flushed_dot(basis, j, basis, j, span, 0.0))
-        due |= 0 < left < PARALLEL or not 1e-60 < size < 1e60
-        if not left:  # F is singular, and has truly merged them
-            A[j, j] = 0.0
-            continue
-        for c in range(n):
-            basis[j, c] /= left
-        for c in range(j + 1):
-            A[j, c] /= left
-    for j in range(q - 1 if due else -1, -1, -1):
+    basis, A, unmet, count = room.images, corner(room.images, q, 0), corner(room.images, 2 * q, 0), 0.0
+    for j in range(q):
+        unmet[0, j] = 1.0 * (notes[SCALE, j] == 0 and notes[KIND, j] == EMPTY)
+        count += unmet[0, j]
+    if not (count and prior.orthonormalise(corner(X, 0, q), _weights(model, owner, room), unmet, n, q, basis, A)):
+        return False
+    for j in range(q - 1, -1, -1):
         if A[j, j]:
             notes[SHIFT, j] += math.log(A[j, j])
             for c in range(n):
@@ -126,6 +116,7 @@ def refresh(W: Grid, room: Room, q: int, columns: int, history: Grid, steps: int
                     for i in range(j + 1):
                         total += max(min(A[j, i] * past[c, q + i], ENORMOUS), -ENORMOUS) if A[i, i] else 0.0
                     past[c, j] = past[c, q + j] = total
+    return True
 
 
 @routine
@@ -194,4 +185,8 @@ def is_ready(model: Matrices, owner: int, k: int, W: Grid, room: Room, q: int, c
                 added, noise = added + square * variances[1, j], noise + square * abs(W[j, j])
             if not added <= MODERATE * noise:
                 return False
-    return True
+    weights, added, present = _weights(model, owner, room), 0.0, 1.0  # a state may take many steps to reach a sensor
+    for i in range(n):
+        added = max(added, weights[0, i] * variances[0, i] * weights[0, i])
+        present += weights[0, i] * abs(W[i, i]) * weights[0, i]
+    return added <= prior.MODERATE * present

@@ -37,24 +37,31 @@ from fastest.kernels.base.vectors import (
     some,
     whole,
 )
-from fastest.kernels.linear.factor import ZERO_PIVOT
+from fastest.kernels.linear.factor import SHRINKAGE, ZERO_PIVOT
+from fastest.kernels.linear.prior import larger
 from fastest.kernels.sequential import diffuse, information
-from fastest.kernels.sequential.information import AGREEMENT, COUNTS, KIND, NEXT_LOOK, NOISY, ROWS, SQUARES
+from fastest.kernels.sequential.information import AGREEMENT, COUNTS, KIND, LEAST_PIVOT, NEXT_LOOK, NOISY, ROWS, SQUARES
 from fastest.kernels.sequential.matrices import load_data, load_offsets, load_step
 from fastest.kernels.sequential.report import look_ahead, write
 from fastest.kernels.sequential.room import (
+    BARELY_DETERMINED,
     CONTRADICTED,
+    DELTA,
     DOUBTED,
     FILTERED,
     FOLDED,
     FORECAST,
+    LARGEST_VARIANCE,
     MOVED,
     NEVER,
     NOISE,
     OVERFLOWED,
     PREDICTED,
+    REBASED,
     SEEN,
     SENSED,
+    SHRUNK,
+    WEIGHED,
     WEIGHT,
     Knowledge,
     Matrices,
@@ -69,6 +76,7 @@ from fastest.kernels.sequential.steps import absorb, dot, move, tally
 # its standardised innovations, and NaN if it is unsound; and room for the smoother.
 IN_P, PEAK, SUMS, TAINT, FREE = range(5)
 DOUBTFUL = 1e-9  # the variance of an exact sensor, beside its terms, below which this filter's rounding may matter
+FAINT = 1e-8  # a pivot of δ, beside its terms, that has lost half of its digits
 
 
 @routine
@@ -86,6 +94,8 @@ def begin(head: bool | None, start: Knowledge, owner: int, room: Room, task: Tas
             x = fetch(W, start.x, owner * columns + column * lanes(W), 0, i, 0)
             W[i, n + column] = choose(abs(x) <= LARGEST, x, 0.0)
             room.rows[TAINT, n + column] += 0.0 * x
+    copy(corner(room.sensors, LARGEST_VARIANCE, 0), None, 1, chunks(W, room.m))
+    put_whole(room.marks, 0, WEIGHED, 0)
     put_whole(room.marks, 0, SENSED, -1)
     put_whole(room.marks, 0, MOVED, -1)
     put_whole(room.marks, 0, FOLDED, NEVER if q else 0)
@@ -165,6 +175,16 @@ def _is_contradicted(W: Grid, room: Room, i: int, columns: int, ignored: Number,
     return found
 
 
+@routine
+def _note_terms(W: Grid, room: Room) -> None:
+    """Count the terms of each h P hᵀ as an earlier variance. They cancel if P grows where no sensor sees it."""
+    for i in range(room.m):
+        terms = number(W, 0.0)
+        for j in range(whole(room.H_at, i, 0), whole(room.H_at, i, 1)):
+            terms = fma(room.H[i, j] * W[j, j], room.H[i, j], terms)
+        room.sensors[LARGEST_VARIANCE, i] = larger(room.sensors[LARGEST_VARIANCE, i], terms)
+
+
 @inline
 def _update(head: bool | None, W: Grid, room: Room, i: int, q: int, task: Task, span: int) -> tuple[Number, int]:
     """Take in sensor i. Returns 2π times its innovation's variance, or 1 if it does not count, and what was met."""
@@ -195,6 +215,8 @@ def _update(head: bool | None, W: Grid, room: Room, i: int, q: int, task: Task, 
         if not q:
             put(rows, SUMS, v, fma(weight * part, part, chunk(rows, SUMS, v)))
     absorb(W, n, K, a, h, reach, r, (0, span))
+    room.sensors[LARGEST_VARIANCE, i] = largest = larger(room.sensors[LARGEST_VARIANCE, i], variance)
+    met |= SHRUNK * some(choose(SHRINKAGE * abs(largest) * weight > 1.0, 1.0, 0.0))
     return density, met | OVERFLOWED * some(choose(used, 0.0 * variance, 0.0))
 
 
@@ -235,6 +257,8 @@ def run(
         load_data(y, model.d, first, k, room, task, taint)
         if is_stale or k < len(model.c) or model.S:
             load_offsets(model.c, first, k, room, columns, m * (len(model.S) > 0))
+        if k % 32 == 31 or k == len(y) - 1:
+            _note_terms(W, room)
         for i in range(m):
             room.sensors[WEIGHT, i] = 0.0
             if some(room.sensors[SEEN, i]):
@@ -267,12 +291,17 @@ def run(
             diffuse.move_plain(corner(W, 0, plain), corner(spare, 0, plain), room.F, room.F_at, n, q)
             counts = corner(room.U, q + 1 + COUNTS, 0)
             if not used or counts[0, ROWS] > q:
-                diffuse.refresh(W, room, q, columns, history, k * (height > 0), height)
+                met |= REBASED * diffuse.refresh(model, owner, W, room, q, columns, history, k * (height > 0), height)
             if k >= task.earliest and counts[0, ROWS] >= counts[0, NEXT_LOOK] and _fold(model, owner, k, W, room, task):
                 q = 0
                 copy(room.K, None, m, span)
     if head is not None and q:
         _count_in(room, q, columns, information.read(room.U, room.U_copy, q, columns, room.reading))
+        pivot = room.U_copy[q + 1 + COUNTS, LEAST_PIVOT]
+        met |= SHRUNK * (abs(pivot) < FAINT) | BARELY_DETERMINED * (-10 * FAINT < pivot < 0)
+        for column in range(columns * (task.reports == DELTA)):
+            for j in range(q):
+                deliver(room.reading[q + column, j], out.mean, first + column, 0, j, 0)
     if looks is not None and task.reports == FORECAST and k == len(y):
         look_ahead(head, model, owner, k, (k, k + len(out.mean)), W, room, q, task, out)
     for column in range(columns * (len(out.loglik) > 0 and k > begun)):

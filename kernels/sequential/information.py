@@ -11,12 +11,14 @@ import math
 
 from fastest.kernels.base.grids import copy
 from fastest.kernels.base.routines import inline, routine
-from fastest.kernels.base.vectors import Grid, chunk, chunks, corner, everywhere, fma, put, summed
+from fastest.kernels.base.vectors import Grid, chunk, chunks, corner, fma, put
 from fastest.kernels.linear.factor import CANCELLED
+from fastest.kernels.linear.prior import flushed_dot
 
 EMPTY, NOISY, EXACT = 0.0, 1.0, 2.0  # the kinds of row
 KIND, WEIGHT, SCALE, SHIFT, COUNTS, SQUARES = range(6)  # the rows of notes, which follow row q
-ROWS, NEXT_LOOK = range(2)  # the counts
+# The counts. `read` adds the last to its copy: the least pivot that it kept, beside its terms; negative if it dropped any.
+ROWS, NEXT_LOOK, LEAST_PIVOT = range(3)
 RANK = 1e-12  # a pivot this small, beside what it was made from, is rounding
 RESIDUE = 1e-40  # between equal columns, each rotation leaves the rounding of the last one's, and that would underflow
 AGREEMENT = 1e-6  # within which data that the model determines must match it
@@ -32,17 +34,6 @@ def _length(a: float, b: float) -> float:
 def _add_row(A: Grid, i: int, factor: float, B: Grid, j: int, span: int) -> None:
     for v in range(span):
         put(A, i, v, fma(factor, chunk(B, j, v), chunk(A, i, v)))
-
-
-@inline
-def flushed_dot(A: Grid, i: int, B: Grid, j: int, span: int, rounding: float) -> float:
-    """Of two rows; zero where it is within `rounding` of its terms."""
-    total, terms = everywhere(0.0), everywhere(0.0)
-    for v in range(span):
-        part = chunk(A, i, v) * chunk(B, j, v)
-        total, terms = total + part, terms + abs(part)
-    value = summed(A, total)
-    return 0.0 if abs(value) < rounding * summed(A, terms) else value
 
 
 @routine
@@ -111,6 +102,7 @@ def read(given: Grid, U: Grid, q: int, columns: int, reading: Grid) -> float:
     notes, span, kinds, logdet = corner(U, q + 1, 0), chunks(U, q), corner(reading, q + columns, 0), 0.0
     copy(U, given, q + 7, chunks(U, q + columns + 1))
     copy(reading, None, q + columns, span)
+    least = sign = 1.0
     for j in range(q):  # the columns of T⁻¹
         reading[j, j], terms = 1.0, 0.0
         for i in range(j):
@@ -123,6 +115,9 @@ def read(given: Grid, U: Grid, q: int, columns: int, reading: Grid) -> float:
             copy(corner(U, q, 0), corner(U, j, 0), 1, chunks(U, q + columns))
             copy(corner(U, j, 0), None, 1, chunks(U, q + columns))
             insert(U, q, columns)
+            sign = -1.0
+        if notes[KIND, j] == NOISY and abs(U[j, j]) < least * notes[WEIGHT, j] * terms:
+            least = abs(U[j, j]) / (notes[WEIGHT, j] * terms)
         kinds[0, j] = notes[KIND, j]
         if kinds[0, j] == EMPTY:
             for i in range(j):
@@ -146,4 +141,5 @@ def read(given: Grid, U: Grid, q: int, columns: int, reading: Grid) -> float:
                         old = chunk(reading, i, v)
                         new = old - share * chunk(reading, j, v)
                         put(reading, i, v, new * (abs(new) > 1e-2 * RANK * abs(old)))
+    notes[COUNTS, LEAST_PIVOT] = sign * least
     return logdet

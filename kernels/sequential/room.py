@@ -14,16 +14,21 @@ from typing import NamedTuple
 from fastest.kernels.base.aliases import Table
 from fastest.kernels.base.routines import routine
 from fastest.kernels.base.vectors import Grid, after
+from fastest.kernels.linear.prior import STATE_ROWS
 
 # What a sweep has met. It returns the sum of these.
 DOUBTED = 1  # an exact sensor that the earlier ones nearly determine
 CANCELLED = 2  # a smoothed variance that has lost too many digits
 CONTRADICTED = 4  # data that an exact model cannot give
 OVERFLOWED = 8
+SHRUNK = 16  # a variance so far below an earlier one, or below its terms, that digits may have been lost
+BARELY_DETERMINED = 32  # a δ of which rounding hides some directions, and nearly hides others
+REBASED = 64  # a change of the basis of δ
 
-NOTHING, FILTERED, PREDICTED, FORECAST = range(4)  # what a sweep reports
-NOISE, SEEN, WEIGHT = range(3)  # the rows of `Room.sensors`
-SENSED, MOVED, FOLDED = range(3)  # the words of `Room.marks`: the steps whose matrices are loaded, and of the fold
+NOTHING, FILTERED, PREDICTED, FORECAST, DELTA = range(5)  # what a sweep reports; the last is the final mean of δ
+NOISE, SEEN, WEIGHT, LARGEST_VARIANCE = range(4)  # the rows of `Room.sensors`
+# The words of `Room.marks`: the steps whose matrices are loaded, that of the fold, and whether `weights` are there.
+SENSED, MOVED, FOLDED, WEIGHED = range(4)
 NEVER = 1 << 62
 
 
@@ -94,6 +99,7 @@ class Room(NamedTuple):
     images: Grid
     zeros: Grid  # all its rows are one
     link: Grid  # X at the fold
+    weights: Grid  # of the states, and the workspace in which they are found
     end: Grid
 
 
@@ -115,8 +121,8 @@ def laid_out(start: Grid, n: int, m: int, task: Task) -> Room:
     J = after(a, m, n)
     shares = after(J, square, square)
     sensors = after(shares, square, m)
-    rows = after(sensors, 3, full)
-    marks = after(rows, 5, 3)
+    rows = after(sensors, 4, full)
+    marks = after(rows, 5, 4)
     read = after(marks, 1, full)
     read_cov = after(read, square + 1, square)
     U = after(read_cov, square, known)
@@ -124,9 +130,10 @@ def laid_out(start: Grid, n: int, m: int, task: Task) -> Room:
     reading = after(U_copy, q + 7, q)
     images = after(reading, known, max(q, n))
     link = after(images, 4 * size * (q > 0), q)
-    zeros = after(link, n + 1, 0)
+    weights = after(link, n + 1, n)
+    zeros = after(weights, (n + 2 * m + STATE_ROWS + 3) * (q > 0), 0)
     end = after(after(zeros, 0, full), 1, 0)
     return Room(
         n, m, W, spare, third, F, F_at, Q, H, H_at, Y, K, a, J, shares, sensors, rows, marks, read, read_cov, U, U_copy,
-        reading, images, zeros, link, end,
+        reading, images, zeros, link, weights, end,
     )  # fmt: skip

@@ -174,9 +174,9 @@ def test_units_do_not_matter(unit):
     assert_allclose([scaled[0] + 39 * np.log(unit), scaled[1]["Q"] * unit**2], [plain[0], plain[1]["Q"]], rtol=1e-10)
 
 
-def test_a_huge_prior_says_how_many_digits_are_left():
-    with pytest.warns(RuntimeWarning, match="gradient has only about [34] right digits"):
-        fe.StateSpace(1.0, 1.0, 1.0, 1.0, P0=1e12).loglik_gradient(np.arange(5.0))
+def test_a_huge_prior_has_a_gradient_on_its_own_scale():
+    gradient = fe.StateSpace(1.0, 1.0, 1.0, 1.0, P0=1e20).loglik_gradient(np.arange(5.0))[1]
+    assert_allclose(gradient["P0"], -0.5e-20, rtol=1e-10)
 
 
 def test_a_variance_that_has_lost_all_its_digits_says_so():
