@@ -19,6 +19,8 @@ def _uncondition(room: Grids, s: int, row: Grid, low: int, d: int) -> None:
     w = row[0, c + s]
     if low < d:
         weigh(t, row, room.basis, room.V, low, d)
+        for j in range(low, c):  # during a long gap, δ in an early basis may overflow
+            t[0, j] = choose(w, t[0, j], 0.0)
     else:
         t[0, d] = -0.5 * row[0, d]
     by_variance = -w * fma(w, dot(row, 0, t, 0, low, c), 0.5)

@@ -115,7 +115,7 @@ def advance(room: Grids, lists: Lists, size: Dimensions, k: int, tape: Grid, low
 
 @routine
 def _cancellation(room: Grids, lists: Lists, size: Dimensions, k: int, least: Number) -> Number:
-    """The least ratio of an innovation's variance to the terms of h P hᵀ. It is tiny if P grows where no sensor sees."""
+    """The least ratio of an innovation's variance to the terms of h P hᵀ. It is tiny if P grows unseen."""
     n, P, notes = size.n, corner(room.W, 0, size.diffuse + 1), room.notes
     fill(corner(notes, TERMS, 0), 1, n + size.m, 0.0)
     for e in range(1, length(lists.A)):

@@ -19,7 +19,7 @@ SQUARABLE = 1e250  # the squares of a column for a prior further beyond the nois
 
 @routine
 def settle(X: Grid, F: Grid, values: Grid, n: int, scratch: Grid, refinements: int) -> None:
-    """X = [c | Q] becomes [Σ Fᵏ c | Σ Fᵏ Q Fᵏᵀ], for the first n states of the list F. It is NaN if they are unstable."""
+    """X = [c | Q] becomes [Σ Fᵏ c | Σ Fᵏ Q Fᵏᵀ], for the first n states of the list F. It is NaN if F is unstable."""
     equation = lyapunov.cleared_equation(scratch, n)
     transition, given, solution = equation
     for e in range(1, length(F)):

@@ -17,7 +17,7 @@ from fastest.kernels.linear.prior import flushed_dot
 
 EMPTY, NOISY, EXACT = 0.0, 1.0, 2.0  # the kinds of row
 KIND, WEIGHT, SCALE, SHIFT, COUNTS, SQUARES = range(6)  # the rows of notes, which follow row q
-# The counts. `read` adds the last to its copy: the least pivot that it kept, beside its terms; negative if it dropped any.
+# The counts. `read` adds the last to its copy: the least pivot kept, beside its terms; negative if any was dropped.
 ROWS, NEXT_LOOK, LEAST_PIVOT = range(3)
 RANK = 1e-12  # a pivot this small, beside what it was made from, is rounding
 RESIDUE = 1e-40  # between equal columns, each rotation leaves the rounding of the last one's, and that would underflow

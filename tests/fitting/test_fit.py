@@ -158,9 +158,9 @@ def test_a_diffuse_state_that_dies_away_unseen_still_counts(each):
     y = np.concatenate([np.full(600, np.nan), NILE[:20]])
     result = fe.fit(decaying, y[None], [1.0], each=each)
     assert_allclose(result.params, np.mean((NILE[1:20] - NILE[:19] / 2) ** 2), rtol=1e-4)
-    for call in (decaying([1.0]).loglik_gradient, lambda y: fe.em(decaying([1.0]), y, ["Q"])):
-        with pytest.raises(fe.EstimationError, match="dies away"):
-            call(y)
+    squares = np.sum((NILE[1:20] - NILE[:19] / 2) ** 2)
+    assert_allclose(decaying([1.0]).loglik_gradient(y)[1]["Q"], (squares - 19) / 2, rtol=1e-10)
+    assert_allclose(fe.em(decaying([1.0]), y[500:], ["Q"]).model.Q, squares / 19, rtol=1e-3)
 
 
 def test_a_signal_model_is_fitted_like_its_state_space_twin():
