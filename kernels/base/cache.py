@@ -151,4 +151,4 @@ class DiskCache:
 
             if not cres.library.has_dynamic_globals:  # those are addresses of this process
                 routines = [LINKED[f.name] for f in cres.library._final_module.functions if f.name in LINKED]
-                save(*self._key(sig, cres.codegen), dumps((routines, cres._reduce())))
+                save(*self._key(sig, cres.codegen), dumps((routines, cres._replace(type_annotation=None)._reduce())))

@@ -12,6 +12,7 @@ from numba.core.compiler import Compiler
 
 from fastest.kernels.base import interrupts
 from fastest.kernels.base.aliases import Context, Kind, Signature
+from fastest.kernels.base.lowering import REPLACED_PASSES, extreme_signature
 
 # No kernel has an array expression, a `with`, an inner function or an overload to inline.
 _SKIPPED_PASSES = {"nopython_rewrites", "inline_closure_likes", "inline_overloads", "with_lifting"}
@@ -32,7 +33,8 @@ class _CachedTyping:
         interrupts.raise_pending()
         key = function, *args, *dict(keywords).items()
         if (signature := self._known.get(key)) is None:
-            signature = self._known[key] = self._context.resolve_function_type(function, args, keywords)
+            signature = extreme_signature(function, args)
+            signature = self._known[key] = signature or self._context.resolve_function_type(function, args, keywords)
         return signature
 
 
@@ -44,6 +46,16 @@ class _Library(JITCodeLibrary):
     def _optimize_functions(self, module: Any) -> None:
         """Skip the passes on each function. Those on the module do as much, but may not vectorise `a if c else b`."""
         module.data_layout = self._codegen._data_layout
+
+    def _optimize_final_module(self) -> None:
+        """Numba first runs a round of passes that only serves to remove reference counts."""
+        try:
+            self._final_module.get_function("NRT_incref")
+        except NameError:
+            passes, builder = self._codegen._module_pass_manager()
+            passes.run(self._final_module, builder)
+        else:
+            super()._optimize_final_module()
 
 
 class _UnvectorisedLibrary(_Library):
@@ -57,6 +69,17 @@ class _UnvectorisedLibrary(_Library):
         super().add_ir_module(module)
 
 
+class _InlineLibrary(_UnvectorisedLibrary):
+    """For code that is copied into its callers. It is optimised there, and needs no machine code of its own."""
+
+    def _optimize_final_module(self) -> None:
+        self._shared_module = self._final_module.clone()
+        for module, linkage in ((self._shared_module, "linkonce_odr"), (self._final_module, "available_externally")):
+            for function in module.functions:
+                if not function.is_declaration:
+                    function.linkage = linkage
+
+
 class KernelCompiler(Compiler):
     library: type = _Library
 
@@ -64,7 +87,11 @@ class KernelCompiler(Compiler):
         self.state.library = self.library(self.state.targetctx.codegen(), self.state.func_id.func_qualname)
         self.state.library.enable_object_caching()
         (pipeline,) = super().define_pipelines()
-        pipeline.passes = [step for step in pipeline.passes if step[0].name() not in _SKIPPED_PASSES]
+        pipeline.passes = [
+            (REPLACED_PASSES.get(step, step), description)
+            for step, description in pipeline.passes
+            if step.name() not in _SKIPPED_PASSES
+        ]
         pipeline.finalize()
         self.state.typingctx = _CachedTyping(self.state.typingctx)
         return [pipeline]
@@ -83,3 +110,7 @@ class KernelCompiler(Compiler):
 
 class RoutineCompiler(KernelCompiler):
     library = _UnvectorisedLibrary
+
+
+class InlineCompiler(KernelCompiler):
+    library = _InlineLibrary

@@ -15,7 +15,7 @@ from numba.core import cgutils
 from numba.extending import lower_builtin
 
 from fastest.kernels.base.aliases import Builder, Context, Kernel, Kind, Operand, Signature
-from fastest.kernels.base.compiler import KernelCompiler, RoutineCompiler
+from fastest.kernels.base.compiler import InlineCompiler, KernelCompiler, RoutineCompiler
 from fastest.kernels.base.jit import jit
 from fastest.kernels.base.static import LINKED, Static
 
@@ -76,7 +76,7 @@ def routine(function: Callable[..., Any]) -> Kernel:
 
 
 def inline(function: Callable[..., Any]) -> Kernel:
-    return Routine(function, RoutineCompiler, is_inline=True)
+    return Routine(function, InlineCompiler, is_inline=True)
 
 
 def vectorised(function: Callable[..., Any]) -> Kernel:
