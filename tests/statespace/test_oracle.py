@@ -106,6 +106,7 @@ def test_gains_that_have_settled_give_the_same_estimates_as_gains_planned_for_ev
 
 @pytest.mark.parametrize("gaps", ["shared", "own"])
 @pytest.mark.parametrize("P0", [1.0, "diffuse"])
+@pytest.mark.filterwarnings("ignore:the data barely determine")  # step 0, after 70 gaps that merge the states
 def test_a_plan_too_long_to_keep_gives_the_same_means_in_segments(large_path, monkeypatch, gaps, P0):
     rng = np.random.default_rng(3)
     model = random_problem(rng, 3, 2, 200, 1, by_step=True)[0].replace(P0=P0)
