@@ -136,9 +136,9 @@ def _minus(a: Matrix, b: Matrix) -> Matrix:
 def _smooth(smoothers: Table, halt: Flag) -> None:
     if smoothers is not None:
         for smoother in literal_unroll(smoothers):
-            hindsight, nu, lag, carried, mean = smoother
+            smoother_gains, nu, lag, carried, mean = smoother
             carried[0, 0] = cleared(carried[0, 0])
-            backward(hindsight, nu, lag, carried, mean, halt)
+            backward(smoother_gains, nu, lag, carried, mean, halt)
 
 
 @jit

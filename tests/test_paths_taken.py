@@ -21,11 +21,13 @@ SIGNS = {
         "own plans" if job.pattern is None else "shared plan", job.path.wide
     ),
     "linear.estimators:directly": lambda is_done, _, path, *a: is_done and lanes("no plan", path.wide),
-    "linear.sweeper:Sweeper.__init__": lambda _, sweeper, job: lanes("sequential", sweeper._width[0] == ALL_LANES),
-    "linear.lone:loglik": lambda is_done, *a: is_done and "single series",
+    "linear.sequential:SequentialFilter.__init__": lambda _, sweeper, job: lanes(
+        "sequential", sweeper._width[0] == ALL_LANES
+    ),
+    "linear.single_series:loglik": lambda is_done, *a: is_done and "single series",
     "signals.chunks:directly": lambda is_done, _, path, *a: is_done and lanes("chunks", path.wide),
-    "statespace.sweeps:Differentiator.__init__": lambda _, __, wiring, steps, gait: lanes(
-        "unrolled gradient kernel" if gait.unrolled else "gradient kernel", gait.wide
+    "statespace.differentiator:Differentiator.__init__": lambda _, __, sparsity, steps, config: lanes(
+        "unrolled gradient kernel" if config.unrolled else "gradient kernel", config.wide
     ),
     "fitting.state_space:StateSpaceObjective.__init__": lambda *a: "compiled fit",
     "fitting.fit:fit_by_differences": lambda *a: "fit by differences",

@@ -19,12 +19,12 @@ from fastest.fitting.progress import counting
 from fastest.fitting.regressions import OBSERVATION, PRIOR, TRANSITION, maximise_regression
 from fastest.kernels.base import threads
 from fastest.kernels.base.path import select
-from fastest.kernels.gradient.sweep import EXACT, FREEDOM, HIDDEN, LOGLIK
+from fastest.kernels.gradient.likelihood import EXACT, FREEDOM, HIDDEN, LOGLIK
+from fastest.statespace.differentiator import differentiate, kernel_config
 from fastest.statespace.engine import StateSpaceEngine
 from fastest.statespace.gradient import FADED, VECTORS, Series, by_name, has_faded, prior_of, series, tables_of
 from fastest.statespace.model import StateSpace
 from fastest.statespace.slots import MARKS, Prior, Slots, Tables, used_slots
-from fastest.statespace.sweeps import gait_for, swept
 
 BLOCK = 256  # series
 TYPICAL = 100  # iterations
@@ -69,8 +69,8 @@ class EMSteps:
         for name in self._own:
             used[slots.of[name]] = slots.over_steps(name, tables[name]).any(axis=0) | free.get(name, False)
         self._bins = max(2, len(slots.of["Q"]), len(slots.of["R"]))
-        self.wiring = slots.wire(shared, own_slots, used, np.arange(1, slots.count), prior, self._bins)
-        self.gait = gait_for(self.wiring, count, steps, sweeps)
+        self.sparsity = slots.sparsity_pattern(shared, own_slots, used, np.arange(1, slots.count), prior, self._bins)
+        self.config = kernel_config(self.sparsity, count, steps, sweeps)
 
     @property
     def each(self) -> bool:
@@ -87,10 +87,10 @@ class EMSteps:
         count = max(len(tables[name]) for name in self._own)
         parts = [self._slots.over_steps(name, tables[name]).reshape(len(tables[name]), -1) for name in self._own]
         own = np.hstack([part if len(part) == count else part.repeat(count, axis=0) for part in parts])
-        return swept(self.wiring, own, y, u, self.gait)
+        return differentiate(self.sparsity, own, y, u, self.config)
 
     def maximise(self, tables: Tables, results: np.ndarray, steps: int) -> Tables:
-        size, gradient = self.wiring.size, self.gradient(results)
+        size, gradient = self.sparsity.size, self.gradient(results)
         q = size.n + size.inputs + 1
         X = results[:, -self._bins * q * q :].reshape(len(results), self._bins, q, q)
         X = X + np.tril(X, -1).mT
@@ -274,7 +274,7 @@ def em(
     with counting(count, "series") if each else counting(iterations, "iterations") as add:
         if each:
             parts = threads.spread(
-                run, count, count * sweeps * em_steps.gait.nanoseconds, width=em_steps.gait.width, most=BLOCK
+                run, count, count * sweeps * em_steps.config.nanoseconds, width=em_steps.config.width, most=BLOCK
             )
         else:
             parts = [_iterate(em_steps, tables, data.data.table, data.u, limits, add)]

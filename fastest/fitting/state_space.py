@@ -10,9 +10,9 @@ from fastest.fitting.objective import Cost, Report
 from fastest.fitting.traced_model import TracedModel
 from fastest.kernels.base.path import select
 from fastest.kernels.fitting.build import chain_rule, evaluate_build
-from fastest.kernels.gradient.sweep import HIDDEN, LOGLIK, SHRINKAGE
+from fastest.kernels.gradient.likelihood import HIDDEN, LOGLIK, SHRINKAGE
+from fastest.statespace.differentiator import Differentiator, KernelConfig, differentiate, kernel_config
 from fastest.statespace.gradient import SHRUNK
-from fastest.statespace.sweeps import Differentiator, Gait, gait_for, swept
 
 
 class Subset(NamedTuple):
@@ -25,10 +25,10 @@ class Subset(NamedTuple):
     constant: float = 0.0
 
 
-def fleet_cost(traced: TracedModel, y: np.ndarray) -> tuple[Gait, Cost]:
+def fleet_cost(traced: TracedModel, y: np.ndarray) -> tuple[KernelConfig, Cost]:
     """How the kernel will run in the fits of the table y, and what each then costs."""
     count, steps, sensors, _ = y.shape
-    config = gait_for(traced.wiring, count, steps, EVALUATIONS)
+    config = kernel_config(traced.sparsity, count, steps, EVALUATIONS)
     floats = steps * (sensors + traced.engine.inputs) + traced.results * (traced.size + 1) + traced.own.shape[1]
     return config, Cost(config.nanoseconds, floats, config.width)
 
@@ -36,12 +36,12 @@ def fleet_cost(traced: TracedModel, y: np.ndarray) -> tuple[Gait, Cost]:
 class StateSpaceObjective:
     """An `Objective` with a series for each of the subset's."""
 
-    def __init__(self, subset: Subset, config: Gait) -> None:
+    def __init__(self, subset: Subset, config: KernelConfig) -> None:
         self.subset, self.traced, self.config = subset, subset.traced, config
 
     @functools.cached_property
     def _differentiator(self) -> Differentiator:
-        return Differentiator(self.traced.wiring, self.subset.y.shape[1], self.config)
+        return Differentiator(self.traced.sparsity, self.subset.y.shape[1], self.config)
 
     def choose(self, series: np.ndarray) -> None:
         traced, dependent = self.traced, len(self.traced.program.sources)
@@ -79,7 +79,7 @@ class PooledObjective(StateSpaceObjective):
         own[:, dependent:] = traced.own
         for point in self._own[:, :dependent]:
             own[:, :dependent] = point
-            rows = swept(traced.wiring, own, self.subset.y, self.subset.u, self.config)
+            rows = differentiate(traced.sparsity, own, self.subset.y, self.subset.u, self.config)
             sums.append(rows.sum(axis=0))
             sums[-1][SHRINKAGE] = rows[:, SHRINKAGE].min()
         return np.array(sums)
@@ -88,5 +88,5 @@ class PooledObjective(StateSpaceObjective):
 def pooled_objective(subset: Subset, starts: int) -> StateSpaceObjective:
     """The searches of a single series share the lanes."""
     count, steps = subset.y.shape[:2]
-    config = gait_for(subset.traced.wiring, starts if count == 1 else count, steps, EVALUATIONS // starts)
+    config = kernel_config(subset.traced.sparsity, starts if count == 1 else count, steps, EVALUATIONS // starts)
     return (StateSpaceObjective if len(subset.y) == 1 else PooledObjective)(subset, config)

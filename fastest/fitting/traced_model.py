@@ -18,7 +18,7 @@ from fastest.fitting.region import Region
 from fastest.fitting.surface import NO_MODEL
 from fastest.kernels.base.threads import blocks
 from fastest.kernels.fitting.build import BuildProgram, evaluate_build
-from fastest.kernels.gradient.sweep import Wiring
+from fastest.kernels.gradient.likelihood import SparsityPattern
 from fastest.statespace.deferred import Deferred
 from fastest.statespace.engine import StateSpaceEngine
 from fastest.statespace.gradient import prior_of, tables_of
@@ -205,7 +205,9 @@ class TracedModel:
             raise Untraceable("its model does not depend on the parameters, or is diffuse only for some")
         used, wanted = used_slots(shared, own_slots, self.own) | moves, np.flatnonzero(moves)
         prior = Prior(partly.states) if partly else prior_of(arguments, engine.sizes.n)
-        self.wiring: Wiring = slots.wire(shared, np.append(wanted, own_slots), used, wanted, prior)
+        self.sparsity: SparsityPattern = slots.sparsity_pattern(
+            shared, np.append(wanted, own_slots), used, wanted, prior
+        )
         checked, constants = _covariances(slots, used, moves), np.array(found.constants)[:, None]
         self.program = BuildProgram(found.program.table[0], constants, source[wanted], shared[checked], source[checked])
 

@@ -69,7 +69,7 @@ def _smoothing(planner: Planner, first: int, has_cov: bool, run: Callable[[Plann
     """Plan a smoother and `run` its kernel: with the backward chain only if it cannot do without."""
     chained = False
     while True:
-        planned = planner.plan(Wants(M=True, hindsight=True, filtered=has_cov, predicted=chained))
+        planned = planner.plan(Wants(M=True, smoother_gains=True, filtered=has_cov, predicted=chained))
         status = run(planned, planner.chain(planned) if chained else ZERO)
         if status >= 0:
             raise impossible(planner.first + first + status, "error")
@@ -87,7 +87,7 @@ def lagged(planner: Planner, out: Out, lag: int) -> Planned:
             return smoothed.ACCURATE
         form, plan = planner.system.form, planned.plan
         return planner.path.run(
-            smoothed.lagged_cov, form.C, form.Z, plan.hindsight, plan.filtered, chain, lag, out, Lam
+            smoothed.lagged_cov, form.C, form.Z, plan.smoother_gains, plan.filtered, chain, lag, out, Lam
         )
 
     return _smoothing(planner, 0, out is not None, run)._replace(Lam=Lam)
@@ -100,9 +100,9 @@ def fixed_point(planner: Planner, out: Out, at: int, earlier: Out = None) -> tup
     cov = np.empty((0, n, n) if planner.count is None else (planner.count, 0, n, n)) if out is None else out
 
     def run(planned: Planned, chain: Link) -> int:
-        X[...] = window(planned.plan.hindsight.N, at, at + 1) if earlier is None else earlier
+        X[...] = window(planned.plan.smoother_gains.N, at, at + 1) if earlier is None else earlier
         Z = form.Z if earlier is None else ZERO  # a later segment does not know the errors, so it cannot check them
-        tables = window((form.C, Z, planned.plan.hindsight, planned.plan.filtered, chain), at)
+        tables = window((form.C, Z, planned.plan.smoother_gains, planned.plan.filtered, chain), at)
         status = planner.path.run(smoothed.fixed_point_cov, *tables, X, gains, cov)
         return smoothed.ACCURATE if out is None and status == smoothed.CANCELLED else status
 

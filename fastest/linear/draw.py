@@ -38,13 +38,13 @@ def draw(source: Source, request: Draws, signal: np.ndarray, y: np.ndarray, purp
         part = select(source, rows)
         dynamics, roots, prior, x0 = part if shared else mapped(path.pack, part)
         streams = Streams(path, request.seed, request.first + rows.start, rows.stop - rows.start, purpose)
-        room = path.scratch(1, max(STEPS * normals, states + 1) // 2, 2)
+        workspace = path.scratch(1, max(STEPS * normals, states + 1) // 2, 2)
 
         def seen_as(steps: int, size: int) -> np.ndarray:
-            return np.ndarray((1, steps, size, *room.shape[3:]), buffer=room)
+            return np.ndarray((1, steps, size, *workspace.shape[3:]), buffer=workspace)
 
         draws = seen_as(1, states), seen_as(STEPS, normals), states, normals
-        generators, out = Unrolled((streams.states, room)), (signal[rows], y[rows])
+        generators, out = Unrolled((streams.states, workspace)), (signal[rows], y[rows])
         if not path.run(simulate, dynamics, roots, (prior, x0), generators, draws, out):
             for table in out:
                 require_finite(table, 0, "the simulation")

@@ -19,7 +19,7 @@ from fastest.kernels.base.lanes import WIDTH
 from fastest.kernels.base.matrix import IDENTITY
 from fastest.kernels.base.path import mapped, select, window
 from fastest.linear.estimators import estimate, overflow
-from fastest.linear.job import Job, Remarks
+from fastest.linear.job import Diagnostics, Job
 from fastest.linear.system import System
 
 OWN_PLAN_BYTES = 16 << 20  # for the plans of one block of trajectories
@@ -27,7 +27,7 @@ KEPT_PLANS = 8
 NOTICEABLE = 1e-6  # a rounding error in a log-likelihood, beyond ten digits of its size
 
 
-class Memo:
+class PlanCache:
     """A model's latest plans: those of a few estimators, for one length and pattern of gaps."""
 
     def __init__(self) -> None:
@@ -60,8 +60,8 @@ def _unsound(x: np.ndarray) -> np.ndarray:
     return np.empty(0, int) if all_finite(x) else np.flatnonzero(~np.isfinite(x).all(axis=(1, 2, 3)))
 
 
-def _apart(
-    request: Request, system: System, y: np.ndarray, mean: np.ndarray, cov: np.ndarray | None, remarks: Remarks
+def _with_own_plans(
+    request: Request, system: System, y: np.ndarray, mean: np.ndarray, cov: np.ndarray | None, diagnostics: Diagnostics
 ) -> Status:
     """Plan for each trajectory. A block that fails is halved, until the trajectories at fault stand alone."""
     count, steps = len(y), max(y.shape[1], 1)
@@ -73,7 +73,9 @@ def _apart(
             part = select(system, rows := pending.pop())
             x = _prior_states(part, rows.stop - rows.start)
             try:
-                estimate(request, Job(part, y[rows], x, mean[rows], select(cov, rows), None, path, remarks=remarks))
+                estimate(
+                    request, Job(part, y[rows], x, mean[rows], select(cov, rows), None, path, diagnostics=diagnostics)
+                )
             except EstimationError as error:
                 if len(x) == 1:
                     status[rows.start] = str(error)
@@ -99,8 +101,8 @@ def _overflow(system: System, y: np.ndarray) -> str:
     return overflow(step)
 
 
-def _together(
-    request: Request, system: System, batch: Batch, memo: Memo, remarks: Remarks
+def _with_shared_plan(
+    request: Request, system: System, batch: Batch, plan_cache: PlanCache, diagnostics: Diagnostics
 ) -> tuple[Outcome, np.ndarray]:
     """Through the plan for the typical gaps. Also returns the trajectories that need plans of their own."""
     y, mean, has_cov = batch
@@ -108,7 +110,17 @@ def _together(
         return Outcome(None, {}), np.arange(len(y))
     x = _prior_states(system, len(y))
     blank = np.broadcast_to(0.0, (mean.shape[1], mean.shape[2], mean.shape[2])) if has_cov else None
-    job = Job(system, y, x, mean, blank, pattern, system.applying_path(len(y)), memo.plans(pattern), remarks=remarks)
+    job = Job(
+        system,
+        y,
+        x,
+        mean,
+        blank,
+        pattern,
+        system.applying_path(len(y)),
+        plan_cache.plans(pattern),
+        diagnostics=diagnostics,
+    )
     try:
         estimate(request, job)
     except EstimationError as error:
@@ -119,24 +131,26 @@ def _together(
     return Outcome(job.cov, {}), _unsound(x)
 
 
-def _solve(request: Request, system: System, batch: Batch, memo: Memo, remarks: Remarks) -> Outcome:
+def _solve(request: Request, system: System, batch: Batch, plan_cache: PlanCache, diagnostics: Diagnostics) -> Outcome:
     (y, mean, has_cov), shares_plan = batch, system.shares_plan
-    (cov, status, _), stray = (
-        _together(request, system, batch, memo, remarks) if shares_plan else (Outcome(None, {}), np.arange(len(y)))
+    (cov, status, _), atypical = (
+        _with_shared_plan(request, system, batch, plan_cache, diagnostics)
+        if shares_plan
+        else (Outcome(None, {}), np.arange(len(y)))
     )
-    if len(stray) or not shares_plan:
+    if len(atypical) or not shares_plan:
         shared, shape = cov, (mean.shape[1], mean.shape[2], mean.shape[2])
         cov = memory.empty((len(y), *shape), what="a covariance for each trajectory") if has_cov else None
         system = window(system, 0, y.shape[1] + mean.shape[1] + 1)
-        if 2 * len(stray) >= len(y) and not status:
-            status = _apart(request, system, y, mean, cov, remarks)
+        if 2 * len(atypical) >= len(y) and not status:
+            status = _with_own_plans(request, system, y, mean, cov, diagnostics)
         else:
-            own = np.empty((len(stray), *mean.shape[1:])), np.empty((len(stray), *shape)) if has_cov else None
-            failed = _apart(request, select(system, stray), y[stray], *own, remarks)
-            status |= {int(stray[i]): cause for i, cause in failed.items()}
-            mean[stray] = own[0]
+            own = np.empty((len(atypical), *mean.shape[1:])), np.empty((len(atypical), *shape)) if has_cov else None
+            failed = _with_own_plans(request, select(system, atypical), y[atypical], *own, diagnostics)
+            status |= {int(atypical[i]): cause for i, cause in failed.items()}
+            mean[atypical] = own[0]
             if cov is not None:
-                cov[...], cov[stray] = shared, own[1]
+                cov[...], cov[atypical] = shared, own[1]
     if type(request) is Likelihood:
         too_large = "the log-likelihood overflows: y is too large for the model's variances"
         status = dict.fromkeys(_unsound(mean).tolist(), too_large) | status
@@ -158,27 +172,27 @@ def _lost_digits(system: System, y: np.ndarray) -> np.ndarray:
     """The trajectories whose log-likelihood changes with the rounding."""
     logliks = np.empty((2, len(y), 1, 1, 1))
     for model, loglik in zip((system, _in_other_units(system)), logliks, strict=True):
-        _solve(Likelihood(), model, Batch(y, loglik, False), Memo(), Remarks())
+        _solve(Likelihood(), model, Batch(y, loglik, False), PlanCache(), Diagnostics())
     first, second = logliks.reshape(2, -1)
     return np.flatnonzero(np.isfinite(first) & ~(abs(first - second) <= NOTICEABLE + 1e-10 * abs(first)))
 
 
-def solve(request: Request, system: System, batch: Batch, memo: Memo) -> Outcome:
+def solve(request: Request, system: System, batch: Batch, plan_cache: PlanCache) -> Outcome:
     """The means of the trajectories that fail are NaN."""
-    outcome = _solve(request, system, batch, memo, remarks := Remarks())
+    outcome = _solve(request, system, batch, plan_cache, diagnostics := Diagnostics())
     if failures_are_counted.get() or is_muted.get():
         return outcome
-    if remarks.contradicted and type(request) is Likelihood:
+    if diagnostics.contradicted and type(request) is Likelihood:
         warn(
             "the data contradict an exact model: an entry with no noise differs from what the earlier ones make "
             "it. The log-likelihood leaves such entries out, so it is too high; give Q or R some variance"
         )
-    if remarks.barely_determined:
+    if diagnostics.barely_determined:
         warn(
             "the data barely determine the diffuse start: rounding hides a part of it, so the results have lost "
             "digits. Use more steps, fewer diffuse states, or a moderate P0"
         )
-    elif remarks.shrunk and not outcome.status and len(lost := _lost_digits(system, batch.y)):
+    elif diagnostics.shrunk and not outcome.status and len(lost := _lost_digits(system, batch.y)):
         warn(
             f"the results{f' of trajectory {lost[0]}' * (len(batch.y) > 1)} have lost digits to rounding: a variance "
             "grows far beyond the noise, as when an unstable state goes unobserved, or the data barely determine the "

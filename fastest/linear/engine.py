@@ -9,9 +9,9 @@ from fastest.core.requests import Horizon, Likelihood, Request
 from fastest.core.sizes import Sizes
 from fastest.core.stream import Stream
 from fastest.kernels.base.path import window
-from fastest.linear import lone
+from fastest.linear import single_series
 from fastest.linear.covariances import require_finite
-from fastest.linear.driver import Memo, solve
+from fastest.linear.driver import PlanCache, solve
 from fastest.linear.prior import with_moderate_prior
 from fastest.linear.stream import LinearStream
 from fastest.linear.system import System
@@ -26,13 +26,13 @@ class LinearEngine:
     takes_matrices = False  # whether it has `replaced`
     B: np.ndarray | None = None  # the tables by which u adds to the state, and to y
     D: np.ndarray | None = None
-    _memos: tuple[Memo, Memo] | None = None  # forwards and backwards
+    _plan_caches: tuple[PlanCache, PlanCache] | None = None  # forwards and backwards
 
     def tables(self, horizon: Horizon) -> System:
         """The model from step 0, without inputs."""
         raise NotImplementedError
 
-    def stretch(self, horizon: Horizon) -> System:
+    def tables_from(self, horizon: Horizon) -> System:
         """The same from step `horizon.first`. A model whose tables grow with the steps makes only these."""
         return window(self.tables(horizon._replace(first=0)), horizon.first, max(horizon.steps, horizon.first + 1))
 
@@ -45,7 +45,7 @@ class LinearEngine:
         raise TypeError(f"u is needed: the model has inputs, through {'D' if self.B is None else 'B'}")
 
     def system(self, horizon: Horizon, u: np.ndarray | None = None) -> System:
-        system = self.stretch(horizon) if horizon.first else self.tables(horizon)
+        system = self.tables_from(horizon) if horizon.first else self.tables(horizon)
         if u is None:
             if self.inputs:
                 self.require_inputs()
@@ -64,10 +64,10 @@ class LinearEngine:
 
     def run(self, request: Request, system: System, batch: Batch) -> Outcome:
         system = with_moderate_prior(system)
-        if type(request) is Likelihood and len(batch.y) == 1 and lone.loglik(system, batch.y, batch.mean):
+        if type(request) is Likelihood and len(batch.y) == 1 and single_series.loglik(system, batch.y, batch.mean):
             return Outcome(None, {})
-        self._memos = self._memos or (Memo(), Memo())
-        return solve(request, system, batch, self._memos[request.backward])
+        self._plan_caches = self._plan_caches or (PlanCache(), PlanCache())
+        return solve(request, system, batch, self._plan_caches[request.backward])
 
     def replaced(self, system: System, given: Arguments) -> System:
         """One step's system with other matrices."""

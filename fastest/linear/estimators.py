@@ -16,12 +16,12 @@ from fastest.kernels.linear.apply import accumulate, affine
 from fastest.kernels.linear.direct import filter_directly
 from fastest.kernels.linear.form import Plan
 from fastest.kernels.linear.project import project
-from fastest.kernels.sequential.backward import Carried
+from fastest.kernels.sequential.backward import SmootherState
 from fastest.kernels.sequential.information import AGREEMENT
 from fastest.linear import covariances, diffuse, structured
 from fastest.linear.job import BLOCK_BYTES, Job
 from fastest.linear.planner import FIRST_RUN, Planned, Planner, Wants
-from fastest.linear.sweeper import NONE, NOTHING_CARRIED
+from fastest.linear.sequential import NO_LATER_DATA, NONE
 from fastest.linear.system import System
 
 
@@ -62,7 +62,7 @@ def _add_loglik(job: Job) -> Planned:
         part.forward(plan, loglik=total, nu=nu)
         part.mean += unpack(total, len(part.y))
         if nu is not None and _is_contradicted(plan, part.y, unpack(nu, len(part.y))):
-            part.remarks.contradicted = True
+            part.diagnostics.contradicted = True
 
     job.each(work, block_bytes=BLOCK_BYTES if ignores else 1 << 62)
     return planned
@@ -82,7 +82,17 @@ def directly(
         start = mapped(lambda a: a if a.ndim == 5 else path.pack(np.broadcast_to(a, (count, *a.shape[-3:]))), start)
     last, total = np.empty(x.shape), np.empty((count, 1, 1, 1))
     out = (last, np.empty((count, 0, system.targets, 1)), total) if is_loglik else (last, mean, total[:, :0])
-    args = riccati.quick if start.X is ZERO else riccati.careful, system.form, system.c, system.d, x, start, y, *out, P
+    args = (
+        riccati.standard if start.X is ZERO else riccati.robust,
+        system.form,
+        system.c,
+        system.d,
+        x,
+        start,
+        y,
+        *out,
+        P,
+    )
     if not threads.alone(steps * system.planning_cost, path.run, filter_directly, *args):
         return False
     x[...] = last
@@ -147,24 +157,24 @@ def _smooth(job: Job, lag: int, carried: np.ndarray) -> Planned:
     plan = planned.plan
 
     def work(part: Job, rows: slice) -> None:
-        smoother = plan.hindsight, lag, select(carried, rows)
+        smoother = plan.smoother_gains, lag, select(carried, rows)
         part.forward(plan, smoother, mean=part.mean, nu=part.reused(part.system.sensors))
 
     job.each(work, passes)
     return planned
 
 
-def _smooth_in_segments(job: Job, lag: int) -> Carried:
+def _smooth_in_segments(job: Job, lag: int) -> SmootherState:
     """A `lag` of the number of steps gives the fixed-interval smoother."""
-    length, lam = job.segment_length(Wants(M=True, hindsight=True)), np.zeros(job.x.shape)
+    length, lam = job.segment_length(Wants(M=True, smoother_gains=True)), np.zeros(job.x.shape)
     if length >= job.steps:
         Lam = _smooth(job, lag, lam).Lam
-        return Carried(lam, NONE if job.cov is None else Lam)
+        return SmootherState(lam, NONE if job.cov is None else Lam)
     whole = lag >= job.steps
     segments = _planned_again(job, length, 0 if whole else lag)
     for segment in reversed(segments) if whole else segments:
         _smooth(segment, lag, lam if whole else np.zeros(lam.shape))
-    return Carried(lam, NONE)
+    return SmootherState(lam, NONE)
 
 
 def _fix(job: Job, at: int, earlier: np.ndarray | None = None) -> np.ndarray:
@@ -182,7 +192,7 @@ def _fix(job: Job, at: int, earlier: np.ndarray | None = None) -> np.ndarray:
 
 
 def _fix_in_segments(job: Job, at: int) -> None:
-    length, earlier = job.segment_length(Wants(M=True, hindsight=True, filtered=True)), None
+    length, earlier = job.segment_length(Wants(M=True, smoother_gains=True, filtered=True)), None
     if length >= job.steps:
         _fix(job, at)
         return
@@ -199,11 +209,11 @@ def _may_not_settle(job: Job) -> bool:
     return late <= job.system.constant_from or bool(np.isnan(job.y[:WIDTH, late:]).any())
 
 
-def _from_finite_prior(request: Request, job: Job) -> Carried:
+def _from_finite_prior(request: Request, job: Job) -> SmootherState:
     is_loglik = isinstance(request, Likelihood)
     needs_no_plan = job.pattern is None and (is_loglik or (isinstance(request, Filter) and job.cov is None))
-    is_restless = needs_no_plan and _may_not_settle(job)
-    if structured.suits(job, is_restless) and (carried := structured.estimate(request, job)) is not None:
+    needs_new_gains = needs_no_plan and _may_not_settle(job)
+    if structured.suits(job, needs_new_gains) and (carried := structured.estimate(request, job)) is not None:
         return carried
     if job.pattern is None:
         system, pack = job.system, job.path.pack
@@ -211,7 +221,7 @@ def _from_finite_prior(request: Request, job: Job) -> Carried:
     if needs_no_plan or (is_loglik and len(job.y) == 1):
         path = job.system.planning_path(1) if job.pattern is not None else job.path
         if directly(job.system, path, job.y, job.x, job.mean, is_loglik):
-            return NOTHING_CARRIED
+            return NO_LATER_DATA
     match request:
         case Filter():
             _in_segments(job, Wants(M=True), _filter)
@@ -225,7 +235,7 @@ def _from_finite_prior(request: Request, job: Job) -> Carried:
             return _smooth_in_segments(job, job.steps if lag is None else lag)
         case FixedPoint(at):
             _fix_in_segments(job, at)
-    return NOTHING_CARRIED
+    return NO_LATER_DATA
 
 
 def estimate(request: Request, job: Job) -> None:

@@ -30,7 +30,7 @@ def _tiled(table: np.ndarray, tiles: int) -> np.ndarray:
 
 
 @dataclasses.dataclass(slots=True)
-class Remarks:
+class Diagnostics:
     """What the jobs of one call have noticed."""
 
     contradicted: bool = False  # data that an exact model cannot give
@@ -38,7 +38,7 @@ class Remarks:
     barely_determined: bool = False  # a diffuse prior that rounding hides in part
 
     def note(self, shrunk: bool, barely_determined: bool = False) -> None:
-        """Threads share the remarks, so none may write back a False that it has read."""
+        """Threads share the diagnostics, so none may write back a False that it has read."""
         if shrunk:
             self.shrunk = True
         if barely_determined:
@@ -54,9 +54,9 @@ class Job:
     cov: np.ndarray | None  # by trajectory; for a shared plan it only gives the shape until it is planned
     pattern: np.ndarray | None  # data with the gaps to share one plan for, or None to plan for each trajectory
     path: Path
-    memo: dict[object, Table] | None = None  # earlier plans for this model, length and pattern
+    plan_cache: dict[object, Table] | None = None  # earlier plans for this model, length and pattern
     first: int = 0
-    remarks: Remarks = dataclasses.field(default_factory=Remarks)
+    diagnostics: Diagnostics = dataclasses.field(default_factory=Diagnostics)
     failed_to_plan: bool = False  # the shared plan, so that no trajectory with its gaps can be estimated
 
     @property
@@ -71,10 +71,10 @@ class Job:
         if self.pattern is None:
             planner = Planner(self.system, self.y, len(self.y), self.path, self.first)
             result = function(planner, self.cov, *args)
-            self.remarks.note(planner.has_shrunk)
+            self.diagnostics.note(planner.has_shrunk)
             return result
         key = (function, args, self.first, None if self.cov is None else self.cov.shape)
-        found = None if self.memo is None else self.memo.get(key)
+        found = None if self.plan_cache is None else self.plan_cache.get(key)
         if found is None:
             cov = None if self.cov is None else memory.empty(self.cov.shape, what="the covariance")
             planner = Planner(self.system, self.pattern, None, self.system.planning_path(1), self.first)
@@ -82,10 +82,10 @@ class Job:
             found = planner.run(lambda _: function(planner, cov, *args), 1 if cov is None else passes), cov
             found += (planner.has_shrunk,)
             self.failed_to_plan = False
-            if self.memo is not None:
-                self.memo[key] = found
+            if self.plan_cache is not None:
+                self.plan_cache[key] = found
         result, self.cov, has_shrunk = found
-        self.remarks.note(has_shrunk)
+        self.diagnostics.note(has_shrunk)
         return result
 
     def each(self, work: Callable[["Job", slice], None], passes: int = 1, block_bytes: int = 1 << 62) -> None:
@@ -104,7 +104,7 @@ class Job:
         if system.c.ndim > 3 or system.d.ndim > 3:
             system = select(system, rows)
         tables = self.y[rows], self.x[rows], self.mean[rows]
-        return Job(system, *tables, None, self.pattern, self.path, None, self.first, self.remarks)
+        return Job(system, *tables, None, self.pattern, self.path, None, self.first, self.diagnostics)
 
     def looks_finite(self, request: Request) -> bool:
         """A prediction can overflow where the filter does not."""
@@ -161,7 +161,7 @@ class Job:
         system, mean = window((self.system, self.mean), start, stop)
         pattern = None if self.pattern is None else self.pattern[start:stop]
         y, first = self.y[:, start:stop], self.first + start
-        return Job(system, y, self.x, mean, None, pattern, self.path, None, first, self.remarks)
+        return Job(system, y, self.x, mean, None, pattern, self.path, None, first, self.diagnostics)
 
     def run_segments(self, length: int, work: Callable[["Job"], Planned]) -> Iterator["Job"]:
         """Do `work` on one segment after another. Yields each before its turn."""

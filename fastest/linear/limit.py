@@ -1,4 +1,4 @@
-"""Driving the doubling kernel over a batch of Riccati recursions, until each has settled."""
+"""The limits of a batch of Riccati recursions, by doubling until each has settled."""
 
 from collections.abc import Iterable
 

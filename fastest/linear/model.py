@@ -8,25 +8,25 @@ from fastest.core.model import Model
 from fastest.core.requests import Horizon
 from fastest.kernels.base.path import window
 from fastest.linear.covariances import expand
+from fastest.linear.diffuse_phase import DiffusePhase
 from fastest.linear.engine import LinearEngine
-from fastest.linear.head import Head
 from fastest.linear.planner import Planner, Wants
 from fastest.linear.prior import with_moderate_prior
 from fastest.linear.system import System
 
 
 def _diffuse_gains(system: System, M: np.ndarray) -> tuple[System, int]:
-    """Until δ is folded, a gain is the filter's response to one entry of y. Returns the system from then on."""
+    """In the diffuse phase, a gain is the filter's response to one entry of y. Returns the system from then on."""
     count, steps, n, m = M.shape
     system = system._replace(c=np.zeros((1, n, 1)), d=np.zeros((1, m, 1)), x0=np.zeros((1, n, 1)))
-    head = Head.of(system, count)
+    phase = DiffusePhase.of(system, count)
     for k in range(steps):
         now = window(system, k)
         for j, y in enumerate(np.eye(m)):
-            M[:, k, :, j] = head.step(now, np.broadcast_to(y[:, None], (count, 1, m, 1)), k)[0][:, 0, :, 0]
-        head = head.step(now, np.zeros((count, 1, m, 1)), k)[2]
-        if head.is_folded:
-            start = head.prediction(system.shares_plan).uncertainty
+            M[:, k, :, j] = phase.step(now, np.broadcast_to(y[:, None], (count, 1, m, 1)), k)[0][:, 0, :, 0]
+        phase = phase.step(now, np.zeros((count, 1, m, 1)), k)[2]
+        if phase.is_collapsed:
+            start = phase.prediction(system.shares_plan).uncertainty
             return window(system, k + 1)._replace(start=start, diffuse=None), k + 1
     return system, steps
 

@@ -1,4 +1,4 @@
-"""Driving the planning kernel: which rule, how far, and what its faults mean."""
+"""The gains and covariances of a system: which rule computes them, for how many steps, and what its faults mean."""
 
 import dataclasses
 from collections.abc import Callable
@@ -16,7 +16,7 @@ from fastest.kernels.base.threads import Result
 from fastest.kernels.linear import plan as kernel
 from fastest.kernels.linear import riccati
 from fastest.kernels.linear.chain import Link, plan_chain
-from fastest.kernels.linear.form import Density, Gains, Hindsight, Plan
+from fastest.kernels.linear.form import Density, Gains, Plan, SmootherGains
 from fastest.kernels.linear.riccati import Uncertainty
 from fastest.linear.system import System, tables
 
@@ -29,7 +29,7 @@ class Wants:
 
     M: bool = False
     density: bool = False
-    hindsight: bool = False
+    smoother_gains: bool = False
     filtered: bool = False
     predicted: bool = False
 
@@ -120,12 +120,12 @@ class Planner:
         state, done, length = self.system.start, 0, FIRST_RUN
         plans: list[Plan] = []
         histories: list[Uncertainty] = []
-        steady, rule = steady_from(self.system, self.y), riccati.quick if state.X is ZERO else riccati.careful
+        steady, rule = steady_from(self.system, self.y), riccati.standard if state.X is ZERO else riccati.robust
         while True:
             stop = min(self.steps, max(done, steady) + length)
             status, step, plan, states = self._run(rule, state, done, stop, wants, filtered)
-            if status == kernel.BAD_PIVOT and rule is riccati.quick:
-                rule = riccati.careful
+            if status == kernel.BAD_PIVOT and rule is riccati.standard:
+                rule = riccati.robust
                 continue
             if status not in (kernel.SETTLED, kernel.MOVING):
                 raise self._error(status, self.first + done + step)
@@ -157,7 +157,9 @@ class Planner:
         plan = Plan(
             Gains(table(True, m), table(True, N, m), table(wants.M, n, m)),
             Density(table(wants.density, m, m), table(wants.density, m), table(wants.density, 1)),
-            Hindsight(table(wants.hindsight, n, N), table(wants.hindsight, N, N), table(wants.hindsight, N, m)),
+            SmootherGains(
+                table(wants.smoother_gains, n, N), table(wants.smoother_gains, N, N), table(wants.smoother_gains, N, m)
+            ),
             table(wants.filtered, n, n) if filtered is None else window(filtered, start, stop),
         )
         states = Uncertainty(started(state.P, wants.predicted), started(state.X, False))
@@ -177,7 +179,7 @@ class Planner:
         )
 
     def chain(self, planned: Planned) -> Link:
-        """The backward chain of a plan that has M, the hindsight and the predicted covariances."""
+        """The backward chain of a plan that has M, the smoother's gains and the predicted covariances."""
         N, rows = self.system.states, step_count(planned.plan.gains.G)
         chain = Link(self.table(rows, N, N), self.table(rows, N, N), self.table(rows, N))
         self.path.run(plan_chain, self.system.form, planned.states.P, planned.plan, chain)

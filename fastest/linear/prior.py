@@ -15,7 +15,8 @@ def _surveyed(system: System) -> tuple[np.ndarray, bool, bool, np.ndarray]:
     given = form.F, form.C, form.Q, form.D, system.start.P
     out = np.empty((*[len(table) for table in given if table.ndim > 3][:1], 1, n + 2, 1))
     work = np.empty(scales_floats(n, system.sensors))
-    return out, *table_entry(survey, 6)(*given, out, work), work
+    is_vague, is_exact = table_entry(survey, 6)(*given, out, work)
+    return out, is_vague, is_exact, work
 
 
 def _split(P: np.ndarray, surveyed: np.ndarray, work: np.ndarray) -> tuple[np.ndarray, np.ndarray]:

@@ -26,9 +26,9 @@ from fastest.kernels.linear.form import Plan
 from fastest.kernels.linear.online import DONE, Prediction, filter_step
 from fastest.kernels.linear.plan import BAD_PIVOT
 from fastest.kernels.linear.riccati import Uncertainty
-from fastest.kernels.sequential.room import Knowledge
+from fastest.kernels.sequential.workspace import FilterState
 from fastest.linear import covariances, estimators
-from fastest.linear.head import Head
+from fastest.linear.diffuse_phase import DiffusePhase
 from fastest.linear.job import Job
 from fastest.linear.prior import with_moderate_prior
 from fastest.linear.system import System, tables
@@ -56,13 +56,13 @@ class _Bound(NamedTuple):
 class _State(NamedTuple):
     """What is known before one step."""
 
-    predicted: Prediction | Head
+    predicted: Prediction | DiffusePhase
     # The step before, for a move that is given late: its filtered mean and covariance, its c, and if it was diffuse,
     # all that was known after its sensors.
     mean: np.ndarray | None = None
     cov: np.ndarray | None = None
     c: np.ndarray | None = None
-    updated: Head | None = None
+    updated: DiffusePhase | None = None
 
 
 def _at(table: np.ndarray, k: int) -> np.ndarray:
@@ -76,7 +76,7 @@ class LinearStream(Stream):
 
     def __init__(self, model: object, engine: "LinearEngine", trajectories: int | None) -> None:
         super().__init__(model, engine, trajectories)
-        system, self._is_careful = engine.stretch(Horizon(1, 1)), False
+        system, self._is_robust = engine.tables_from(Horizon(1, 1)), False
         self._window, self._length = _Window(0, 0, system), WINDOW
         if not system.shares_plan:
             numbers = max(self._count, 1) * (system.states + system.sensors) ** 2
@@ -90,7 +90,7 @@ class LinearStream(Stream):
 
     def _start(self, system: System) -> None:
         if system.diffuse is not None:
-            self._hold(_State(Head.of(system, self._count)))
+            self._hold(_State(DiffusePhase.of(system, self._count)))
             return
         state = Prediction(np.empty((self._count, 1, system.states, 1)), system.start)
         state.x[...] = system.x0
@@ -103,7 +103,7 @@ class LinearStream(Stream):
 
     def _memory(self) -> Memory:
         predicted, mean, cov, c, updated = self._states[self._step % 2]
-        if isinstance(predicted, Head):
+        if isinstance(predicted, DiffusePhase):
             found = {f"diffuse {name}": table for name, table in predicted.known._asdict().items()}
         else:
             found = {"x": predicted.x, "P": predicted.uncertainty.P, "X": predicted.uncertainty.X}
@@ -116,7 +116,9 @@ class LinearStream(Stream):
         system = self._window.system
         found = {name: unpack(a, self._count) for name, a in numbers.items() if a is not None}
         predicted, updated = (
-            Head(Knowledge(*(found[f"{kind} {name}"] for name in Knowledge._fields)), system.start.X is not ZERO)
+            DiffusePhase(
+                FilterState(*(found[f"{kind} {name}"] for name in FilterState._fields)), system.start.X is not ZERO
+            )
             if f"{kind} x" in found
             else None
             for kind in ("diffuse", "updated")
@@ -139,7 +141,7 @@ class LinearStream(Stream):
         """Move the window on to this step. It shrinks where the model ends, and only a step beyond that fails."""
         while self._step >= (start := self._window.stop):
             try:
-                system = self._engine.stretch(Horizon(start + self._length, start + self._length, first=start))
+                system = self._engine.tables_from(Horizon(start + self._length, start + self._length, first=start))
             except Exception:
                 if self._length == 1:
                     raise
@@ -173,7 +175,7 @@ class LinearStream(Stream):
         if (bound := self._bound) is None or given:
             self._general_step(given or {})
         elif (status := bound.entry(step - self._window.start, *bound.arguments[step % 2])) != DONE:
-            self._is_careful |= status == BAD_PIVOT
+            self._is_robust |= status == BAD_PIVOT
             self._general_step({})
         _, mean, cov, c, _ = self._states[1 - step % 2]
         assert mean is not None
@@ -191,13 +193,13 @@ class LinearStream(Stream):
         system = system._replace(start=state.uncertainty, diffuse=None)
         return Job(system, y, state.x.copy(), mean, cov, pattern, path, None, self._step)
 
-    def _moved_again(self, state: _State, system: System, given: Arguments) -> Prediction | Head:
+    def _predicted_again(self, state: _State, system: System, given: Arguments) -> Prediction | DiffusePhase:
         """The prediction of this step, under the given F or Q. Step 0 has no move."""
         if not self._step or given.keys().isdisjoint("FQ"):
             return state.predicted
         if state.mean is None or state.cov is None:
             raise ValueError("a stream that was pickled by fastest 0.1.0 must take one step before F or Q is given")
-        before = self._engine.stretch(Horizon(self._step + 1, self._step - 1, first=self._step - 1))
+        before = self._engine.tables_from(Horizon(self._step + 1, self._step - 1, first=self._step - 1))
         F, _, Q, *_ = self._engine.replaced(window(before, 0, 1), given).form
         c = np.zeros((1, system.states, 1)) if state.c is None else state.c
         if state.updated is not None:
@@ -224,15 +226,15 @@ class LinearStream(Stream):
                     f"a per_trajectory matrix must have the stream's {self._count} trajectories; got {min(counts)}"
                 )
             system = now._replace(form=now.form._replace(F=system.form.F, Q=system.form.Q))
-        state, n = self._moved_again(before, system, given), system.states
+        state, n = self._predicted_again(before, system, given), system.states
         c = np.empty((self._count, 1, n, 1)) if self._offsets[0] is not None or self._window.system.c.any() else None
-        if isinstance(state, Head) and state.is_folded:
+        if isinstance(state, DiffusePhase) and state.is_collapsed:
             state = state.prediction(system.shares_plan)
             state = state if state.uncertainty.P.ndim == 3 else self._apart(state)
         self._bound = None
-        if isinstance(state, Head):
-            mean, cov, head = state.step(system, self._y, self._step)
-            self._states[1 - self._step % 2] = _State(head, mean, cov, c, state.updated(system, self._y, self._step))
+        if isinstance(state, DiffusePhase):
+            mean, cov, phase = state.step(system, self._y, self._step)
+            self._states[1 - self._step % 2] = _State(phase, mean, cov, c, state.updated(system, self._y, self._step))
             return
         gaps = np.isnan(self._y)
         if state.uncertainty.X is ZERO and system.start.X is not ZERO:  # an exact sensor has turned up
@@ -252,7 +254,7 @@ class LinearStream(Stream):
 
     def _bind(self, job: Job, plan: Plan) -> _Bound:
         system, halt = self._driven(), np.zeros_like(threads.halt_flag())
-        rule = riccati.careful if self._is_careful or job.system.start.X is not ZERO else riccati.quick
+        rule = riccati.robust if self._is_robust or job.system.start.X is not ZERO else riccati.standard
         unwanted = [job.scratch(rows, 0) for rows in (system.states, system.sensors, 1)]
         given = rule, (system.form, system.dynamics), (self._y if job.pattern is None else job.pattern, self._y)
         even, odd = (
@@ -269,7 +271,7 @@ class LinearStream(Stream):
     def _look_ahead(self, request: Forecast, u: np.ndarray | None, batch: Batch) -> np.ndarray | None:
         system = self._engine.system(request.horizon(self._step)._replace(first=self._step), u)
         state, size = self._states[self._step % 2].predicted, batch.mean.shape[2]
-        if isinstance(state, Head):
+        if isinstance(state, DiffusePhase):
             cov = memory.empty((*batch.mean.shape[:3], size), what="the covariance") if batch.has_cov else None
             state.run(request, system, batch.y, (batch.mean, cov), self._step)
             covariances.require_finite(batch.mean, self._step, "the prediction")

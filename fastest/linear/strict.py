@@ -31,8 +31,8 @@ class ProperEngine(LinearEngine):
             latest = self._latest = given, self._proper(given)
         return latest[1]
 
-    def stretch(self, horizon: Horizon) -> System:
-        return self._proper(self._widely.stretch(horizon))
+    def tables_from(self, horizon: Horizon) -> System:
+        return self._proper(self._widely.tables_from(horizon))
 
 
 @stored("strict stream")

@@ -7,7 +7,7 @@ import numpy as np
 from fastest.core import memory
 from fastest.kernels.base.aliases import Rule, Table
 from fastest.kernels.base.path import Path, arrays, mapped, window
-from fastest.kernels.linear.form import Density, Gains, Hindsight, Plan
+from fastest.kernels.linear.form import Density, Gains, Plan, SmootherGains
 from fastest.kernels.linear.riccati import Uncertainty
 from fastest.kernels.nonlinear import sweep
 from fastest.kernels.nonlinear.belief import Belief
@@ -44,7 +44,7 @@ class Block:
         N, m, n = self.system.states, self.system.sensors, self.system.targets
         shapes = (m, 1), (m, N), (n, N), (N, N), (N, m), (N, N), (N, N), (m, m), (N, m), (n, m)
         nu, C, *tables = (self.path.scratch(len(self.y), self.steps, *shape) for shape in shapes)
-        return Trail(nu, C, Hindsight(*tables[:3]), Transcript(*tables[3:]))
+        return Trail(nu, C, SmootherGains(*tables[:3]), Transcript(*tables[3:]))
 
     def restart(self) -> None:
         if not self.is_fresh:
@@ -73,7 +73,7 @@ class Linearizer(Planner):
     """Gives the linear smoothers the plan that the nonlinear filter made, and writes its means to `filtered`."""
 
     def __init__(self, block: Block, filtered: np.ndarray) -> None:
-        numbers = Wants(M=True, hindsight=True, filtered=True, predicted=True).numbers(block.system)  # type: ignore[arg-type]
+        numbers = Wants(M=True, smoother_gains=True, filtered=True, predicted=True).numbers(block.system)  # type: ignore[arg-type]
         memory.require(16 * numbers * block.steps * len(block.y), "the smoother's plan", "use fewer steps at a time")
         self.block, self.filtered, self.trail = block, filtered, block.trail()
         form = block.system.setting.recorded(self.trail.C, self.trail.transcript)
@@ -86,5 +86,5 @@ class Linearizer(Planner):
         cov, predicted = block.table(block.steps * wants.filtered, n, n), block.beliefs(block.steps * wants.predicted)
         transcript = trail.transcript if wants.predicted else mapped(lambda table: table[:, :0], trail.transcript)
         block.sweep(trail._replace(transcript=transcript), mean=self.filtered, cov=cov, predicted=predicted)
-        plan = Plan(Gains(trail.nu, transcript.G, transcript.M), Density(None, None, None), trail.hindsight, cov)
+        plan = Plan(Gains(trail.nu, transcript.G, transcript.M), Density(None, None, None), trail.smoother_gains, cov)
         return Planned(plan, Uncertainty(predicted.P), Uncertainty(block.end.P))

@@ -49,15 +49,15 @@ def in_blocks(
 
     def work(rows: slice) -> None:
         if system.start.X is ZERO:
-            estimator(request, block(rows, riccati.quick))
+            estimator(request, block(rows, riccati.standard))
             if not end.fate[rows].any() or not len(doubtful := rows.start + np.flatnonzero(end.fate[rows] == DOUBTFUL)):
                 return
-            estimator(request, again := block(doubtful, riccati.careful, is_fresh=False))
+            estimator(request, again := block(doubtful, riccati.robust, is_fresh=False))
             parts = again.mean, again.cov, again.chances, again.end
             for whole, part in zip(arrays((*tables, end)), arrays(parts), strict=True):
                 whole[doubtful] = part
         else:
-            estimator(request, block(rows, riccati.careful))
+            estimator(request, block(rows, riccati.robust))
         end.fate[rows][end.fate[rows] == DOUBTFUL] = IMPOSSIBLE
 
     stores = not isinstance(request, Filter | Likelihood)

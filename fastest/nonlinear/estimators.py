@@ -30,8 +30,8 @@ def _predict(block: Block, ahead: int, observations: bool) -> None:
 
 def _smooth(block: Block, lag: int) -> None:
     planner = Linearizer(block, block.mean)
-    hindsight = covariances.lagged(planner, block.cov, lag).plan.hindsight
-    block.path.run(backward, hindsight, planner.trail.nu, lag, np.zeros(block.end.x.shape), block.mean)
+    smoother_gains = covariances.lagged(planner, block.cov, lag).plan.smoother_gains
+    block.path.run(backward, smoother_gains, planner.trail.nu, lag, np.zeros(block.end.x.shape), block.mean)
     wrap_table(block.mean, block.system.setting.circles.states, block.path)
 
 

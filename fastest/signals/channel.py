@@ -125,7 +125,7 @@ class Channel(LinearEngine):
             self._systems = (kept if len(kept) < 4 else {}) | {horizon: system}
         return system
 
-    def stretch(self, horizon: Horizon) -> System:
+    def tables_from(self, horizon: Horizon) -> System:
         first = max(horizon.first - 2, 0)  # the generators of a step depend on the two before it
         form = self.generators(self.time_grid(first, horizon.steps, horizon.sensed))
         return generators.as_system(window(form, horizon.first - first), self.exact)

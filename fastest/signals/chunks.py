@@ -56,14 +56,14 @@ def _filtered(system: System, y: np.ndarray, starts: Sequence[_FilterState]) -> 
 
 
 def _one_chunk(channel: Channel, y: np.ndarray, steps: slice, start: _FilterState | None = None) -> _Chunk:
-    system = channel.stretch(Horizon(steps.stop, steps.stop, first=steps.start))
+    system = channel.tables_from(Horizon(steps.stop, steps.stop, first=steps.start))
     return _filtered(system, y[:, steps], [start or _FilterState(system.x0, system.start.P)])[0]
 
 
 def _parallel_chunks(channel: Channel, y: np.ndarray, steps: slice) -> list[_Chunk]:
     """Filter these steps as one chunk on each lane."""
     first, length = steps.start - WARM_UP, (steps.stop - steps.start) // WIDTH
-    system = channel.stretch(Horizon(steps.stop, steps.stop, first=first))
+    system = channel.tables_from(Horizon(steps.stop, steps.stop, first=first))
 
     def part(skipped: int, count: int, starts: Sequence[_FilterState]) -> list[_Chunk]:
         def on_lanes(table: np.ndarray) -> np.ndarray:
@@ -89,7 +89,7 @@ def loglik(channel: Channel, y: np.ndarray) -> float | None:
     """For a table of one trajectory. None if it is short or anything fails: the ordinary filter then takes it."""
     steps = y.shape[1]
     channel.time_grid(0, steps, steps)  # which checks that the model reaches so far
-    if steps <= LONGEST or (sample := channel.stretch(Horizon(1, 1))).is_large:
+    if steps <= LONGEST or (sample := channel.tables_from(Horizon(1, 1))).is_large:
         return None
     count = math.ceil(steps / LONGEST)
     length = (steps - WARM_UP) // (count * WIDTH)

@@ -7,11 +7,11 @@ quick as the linear engine. It takes less care of rounding, but it reports where
 import numpy as np
 
 from fastest.kernels.base.path import FEW, step_count
-from fastest.kernels.gradient.sweep import EXACT, FOLDED, HIDDEN, LOGLIK, SHRINKAGE
+from fastest.kernels.gradient.likelihood import COLLAPSED, EXACT, HIDDEN, LOGLIK, SHRINKAGE
 from fastest.linear.driver import typical
 from fastest.linear.system import System, tables
+from fastest.statespace.differentiator import differentiate, kernel_config
 from fastest.statespace.slots import MARKS, NAMES, VAGUE, Prior, Slots, used_slots
-from fastest.statespace.sweeps import gait_for, swept
 
 HARMLESS = 1e-4  # an innovation's variance that is this share of an earlier one has lost four digits
 
@@ -33,10 +33,10 @@ def loglik(system: System, y: np.ndarray, out: np.ndarray) -> np.ndarray:
     slots = Slots(named := dict(zip((*NAMES, MARKS, VAGUE), (*given, np.zeros((1, n, 1))), strict=True)), steps)
     shared, own_slots, own = slots.row(named)
     used = used_slots(shared, own_slots, own)
-    wiring = slots.wire(shared, own_slots[used[own_slots]], used, np.arange(0), Prior())
-    if not (gait := gait_for(wiring, len(y), steps)).wide:
+    sparsity = slots.sparsity_pattern(shared, own_slots[used[own_slots]], used, np.arange(0), Prior())
+    if not (config := kernel_config(sparsity, len(y), steps)).wide:
         return np.arange(len(y))
-    found = swept(wiring, own.compress(used[own_slots], axis=1), y, None, gait)
+    found = differentiate(sparsity, own.compress(used[own_slots], axis=1), y, None, config)
     out[:, 0, 0, 0] = found[:, LOGLIK]
-    is_sound = np.isfinite(found[:, LOGLIK]) & (found[:, SHRINKAGE] >= HARMLESS) & (found[:, FOLDED] < steps - 1)
+    is_sound = np.isfinite(found[:, LOGLIK]) & (found[:, SHRINKAGE] >= HARMLESS) & (found[:, COLLAPSED] < steps - 1)
     return np.flatnonzero(~is_sound | found[:, [EXACT, HIDDEN]].any(axis=1))

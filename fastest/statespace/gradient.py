@@ -15,12 +15,12 @@ from fastest.core.model import Model, prepare, read
 from fastest.core.requests import Horizon
 from fastest.kernels.base.matrix import EPSILON
 from fastest.kernels.base.path import select
-from fastest.kernels.gradient.sweep import EXACT, GRADIENT, HIDDEN, LOGLIK, SHRINKAGE
+from fastest.kernels.gradient.likelihood import EXACT, GRADIENT, HIDDEN, LOGLIK, SHRINKAGE
 from fastest.linear.prior import vague_states
+from fastest.statespace.differentiator import differentiate, kernel_config
 from fastest.statespace.engine import StateSpaceEngine
 from fastest.statespace.prior import split_infinite
 from fastest.statespace.slots import COVARIANCES, MARKS, NAMES, VAGUE, Prior, Slots, Tables, used_slots
-from fastest.statespace.sweeps import gait_for, swept
 
 SHRUNK = 1e-10  # a variance that is this share of an earlier one has inherited too much of its rounding
 FADED = "a diffuse state dies away before y shows it: drop the leading gaps, or give that state a finite P0"
@@ -117,10 +117,10 @@ def loglik_gradient(
     slots, lead = Slots(tables, data.steps), data.lead
     shared, own_slots, own = slots.row(tables)
 
-    def sweep(names: list[str], table: np.ndarray, inputs: np.ndarray | None) -> np.ndarray:
+    def results_for(names: list[str], table: np.ndarray, inputs: np.ndarray | None) -> np.ndarray:
         wanted = np.concatenate([slots.of[name].ravel() for name in names])
-        wiring = slots.wire(shared, own_slots, used_slots(shared, own_slots, own), wanted, prior)
-        results = swept(wiring, own, table, inputs, gait_for(wiring, *table.shape[:2]))
+        sparsity = slots.sparsity_pattern(shared, own_slots, used_slots(shared, own_slots, own), wanted, prior)
+        results = differentiate(sparsity, own, table, inputs, kernel_config(sparsity, *table.shape[:2]))
         if not np.isfinite(results).all():
             model.loglik(y, u=u)  # which tells what is wrong
             raise EstimationError("the gradient of the log-likelihood overflows float64: use other units")
@@ -133,19 +133,19 @@ def loglik_gradient(
     absent = ("B", "D") * (not engine.inputs) + ("P0",) * bool(prior.stationary or tables[MARKS].any())
     names = [name for name in NAMES if name not in absent]
     # For a sparse F the entries of these two cost n³ a step, and all the rest only n².
-    dear = ["F", "H"] if engine.whole.is_large and 4 * np.count_nonzero(tables["F"]) < tables["F"].size else []
-    cheap, kept = names[len(dear) :], copy.deepcopy((data.table, inputs)) if dear else ()
-    results = sweep(cheap, data.table, inputs)
-    gradient = Gradient(names, shaped(cheap, results), lambda: shaped(dear, sweep(dear, *kept)))
-    return _vouched(results, lambda: model.loglik(y, u=u)).reshape(lead)[()], gradient
+    costly = ["F", "H"] if engine.whole.is_large and 4 * np.count_nonzero(tables["F"]) < tables["F"].size else []
+    cheap, kept = names[len(costly) :], copy.deepcopy((data.table, inputs)) if costly else ()
+    results = results_for(cheap, data.table, inputs)
+    gradient = Gradient(names, shaped(cheap, results), lambda: shaped(costly, results_for(costly, *kept)))
+    return _checked_logliks(results, lambda: model.loglik(y, u=u)).reshape(lead)[()], gradient
 
 
-def _vouched(results: np.ndarray, careful: Callable[[], Values]) -> np.ndarray:
-    """The log-likelihoods. Where the kernel has doubts they are the `careful` ones, and it says what it has lost."""
+def _checked_logliks(results: np.ndarray, checked: Callable[[], Values]) -> np.ndarray:
+    """The log-likelihoods. Where the kernel has doubts they are the `checked` ones, and it says what it has lost."""
     shrinkage = results[:, SHRINKAGE].min(initial=1.0)
     if shrinkage >= SHRUNK and not results[:, [EXACT, HIDDEN]].any():
         return results[:, LOGLIK].copy()
-    loglik = np.ravel(careful())
+    loglik = np.ravel(checked())
     if shrinkage < SHRUNK:
         digits = int(math.log10(max(shrinkage / EPSILON, 1)))
         warn(f"the gradient has only about {digits} right digits: {OUTGROWN}")

@@ -27,7 +27,7 @@ def _by_schur(F: np.ndarray, Q: np.ndarray) -> np.ndarray:
 
 
 def stationary_cov(F: np.ndarray, Q: np.ndarray, refusal: str) -> np.ndarray:
-    """V = F V Fᵀ + Q for stacks of matrices. What the quick way cannot vouch for is solved by Schur's."""
+    """V = F V Fᵀ + Q for stacks of matrices. Where doubling stays inexact, a Schur decomposition solves it."""
     shape, n = F.shape if F.shape == Q.shape else np.broadcast_shapes(F.shape, Q.shape), F.shape[-1]
     stacks = np.empty((3, *shape))
     stacks[0], stacks[1] = F, Q

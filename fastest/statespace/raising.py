@@ -59,7 +59,7 @@ def reversed_system(system: System, steps: int) -> System:
     planner = Planner.uniform(system._replace(start=Uncertainty(system.start.P)), max(steps - 1, 1), np.nan)
 
     def plan(planner: Planner) -> tuple[Any, ...]:
-        planned = planner.plan(Wants(M=True, hindsight=True, predicted=True))
+        planned = planner.plan(Wants(M=True, smoother_gains=True, predicted=True))
         return planned.states.P, *planner.chain(planned)[:2]
 
     def full(table: np.ndarray, count: int) -> np.ndarray:

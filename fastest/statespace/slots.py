@@ -7,8 +7,8 @@ from typing import NamedTuple
 import numpy as np
 
 from fastest.kernels.base.path import step_count
-from fastest.kernels.gradient.room import FIRST, FOUR, ONE, Dimensions
-from fastest.kernels.gradient.sweep import Wiring
+from fastest.kernels.gradient.likelihood import SparsityPattern
+from fastest.kernels.gradient.workspace import FIRST, FOUR, ONE, Dimensions
 
 NAMES = ("F", "H", "Q", "R", "S", "B", "D", "x0", "P0", "state_offset", "obs_offset")
 COVARIANCES = ("Q", "R", "P0")
@@ -72,9 +72,9 @@ class Slots:
         )
         return [[entry for block in blocks for entry in self._entries(chosen, *block)] for blocks in places]
 
-    def wire(
+    def sparsity_pattern(
         self, shared: np.ndarray, own: np.ndarray, used: np.ndarray, wanted: np.ndarray, prior: Prior, bins: int = 0
-    ) -> Wiring:
+    ) -> SparsityPattern:
         """`used` marks the slots that may be other than zero. After the `wanted` come the `bins` of moments."""
         (n, p), m = self.of["B"].shape[1:], self.of["H"].shape[1]
         is_wanted = np.zeros(self.count, bool)
@@ -87,13 +87,13 @@ class Slots:
         lists = [_by_rows(A, n + m), _by_rows([(j, i, *rest) for i, j, *rest in A], n), *others, marks]
         lists += [[(j, 0, 0, 0) for j in kept], [(*entry, kept.index(entry[1])) for entry in wanted_A], *wanted_others]
         words = np.array([(*row, 0)[:5] for rows in lists for row in [(len(rows) + 1, 0, 0, 0), *rows]])
-        folds = all(len(self.of[name]) == 1 for name in "FHQRS")
+        is_constant = all(len(self.of[name]) == 1 for name in "FHQRS")
         moments = np.arange(self.count, self.count + bins * (n + p + 1) ** 2)
         size = Dimensions(
-            n, m, p, len(marks), prior.stationary, int(prior.centred), int(folds), len(kept),
+            n, m, p, len(marks), prior.stationary, int(prior.centred), int(is_constant), len(kept),
             self.count + len(moments), self.count, bins,
         )  # fmt: skip
-        return Wiring(size, words, np.append(shared, np.zeros(len(moments))), own, np.append(wanted, moments))
+        return SparsityPattern(size, words, np.append(shared, np.zeros(len(moments))), own, np.append(wanted, moments))
 
 
 def _by_rows(entries: list[tuple[int, ...]], rows: int) -> list[tuple[int, ...]]:

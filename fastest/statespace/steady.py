@@ -13,7 +13,7 @@ from fastest.core.requests import Forecast
 from fastest.core.sizes import Sizes, present
 from fastest.kernels.base.path import select
 from fastest.kernels.linear.riccati import Uncertainty
-from fastest.linear.head import Head
+from fastest.linear.diffuse_phase import DiffusePhase
 from fastest.linear.limit import DOUBLINGS, ROUNDS, limit
 from fastest.linear.planner import Planned, Planner, Wants
 from fastest.linear.system import System
@@ -63,7 +63,7 @@ def _past_the_prior(system: System, count: int) -> tuple[Uncertainty, np.ndarray
         return system.start, np.zeros(count, bool)
     n, steps = system.states, system.states + 1
     mean, P = np.empty((count, 1, n, 1)), np.empty((count, 1, n, n))
-    Head.of(system, count).run(Forecast(1), system, np.zeros((count, steps, system.sensors, 1)), (mean, P), 0)
+    DiffusePhase.of(system, count).run(Forecast(1), system, np.zeros((count, steps, system.sensors, 1)), (mean, P), 0)
     unseen = np.isinf(P).any(axis=(1, 2, 3), keepdims=True)
     return system.start._replace(P=np.where(unseen, 0.0, P)), unseen.ravel()
 

@@ -258,7 +258,7 @@ def _source(model: object, steps: int, u: np.ndarray | None) -> tuple[Source, Ch
 
 def _is_supported(lowered: System, steps: int) -> bool:
     """Whether it is small, has a known prior, and one plan of it serves all trajectories and steps."""
-    size = 8 * steps * Wants(M=True, hindsight=True, filtered=True).numbers(lowered)
+    size = 8 * steps * Wants(M=True, smoother_gains=True, filtered=True).numbers(lowered)
     is_small = max(lowered.states, lowered.sensors, lowered.targets) <= system.UNROLLED_PLAN and size <= PLAN_BYTES
     return is_small and with_moderate_prior(lowered).diffuse is None
 
@@ -270,8 +270,8 @@ def _planned(request: Request) -> Callable[[Planner], Table]:
         if isinstance(request, FixedPoint):
             planned, gains, _ = covariances.fixed_point(planner, None, request.at)
             return planned.plan.gains, gains
-        whole = planner.plan(Wants(M=True, hindsight=isinstance(request, Smooth))).plan
-        return whole.gains, whole.hindsight
+        whole = planner.plan(Wants(M=True, smoother_gains=isinstance(request, Smooth))).plan
+        return whole.gains, whole.smoother_gains
 
     return plan
 

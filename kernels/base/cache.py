@@ -23,7 +23,7 @@ import numpy as np
 from numba import types
 
 from fastest.kernels.base.aliases import Context, Kernel, Kind, Signature
-from fastest.kernels.base.records import LentType
+from fastest.kernels.base.records import ReferenceType
 from fastest.kernels.base.static import LINKED, StaticType
 
 _CHECKSUM_BYTES = hashlib.sha256().digest_size
@@ -66,7 +66,7 @@ def _modules(kind: Kind) -> Iterator[str]:
         yield getattr(kind, "instance_class", tuple).__module__
         for member in kind:
             yield from _modules(member)
-    elif isinstance(kind, LentType):
+    elif isinstance(kind, ReferenceType):
         yield from _modules(kind.record)
     elif isinstance(kind, StaticType):
         yield from (type(kind.value).__module__, kind.name.rpartition(".")[0])

@@ -41,7 +41,8 @@ def extreme_signature(function: Kind, args: tuple[Kind, ...]) -> Signature:
 
 def _fixed_variables(blocks: dict[int, ir.Block]) -> set[str]:
     """Those with one assignment, which comes before each use both in the code and on every path through it."""
-    dominators, home, assignments, early = compute_cfg_from_blocks(blocks).dominators(), {}, Counter[str](), set()
+    dominators = compute_cfg_from_blocks(blocks).dominators()
+    home, assignments, early = dict[str, int](), Counter[str](), set[str]()
     for label, block in sorted(blocks.items()):
         for statement in block.body:
             if isinstance(statement, ir.Del):

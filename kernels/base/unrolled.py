@@ -1,4 +1,4 @@
-"""Straight code from the loops of a routine, once their bounds are known.
+"""Unrolled code from the loops of a routine, once their bounds are known.
 
 The routine's own source is run in Python, on stand-ins for the numbers and grids of `vectors`. They record each
 operation as it is written, so the bits are those of the loops. What goes is the work on indices, and every trip through
@@ -59,7 +59,7 @@ class Memory:
 
 
 @dataclass(frozen=True)
-class Sheet:
+class SymbolicMatrix:
     """The stand-in for a grid."""
 
     memory: Memory
@@ -75,11 +75,11 @@ class Sheet:
     def __setitem__(self, at: tuple[int, int], value: Entry) -> None:
         self.memory.store(self._place(*at), value)
 
-    def corner(self, i: int, j: int) -> "Sheet":
+    def corner(self, i: int, j: int) -> "SymbolicMatrix":
         return replace(self, start=self._place(i, j))
 
-    def after(self, rows: int, columns: int) -> "Sheet":
-        return Sheet(self.memory, self._place(rows, 0), vectors.row_floats(self.memory.wide, columns))
+    def after(self, rows: int, columns: int) -> "SymbolicMatrix":
+        return SymbolicMatrix(self.memory, self._place(rows, 0), vectors.row_floats(self.memory.wide, columns))
 
     def discard(self, rows: int) -> None:
         """Nothing will read what was written to these rows."""
@@ -87,16 +87,16 @@ class Sheet:
             self.memory.stores.pop(at, None)
 
 
-def blank() -> Sheet:
+def blank() -> SymbolicMatrix:
     """For whole numbers, which steer the loops and leave no trace in the code."""
-    return Sheet(Memory(None, False))
+    return SymbolicMatrix(Memory(None, False))
 
 
 _STAND_INS: dict[object, Callable[..., Any]] = {
-    vectors.after: Sheet.after,
-    vectors.corner: Sheet.corner,
-    vectors.whole: lambda A, i, j: A[i, j],
-    vectors.put_whole: lambda A, i, j, value: A.__setitem__((i, j), int(value)),
+    vectors.after: SymbolicMatrix.after,
+    vectors.corner: SymbolicMatrix.corner,
+    vectors.integer_at: lambda A, i, j: A[i, j],
+    vectors.put_integer: lambda A, i, j, value: A.__setitem__((i, j), int(value)),
     vectors.number: lambda _, value: value,
     vectors.fma: functools.partial(Literal, "fmuladd"),
     vectors.choose: functools.partial(Literal, "select"),
@@ -113,7 +113,7 @@ def interpreted(routine: Routine) -> Callable[..., Any]:
     return FunctionType(function.__code__, {name: value for name, value in names.items() if value is not None})
 
 
-class Straightened(Static):
+class UnrolledFunction(Static):
     """A function of two grids, which lie apart. Of each it is given the corner, from which to lay out others."""
 
     def __init__(self, function: Callable[..., None], name: str) -> None:
@@ -131,14 +131,14 @@ def _write(_: Context, code: Kind, A: Kind, B: Kind) -> Intrinsic:
     @vectors.writes(types.none, code, A, B)
     def write(builder: Builder, _: Operand, *grids: Operand) -> None:
         memories = [Memory(builder.extract_value(grid, 0), A.wide) for grid in grids]
-        code.value.function(*map(Sheet, memories))
+        code.value.function(*map(SymbolicMatrix, memories))
         emit(builder, [store for memory in memories for store in memory.stores.values()], {})
 
     return write
 
 
 @vectorised
-def _run(code: Straightened, A: Grid, B: Grid) -> None:
+def _run(code: UnrolledFunction, A: Grid, B: Grid) -> None:
     _write(code, A, B)
 
 

@@ -198,7 +198,7 @@ def corner(_: Context, A: Kind, i: Kind, j: Kind) -> Intrinsic:
 
 
 @intrinsic
-def place(_: Context, A: Kind) -> Intrinsic:
+def address_of(_: Context, A: Kind) -> Intrinsic:
     """The address of a grid."""
     return writes(types.intp, A)(lambda builder, A: builder.ptrtoint(builder.extract_value(A, 0), INT))
 
@@ -232,13 +232,13 @@ def put(_: Context, A: Kind, i: Kind, v: Kind, value: Kind) -> Intrinsic:
 
 
 @intrinsic
-def whole(_: Context, A: Kind, i: Kind, j: Kind) -> Intrinsic:
+def integer_at(_: Context, A: Kind, i: Kind, j: Kind) -> Intrinsic:
     """Word j of row i, as an integer."""
     return writes(types.intp, A, i, j)(lambda b, A, i, j: b.load(address(b, A, i, j, 1, INT)))
 
 
 @intrinsic
-def put_whole(_: Context, A: Kind, i: Kind, j: Kind, value: Kind) -> Intrinsic:
+def put_integer(_: Context, A: Kind, i: Kind, j: Kind, value: Kind) -> Intrinsic:
     return writes(types.none, A, i, j, value)(lambda b, A, i, j, value: b.store(value, address(b, A, i, j, 1, INT)))
 
 
@@ -300,7 +300,7 @@ def fetch(_: Context, A: Kind, table: Kind, first: Kind, k: Kind, i: Kind, j: Ki
 
 
 @intrinsic
-def deliver(_: Context, value: Kind, table: Kind, first: Kind, k: Kind, i: Kind, j: Kind) -> Intrinsic:
+def store(_: Context, value: Kind, table: Kind, first: Kind, k: Kind, i: Kind, j: Kind) -> Intrinsic:
     """The inverse of `fetch`."""
 
     @writes(types.none, value, table, first, k, i, j)

@@ -5,7 +5,7 @@ from typing import NamedTuple
 import numpy as np
 
 from fastest.kernels.base.jit import jit
-from fastest.kernels.gradient.sweep import EXACT, FREEDOM, GRADIENT, LOGLIK
+from fastest.kernels.gradient.likelihood import EXACT, FREEDOM, GRADIENT, LOGLIK
 from fastest.kernels.linear import definite
 from fastest.kernels.nonlinear.interpreter import interpret
 
@@ -48,16 +48,16 @@ def evaluate_build(program: BuildProgram, x: np.ndarray, results: np.ndarray, ow
 
 @jit
 def chain_rule(
-    sources: np.ndarray, results: np.ndarray, own: np.ndarray, swept: np.ndarray, f: np.ndarray, g: np.ndarray
+    sources: np.ndarray, results: np.ndarray, own: np.ndarray, gradients: np.ndarray, f: np.ndarray, g: np.ndarray
 ) -> None:
     """Minus the log-likelihood and its gradient by x.
 
     Where an observation has no variance it counts as missing, so the likelihood is no limit of its neighbours'.
     """
     for s in range(len(f)):
-        is_sound = own[s, 0] == own[s, 0] and swept[s, EXACT] == 0 and swept[s, FREEDOM] > 0
-        f[s] = -swept[s, LOGLIK] if is_sound else np.inf
+        is_sound = own[s, 0] == own[s, 0] and gradients[s, EXACT] == 0 and gradients[s, FREEDOM] > 0
+        f[s] = -gradients[s, LOGLIK] if is_sound else np.inf
         for j in range(g.shape[1]):
             g[s, j] = 0.0
             for i in range(len(sources)):
-                g[s, j] -= swept[s, GRADIENT + i] * results[s, sources[i], 1 + j]
+                g[s, j] -= gradients[s, GRADIENT + i] * results[s, sources[i], 1 + j]

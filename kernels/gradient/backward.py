@@ -1,24 +1,24 @@
-"""The way back: W becomes the gradient of the log-likelihood by [Z | P], and each step adds to the model's."""
+"""The backward pass, in reverse mode: W becomes the gradient by [Z | P], and each step adds to the model's."""
 
 from fastest.kernels.base.aliases import Flag, Table
 from fastest.kernels.base.routines import inline, routine
 from fastest.kernels.base.threads import halted
 from fastest.kernels.base.unrolled import call_at
-from fastest.kernels.base.vectors import Grid, choose, corner, fma, number, some, whole
-from fastest.kernels.gradient.diffuse import change_basis_adjoint, unfold, weigh
+from fastest.kernels.base.vectors import Grid, choose, corner, fma, integer_at, number, some
+from fastest.kernels.gradient.diffuse import change_basis_adjoint, collapse_adjoint, weigh
 from fastest.kernels.gradient.forward import Filtered, load_inputs
-from fastest.kernels.gradient.prior import settle, start_columns_adjoint
+from fastest.kernels.gradient.prior import start_columns_adjoint, stationary_moments
 from fastest.kernels.gradient.products import across, dot, multiply, sandwich
-from fastest.kernels.gradient.room import NOTE, WEIGHED, Dimensions, Grids, Lists, entry, fill, length
+from fastest.kernels.gradient.workspace import NOTE, WEIGHED, Dimensions, Lists, Workspace, entry, fill, length
 
 
 @inline
-def _uncondition(room: Grids, s: int, row: Grid, low: int, d: int) -> None:
+def _condition_adjoint(workspace: Workspace, s: int, row: Grid, low: int, d: int) -> None:
     """Add the row and the column of sensor s to W."""
-    W, t, c = room.W, corner(room.notes, WEIGHED, 0), d + 1
+    W, t, c = workspace.W, corner(workspace.notes, WEIGHED, 0), d + 1
     w = row[0, c + s]
     if low < d:
-        weigh(t, row, room.basis, room.V, low, d)
+        weigh(t, row, workspace.basis, workspace.V, low, d)
         for j in range(low, c):  # during a long gap, δ in an early basis may overflow
             t[0, j] = choose(w, t[0, j], 0.0)
     else:
@@ -36,20 +36,20 @@ def _uncondition(room: Grids, s: int, row: Grid, low: int, d: int) -> None:
 
 
 @inline
-def _unpredict(room: Grids, lists: Lists, size: Dimensions, k: int, kept: Grid, low: int) -> None:
-    n, d, c, W, B, sums = size.n, size.diffuse, size.diffuse + 1, room.W, room.B, room.sums
+def _predict_adjoint(workspace: Workspace, lists: Lists, size: Dimensions, k: int, kept: Grid, low: int) -> None:
+    n, d, c, W, B, sums = size.n, size.diffuse, size.diffuse + 1, workspace.W, workspace.B, workspace.sums
     J = corner(W, 0, c)
-    multiply(B, lists.A_T, room.values, k, W, low, c + n + size.m)
+    multiply(B, lists.A_T, workspace.values, k, W, low, c + n + size.m)
     for e in range(1, length(lists.wanted_A)):
-        (i, _, slot), at = entry(lists.wanted_A, e, k), whole(lists.wanted_A, e, NOTE)
+        (i, _, slot), at = entry(lists.wanted_A, e, k), integer_at(lists.wanted_A, e, NOTE)
         sums[0, slot] += fma(2.0, across(corner(kept, 0, c), at, B, c + i, n), dot(W, i, kept, at, low, c))
     for e in range(1, length(lists.wanted_noise)):
         i, j, slot = entry(lists.wanted_noise, e, k)
         sums[0, slot] += J[i, j] if i == j else J[i, j] + J[i, j]
     for e in range(1, length(lists.wanted_offsets)):
         i, j, slot = entry(lists.wanted_offsets, e, k)
-        sums[0, slot] = fma(W[i, d], room.u[0, j], sums[0, slot])
-    sandwich(J, lists.A_T, room.values, k, corner(B, 0, c))
+        sums[0, slot] = fma(W[i, d], workspace.u[0, j], sums[0, slot])
+    sandwich(J, lists.A_T, workspace.values, k, corner(B, 0, c))
     for i in range(n):
         for j in range(low, c):
             W[i, j] = B[i, j]
@@ -58,22 +58,22 @@ def _unpredict(room: Grids, lists: Lists, size: Dimensions, k: int, kept: Grid, 
 
 
 @inline
-def retreat(room: Grids, lists: Lists, size: Dimensions, k: int, tape: Grid, low: int) -> None:
-    """The adjoint of `advance`. Step -1 has the matrices of step 0, and no sensors."""
+def step_adjoint(workspace: Workspace, lists: Lists, size: Dimensions, k: int, tape: Grid, low: int) -> None:
+    """The adjoint of `step`. Step -1 has the matrices of step 0, and no sensors."""
     for s in range(size.m if k >= 0 else 0):
-        _uncondition(room, size.n + s, corner(tape, s, 0), low, size.diffuse)
-    _unpredict(room, lists, size, max(k, 0), corner(tape, size.m, 0), low)
+        _condition_adjoint(workspace, size.n + s, corner(tape, s, 0), low, size.diffuse)
+    _predict_adjoint(workspace, lists, size, max(k, 0), corner(tape, size.m, 0), low)
 
 
 @routine
-def _add_moments(room: Grids, size: Dimensions, now: Grid, low: int, slot: int) -> None:
+def _add_moments(workspace: Workspace, size: Dimensions, now: Grid, low: int, slot: int) -> None:
     """The lower triangle of E[r rᵀ] given all the data, for r = [x; u; 1]. `now` is this step's [Z | P]."""
     n, d, c, q = size.n, size.diffuse, size.diffuse + 1, size.n + size.inputs + 1
-    moved, weighed, r, sums = room.spare, room.third, corner(room.third, size.n, 0), room.sums
+    moved, weighed, r, sums = workspace.spare, workspace.third, corner(workspace.third, size.n, 0), workspace.sums
     for i in range(n):
-        weigh(corner(weighed, i, 0), corner(now, i, 0), room.basis, room.V, low, d)
+        weigh(corner(weighed, i, 0), corner(now, i, 0), workspace.basis, workspace.V, low, d)
         for j in range(low, c + n):
-            moved[i, j] = across(corner(now, 0, c), i, room.W, j, n)
+            moved[i, j] = across(corner(now, 0, c), i, workspace.W, j, n)
         r[0, i] = fma(-2.0, weighed[i, d], moved[i, d])
         for j in range(i + 1):
             both = dot(moved, i, now, j, low, c) + dot(now, i, moved, j, low, c)
@@ -81,26 +81,26 @@ def _add_moments(room: Grids, size: Dimensions, now: Grid, low: int, slot: int) 
             sums[0, slot + i * q + j] += now[i, c + j] + fma(2.0, spread, both)
     for i in range(n, q):
         for j in range(i + 1):
-            sums[0, slot + i * q + j] += room.u[0, i - n] * (r[0, j] if j < n else room.u[0, j - n])
+            sums[0, slot + i * q + j] += workspace.u[0, i - n] * (r[0, j] if j < n else workspace.u[0, j - n])
 
 
 @inline
-def _through_stationary(room: Grids, lists: Lists, size: Dimensions) -> None:
+def _stationary_adjoint(workspace: Workspace, lists: Lists, size: Dimensions) -> None:
     """The prior is the fixed point of a step without sensors. So set up one more step back, with the sum of all."""
     d, settled = size.diffuse, size.stationary
     for i in range(size.n + size.m):
         for j in range(d + 1 + size.n + size.m):
             if i >= settled or not d + 1 - size.centred <= j <= d + settled:
-                room.W[i, j] = 0.0
-    settle(corner(room.W, 0, d), lists.A_T, room.values, settled, room.scratch, 0)
-    fill(room.u, 1, size.inputs, 0.0)
+                workspace.W[i, j] = 0.0
+    stationary_moments(corner(workspace.W, 0, d), lists.A_T, workspace.values, settled, workspace.scratch, 0)
+    fill(workspace.u, 1, size.inputs, 0.0)
 
 
 @routine
 def backward(
     diffuse: bool | None,
     moments: bool | None,
-    room: Grids,
+    workspace: Workspace,
     lists: Lists,
     size: Dimensions,
     unrolled: int,
@@ -111,36 +111,36 @@ def backward(
     halt: Flag,
 ) -> None:
     """`diffuse` and `moments` are None if there is no δ, or no bins, which leaves their code out."""
-    n, m, d, W, changes = size.n, size.m, size.diffuse, room.W, filtered.changes
+    n, m, d, W, changes = size.n, size.m, size.diffuse, workspace.W, filtered.changes
     fill(W, n, d + 1 + n, 0.0)
-    fill(room.V, d + 1, d + 1, 0.0)
-    room.V[d, d], room.basis[d, d] = -0.5, 1.0
+    fill(workspace.V, d + 1, d + 1, 0.0)
+    workspace.V[d, d], workspace.basis[d, d] = -0.5, 1.0
     for k in range(steps - 1, -2 if size.stationary and steps else -1, -1):
         if halted(halt):
             break
-        tape, low = corner(room.tape, max(k, 0) * (m + size.kept), 0), 0 if k < filtered.columns else d
+        tape, low = corner(workspace.tape, max(k, 0) * (m + size.kept), 0), 0 if k < filtered.columns else d
         if k < 0:
-            _through_stationary(room, lists, size)
+            _stationary_adjoint(workspace, lists, size)
         else:
             if diffuse is not None and low < d:
-                A = corner(room.changes, (changes - 1) * (d + 1), 0)
-                if changes and whole(A, d, 0) == k:
+                A = corner(workspace.changes, (changes - 1) * (d + 1), 0)
+                if changes and integer_at(A, d, 0) == k:
                     change_basis_adjoint(W, n, d, A)
-                    change_basis_adjoint(room.basis, d + 1, d, A)
-                    change_basis_adjoint(room.V, d + 1, d, A)
+                    change_basis_adjoint(workspace.basis, d + 1, d, A)
+                    change_basis_adjoint(workspace.V, d + 1, d, A)
                     changes -= 1
-                if some(filtered.folded == number(W, float(k))):
-                    unfold(room, n, d, choose(filtered.folded == number(W, float(k)), 1.0, 0.0))
-            load_inputs(room, size.inputs, u, first, k)
+                if some(filtered.collapsed == number(W, float(k))):
+                    collapse_adjoint(workspace, n, d, choose(filtered.collapsed == number(W, float(k)), 1.0, 0.0))
+            load_inputs(workspace, size.inputs, u, first, k)
         if unrolled and low == d and k >= 0:
-            call_at(unrolled, room.values, tape)
+            call_at(unrolled, workspace.values, tape)
         else:
-            retreat(room, lists, size, k, tape, low)
+            step_adjoint(workspace, lists, size, k, tape, low)
         if moments is not None and k >= 0:
             slot = size.moments + max(k - steps + size.bins, 0) * (n + size.inputs + 1) ** 2
-            _add_moments(room, size, corner(tape, m, 0), low, slot)
+            _add_moments(workspace, size, corner(tape, m, 0), low, slot)
         if diffuse is not None and k == 0:
-            start_columns_adjoint(room, lists, size)
+            start_columns_adjoint(workspace, lists, size)
         for e in range(1, length(lists.wanted_prior) * (k == 0)):
             i, j, slot = entry(lists.wanted_prior, e, 0)
-            room.sums[0, slot] = W[i, d + j] * (2.0 if 0 < j <= i else 1.0)
+            workspace.sums[0, slot] = W[i, d + j] * (2.0 if 0 < j <= i else 1.0)

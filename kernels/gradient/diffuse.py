@@ -1,7 +1,7 @@
-"""A diffuse prior on the lanes: x[0] = x0 + X δ with δ flat, and Z = [X | x].
+"""De Jong's augmented filter on the lanes, and its adjoint: x[0] = x0 + X δ, and Z = [X | x].
 
 The innovations v of these columns make the sum of squares [δ; 1]ᵀ (Σ w vᵀ v) [δ; 1]. U holds that matrix as Uᵀ D U,
-with D on its diagonal. Once a lane knows δ well, or else after its last step, δ is folded into its x and P.
+with D on its diagonal. Once a lane knows δ well, or else after its last step, δ collapses into its x and P.
 """
 
 from fastest.kernels.base.routines import inline, routine
@@ -13,21 +13,21 @@ from fastest.kernels.base.vectors import (
     fma,
     logarithm,
     number,
-    put_whole,
+    put_integer,
     some,
     square_root,
 )
 from fastest.kernels.gradient.products import across, dot
-from fastest.kernels.gradient.room import CHOSEN, PROPER, STRETCH, Grids, fill
+from fastest.kernels.gradient.workspace import CHOSEN, LOG_SCALE, PROPER, Workspace, fill
 from fastest.kernels.linear.prior import MODERATE, orthonormalise
 from fastest.kernels.sequential.information import RESIDUE
 
-KNOWN = 1e-3  # a pivot that is this share of its column's squares costs few digits to fold
+KNOWN = 1e-3  # a pivot that is this share of its column's squares costs few digits to collapse
 UNKNOWN = 1e-22  # and one this small is rounding
 
 
 @routine
-def absorb(U: Grid, d: int, w: Number) -> Number:
+def rotate_in(U: Grid, d: int, w: Number) -> Number:
     """Rotate row d of U, of weight w, into the others, without square roots. Returns the square that is left."""
     for j in range(d):
         lead = choose(w * U[d, j] * U[d, j] <= RESIDUE**2 * U[d + 1, j], 0.0, U[d, j])
@@ -47,18 +47,18 @@ def absorb(U: Grid, d: int, w: Number) -> Number:
 
 
 @inline
-def learn(U: Grid, d: int, v: Grid, w: Number) -> Number:
+def add_row(U: Grid, d: int, v: Grid, w: Number) -> Number:
     """Take in one sensor's innovations. The last row of U sums each column's squares."""
     for j in range(d + 1):
         U[d, j] = v[0, j]
         U[d + 1, j] = fma(w * v[0, j], v[0, j], U[d + 1, j])
-    return absorb(U, d, w)
+    return rotate_in(U, d, w)
 
 
 @routine
-def is_known(room: Grids, n: int, d: int, lanes: Number) -> Number:
+def is_known(workspace: Workspace, n: int, d: int, lanes: Number) -> Number:
     """Those of these lanes in which the data tell the entries of δ apart, and δ would add moderately to P."""
-    U, W, weights, size = room.U, room.W, corner(room.factor, n, 0), number(room.U, 1.0)
+    U, W, weights, size = workspace.U, workspace.W, corner(workspace.factor, n, 0), number(workspace.U, 1.0)
     for j in range(d):
         lanes = choose(U[j, j] > KNOWN * U[d + 1, j], lanes, 0.0)
     for i in range(n * some(lanes)):
@@ -72,23 +72,23 @@ def is_known(room: Grids, n: int, d: int, lanes: Number) -> Number:
 
 
 @routine
-def change_basis(room: Grids, n: int, d: int, lanes: Number, k: int, A: Grid) -> Number:
-    """Make the diffuse columns that no sensor has met orthonormal again, in those of these lanes where that is due.
+def change_basis(workspace: Workspace, n: int, d: int, lanes: Number, k: int, A: Grid) -> Number:
+    """Make the diffuse columns that no sensor has seen orthonormal again, in those of these lanes where that is due.
 
     Returns those lanes. X ← X Aᵀ, and a last row of A keeps the step.
     """
-    W, columns, basis = room.W, room.columns, room.spare
+    W, columns, basis = workspace.W, workspace.columns, workspace.spare
     for j in range(d):
-        columns[CHOSEN, j] = choose(room.U[d + 1, j] + columns[PROPER, j], 0.0, lanes)
-    due = orthonormalise(W, corner(room.factor, n, 0), corner(columns, CHOSEN, 0), n, d, basis, A)
+        columns[CHOSEN, j] = choose(workspace.U[d + 1, j] + columns[PROPER, j], 0.0, lanes)
+    due = orthonormalise(W, corner(workspace.factor, n, 0), corner(columns, CHOSEN, 0), n, d, basis, A)
     for j in range(d * some(due)):
         changes = choose(due, A[j, j], 0.0)
         for c in range(n):
             W[c, j] = choose(changes, basis[j, c], W[c, j])
         for i in range(j + 1):
             A[j, i] = choose(changes, A[j, i], 1.0 * (i == j))
-        columns[STRETCH, j] += logarithm(A[j, j])
-    put_whole(A, d, 0, k)
+        columns[LOG_SCALE, j] += logarithm(A[j, j])
+    put_integer(A, d, 0, k)
     return due
 
 
@@ -101,23 +101,23 @@ def change_basis_adjoint(rows: Grid, count: int, d: int, A: Grid) -> None:
 
 
 @routine
-def fold(room: Grids, n: int, d: int, lanes: Number) -> tuple[Number, Number, Number, Number]:
+def collapse(workspace: Workspace, n: int, d: int, lanes: Number) -> tuple[Number, Number, Number, Number]:
     """In these lanes, x ← x + X E[δ] and P ← P + X Cov(δ) Xᵀ.
 
     Returns the change in -2 loglik, how many diffuse directions are known and unknown, and the least share of a
     column's length that was left to its pivot.
     `basis` keeps the rows of a factor of Cov(δ), and then [E[δ], 1]. `images` keeps Z times each.
     """
-    W, U, basis, images = room.W, room.U, room.spare, room.third
+    W, U, basis, images = workspace.W, workspace.U, workspace.spare, workspace.third
     total = rank = hidden = number(W, 0.0)
-    least, proper = number(W, 1.0), corner(room.columns, PROPER, 0)
+    least, proper = number(W, 1.0), corner(workspace.columns, PROPER, 0)
     for j in range(d):
         lost = choose(U[j, j] <= UNKNOWN * U[d + 1, j], choose(proper[0, j], 0.0, lanes * U[j, j]), 0.0)
         if some(lost):  # its row belongs to the later columns
             for l in range(d + 1):
                 U[d, l] = U[j, l] if l > j else number(W, 0.0)
                 U[j, l] = choose(lost, 0.0, U[j, l])
-            total += absorb(U, d, lost)
+            total += rotate_in(U, d, lost)
     fill(basis, d + 1, d + 1, 0.0)
     for j in range(d + 1):  # the columns of U⁻¹
         basis[j, j] = lanes
@@ -138,16 +138,16 @@ def fold(room: Grids, n: int, d: int, lanes: Number) -> tuple[Number, Number, Nu
         scale = lanes
         if j < d:
             known = choose(U[j, j], lanes, 0.0)
-            total += logarithm(choose(known, U[j, j], 1.0)) - 2.0 * known * room.columns[STRETCH, j]
+            total += logarithm(choose(known, U[j, j], 1.0)) - 2.0 * known * workspace.columns[LOG_SCALE, j]
             rank, hidden = rank + known - known * proper[0, j], hidden + lanes - known
             least = choose(U[j, j] < known * least * U[d + 1, j], U[j, j] / U[d + 1, j], least)
             scale = choose(known, 1.0 / square_root(U[j, j]), 0.0)
         for l in range(d + 1):
             basis[j, l] *= scale
-            room.basis[j, l] = choose(lanes, basis[j, l], room.basis[j, l])
+            workspace.basis[j, l] = choose(lanes, basis[j, l], workspace.basis[j, l])
         for i in range(n):
             images[i, j] = choose(lanes, dot(W, i, basis, j, 0, d + 1), 0.0)
-            room.images[i, j] = choose(lanes, images[i, j], room.images[i, j])
+            workspace.images[i, j] = choose(lanes, images[i, j], workspace.images[i, j])
     P = corner(W, 0, d + 1)
     for i in range(n):
         for j in range(d):
@@ -159,9 +159,9 @@ def fold(room: Grids, n: int, d: int, lanes: Number) -> tuple[Number, Number, Nu
 
 
 @routine
-def unfold(room: Grids, n: int, d: int, lanes: Number) -> None:
-    """The adjoint of `fold`. It leaves basisᵀ V = -E[[δ; 1] [δ; 1]ᵀ] / 2, given all the data."""
-    W, Y, S, basis, images = room.W, room.spare, room.third, room.basis, room.images
+def collapse_adjoint(workspace: Workspace, n: int, d: int, lanes: Number) -> None:
+    """The adjoint of `collapse`. It leaves basisᵀ V = -E[[δ; 1] [δ; 1]ᵀ] / 2, given all the data."""
+    W, Y, S, basis, images = workspace.W, workspace.spare, workspace.third, workspace.basis, workspace.images
     for i in range(n):
         Y[i, d] = W[i, d]
         for j in range(d):
@@ -176,7 +176,7 @@ def unfold(room: Grids, n: int, d: int, lanes: Number) -> None:
             S[a, b] = S[b, a] = -0.5 * total
     for a in range(d + 1):
         for j in range(d + 1):
-            room.V[a, j] = choose(lanes, across(S, a, basis, j, d + 1), room.V[a, j])
+            workspace.V[a, j] = choose(lanes, across(S, a, basis, j, d + 1), workspace.V[a, j])
 
 
 @routine

@@ -1,4 +1,4 @@
-"""The filter, which leaves on the tape what the way back needs."""
+"""The forward pass: the Kalman filter and its log-likelihood. It leaves on a tape what the backward pass needs."""
 
 import math
 from typing import NamedTuple
@@ -15,15 +15,15 @@ from fastest.kernels.base.vectors import (
     corner,
     fetch,
     fma,
+    integer_at,
     logarithm,
     number,
     some,
-    whole,
 )
-from fastest.kernels.gradient.diffuse import change_basis, fold, is_known, learn
+from fastest.kernels.gradient.diffuse import add_row, change_basis, collapse, is_known
 from fastest.kernels.gradient.prior import start, start_columns
 from fastest.kernels.gradient.products import multiply, sandwich
-from fastest.kernels.gradient.room import (
+from fastest.kernels.gradient.workspace import (
     FLOOR,
     PEAK,
     ROW,
@@ -31,15 +31,15 @@ from fastest.kernels.gradient.room import (
     USED,
     VALUE,
     Dimensions,
-    Grids,
     Lists,
+    Workspace,
     entry,
     fill,
     length,
     most_changes,
 )
 from fastest.kernels.linear.factor import ZERO_PIVOT
-from fastest.kernels.sequential.steps import tally
+from fastest.kernels.sequential.steps import add_logarithm
 
 RESOLUTION = 32 * EPSILON  # a deviation this small beside y is y's own rounding
 
@@ -49,29 +49,29 @@ class Filtered(NamedTuple):
     shrinkage: Number  # the least share of a sensor's largest variance that was left to a later innovation
     exact: Number  # not zero if an observed entry had no variance, or none to speak of
     freedom: Number  # the observed entries, less those that went to determine δ
-    hidden: Number  # the directions of δ that none did
-    folded: Number  # the step after which δ was
+    hidden: Number  # the directions of δ that the data leave unknown
+    collapsed: Number  # the step after which δ collapsed into x and P
     columns: int  # the steps in which any lane had columns for δ
     changes: int  # of the basis of δ
 
 
 @inline
-def load_inputs(room: Grids, inputs: int, u: Table, first: int, k: int) -> None:
+def load_inputs(workspace: Workspace, inputs: int, u: Table, first: int, k: int) -> None:
     for j in range(inputs):
-        room.u[0, j] = fetch(room.u, u, first, k, j, 0)
-    room.u[0, inputs] = 1.0
+        workspace.u[0, j] = fetch(workspace.u, u, first, k, j, 0)
+    workspace.u[0, inputs] = 1.0
 
 
 @inline
-def _predict(room: Grids, lists: Lists, size: Dimensions, k: int, low: int) -> None:
-    """Z goes to `room.B`, and the lower triangle of J takes the place of P."""
-    n, d, values, B, notes = size.n, size.diffuse, room.values, room.B, room.notes
-    J = corner(room.W, 0, d + 1)
-    multiply(B, lists.A, values, k, room.W, low, d + 1 + n)
+def _predict(workspace: Workspace, lists: Lists, size: Dimensions, k: int, low: int) -> None:
+    """Z goes to `workspace.B`, and the lower triangle of J takes the place of P."""
+    n, d, values, B, notes = size.n, size.diffuse, workspace.values, workspace.B, workspace.notes
+    J = corner(workspace.W, 0, d + 1)
+    multiply(B, lists.A, values, k, workspace.W, low, d + 1 + n)
     sandwich(J, lists.A, values, k, corner(B, 0, d + 1))
     for e in range(1, length(lists.offsets)):
         i, j, slot = entry(lists.offsets, e, k)
-        B[i, d] = fma(values[0, slot], room.u[0, j], B[i, d])
+        B[i, d] = fma(values[0, slot], workspace.u[0, j], B[i, d])
     for s in range(n, n + size.m):
         notes[FLOOR, s] = J[s, s]
     for e in range(1, length(lists.noise)):
@@ -98,13 +98,13 @@ def _condition(W: Grid, B: Grid, s: int, is_last: bool, w: Number, row: Grid, lo
 
 
 @inline
-def advance(room: Grids, lists: Lists, size: Dimensions, k: int, tape: Grid, low: int) -> None:
+def step(workspace: Workspace, lists: Lists, size: Dimensions, k: int, tape: Grid, low: int) -> None:
     """The algebra of a step, whose observations are in the notes. Each variance is left on the diagonal of J."""
-    n, m, d, c, W, B, notes = size.n, size.m, size.diffuse, size.diffuse + 1, room.W, room.B, room.notes
+    n, m, d, c, W, B, notes = size.n, size.m, size.diffuse, size.diffuse + 1, workspace.W, workspace.B, workspace.notes
     for e in range(size.kept):
         for j in range(low, c + n):
-            tape[m + e, j] = W[whole(lists.kept, e + 1, ROW), j]
-    _predict(room, lists, size, k, low)
+            tape[m + e, j] = W[integer_at(lists.kept, e + 1, ROW), j]
+    _predict(workspace, lists, size, k, low)
     for s in range(n + m - 1, n - 1, -1):
         value, variance = notes[VALUE, s], W[s, c + s]
         seen = choose(value == value, 1.0, 0.0)
@@ -114,14 +114,14 @@ def advance(room: Grids, lists: Lists, size: Dimensions, k: int, tape: Grid, low
 
 
 @routine
-def _cancellation(room: Grids, lists: Lists, size: Dimensions, k: int, least: Number) -> Number:
+def _cancellation(workspace: Workspace, lists: Lists, size: Dimensions, k: int, least: Number) -> Number:
     """The least ratio of an innovation's variance to the terms of h P hᵀ. It is tiny if P grows unseen."""
-    n, P, notes = size.n, corner(room.W, 0, size.diffuse + 1), room.notes
+    n, P, notes = size.n, corner(workspace.W, 0, size.diffuse + 1), workspace.notes
     fill(corner(notes, TERMS, 0), 1, n + size.m, 0.0)
     for e in range(1, length(lists.A)):
         i, j, slot = entry(lists.A, e, k)
         if i >= n:
-            notes[TERMS, i] += room.values[0, slot] * room.values[0, slot] * abs(P[j, j])
+            notes[TERMS, i] += workspace.values[0, slot] * workspace.values[0, slot] * abs(P[j, j])
     for s in range(n, n + size.m):
         least = choose(P[s, s] < least * notes[TERMS, s] * notes[USED, s], P[s, s] / notes[TERMS, s], least)
     return least
@@ -130,7 +130,7 @@ def _cancellation(room: Grids, lists: Lists, size: Dimensions, k: int, least: Nu
 @routine
 def forward(
     diffuse: bool | None,
-    room: Grids,
+    workspace: Workspace,
     lists: Lists,
     size: Dimensions,
     unrolled: int,
@@ -140,52 +140,52 @@ def forward(
     halt: Flag,
 ) -> Filtered:
     """`diffuse` is None if there is no δ, which leaves its code out."""
-    n, m, d, W, notes = size.n, size.m, size.diffuse, room.W, room.notes
+    n, m, d, W, notes = size.n, size.m, size.diffuse, workspace.W, workspace.notes
     zero, c, low, columns, changes = number(W, 0.0), d + 1, 0, 0, 0
     total = count = rank = hidden = exact = changed = next_look = zero
     product = shrinkage = waiting = number(W, 1.0)
-    folded = number(W, -1.0)
-    start(room, lists, size)
+    collapsed = number(W, -1.0)
+    start(workspace, lists, size)
     if diffuse is not None:
-        start_columns(room, lists, size, len(y))
+        start_columns(workspace, lists, size, len(y))
     fill(notes, 1, n + m, 0.0)
     for k in range(len(y)):
         if halted(halt):
             break
-        tape = corner(room.tape, k * (m + size.kept), 0)
-        load_inputs(room, size.inputs, u, first, k)
+        tape = corner(workspace.tape, k * (m + size.kept), 0)
+        load_inputs(workspace, size.inputs, u, first, k)
         for s in range(m):
             notes[VALUE, n + s] = fetch(W, y, first, k, s, 0)
         if unrolled and low == d:
-            call_at(unrolled, room.values, tape)
+            call_at(unrolled, workspace.values, tape)
         else:
-            advance(room, lists, size, k, tape, low)
+            step(workspace, lists, size, k, tape, low)
         before = count
         for s in range(n + m - 1, n - 1, -1):
             value, used, variance, row = notes[VALUE, s], notes[USED, s], W[s, c + s], corner(tape, s - n, 0)
             seen, w = choose(value == value, 1.0, 0.0), row[0, c + s]
             if diffuse is not None and low < d:
-                total += learn(room.U, d, row, w)
+                total += add_row(workspace.U, d, row, w)
             else:
                 total += w * row[0, d] * row[0, d]
-            (total, product), count = tally(total, product, choose(used, variance, 1.0)), count + used
+            (total, product), count = add_logarithm(total, product, choose(used, variance, 1.0)), count + used
             exact += choose(variance <= RESOLUTION**2 * value * value, 1.0, seen - used)
             lower = variance < shrinkage * notes[PEAK, s] * used
             if some(lower):
                 shrinkage = choose(lower, variance / notes[PEAK, s], shrinkage)
         if k % 32 == 31 or k == len(y) - 1:
-            shrinkage = _cancellation(room, lists, size, k, shrinkage)
+            shrinkage = _cancellation(workspace, lists, size, k, shrinkage)
         if diffuse is not None and low < d:
-            ready = waiting if k == len(y) - 1 else is_known(room, n, d, waiting) if size.folds else zero
+            ready = waiting if k == len(y) - 1 else is_known(workspace, n, d, waiting) if size.is_constant else zero
             if some(ready):
-                change, known, unknown, least = fold(room, n, d, ready)
+                change, known, unknown, least = collapse(workspace, n, d, ready)
                 total, rank, hidden, waiting = total + change, rank + known, hidden + unknown, waiting - ready
-                folded, shrinkage = choose(ready, float(k), folded), choose(least < shrinkage, least, shrinkage)
+                collapsed, shrinkage = choose(ready, float(k), collapsed), choose(least < shrinkage, least, shrinkage)
             looking = choose(next_look <= float(k), waiting if k >= d else choose(count - before, 0.0, waiting), 0.0)
             if some(looking) and changes < most_changes(d, len(y)):
-                due = change_basis(room, n, d, looking, k, corner(room.changes, changes * c, 0))
+                due = change_basis(workspace, n, d, looking, k, corner(workspace.changes, changes * c, 0))
                 changes, changed = changes + some(due), choose(due, float(k), changed)
                 next_look = choose(looking, float(k) + 0.25 * (float(k) - changed), next_look)
             low, columns = 0 if some(waiting) else d, k + 1
     loglik = -0.5 * (total + logarithm(product) + math.log(math.tau) * count)
-    return Filtered(loglik, shrinkage, exact, count - rank, hidden, folded, columns, changes)
+    return Filtered(loglik, shrinkage, exact, count - rank, hidden, collapsed, columns, changes)

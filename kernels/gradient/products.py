@@ -1,8 +1,8 @@
-"""The products of a step, the same on the way there and back."""
+"""Sparse matrix products, which the forward and the backward pass share."""
 
 from fastest.kernels.base.routines import inline
-from fastest.kernels.base.vectors import Grid, Number, fma, number, whole
-from fastest.kernels.gradient.room import FIRST, FOUR, NOTE, ROW, entry, length
+from fastest.kernels.base.vectors import Grid, Number, fma, integer_at, number
+from fastest.kernels.gradient.workspace import FIRST, FOUR, NOTE, ROW, entry, length
 
 
 @inline
@@ -21,7 +21,7 @@ def _times(out: Grid, A: Grid, values: Grid, k: int, X: Grid, first: int, last: 
     """A long row's entries go four at a time, since a store costs more than their arithmetic."""
     e = 1
     while e < length(A):
-        i, note, (a, l) = whole(A, e, ROW), whole(A, e, NOTE), _term(A, e, values, k)
+        i, note, (a, l) = integer_at(A, e, ROW), integer_at(A, e, NOTE), _term(A, e, values, k)
         stop = i + 1 if transposed else last
         if note == FIRST:
             for j in range(first, stop):

@@ -12,7 +12,7 @@ from fastest.kernels.base.matrix import Matrix, column_sums, filled, finite, obs
 from fastest.kernels.base.table import groups, read_ahead
 from fastest.kernels.base.threads import halted
 from fastest.kernels.graph.node import Node
-from fastest.kernels.linear.form import Density, Gains, Hindsight
+from fastest.kernels.linear.form import Density, Gains, SmootherGains
 
 TILE = 8
 RUN = 128  # steps between looks at whether to go on
@@ -79,7 +79,7 @@ def add_loglik(total: Matrix, density: Density, nu: Matrix) -> Matrix:
 
 
 @algebra
-def look_back(step: Hindsight, lam: Matrix, nu: Matrix) -> Matrix:
+def look_back(step: SmootherGains, lam: Matrix, nu: Matrix) -> Matrix:
     return step.B @ lam + step.K @ nu
 
 
@@ -103,15 +103,15 @@ is_finite = algebra(finite)
 
 @jit
 def _smooth_group(
-    hindsight: Tables[Hindsight], nu: Table, lag: int, carried: Table, mean: Table, g: int, halt: Flag
+    smoother_gains: Tables[SmootherGains], nu: Table, lag: int, carried: Table, mean: Table, g: int, halt: Flag
 ) -> None:
     last, lam = len(mean) - 1, carried[g, 0]
     for k in range(last, -1, -1):
         if lag < last - k:
             lam = cleared(lam)
             for j in range(k + lag, k, -1):
-                lam = look_back(hindsight[g, j], lam, nu[g, j])
-        smoothed, lam = affine(hindsight.N[g, k], lam, mean[g, k]), look_back(hindsight[g, k], lam, nu[g, k])
+                lam = look_back(smoother_gains[g, j], lam, nu[g, j])
+        smoothed, lam = affine(smoother_gains.N[g, k], lam, mean[g, k]), look_back(smoother_gains[g, k], lam, nu[g, k])
         mean[g, k] = smoothed
         if halted(halt):
             return
@@ -119,10 +119,12 @@ def _smooth_group(
 
 
 @jit
-def backward(hindsight: Tables[Hindsight], nu: Table, lag: int, carried: Table, mean: Table, halt: Flag) -> None:
+def backward(
+    smoother_gains: Tables[SmootherGains], nu: Table, lag: int, carried: Table, mean: Table, halt: Flag
+) -> None:
     """Turn filtered means into ones smoothed over `lag` more steps. λ starts from, and ends in, `carried`."""
     for g in range(groups(mean)):
-        _smooth_group(hindsight, nu, lag, carried, mean, g, halt)
+        _smooth_group(smoother_gains, nu, lag, carried, mean, g, halt)
 
 
 @jit
@@ -140,7 +142,7 @@ def forward(
     """Run the innovation recursion from the predicted states in `states`, and leave the next ones there.
 
     A trajectory that holds an infinity, overflows, or has other gaps than the plan ends in a state that is
-    not finite. So the data need no separate scan. `smoother`, unless None, is the hindsight, the lag and the λ
+    not finite. So the data need no separate scan. `smoother`, unless None, is its gains, the lag and the λ
     of `backward`, which then follows for each group while that is still in the cache.
     """
     rows = min(max(len(gains.G), len(dynamics.c), len(dynamics.d)), len(y))
@@ -172,8 +174,8 @@ def forward(
                 break
         states[g, 0] = x
         if smoother is not None and k == len(y):
-            hindsight, lag, carried = smoother
-            _smooth_group(hindsight, out.innovation, lag, carried, out.mean, g, halt)
+            smoother_gains, lag, carried = smoother
+            _smooth_group(smoother_gains, out.innovation, lag, carried, out.mean, g, halt)
 
 
 @jit

@@ -44,6 +44,6 @@ def plan_chain(form: Tables[Form], P: Table, plan: Tables[Plan], chain: Tables[L
     """Fill `chain`, from the predicted covariances P."""
     for g in range(groups(P)):
         for k in range(len(chain.J)):
-            chain[g, k] = _link(form[g, k], plan.gains[g, k], plan.hindsight.N[g, k], P[g, k], P[g, k + 1])
+            chain[g, k] = _link(form[g, k], plan.gains[g, k], plan.smoother_gains.N[g, k], P[g, k], P[g, k + 1])
             if halted(halt):
                 return

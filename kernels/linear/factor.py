@@ -1,4 +1,4 @@
-"""Solving with a covariance that may be singular."""
+"""The LDLᵀ factorisation of a covariance that may be singular, and solving with it."""
 
 import math
 from typing import NamedTuple

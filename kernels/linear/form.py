@@ -42,7 +42,7 @@ class Density(NamedTuple):
     norm: Matrix
 
 
-class Hindsight(NamedTuple):
+class SmootherGains(NamedTuple):
     """The smoother: the estimate is the filtered one plus N λ, and then λ ← B λ + K ν."""
 
     N: Matrix
@@ -55,5 +55,5 @@ class Plan(NamedTuple):
 
     gains: Gains
     density: Density
-    hindsight: Hindsight
+    smoother_gains: SmootherGains
     filtered: Matrix  # the error covariance

@@ -23,7 +23,6 @@ from fastest.kernels.base.vectors import (
     chunk,
     chunks,
     corner,
-    deliver,
     fetch,
     fma,
     number,
@@ -32,6 +31,7 @@ from fastest.kernels.base.vectors import (
     sizes,
     some,
     square_root,
+    store,
 )
 
 DOUBLINGS = 46  # after so many, an eigenvalue that has not died is on the unit circle, but for rounding
@@ -143,5 +143,5 @@ def stationary_covariances(F: Table, Q: Table, V: Table, work: np.ndarray) -> in
             solution[0, 0], doubtful = math.nan, doubtful + 1
         for i in range(n):
             for j in range(n):
-                deliver(solution[i, j], V, 0, k, i, j)
+                store(solution[i, j], V, 0, k, i, j)
     return doubtful

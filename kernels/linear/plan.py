@@ -1,4 +1,4 @@
-"""The planner: gains and error covariances, without the data."""
+"""The Riccati recursion over all steps, which makes a *plan*: the gains and the error covariances, without the data."""
 
 from fastest.kernels.base.algebra import algebra, anywhere
 from fastest.kernels.base.aliases import Flag, Rule, Table, Tables
@@ -12,12 +12,12 @@ from fastest.kernels.linear.riccati import (
     density,
     filter_moments,
     filtered_cov,
-    hindsight,
     moved,
     negative_error,
     no_terms,
     overflowed,
     shrunk,
+    smoother_gains,
 )
 
 SETTLED, MOVING, BAD_PIVOT, BAD_ERROR, OVERFLOW = range(5)
@@ -55,10 +55,10 @@ def plan_steps(
             plan.gains[g, k] = step.gains
             if plan.density.w:
                 plan.density[g, k] = density(step)
-            if plan.hindsight.N or plan.filtered:
+            if plan.smoother_gains.N or plan.filtered:
                 moments = filter_moments(now, state.P, step)
-                if plan.hindsight.N:
-                    plan.hindsight[g, k] = hindsight(now, moments, step)
+                if plan.smoother_gains.N:
+                    plan.smoother_gains[g, k] = smoother_gains(now, moments, step)
                 if plan.filtered:
                     plan.filtered[g, k] = filtered_cov(now, moments)
             if k == len(y) - 1 and anywhere(moved(state, step.next)):

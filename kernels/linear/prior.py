@@ -23,7 +23,6 @@ from fastest.kernels.base.vectors import (
     chunk,
     chunks,
     corner,
-    deliver,
     everywhere,
     fetch,
     fma,
@@ -34,6 +33,7 @@ from fastest.kernels.base.vectors import (
     sizes,
     some,
     square_root,
+    store,
     summed,
 )
 
@@ -249,10 +249,10 @@ def survey(F: Table, H: Table, Q: Table, R: Table, P: Table, out: Table, work: n
         scales, share = measure_tables(origin(ONE_LANE, work.ctypes.data), F, H, Q, R, trajectory)
         for j in range(n):
             scales.A[j, j] = fetch(scales.A, P, trajectory, 0, j, j)
-            deliver(scales.states[INFORMATION, j], out, trajectory, 0, j, 0)
+            store(scales.states[INFORMATION, j], out, trajectory, 0, j, 0)
         vague = is_vague(scales.A, scales.states, n)
-        deliver(vague, out, trajectory, 0, n, 0)
-        deliver(1.0 * (share < NEARLY_EXACT), out, trajectory, 0, n + 1, 0)
+        store(vague, out, trajectory, 0, n, 0)
+        store(1.0 * (share < NEARLY_EXACT), out, trajectory, 0, n + 1, 0)
         any_vague, any_exact = any_vague | (vague != 0), any_exact | (share < NEARLY_EXACT)
     return any_vague, any_exact
 
@@ -272,5 +272,5 @@ def split_priors(surveyed: Table, P: Table, X: Table, work: np.ndarray) -> None:
         split(cov, Xt, information, allowed, n, fetch(cov, surveyed, trajectory, 0, n + 1, 0))
         for i in range(n):
             for j in range(n):
-                deliver(cov[i, j], P, trajectory, 0, i, j)
-                deliver(Xt[j, i], X, trajectory, 0, i, j)
+                store(cov[i, j], P, trajectory, 0, i, j)
+                store(Xt[j, i], X, trajectory, 0, i, j)

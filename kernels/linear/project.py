@@ -1,4 +1,4 @@
-"""Prediction: a mean or a covariance moved on without a gain, and read out."""
+"""Prediction several steps ahead: x ← F x + c and P ← F P Fᵀ + Q, and then the state or the observation."""
 
 from fastest.kernels.base.algebra import algebra
 from fastest.kernels.base.aliases import Flag, Table

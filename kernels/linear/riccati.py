@@ -1,7 +1,7 @@
-"""One step of planning, for any model in the general form.
+"""One step of the Riccati recursion in Joseph form, for any model in the general form.
 
 A rule takes the model's matrices, the uncertainty and the mask of observed entries, and returns a `Step`.
-`quick` serves while the innovation covariance Π is comfortably positive definite, and `careful` serves always.
+`standard` serves while the innovation covariance Π is comfortably positive definite, and `robust` serves always.
 """
 
 from typing import NamedTuple
@@ -30,7 +30,7 @@ from fastest.kernels.linear.factor import (
     factor,
     squared,
 )
-from fastest.kernels.linear.form import Density, Form, Gains, Hindsight
+from fastest.kernels.linear.form import Density, Form, Gains, SmootherGains
 
 COMFORTABLE = 1e-5  # a smaller pivot, relative to the terms that were subtracted, has lost too many digits
 NEGATIVE = 1e-8  # a variance further below zero, on the same scale, is more than rounding
@@ -115,7 +115,7 @@ def _advance(now: Form, state: Uncertainty, G: Matrix) -> Uncertainty:
 
 
 @algebra
-def quick(now: Form, state: Uncertainty, seen: Matrix) -> Step:
+def standard(now: Form, state: Uncertainty, seen: Matrix) -> Step:
     Pi, G, M, K = _solve(now, state.P, seen, 0.0)
     terms = abs(diagonal(now.C @ (state.P @ now.C.T))) + abs(diagonal(now.D))
     fault = seen & ~(Pi.pivots > COMFORTABLE * terms)
@@ -128,7 +128,7 @@ def _in_basis(now: Form, T: Matrix) -> Form:
 
 
 @algebra
-def careful(now: Form, state: Uncertainty, usable: Matrix) -> Step:
+def robust(now: Form, state: Uncertainty, usable: Matrix) -> Step:
     """Factor Π once to find sensors that are nearly uncorrelated, then take the step with those.
 
     Their covariance is formed anew from P and D, so a small noise is not lost beside a vague prior.
@@ -168,10 +168,10 @@ def filtered_cov(now: Form, filtered: Moments) -> Matrix:
 
 
 @algebra
-def hindsight(now: Form, filtered: Moments, step: Step) -> Hindsight:
+def smoother_gains(now: Form, filtered: Moments, step: Step) -> SmootherGains:
     """N is the covariance of the filter's error with that of the next predicted state."""
     following = prediction_error(now, step.gains.G)
-    return Hindsight(filtered.covariance(following, now.U.T), following.a.T, step.K)
+    return SmootherGains(filtered.covariance(following, now.U.T), following.a.T, step.K)
 
 
 @algebra

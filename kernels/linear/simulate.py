@@ -44,8 +44,8 @@ def simulate(
 ) -> bool:
     """Write the signal and the observations to `out`. Returns False if any may have overflowed.
 
-    `generators` are each trajectory's random state, and room for one group's pairs of normals. `normals` sees that
-    room as the first state's draw and as those of an even number of steps, of which it also gives the size.
+    `generators` are each trajectory's random state, and space for one group's pairs of normals. `normals` sees that
+    space as the first state's draw and as those of an even number of steps, of which it also gives the size.
     """
     (root, x0), (states, pairs), (first, draws, first_size, size), (signal, y) = prior, generators, normals, out
     is_sound = True

@@ -28,7 +28,7 @@ from fastest.kernels.base.table import groups
 from fastest.kernels.base.threads import halted
 from fastest.kernels.linear.chain import Link
 from fastest.kernels.linear.factor import squared
-from fastest.kernels.linear.form import Hindsight
+from fastest.kernels.linear.form import SmootherGains
 from fastest.kernels.linear.riccati import COMFORTABLE, NEGATIVE
 
 ACCURATE, CANCELLED = -1, -2  # any other status is the step of a clearly negative variance
@@ -46,7 +46,7 @@ def _verdict(cov: Matrix, size: Matrix, Z: Matrix) -> tuple[Matrix, Matrix, Matr
     return covariance(cov), cancelled, negative
 
 
-class _Sweep(NamedTuple):
+class _Backward(NamedTuple):
     cov: Matrix
     size: Matrix  # of the terms that were subtracted
     Lam: Matrix  # Cov(λ)
@@ -54,24 +54,24 @@ class _Sweep(NamedTuple):
 
 
 @algebra
-def _begin_sweep(filtered: Matrix, B: Matrix) -> _Sweep:
-    return _Sweep(filtered, filled(diagonal(filtered), 0.0), filled(B, 0.0), filled(diagonal(B), 0.0))
+def _begin(filtered: Matrix, B: Matrix) -> _Backward:
+    return _Backward(filtered, filled(diagonal(filtered), 0.0), filled(B, 0.0), filled(diagonal(B), 0.0))
 
 
 @algebra
-def _gathered(sweep: _Sweep, later: Hindsight, C: Matrix) -> tuple[Matrix, Matrix]:
-    Lam = symmetric(later.B @ sweep.Lam @ later.B.T + later.K @ C)
-    terms = abs(later.B) @ deviations(sweep.Lam)  # far above the result where a gain is large
-    return Lam, maximum(sweep.peak, maximum(terms, deviations(Lam)))
+def _gathered(state: _Backward, later: SmootherGains, C: Matrix) -> tuple[Matrix, Matrix]:
+    Lam = symmetric(later.B @ state.Lam @ later.B.T + later.K @ C)
+    terms = abs(later.B) @ deviations(state.Lam)  # far above the result where a gain is large
+    return Lam, maximum(state.peak, maximum(terms, deviations(Lam)))
 
 
 @algebra
-def _step_back(sweep: _Sweep, later: Hindsight, C: Matrix, N: Matrix, filtered: Matrix, link: Link) -> _Sweep:
-    Lam, peak = _gathered(sweep, later, C)
+def _step_back(state: _Backward, later: SmootherGains, C: Matrix, N: Matrix, filtered: Matrix, link: Link) -> _Backward:
+    Lam, peak = _gathered(state, later, C)
     cov, size = symmetric(filtered - N @ Lam @ N.T), abs(N) @ peak
     if link is not ZERO:
-        cov = _choose(cov, link.rest + link.J @ sweep.cov @ link.J.T, size + link.size)
-    return _Sweep(cov, size, Lam, peak)
+        cov = _choose(cov, link.rest + link.J @ state.cov @ link.J.T, size + link.size)
+    return _Backward(cov, size, Lam, peak)
 
 
 @jit
@@ -90,20 +90,20 @@ def lagged_cov(
     status, last = ACCURATE, len(out) - 1
     for g in range(groups(filtered)):
         for end in range(min(lag, last), last + 1):
-            sweep = _begin_sweep(filtered[g, end], smoother.B[g, end])
+            state = _begin(filtered[g, end], smoother.B[g, end])
             first = max(end - lag, 0)
             for k in range(end, first - 1, -1):
                 if k < end:
                     later, link = smoother[g, k + 1], chain[g, k]
-                    sweep = _step_back(sweep, later, C[g, k + 1], smoother.N[g, k], filtered[g, k], link)
+                    state = _step_back(state, later, C[g, k + 1], smoother.N[g, k], filtered[g, k], link)
                 if k == first or end == last:
-                    out[g, k], cancelled, negative = _verdict(sweep.cov, sweep.size, Z[g, k])
+                    out[g, k], cancelled, negative = _verdict(state.cov, state.size, Z[g, k])
                     if anywhere(negative) or halted(halt):
                         return k
                     if anywhere(cancelled):
                         status = CANCELLED
             if first == 0:
-                Lam[g, 0] = _gathered(sweep, smoother[g, 0], C[g, 0])[0]
+                Lam[g, 0] = _gathered(state, smoother[g, 0], C[g, 0])[0]
     return status
 
 
@@ -125,7 +125,7 @@ def _begin_point(filtered: Matrix, N: Matrix, link: Link) -> _FixedPointError:
 
 @algebra
 def _step_on(
-    point: _FixedPointError, now: Hindsight, C: Matrix, filtered: Matrix, links: Matrix
+    point: _FixedPointError, now: SmootherGains, C: Matrix, filtered: Matrix, links: Matrix
 ) -> tuple[Matrix, Matrix]:
     X, (earlier, link) = point.X, links
     gain = X @ now.K

@@ -22,7 +22,7 @@ from fastest.kernels.base.threads import halted
 from fastest.kernels.linear import riccati
 from fastest.kernels.linear.apply import add_loglik
 from fastest.kernels.linear.factor import squared
-from fastest.kernels.linear.form import Form, Hindsight
+from fastest.kernels.linear.form import Form, SmootherGains
 from fastest.kernels.linear.project import move_cov, read_cov
 from fastest.kernels.linear.riccati import Uncertainty
 from fastest.kernels.nonlinear.belief import DIVERGED, DOUBTFUL, Belief, Line, total
@@ -57,7 +57,7 @@ class Trail(NamedTuple):
 
     nu: Table
     C: Table
-    hindsight: Hindsight
+    smoother_gains: SmootherGains
     transcript: Transcript
 
 
@@ -107,10 +107,10 @@ def with_loglik(so_far: Matrix, new: Update) -> Matrix:
 
 
 @algebra
-def hindsight(new: Update, after: Belief, F: Matrix) -> Hindsight:
+def smoother_gains(new: Update, after: Belief, F: Matrix) -> SmootherGains:
     """That of the update, followed by the transition F. A failure must not reach the rows that do not use it."""
-    N, B, K = riccati.hindsight(new.form, new.moments, new.step)
-    return Hindsight(where(after.fate, 0.0, N @ F.T), where(after.fate, 0.0, B @ F.T), new.belief.shown(K))
+    N, B, K = riccati.smoother_gains(new.form, new.moments, new.step)
+    return SmootherGains(where(after.fate, 0.0, N @ F.T), where(after.fate, 0.0, B @ F.T), new.belief.shown(K))
 
 
 @algebra
@@ -201,11 +201,11 @@ def sweep(
                     flow = attempt(now, belief, flow)
                 belief, line = arrive(now, new.belief, flow)
                 if trail is not None:
-                    trail.hindsight[g, k] = hindsight(new, belief, line.A)
+                    trail.smoother_gains[g, k] = smoother_gains(new, belief, line.A)
                     if trail.transcript.F:
                         trail.transcript[g, k] = transcript(new, line)
             elif trail is not None:
-                trail.hindsight[g, k] = hindsight(new, belief, IDENTITY)
+                trail.smoother_gains[g, k] = smoother_gains(new, belief, IDENTITY)
             if halted(halt):
                 return
         beliefs[g, 0] = belief

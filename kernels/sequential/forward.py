@@ -1,7 +1,9 @@
-"""The filter: one sensor at a time, then the move.
+"""The Kalman filter with scalar updates: one sensor at a time, and then the prediction.
 
-`head` is None where there is no δ, which leaves its code out of the wide kernels, and `looks` is None unless the task
-is to predict. `owner` is the first trajectory of a wide group, or the number of a narrow one.
+    π = h P hᵀ + r      k = P hᵀ / π      x ← x + k (y - h x)      P ← (I - k h) P (I - k h)ᵀ + k r kᵀ
+
+An argument that is None leaves code out of the compiled kernel: `is_diffuse` if there is no δ, and `predicts` unless
+the task is to predict. `trajectory` is the first of a wide group, or the number of a narrow one.
 """
 
 import math
@@ -12,30 +14,30 @@ from fastest.kernels.base.aliases import Flag, Table
 from fastest.kernels.base.grids import copy, product
 from fastest.kernels.base.jit import jit
 from fastest.kernels.base.matrix import LARGEST
-from fastest.kernels.base.records import lent
+from fastest.kernels.base.records import by_reference
 from fastest.kernels.base.routines import inline, routine
 from fastest.kernels.base.static import Static
 from fastest.kernels.base.threads import halted
 from fastest.kernels.base.vectors import (
     Grid,
     Number,
+    address_of,
     choose,
     chunk,
     chunks,
     corner,
-    deliver,
     fetch,
     fma,
+    integer_at,
     lanes,
     logarithm,
     number,
     origin,
-    place,
     put,
-    put_whole,
+    put_integer,
     sizes,
     some,
-    whole,
+    store,
 )
 from fastest.kernels.linear.factor import SHRINKAGE, ZERO_PIVOT
 from fastest.kernels.linear.prior import larger
@@ -43,13 +45,14 @@ from fastest.kernels.sequential import diffuse, information
 from fastest.kernels.sequential.information import AGREEMENT, COUNTS, KIND, LEAST_PIVOT, NEXT_LOOK, NOISY, ROWS, SQUARES
 from fastest.kernels.sequential.matrices import load_data, load_offsets, load_step
 from fastest.kernels.sequential.report import look_ahead, write
-from fastest.kernels.sequential.room import (
+from fastest.kernels.sequential.steps import add_logarithm, dot, joseph_update, move
+from fastest.kernels.sequential.workspace import (
     BARELY_DETERMINED,
+    COLLAPSED,
     CONTRADICTED,
     DELTA,
     DOUBTED,
     FILTERED,
-    FOLDED,
     FORECAST,
     LARGEST_VARIANCE,
     MOVED,
@@ -63,136 +66,150 @@ from fastest.kernels.sequential.room import (
     SHRUNK,
     WEIGHED,
     WEIGHT,
-    Knowledge,
+    FilterState,
     Matrices,
     Results,
-    Room,
     Task,
-    laid_out,
+    Workspace,
+    layout,
 )
-from fastest.kernels.sequential.steps import absorb, dot, move, tally
 
-# The rows of `Room.rows`: 1 in the columns of P; the largest variances; for each trajectory, the sum of the squares of
-# its standardised innovations, and NaN if it is unsound; and room for the smoother.
-IN_P, PEAK, SUMS, TAINT, FREE = range(5)
+# The rows of `Workspace.rows`: 1 in the columns of P; the largest variances; for each trajectory, the sum of the
+# squares of its standardised innovations, and NaN if its data are invalid; and one for the smoother.
+IN_P, PEAK, SUMS, INVALID, FREE = range(5)
 DOUBTFUL = 1e-9  # the variance of an exact sensor, beside its terms, below which this filter's rounding may matter
 FAINT = 1e-8  # a pivot of δ, beside its terms, that has lost half of its digits
 
 
 @routine
-def begin(head: bool | None, start: Knowledge, owner: int, room: Room, task: Task) -> None:
-    n, q, columns, W, U = room.n, task.q, task.columns, room.W, room.U
+def begin(is_diffuse: bool | None, start: FilterState, trajectory: int, workspace: Workspace, task: Task) -> None:
+    n, q, columns, W, U = workspace.n, task.q, task.columns, workspace.W, workspace.U
     copy(W, None, n, chunks(W, n + columns + 2 * q))
-    copy(room.rows, None, FREE, chunks(W, n + columns + 2 * q))
+    copy(workspace.rows, None, FREE, chunks(W, n + columns + 2 * q))
     for i in range(n):
-        room.rows[IN_P, i] = 1.0
+        workspace.rows[IN_P, i] = 1.0
         if start.peak:
-            room.rows[PEAK, i] = fetch(W, start.peak, owner, 0, i, 0)
+            workspace.rows[PEAK, i] = fetch(W, start.peak, trajectory, 0, i, 0)
         for j in range(n):
-            W[i, j] = fetch(W, start.P, owner, 0, i, j)
+            W[i, j] = fetch(W, start.P, trajectory, 0, i, j)
         for column in range(columns):
-            x = fetch(W, start.x, owner * columns + column * lanes(W), 0, i, 0)
+            x = fetch(W, start.x, trajectory * columns + column * lanes(W), 0, i, 0)
             W[i, n + column] = choose(abs(x) <= LARGEST, x, 0.0)
-            room.rows[TAINT, n + column] += 0.0 * x
-    copy(corner(room.sensors, LARGEST_VARIANCE, 0), None, 1, chunks(W, room.m))
-    put_whole(room.marks, 0, WEIGHED, 0)
-    put_whole(room.marks, 0, SENSED, -1)
-    put_whole(room.marks, 0, MOVED, -1)
-    put_whole(room.marks, 0, FOLDED, NEVER if q else 0)
-    if head is not None and q:
+            workspace.rows[INVALID, n + column] += 0.0 * x
+    copy(corner(workspace.sensors, LARGEST_VARIANCE, 0), None, 1, chunks(W, workspace.m))
+    put_integer(workspace.marks, 0, WEIGHED, 0)
+    put_integer(workspace.marks, 0, SENSED, -1)
+    put_integer(workspace.marks, 0, MOVED, -1)
+    put_integer(workspace.marks, 0, COLLAPSED, NEVER if q else 0)
+    if is_diffuse is not None and q:
         copy(U, None, q + 7, chunks(U, q + columns + 1))
         is_prior = sizes(start.X)[2] == q
         for j in range(2 * q):
             for i in range(n):
-                W[i, n + columns + j] = fetch(W, start.X, owner, 0, i, j % q if is_prior else j)
+                W[i, n + columns + j] = fetch(W, start.X, trajectory, 0, i, j % q if is_prior else j)
         for i in range(q * is_prior):
-            U[i, i] = U[q + 1 + KIND, i] = NOISY * fetch(W, start.U, owner, 0, i, 0)
+            U[i, i] = U[q + 1 + KIND, i] = NOISY * fetch(W, start.U, trajectory, 0, i, 0)
             U[q + 1 + COUNTS, NEXT_LOOK] = float(q)
         for i in range(0 if is_prior else q + 7):
             for j in range(q + 1):
-                U[i, j] = fetch(W, start.U, owner, 0, i, j)
+                U[i, j] = fetch(W, start.U, trajectory, 0, i, j)
         if U[q + 1 + COUNTS, NEXT_LOOK] == math.inf:
-            put_whole(room.marks, 0, FOLDED, 0)
+            put_integer(workspace.marks, 0, COLLAPSED, 0)
 
 
 @routine
-def _save(head: bool | None, W: Grid, end: Knowledge, owner: int, room: Room, task: Task) -> None:
-    n, q, columns = room.n, task.q, task.columns
+def _save(
+    is_diffuse: bool | None, W: Grid, end: FilterState, trajectory: int, workspace: Workspace, task: Task
+) -> None:
+    n, q, columns = workspace.n, task.q, task.columns
     for column in range(columns):
         for i in range(n):
-            x = W[i, n + column] + room.rows[TAINT, n + column]
-            deliver(x, end.x, owner * columns + column * lanes(W), 0, i, 0)
+            x = W[i, n + column] + workspace.rows[INVALID, n + column]
+            store(x, end.x, trajectory * columns + column * lanes(W), 0, i, 0)
     for i in range(n):
-        deliver(room.rows[PEAK, i], end.peak, owner, 0, i, 0)
+        store(workspace.rows[PEAK, i], end.peak, trajectory, 0, i, 0)
         for j in range(n):
-            deliver(W[max(i, j), min(i, j)], end.P, owner, 0, i, j)
-    if head is not None and end.U:
+            store(W[max(i, j), min(i, j)], end.P, trajectory, 0, i, j)
+    if is_diffuse is not None and end.U:
         for j in range(2 * q):
             for i in range(n):
-                deliver(W[i, n + columns + j] if whole(room.marks, 0, FOLDED) == NEVER else 0.0, end.X, owner, 0, i, j)
+                store(
+                    W[i, n + columns + j] if integer_at(workspace.marks, 0, COLLAPSED) == NEVER else 0.0,
+                    end.X,
+                    trajectory,
+                    0,
+                    i,
+                    j,
+                )
         for i in range(q + 7):
             for j in range(q + 1):
-                deliver(room.U[i, j], end.U, owner, 0, i, j)
+                store(workspace.U[i, j], end.U, trajectory, 0, i, j)
 
 
 @routine
-def _count_in(room: Room, q: int, columns: int, logdet: float) -> None:
-    """Add δ's part of the likelihood, from the tidied U that a reading has left."""
+def _add_delta_loglik(workspace: Workspace, q: int, columns: int, logdet: float) -> None:
+    """Add δ's part of the likelihood, from the tidied U that `information.read` has left."""
     for column in range(columns):
-        room.rows[SUMS, room.n + column] += room.U_copy[q + 1 + SQUARES, q + column] + 2 * logdet
+        workspace.rows[SUMS, workspace.n + column] += workspace.U_copy[q + 1 + SQUARES, q + column] + 2 * logdet
 
 
 @routine
-def _fold(model: Matrices, owner: int, k: int, W: Grid, room: Room, task: Task) -> bool:
-    """Fold δ into the state of step k, if it is ready."""
-    n, q, columns, counts = room.n, task.q, task.columns, corner(room.U, task.q + 1 + COUNTS, 0)
+def _collapse(model: Matrices, trajectory: int, k: int, W: Grid, workspace: Workspace, task: Task) -> bool:
+    """Collapse δ into the state of step k, if it is ready."""
+    n, q, columns, counts = workspace.n, task.q, task.columns, corner(workspace.U, task.q + 1 + COUNTS, 0)
     counts[0, NEXT_LOOK] = math.floor(1.25 * counts[0, ROWS]) + 1.0
-    logdet = information.read(room.U, room.U_copy, q, columns, room.reading)
-    if not diffuse.is_ready(model, owner, k, W, room, q, columns):
+    logdet = information.read(workspace.U, workspace.U_copy, q, columns, workspace.posterior)
+    if not diffuse.is_ready(model, trajectory, k, W, workspace, q, columns):
         return False
-    _count_in(room, q, columns, logdet)
-    diffuse.add_posterior(W, corner(W, 0, n), n, q, columns, room.reading, room.images, True)
+    _add_delta_loglik(workspace, q, columns, logdet)
+    diffuse.add_posterior(W, corner(W, 0, n), n, q, columns, workspace.posterior, workspace.images, True)
     for i in range(n):
         for j in range(2 * q):
             if j < q:
-                room.link[i, j] = W[i, n + columns + j]
+                workspace.link[i, j] = W[i, n + columns + j]
             W[i, n + columns + j] = 0.0
     counts[0, NEXT_LOOK] = math.inf
-    put_whole(room.marks, 0, FOLDED, k)
+    put_integer(workspace.marks, 0, COLLAPSED, k)
     return True
 
 
 @routine
-def _is_contradicted(W: Grid, room: Room, i: int, columns: int, ignored: Number, size: Number) -> bool:
+def _is_contradicted(W: Grid, workspace: Workspace, i: int, columns: int, ignored: Number, size: Number) -> bool:
     """Whether an entry that the earlier ones determine, in the lanes of `ignored`, differs from what they say."""
     found = False
-    for at in range(room.n, room.n + columns):
-        terms = abs(room.Y[i, at])
-        for j in range(room.n):
-            terms += abs(room.H[i, j] * W[j, at])
-        excess = abs(room.a[i, at]) - AGREEMENT * terms
+    for at in range(workspace.n, workspace.n + columns):
+        terms = abs(workspace.Y[i, at])
+        for j in range(workspace.n):
+            terms += abs(workspace.H[i, j] * W[j, at])
+        excess = abs(workspace.a[i, at]) - AGREEMENT * terms
         found |= some(ignored * choose(excess > 0.0, choose(excess * excess > 1e3 * ZERO_PIVOT * size, 1.0, 0.0), 0.0))
     return found
 
 
 @routine
-def _note_terms(W: Grid, room: Room) -> None:
+def _note_terms(W: Grid, workspace: Workspace) -> None:
     """Count the terms of each h P hᵀ as an earlier variance. They cancel if P grows where no sensor sees it."""
-    for i in range(room.m):
+    for i in range(workspace.m):
         terms = number(W, 0.0)
-        for j in range(whole(room.H_at, i, 0), whole(room.H_at, i, 1)):
-            terms = fma(room.H[i, j] * W[j, j], room.H[i, j], terms)
-        room.sensors[LARGEST_VARIANCE, i] = larger(room.sensors[LARGEST_VARIANCE, i], terms)
+        for j in range(integer_at(workspace.H_at, i, 0), integer_at(workspace.H_at, i, 1)):
+            terms = fma(workspace.H[i, j] * W[j, j], workspace.H[i, j], terms)
+        workspace.sensors[LARGEST_VARIANCE, i] = larger(workspace.sensors[LARGEST_VARIANCE, i], terms)
 
 
 @inline
-def _update(head: bool | None, W: Grid, room: Room, i: int, q: int, task: Task, span: int) -> tuple[Number, int]:
-    """Take in sensor i. Returns 2π times its innovation's variance, or 1 if it does not count, and what was met."""
-    n, rows, met = room.n, room.rows, 0
-    a, h, K = corner(room.a, i, 0), corner(room.H, i, 0), corner(room.K, i, 0)
-    first, last = whole(room.H_at, i, 0), whole(room.H_at, i, 1)
-    reach, r, used = (chunks(W, first + 1) - 1, chunks(W, last)), room.sensors[NOISE, i], room.sensors[SEEN, i]
-    product(a, corner(room.Y, i, 0), h, (first, last), W, 1, 0, span)
+def _update(
+    is_diffuse: bool | None, W: Grid, workspace: Workspace, i: int, q: int, task: Task, span: int
+) -> tuple[Number, int]:
+    """Take in sensor i. Returns 2π times its innovation's variance, or 1 if it does not count, and a status."""
+    n, rows, status = workspace.n, workspace.rows, 0
+    a, h, K = corner(workspace.a, i, 0), corner(workspace.H, i, 0), corner(workspace.K, i, 0)
+    first, last = integer_at(workspace.H_at, i, 0), integer_at(workspace.H_at, i, 1)
+    reach, r, used = (
+        (chunks(W, first + 1) - 1, chunks(W, last)),
+        workspace.sensors[NOISE, i],
+        workspace.sensors[SEEN, i],
+    )
+    product(a, corner(workspace.Y, i, 0), h, (first, last), W, 1, 0, span)
     signal = dot(a, 0, h, 0, reach[0], reach[1])
     variance = choose(signal < 0.0, 0.0, signal) + r
     if task.exact and some(r == 0.0):
@@ -202,146 +219,165 @@ def _update(head: bool | None, W: Grid, room: Room, i: int, q: int, task: Task, 
         size, seen = choose(r == 0.0, size, 0.0), used
         used = choose(variance <= ZERO_PIVOT * size, 0.0, used)
         if not q and some(choose(variance <= DOUBTFUL * size, seen, 0.0)):
-            met = DOUBTED + CONTRADICTED * _is_contradicted(W, room, i, task.columns, seen - used, size)
-    room.sensors[WEIGHT, i] = weight = choose(used, 1.0 / variance, 0.0)
+            status = DOUBTED + CONTRADICTED * _is_contradicted(W, workspace, i, task.columns, seen - used, size)
+    workspace.sensors[WEIGHT, i] = weight = choose(used, 1.0 / variance, 0.0)
     density = choose(used, math.tau * variance, 1.0)
-    if head is not None and q:
-        counts, contradicted = diffuse.learn(W, room, i, weight, q, task.columns)
-        density, met = math.tau if counts and not weight else density, CONTRADICTED * contradicted
+    if is_diffuse is not None and q:
+        counts, contradicted = diffuse.add_row(W, workspace, i, weight, q, task.columns)
+        density, status = math.tau if counts and not weight else density, CONTRADICTED * contradicted
     for v in range(span):
         part = chunk(a, 0, v)
         put(K, 0, v, choose(chunk(rows, IN_P, v), weight * part, 0.0))
-        put(rows, TAINT, v, fma(0.0, part, chunk(rows, TAINT, v)))
+        put(rows, INVALID, v, fma(0.0, part, chunk(rows, INVALID, v)))
         if not q:
             put(rows, SUMS, v, fma(weight * part, part, chunk(rows, SUMS, v)))
-    absorb(W, n, K, a, h, reach, r, (0, span))
-    room.sensors[LARGEST_VARIANCE, i] = largest = larger(room.sensors[LARGEST_VARIANCE, i], variance)
-    met |= SHRUNK * some(choose(SHRINKAGE * abs(largest) * weight > 1.0, 1.0, 0.0))
-    return density, met | OVERFLOWED * some(choose(used, 0.0 * variance, 0.0))
+    joseph_update(W, n, K, a, h, reach, r, (0, span))
+    workspace.sensors[LARGEST_VARIANCE, i] = largest = larger(workspace.sensors[LARGEST_VARIANCE, i], variance)
+    status |= SHRUNK * some(choose(SHRINKAGE * abs(largest) * weight > 1.0, 1.0, 0.0))
+    return density, status | OVERFLOWED * some(choose(used, 0.0 * variance, 0.0))
 
 
 @routine
 def run(
-    head: bool | None,
-    looks: bool | None,
+    is_diffuse: bool | None,
+    predicts: bool | None,
     model: Matrices,
     data: tuple[Table, Table],
-    owner: int,
+    trajectory: int,
     k: int,
-    room: Room,
+    workspace: Workspace,
     task: Task,
-    end: Knowledge,
+    end: FilterState,
     out: Results,
     kept: tuple[Grid, int, Grid, int],
     halt: Flag,
 ) -> tuple[int, int]:
-    """Filter one group from step k. Returns the step that it came to, and what it met.
+    """Filter one group from step k. Returns the step that it came to, and a status.
 
-    `kept` is the smoother's history, with the rows that it has for each step, and the same for the readings of δ.
+    `kept` is the smoother's history, with the rows that it has for each step, and the same for the posteriors of δ.
     """
-    (pattern, y), (history, height, readings, depth), begun = data, kept, k
-    n, m, columns, W, spare, rows = room.n, room.m, task.columns, room.W, room.spare, room.rows
-    q, met, square = task.q * (whole(room.marks, 0, FOLDED) > 0), 0, len(out.cov) > 0
-    norm, logs, taint, first = number(W, 1.0), number(W, 0.0), corner(rows, TAINT, n), owner * columns
+    (pattern, y), (history, height, posteriors, depth), begun = data, kept, k
+    n, m, columns, W, spare, rows = workspace.n, workspace.m, task.columns, workspace.W, workspace.spare, workspace.rows
+    q, status, square = task.q * (integer_at(workspace.marks, 0, COLLAPSED) > 0), 0, len(out.cov) > 0
+    norm, logs, invalid, first = number(W, 1.0), number(W, 0.0), corner(rows, INVALID, n), trajectory * columns
     while k < len(y) and not halted(halt) and (q or not task.stops):
         span, plain, used = chunks(W, n + columns + 2 * q), n + columns + q, False
-        if looks is not None and task.reports == PREDICTED and (k == 0 or k + task.ahead <= len(out.mean)):
-            if head is not None and q:
-                information.read(room.U, room.U_copy, q, columns, room.reading)
+        if predicts is not None and task.reports == PREDICTED and (k == 0 or k + task.ahead <= len(out.mean)):
+            if is_diffuse is not None and q:
+                information.read(workspace.U, workspace.U_copy, q, columns, workspace.posterior)
             steps = k + (task.ahead - 1) * (k > 0), min(k + task.ahead, len(out.mean))
-            look_ahead(head, model, owner, k, steps, W, room, q, task, out)
+            look_ahead(is_diffuse, model, trajectory, k, steps, W, workspace, q, task, out)
         for j in range(n * task.exact):
             rows[PEAK, j] = choose(W[j, j] > rows[PEAK, j], W[j, j], rows[PEAK, j])
-        is_stale = whole(room.marks, 0, MOVED) < 0
-        load_step(model, pattern, owner, k, room, task.coupled, False)
-        load_data(y, model.d, first, k, room, task, taint)
+        is_stale = integer_at(workspace.marks, 0, MOVED) < 0
+        load_step(model, pattern, trajectory, k, workspace, task.coupled, False)
+        load_data(y, model.d, first, k, workspace, task, invalid)
         if is_stale or k < len(model.c) or model.S:
-            load_offsets(model.c, first, k, room, columns, m * (len(model.S) > 0))
+            load_offsets(model.c, first, k, workspace, columns, m * (len(model.S) > 0))
         if k % 32 == 31 or k == len(y) - 1:
-            _note_terms(W, room)
+            _note_terms(W, workspace)
         for i in range(m):
-            room.sensors[WEIGHT, i] = 0.0
-            if some(room.sensors[SEEN, i]):
-                density, found = _update(head, W, room, i, q, task, span)
-                met, used, (logs, norm) = met | found, True, tally(logs, norm, density)
-        if met & OVERFLOWED:
-            return k, met
+            workspace.sensors[WEIGHT, i] = 0.0
+            if some(workspace.sensors[SEEN, i]):
+                density, found = _update(is_diffuse, W, workspace, i, q, task, span)
+                status, used, (logs, norm) = status | found, True, add_logarithm(logs, norm, density)
+        if status & OVERFLOWED:
+            return k, status
         if height:
             now = corner(history, k * height, 0)
             copy(now, W, n, span)
-            copy(corner(now, n, 0), room.K, m, span)
-            copy(corner(now, n + m, 0), room.a, m, span)
+            copy(corner(now, n, 0), workspace.K, m, span)
+            copy(corner(now, n + m, 0), workspace.a, m, span)
             for i in range(m):
-                now[n + m + i, 0] = room.sensors[WEIGHT, i]
-        if head is not None and q and (depth or task.reports == FILTERED):
-            information.read(room.U, room.U_copy, q, columns, room.reading)
-            copy(corner(readings, k * depth, 0), room.reading, depth, chunks(W, q))
+                now[n + m + i, 0] = workspace.sensors[WEIGHT, i]
+        if is_diffuse is not None and q and (depth or task.reports == FILTERED):
+            information.read(workspace.U, workspace.U_copy, q, columns, workspace.posterior)
+            copy(corner(posteriors, k * depth, 0), workspace.posterior, depth, chunks(W, q))
         if task.reports == FILTERED:
             shown = W
-            if head is not None and q:
+            if is_diffuse is not None and q:
                 copy(shown := spare, W, n, span)
-                diffuse.add_posterior(shown, corner(shown, 0, n), n, q, columns, room.reading, room.images, square)
-            write(shown, corner(shown, 0, n), n, columns, out, owner, k)
-        move(spare, W, room, room.Q, 0, span, True)
+                diffuse.add_posterior(
+                    shown, corner(shown, 0, n), n, q, columns, workspace.posterior, workspace.images, square
+                )
+            write(shown, corner(shown, 0, n), n, columns, out, trajectory, k)
+        move(spare, W, workspace, workspace.Q, 0, span, True)
         W, spare, k = spare, W, k + 1
         for j in range(n * (q > 0 or k % 16 == 0 or k == len(y))):
             if some(0.0 * W[j, j]):
-                return k, met | OVERFLOWED
-        if head is not None and q:
-            diffuse.move_plain(corner(W, 0, plain), corner(spare, 0, plain), room.F, room.F_at, n, q)
-            counts = corner(room.U, q + 1 + COUNTS, 0)
+                return k, status | OVERFLOWED
+        if is_diffuse is not None and q:
+            diffuse.move_plain(corner(W, 0, plain), corner(spare, 0, plain), workspace.F, workspace.F_at, n, q)
+            counts = corner(workspace.U, q + 1 + COUNTS, 0)
             if not used or counts[0, ROWS] > q:
-                met |= REBASED * diffuse.refresh(model, owner, W, room, q, columns, history, k * (height > 0), height)
-            if k >= task.earliest and counts[0, ROWS] >= counts[0, NEXT_LOOK] and _fold(model, owner, k, W, room, task):
+                status |= REBASED * diffuse.change_basis(
+                    model, trajectory, W, workspace, q, columns, history, k * (height > 0), height
+                )
+            if (
+                k >= task.earliest
+                and counts[0, ROWS] >= counts[0, NEXT_LOOK]
+                and _collapse(model, trajectory, k, W, workspace, task)
+            ):
                 q = 0
-                copy(room.K, None, m, span)
-    if head is not None and q:
-        _count_in(room, q, columns, information.read(room.U, room.U_copy, q, columns, room.reading))
-        pivot = room.U_copy[q + 1 + COUNTS, LEAST_PIVOT]
-        met |= SHRUNK * (abs(pivot) < FAINT) | BARELY_DETERMINED * (-10 * FAINT < pivot < 0)
+                copy(workspace.K, None, m, span)
+    if is_diffuse is not None and q:
+        _add_delta_loglik(
+            workspace, q, columns, information.read(workspace.U, workspace.U_copy, q, columns, workspace.posterior)
+        )
+        pivot = workspace.U_copy[q + 1 + COUNTS, LEAST_PIVOT]
+        status |= SHRUNK * (abs(pivot) < FAINT) | BARELY_DETERMINED * (-10 * FAINT < pivot < 0)
         for column in range(columns * (task.reports == DELTA)):
             for j in range(q):
-                deliver(room.reading[q + column, j], out.mean, first + column, 0, j, 0)
-    if looks is not None and task.reports == FORECAST and k == len(y):
-        look_ahead(head, model, owner, k, (k, k + len(out.mean)), W, room, q, task, out)
+                store(workspace.posterior[q + column, j], out.mean, first + column, 0, j, 0)
+    if predicts is not None and task.reports == FORECAST and k == len(y):
+        look_ahead(is_diffuse, model, trajectory, k, (k, k + len(out.mean)), W, workspace, q, task, out)
     for column in range(columns * (len(out.loglik) > 0 and k > begun)):
         at, total = first + column * lanes(W), logs + logarithm(norm) + rows[SUMS, n + column]
         if at < sizes(y)[0]:
-            deliver(fetch(W, out.loglik, at, 0, 0, 0) - 0.5 * total, out.loglik, at, 0, 0, 0)
+            store(fetch(W, out.loglik, at, 0, 0, 0) - 0.5 * total, out.loglik, at, 0, 0, 0)
     if end.x:
-        _save(head, W, end, owner, room, task)
-    return k, met
+        _save(is_diffuse, W, end, trajectory, workspace, task)
+    return k, status
 
 
 @routine
-def new_room(width: Static, n: int, m: int, task: Task) -> tuple[np.ndarray, Room]:
-    """The room lasts only as long as its memory is held."""
-    memory = np.zeros(place(laid_out(origin(width, 0), n, m, task).end) // 8 + 16)
-    return memory, laid_out(origin(width, memory.ctypes.data), n, m, task)
+def new_workspace(width: Static, n: int, m: int, task: Task) -> tuple[np.ndarray, Workspace]:
+    """The workspace lasts only as long as its memory is held."""
+    memory = np.zeros(address_of(layout(origin(width, 0), n, m, task).end) // 8 + 16)
+    return memory, layout(origin(width, memory.ctypes.data), n, m, task)
 
 
 @jit
-def sweep(
+def forward_pass(
     width: Static,
-    head: bool | None,
-    looks: bool | None,
+    is_diffuse: bool | None,
+    predicts: bool | None,
     model: Matrices,
     data: tuple[Table, Table],
-    start: Knowledge,
-    end: Knowledge,
+    start: FilterState,
+    end: FilterState,
     steps: np.ndarray,
     task: Task,
     out: Results,
     halt: Flag,
 ) -> int:
-    """Filter each group g from step `steps[g, 0]`, which becomes the step it came to. `steps[g, 1]` gets its fold."""
-    (_, m, n), met = sizes(model.H), 0
-    memory, grids = new_room(width, n, m, lent(task))
-    room, model, start, end, task, out = lent(grids), lent(model), lent(start), lent(end), lent(task), lent(out)
+    """Filter each group g from step `steps[g, 0]`, which becomes its last. `steps[g, 1]` gets its collapse."""
+    (_, m, n), status = sizes(model.H), 0
+    memory, grids = new_workspace(width, n, m, by_reference(task))
+    workspace, model, start, end, task, out = (
+        by_reference(grids),
+        by_reference(model),
+        by_reference(start),
+        by_reference(end),
+        by_reference(task),
+        by_reference(out),
+    )
     for g in range(len(steps)):
-        owner = g * lanes(room.W)
-        begin(head, start, owner, room, task)
-        kept = room.end, 0, room.end, 0
-        steps[g, 0], found = run(head, looks, model, data, owner, steps[g, 0], room, task, end, out, kept, halt)
-        steps[g, 1], met = whole(room.marks, 0, FOLDED), met | found
-    return met + 0 * len(memory)
+        trajectory = g * lanes(workspace.W)
+        begin(is_diffuse, start, trajectory, workspace, task)
+        kept = workspace.end, 0, workspace.end, 0
+        steps[g, 0], found = run(
+            is_diffuse, predicts, model, data, trajectory, steps[g, 0], workspace, task, end, out, kept, halt
+        )
+        steps[g, 1], status = integer_at(workspace.marks, 0, COLLAPSED), status | found
+    return status + 0 * len(memory)

@@ -1,4 +1,4 @@
-"""What the data have told of δ, the diffuse part of the prior: a least-squares problem in triangular form.
+"""The posterior of δ, the diffuse part of the prior, by a square-root information filter with Givens rotations.
 
 The first q rows of the grid U are [T | t for each trajectory], and |T δ + t|² is what δ adds to the sum of squares. Row
 q is the one on its way in. Rotations keep the accuracy of a QR solution of the whole problem, and no rank is decided on
@@ -92,24 +92,24 @@ def is_new(U: Grid, work: Grid, q: int, columns: int) -> bool:
 
 
 @routine
-def read(given: Grid, U: Grid, q: int, columns: int, reading: Grid) -> float:
+def read(given: Grid, U: Grid, q: int, columns: int, posterior: Grid) -> float:
     """The posterior of δ. Returns log |det T|, over the directions that are known. U becomes a tidied copy of `given`.
 
-    The first q rows of `reading` are directions, and its last row has their kinds. The NOISY ones are a factor of the
+    The first q rows of `posterior` are directions, and its last row has their kinds. The NOISY ones are a factor of the
     covariance, and the EMPTY ones an orthonormal basis of what is still diffuse. The rows between are the mean for each
     trajectory. As in the limit of a prior κ I, all the others are orthogonal to the EMPTY ones.
     """
-    notes, span, kinds, logdet = corner(U, q + 1, 0), chunks(U, q), corner(reading, q + columns, 0), 0.0
+    notes, span, kinds, logdet = corner(U, q + 1, 0), chunks(U, q), corner(posterior, q + columns, 0), 0.0
     copy(U, given, q + 7, chunks(U, q + columns + 1))
-    copy(reading, None, q + columns, span)
+    copy(posterior, None, q + columns, span)
     least = sign = 1.0
     for j in range(q):  # the columns of T⁻¹
-        reading[j, j], terms = 1.0, 0.0
+        posterior[j, j], terms = 1.0, 0.0
         for i in range(j):
             if notes[KIND, i] != EMPTY:
-                _add_row(reading, j, -U[i, j], reading, i, chunks(U, i + 1))
+                _add_row(posterior, j, -U[i, j], posterior, i, chunks(U, i + 1))
         for i in range(j + 1):
-            terms += abs(reading[j, i]) * notes[SCALE, i]
+            terms += abs(posterior[j, i]) * notes[SCALE, i]
         if notes[KIND, j] == NOISY and abs(U[j, j]) <= RANK * math.sqrt(notes[COUNTS, ROWS]) * notes[WEIGHT, j] * terms:
             U[j, j], notes[KIND, j], notes[KIND, q], notes[WEIGHT, q] = 0.0, EMPTY, NOISY, notes[WEIGHT, j]
             copy(corner(U, q, 0), corner(U, j, 0), 1, chunks(U, q + columns))
@@ -121,25 +121,25 @@ def read(given: Grid, U: Grid, q: int, columns: int, reading: Grid) -> float:
         kinds[0, j] = notes[KIND, j]
         if kinds[0, j] == EMPTY:
             for i in range(j):
-                reading[j, i] *= abs(reading[j, i]) * notes[SCALE, i] > CANCELLED * terms
+                posterior[j, i] *= abs(posterior[j, i]) * notes[SCALE, i] > CANCELLED * terms
             continue
         logdet += math.log(abs(U[j, j])) - notes[SHIFT, j]
         for v in range(span):
-            put(reading, j, v, chunk(reading, j, v) / U[j, j])
+            put(posterior, j, v, chunk(posterior, j, v) / U[j, j])
         for column in range(q, q + columns):
-            _add_row(reading, column, -U[j, column], reading, j, span)
+            _add_row(posterior, column, -U[j, column], posterior, j, span)
     for j in range(q):
         if kinds[0, j] == EMPTY:
-            size = math.sqrt(flushed_dot(reading, j, reading, j, span, 0.0))
+            size = math.sqrt(flushed_dot(posterior, j, posterior, j, span, 0.0))
             logdet += math.log(size)
             for v in range(span):
-                put(reading, j, v, chunk(reading, j, v) / size)
+                put(posterior, j, v, chunk(posterior, j, v) / size)
             for i in range(q + columns):
                 if i > j or kinds[0, i] != EMPTY:
-                    share = flushed_dot(reading, i, reading, j, span, RANK)
+                    share = flushed_dot(posterior, i, posterior, j, span, RANK)
                     for v in range(span * (share != 0)):
-                        old = chunk(reading, i, v)
-                        new = old - share * chunk(reading, j, v)
-                        put(reading, i, v, new * (abs(new) > 1e-2 * RANK * abs(old)))
+                        old = chunk(posterior, i, v)
+                        new = old - share * chunk(posterior, j, v)
+                        put(posterior, i, v, new * (abs(new) > 1e-2 * RANK * abs(old)))
     notes[COUNTS, LEAST_PIVOT] = sign * least
     return logdet

@@ -10,24 +10,24 @@ import math
 from fastest.kernels.base.aliases import Table
 from fastest.kernels.base.matrix import LARGEST
 from fastest.kernels.base.routines import inline, routine
-from fastest.kernels.base.vectors import choose, corner, fetch, lanes, put_whole, some, whole
+from fastest.kernels.base.vectors import choose, corner, fetch, integer_at, lanes, put_integer, some
 from fastest.kernels.linear.factor import ZERO_PIVOT
-from fastest.kernels.sequential.room import MOVED, NOISE, SEEN, SENSED, Matrices, Room, Task
+from fastest.kernels.sequential.workspace import MOVED, NOISE, SEEN, SENSED, Matrices, Task, Workspace
 
 
 @routine
-def _load_sensors(model: Matrices, owner: int, k: int, room: Room, coupled: bool) -> None:
-    n, m, H, J, R, sensors = room.n, room.m, room.H, room.J, room.shares, room.sensors
+def _load_sensors(model: Matrices, trajectory: int, k: int, workspace: Workspace, coupled: bool) -> None:
+    n, m, H, J, R, sensors = workspace.n, workspace.m, workspace.H, workspace.J, workspace.shares, workspace.sensors
     for i in range(m):
-        sensors[NOISE, i] = given = fetch(H, model.R, owner, k, i, i)
+        sensors[NOISE, i] = given = fetch(H, model.R, trajectory, k, i, i)
         for j in range(n):
-            H[i, j] = fetch(H, model.H, owner, k, i, j)
+            H[i, j] = fetch(H, model.H, trajectory, k, i, j)
         if coupled:
             for j in range(n):
-                J[i, j] = fetch(H, model.S, owner, k, j, i) if model.S else 0.0 * given
+                J[i, j] = fetch(H, model.S, trajectory, k, j, i) if model.S else 0.0 * given
             noise = given
             for j in range(i):  # row i of R = L D Lᵀ, over the sensors that are seen
-                shared = fetch(H, model.R, owner, k, i, j)
+                shared = fetch(H, model.R, trajectory, k, i, j)
                 for c in range(j):
                     shared -= R[i, c] * sensors[NOISE, c] * R[j, c]
                 R[i, j] = share = choose(sensors[SEEN, j] * sensors[NOISE, j], shared / sensors[NOISE, j], 0.0)
@@ -43,72 +43,74 @@ def _load_sensors(model: Matrices, owner: int, k: int, room: Room, coupled: bool
         for j in range(n):
             if some(H[i, j]):
                 first, last = min(first, j), j + 1
-        put_whole(room.H_at, i, 0, min(first, last))
-        put_whole(room.H_at, i, 1, last)
+        put_integer(workspace.H_at, i, 0, min(first, last))
+        put_integer(workspace.H_at, i, 1, last)
 
 
 @routine
-def load_move(model: Matrices, owner: int, k: int, room: Room, sensors: int, transposed: bool) -> None:
+def load_move(model: Matrices, trajectory: int, k: int, workspace: Workspace, sensors: int, transposed: bool) -> None:
     """F, or its transpose, and Q, given the noises of so many `sensors`."""
-    n, F, H, J = room.n, room.F, room.H, room.J
+    n, F, H, J = workspace.n, workspace.F, workspace.H, workspace.J
     for i in range(n):
         count = 0
         for j in range(n):
             row, column = (j, i) if transposed else (i, j)
-            entry, noise = fetch(F, model.F, owner, k, row, column), fetch(F, model.Q, owner, k, i, j)
+            entry, noise = fetch(F, model.F, trajectory, k, row, column), fetch(F, model.Q, trajectory, k, i, j)
             for s in range(sensors):
                 entry -= J[s, row] * H[s, column]
-                noise -= J[s, i] * room.sensors[NOISE, s] * J[s, j]
-            F[i, count], room.Q[i, j] = entry, noise
-            put_whole(room.F_at, i, count + 1, j)
+                noise -= J[s, i] * workspace.sensors[NOISE, s] * J[s, j]
+            F[i, count], workspace.Q[i, j] = entry, noise
+            put_integer(workspace.F_at, i, count + 1, j)
             count += some(entry)
-        put_whole(room.F_at, i, 0, count)
+        put_integer(workspace.F_at, i, 0, count)
 
 
 @inline
-def load_step(model: Matrices, pattern: Table, owner: int, k: int, room: Room, coupled: bool, transposed: bool) -> None:
+def load_step(
+    model: Matrices, pattern: Table, trajectory: int, k: int, workspace: Workspace, coupled: bool, transposed: bool
+) -> None:
     """Load what differs from the step that was loaded last."""
-    sensors, marks, changed = room.sensors, room.marks, False
-    for i in range(room.m):
-        y = fetch(sensors, pattern, owner, k, i, 0)
+    sensors, marks, changed = workspace.sensors, workspace.marks, False
+    for i in range(workspace.m):
+        y = fetch(sensors, pattern, trajectory, k, i, 0)
         seen = choose(y == y, 1.0, 0.0)
         changed |= some(seen - sensors[SEEN, i])
         sensors[SEEN, i] = seen
     row = min(k, max(len(model.H), len(model.R), len(model.S)) - 1)
-    changed = (changed and coupled) or row != whole(marks, 0, SENSED)
+    changed = (changed and coupled) or row != integer_at(marks, 0, SENSED)
     if changed:
-        _load_sensors(model, owner, k, room, coupled)
-        put_whole(marks, 0, SENSED, row)
+        _load_sensors(model, trajectory, k, workspace, coupled)
+        put_integer(marks, 0, SENSED, row)
     row = min(k, max(len(model.F), len(model.Q)) - 1)
-    if row != whole(marks, 0, MOVED) or (changed and len(model.S) > 0):
-        load_move(model, owner, k, room, room.m * (len(model.S) > 0), transposed)
-        put_whole(marks, 0, MOVED, row)
+    if row != integer_at(marks, 0, MOVED) or (changed and len(model.S) > 0):
+        load_move(model, trajectory, k, workspace, workspace.m * (len(model.S) > 0), transposed)
+        put_integer(marks, 0, MOVED, row)
 
 
 @routine
-def load_offsets(c: Table, first: int, k: int, room: Room, columns: int, sensors: int) -> None:
-    n, Q = room.n, room.Q
+def load_offsets(c: Table, first: int, k: int, workspace: Workspace, columns: int, sensors: int) -> None:
+    n, Q = workspace.n, workspace.Q
     for i in range(n):
         for column in range(columns):
             offset = fetch(Q, c, first + column * lanes(Q), k, i, 0)
             for s in range(sensors):
-                offset -= room.J[s, i] * room.Y[s, n + column]
+                offset -= workspace.J[s, i] * workspace.Y[s, n + column]
             Q[i, n + column] = offset
 
 
 @inline
-def load_data(y: Table, d: Table, first: int, k: int, room: Room, task: Task, taint: Table) -> None:
-    """An infinity, or another gap than the group's, leaves a NaN in that column's `taint` and not in the state."""
-    Y = corner(room.Y, 0, room.n)
-    for i in range(room.m):
-        seen = room.sensors[SEEN, i]
+def load_data(y: Table, d: Table, first: int, k: int, workspace: Workspace, task: Task, invalid: Table) -> None:
+    """An infinity, or another gap than the group's, leaves a NaN in that column's `invalid` and not in the state."""
+    Y = corner(workspace.Y, 0, workspace.n)
+    for i in range(workspace.m):
+        seen = workspace.sensors[SEEN, i]
         for column in range(task.columns):
             at = first + column * lanes(Y)
             value = fetch(Y, y, at, k, i, 0)
             entry = fetch(Y, d, at, k, i, 0) - value
             usable = abs(entry) <= LARGEST
-            taint[0, column] += choose(seen, choose(usable, 0.0, math.nan), choose(value == value, math.nan, 0.0))
+            invalid[0, column] += choose(seen, choose(usable, 0.0, math.nan), choose(value == value, math.nan, 0.0))
             entry = choose(usable, entry, 0.0)
             for j in range(i * task.coupled):
-                entry -= room.shares[i, j] * Y[j, column]
+                entry -= workspace.shares[i, j] * Y[j, column]
             Y[i, column] = entry

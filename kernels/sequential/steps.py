@@ -1,4 +1,4 @@
-"""The two operations of which the filter and the smoother are both made."""
+"""The Joseph update and the prediction F P Fᵀ + Q, of which the filter and the smoother are both made."""
 
 from fastest.kernels.base.grids import product, tiled_product, transpose
 from fastest.kernels.base.products import TILE_ROWS
@@ -12,13 +12,13 @@ from fastest.kernels.base.vectors import (
     corner,
     everywhere,
     fma,
+    integer_at,
     logarithm,
     put,
     some,
     summed,
-    whole,
 )
-from fastest.kernels.sequential.room import Room
+from fastest.kernels.sequential.workspace import Workspace
 
 
 @inline
@@ -31,7 +31,7 @@ def dot(A: Grid, i: int, B: Grid, j: int, first: int, last: int) -> Number:
 
 
 @inline
-def tally(logs: Number, product: Number, factor: Number) -> tuple[Number, Number]:
+def add_logarithm(logs: Number, product: Number, factor: Number) -> tuple[Number, Number]:
     """Add log `factor` to the sum `logs` + log `product`. A logarithm each time would cost more than a small step."""
     both = product * factor
     extreme = choose(both < 1e-200, 1.0, choose(both > 1e200, 1.0, 0.0))
@@ -42,7 +42,7 @@ def tally(logs: Number, product: Number, factor: Number) -> tuple[Number, Number
 
 
 @inline
-def absorb(
+def joseph_update(
     W: Grid, n: int, u: Grid, a: Grid, t: Grid, reach: tuple[int, int], r: Number, span: tuple[int, int]
 ) -> None:
     """W ← W - uᵀ a, and then, with V the square part of that, V ← V - (V tᵀ - uᵀ r) u.
@@ -71,21 +71,21 @@ def add_product(out: Grid, base: Grid, A: Grid, B: Grid, rows: int, inner: int, 
 
 
 @routine
-def _add_moved(out: Grid, base: Grid, room: Room, W: Grid, first: int, last: int) -> None:
+def _add_moved(out: Grid, base: Grid, workspace: Workspace, W: Grid, first: int, last: int) -> None:
     """out = base + F W. The rows of F that come first and have no zero go as a dense matrix."""
-    n, full = room.n, 0
-    while full < n and whole(room.F_at, full, 0) == n:
+    n, full = workspace.n, 0
+    while full < n and integer_at(workspace.F_at, full, 0) == n:
         full += 1
     if full:
-        add_product(out, base, room.F, W, full, n, first, last)
-    F, F_at = corner(room.F, full, 0), corner(room.F_at, full, 0)
+        add_product(out, base, workspace.F, W, full, n, first, last)
+    F, F_at = corner(workspace.F, full, 0), corner(workspace.F_at, full, 0)
     product(corner(out, full, 0), corner(base, full, 0), F, F_at, W, n - full, first, last)
 
 
 @routine
-def move(out: Grid, W: Grid, room: Room, Q: Grid, first: int, last: int, square: bool) -> None:
+def move(out: Grid, W: Grid, workspace: Workspace, Q: Grid, first: int, last: int, square: bool) -> None:
     """out = F W + Q over these chunks, after W's square part, if that is wanted, has become W Fᵀ."""
     if square:
-        _add_moved(out, room.zeros, room, W, 0, chunks(W, room.n))
-        transpose(W, out, room.n)
-    _add_moved(out, Q, room, W, first, last)
+        _add_moved(out, workspace.zeros, workspace, W, 0, chunks(W, workspace.n))
+        transpose(W, out, workspace.n)
+    _add_moved(out, Q, workspace, W, first, last)

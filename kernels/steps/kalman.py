@@ -33,7 +33,7 @@ def hidden(A: Matrix, seen: Matrix) -> Matrix:
 def update(x: Matrix, P: Matrix, nu: Matrix, seen: Matrix, H: Matrix, R: Matrix) -> Updated:
     """If S is no covariance, then x, the log-likelihood and `nis` are NaN."""
     form = Form(IDENTITY, hidden(H, seen), ZERO, hidden(R, seen & seen.T), ZERO)
-    step, nu = riccati.careful(form, riccati.Uncertainty(P), seen), where(seen, nu, 0.0)
+    step, nu = riccati.robust(form, riccati.Uncertainty(P), seen), where(seen, nu, 0.0)
     white, has_failed = step.factor.T @ nu, column_sums(step.fault)
     nis = where(has_failed, math.nan, column_sums(step.factor.weights * white * white))
     x = where(has_failed, math.nan, x + step.gains.M @ nu)

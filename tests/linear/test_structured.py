@@ -40,7 +40,7 @@ def seasonal(period):
 )
 @pytest.mark.parametrize("history", [0, 1 << 20], ids=["in segments", "at once"])
 def test_a_seasonal_model_is_projected(monkeypatch, count, own, gaps, history):
-    monkeypatch.setattr("fastest.linear.sweeper.HISTORY_BYTES", history)
+    monkeypatch.setattr("fastest.linear.sequential.HISTORY_BYTES", history)
     rng = np.random.default_rng(0)
     model, joints, y = problem(rng, *seasonal(12), 18, count, own)
     dense.assert_projects(model, joints, dense.with_gaps(rng, y, gaps))

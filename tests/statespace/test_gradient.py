@@ -12,8 +12,8 @@ from numpy.testing import assert_allclose, assert_array_equal
 from oracles import dense
 
 import fastest as fe
-from fastest.kernels.gradient.straight import addresses
-from fastest.statespace import sweeps
+from fastest.kernels.gradient.unrolled import addresses
+from fastest.statespace import differentiator
 
 pytestmark = pytest.mark.usefixtures("large_path")
 T = 9
@@ -207,7 +207,7 @@ def test_the_unrolled_steps_of_a_long_job_give_the_bits_of_the_loops(prior, coun
     model = fe.StateSpace(**a | {"x0": fe.per_trajectory(rng.normal(size=(count, 3)))})
     y, u = dense.with_gaps(rng, rng.normal(size=(count, 30, 2)), "own"), rng.normal(size=(count, 30, 2))
     loglik, gradient = model.loglik_gradient(y, u)
-    monkeypatch.setattr(sweeps, "LONG_JOB", 0)
+    monkeypatch.setattr(differentiator, "LONG_JOB", 0)
     addresses.cache_clear()
     same_loglik, same_gradient = model.loglik_gradient(y, u)
     assert addresses.cache_info().currsize == 1

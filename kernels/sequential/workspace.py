@@ -1,4 +1,4 @@
-"""What a sweep works on: the model's tables, its task, and its grids.
+"""The arguments and the workspace of the sequential filter and smoother.
 
 A *group* is what goes through the loops together. On the wide path it is eight trajectories, each with its own model
 and gaps. On the narrow path it is one model, with a column for each of the trajectories that share it. The filter's
@@ -6,7 +6,7 @@ state is one grid, so that a row operation serves all its parts:
 
     W = [P | x for each trajectory | X | X without the gains]
 
-The last two have a column for each entry of δ, the diffuse part of the prior, until that is folded into x and P.
+The last two have a column for each entry of δ, the diffuse part of the prior, until that collapses into x and P.
 """
 
 from typing import NamedTuple
@@ -16,7 +16,7 @@ from fastest.kernels.base.routines import routine
 from fastest.kernels.base.vectors import Grid, after
 from fastest.kernels.linear.prior import STATE_ROWS
 
-# What a sweep has met. It returns the sum of these.
+# The status of a pass is the sum of these.
 DOUBTED = 1  # an exact sensor that the earlier ones nearly determine
 CANCELLED = 2  # a smoothed variance that has lost too many digits
 CONTRADICTED = 4  # data that an exact model cannot give
@@ -25,10 +25,10 @@ SHRUNK = 16  # a variance so far below an earlier one, or below its terms, that 
 BARELY_DETERMINED = 32  # a δ of which rounding hides some directions, and nearly hides others
 REBASED = 64  # a change of the basis of δ
 
-NOTHING, FILTERED, PREDICTED, FORECAST, DELTA = range(5)  # what a sweep reports; the last is the final mean of δ
-NOISE, SEEN, WEIGHT, LARGEST_VARIANCE = range(4)  # the rows of `Room.sensors`
-# The words of `Room.marks`: the steps whose matrices are loaded, that of the fold, and whether `weights` are there.
-SENSED, MOVED, FOLDED, WEIGHED = range(4)
+NOTHING, FILTERED, PREDICTED, FORECAST, DELTA = range(5)  # what a pass reports; the last is the final mean of δ
+NOISE, SEEN, WEIGHT, LARGEST_VARIANCE = range(4)  # the rows of `Workspace.sensors`
+# The words of `Workspace.marks`: the steps of the loaded matrices and of the collapse, and whether there are `weights`.
+SENSED, MOVED, COLLAPSED, WEIGHED = range(4)
 NEVER = 1 << 62
 
 
@@ -42,7 +42,7 @@ class Matrices(NamedTuple):
     d: Table
 
 
-class Knowledge(NamedTuple):
+class FilterState(NamedTuple):
     """What the filter knows before a step. The last three tables may have no steps."""
 
     x: Table
@@ -57,8 +57,8 @@ class Task(NamedTuple):
     q: int
     coupled: bool  # whether R is not diagonal, or there is an S
     exact: bool  # whether a sensor may have no noise
-    earliest: int = 0  # the step before which δ is not folded
-    stops: bool = False  # whether a group stops at its fold
+    earliest: int = 0  # the step before which δ does not collapse
+    stops: bool = False  # whether a group stops at its collapse
     reports: int = NOTHING
     ahead: int = 1
     observations: bool = False
@@ -72,7 +72,7 @@ class Results(NamedTuple):
     loglik: Table  # one row, which is added to
 
 
-class Room(NamedTuple):
+class Workspace(NamedTuple):
     n: int
     m: int
     W: Grid
@@ -95,16 +95,16 @@ class Room(NamedTuple):
     read_cov: Grid
     U: Grid  # see `information`
     U_copy: Grid
-    reading: Grid
+    posterior: Grid
     images: Grid
     zeros: Grid  # all its rows are one
-    link: Grid  # X at the fold
+    link: Grid  # X at the collapse
     weights: Grid  # of the states, and the workspace in which they are found
     end: Grid
 
 
 @routine
-def laid_out(start: Grid, n: int, m: int, task: Task) -> Room:
+def layout(start: Grid, n: int, m: int, task: Task) -> Workspace:
     q, square = task.q, m if task.coupled or task.observations else 0
     full, known, size = n + task.columns + 2 * q, q + task.columns + 1, max(n, m, q)
     W = after(start, 0, full)
@@ -127,13 +127,13 @@ def laid_out(start: Grid, n: int, m: int, task: Task) -> Room:
     read_cov = after(read, square + 1, square)
     U = after(read_cov, square, known)
     U_copy = after(U, q + 7, known)
-    reading = after(U_copy, q + 7, q)
-    images = after(reading, known, max(q, n))
+    posterior = after(U_copy, q + 7, q)
+    images = after(posterior, known, max(q, n))
     link = after(images, 4 * size * (q > 0), q)
     weights = after(link, n + 1, n)
     zeros = after(weights, (n + 2 * m + STATE_ROWS + 3) * (q > 0), 0)
     end = after(after(zeros, 0, full), 1, 0)
-    return Room(
+    return Workspace(
         n, m, W, spare, third, F, F_at, Q, H, H_at, Y, K, a, J, shares, sensors, rows, marks, read, read_cov, U, U_copy,
-        reading, images, zeros, link, weights, end,
+        posterior, images, zeros, link, weights, end,
     )  # fmt: skip

@@ -12,34 +12,34 @@ from fastest.kernels.base.matrix import ZERO
 from fastest.kernels.base.path import Path, mapped
 from fastest.kernels.linear.online import Prediction
 from fastest.kernels.sequential.information import COUNTS, NEXT_LOOK
-from fastest.kernels.sequential.room import NEVER, OVERFLOWED, Knowledge
+from fastest.kernels.sequential.workspace import NEVER, OVERFLOWED, FilterState
 from fastest.linear.diffuse import uncertainty
 from fastest.linear.estimators import overflow
 from fastest.linear.job import Job
 from fastest.linear.planner import overflowed
-from fastest.linear.sweeper import Sweeper
+from fastest.linear.sequential import SequentialFilter
 from fastest.linear.system import System
 
 
-class Head(NamedTuple):
-    known: Knowledge
+class DiffusePhase(NamedTuple):
+    known: FilterState
     exact: bool
 
     @classmethod
-    def of(cls, system: System, count: int) -> "Head":
+    def of(cls, system: System, count: int) -> "DiffusePhase":
         """From the system's prior."""
         memory.require(256 * count * system.states**2, "a covariance for each trajectory", "use fewer of them")
         x, y = np.broadcast_to(system.x0, (count, 1, system.states, 1)), np.empty((count, 0, system.sensors, 1))
-        swept = Sweeper(Job(system, y, x, y, None, None, Path(False))).forward(None, slice(0, 0), whole=True)
-        return cls(swept.end, system.start.X is not ZERO)
+        result = SequentialFilter(Job(system, y, x, y, None, None, Path(False))).forward(None, slice(0, 0), whole=True)
+        return cls(result.end, system.start.X is not ZERO)
 
     @property
-    def is_folded(self) -> bool:
+    def is_collapsed(self) -> bool:
         U = self.known.U
         return bool(np.isinf(U[..., U.shape[-1] + COUNTS, NEXT_LOOK]).all())
 
     def prediction(self, may_share: bool) -> Prediction:
-        """What a planner goes on from, once folded."""
+        """The state and covariance at the end of the diffuse phase."""
         state = uncertainty(self.known, self.exact)
         if may_share and len(state.P) and (state.P[:1] == state.P).all():
             state = mapped(lambda table: table[0], state)
@@ -53,25 +53,25 @@ class Head(NamedTuple):
         out: tuple[Table, Table],
         step: int,
         earliest: int = 0,
-    ) -> "Head":
+    ) -> "DiffusePhase":
         """Over the steps of `y`, from `step`, at which the system starts. `out` are the means and the covariances."""
         known, exact = self.known, self.exact or system.start.X is not ZERO
         start = uncertainty(known, exact)
         system = system._replace(start=start, diffuse=known.X[..., : known.X.shape[-1] // 2], vague=0)
-        sweeper = Sweeper(Job(system, y, known.x, out[0], out[1], None, Path(False)))
-        end, _, met, _ = sweeper.forward(request, slice(0, y.shape[1]), known, earliest=earliest, whole=True)
-        if met & OVERFLOWED:
+        sequential = SequentialFilter(Job(system, y, known.x, out[0], out[1], None, Path(False)))
+        end, _, status, _ = sequential.forward(request, slice(0, y.shape[1]), known, earliest=earliest, whole=True)
+        if status & OVERFLOWED:
             raise overflowed(step + 1)
         if not (sound := np.isfinite(end.x).all(axis=(1, 2, 3))).all():
             raise first_failure({int(np.argmin(sound)): overflow(step)})
-        return Head(end, exact)
+        return DiffusePhase(end, exact)
 
-    def step(self, system: System, y: np.ndarray, step: int) -> tuple[np.ndarray, np.ndarray, "Head"]:
+    def step(self, system: System, y: np.ndarray, step: int) -> tuple[np.ndarray, np.ndarray, "DiffusePhase"]:
         """The filtered mean and covariance, and the next prediction."""
         mean, cov = np.empty(self.known.x.shape), np.empty(self.known.P.shape)
         return mean, cov, self.run(Filter(), system, y, (mean, cov), step)
 
-    def updated(self, system: System, y: np.ndarray, step: int) -> "Head":
+    def updated(self, system: System, y: np.ndarray, step: int) -> "DiffusePhase":
         """After the sensors, but before the move."""
         n = system.states
         still = system.form._replace(F=np.eye(n)[None], Q=np.zeros((1, n, n)))

@@ -1,21 +1,21 @@
-"""What a sweep works on. All the numbers of a model lie in one row of *slots*, and lists say which are where."""
+"""The gradient kernel's workspace. A model's numbers lie in one row of *slots*, and lists say which are where."""
 
 from typing import NamedTuple
 
 import numpy as np
 
 from fastest.kernels.base.routines import inline, routine
-from fastest.kernels.base.vectors import Grid, Number, after, corner, put_whole, whole
+from fastest.kernels.base.vectors import Grid, Number, after, corner, integer_at, put_integer
 from fastest.kernels.linear.lyapunov import GRIDS
 from fastest.kernels.linear.prior import STATE_ROWS
 
 # The words of an entry in a list. Its number at step k is in slot SLOT + k STRIDE. Row 0 of a list holds its length.
 ROW, COLUMN, SLOT, STRIDE, NOTE = WORDS = range(5)
 ONE, FIRST, FOUR = range(3)  # the notes in a matrix: an entry begins its row, or a run of four
-PEAK, FLOOR, WEIGHED, VALUE, USED, TERMS = range(6)  # the rows of `Grids.notes`
-# The rows of `Grids.columns`: 1 if the entry of δ has a prior; the logarithm of the factor by which changes of basis
-# have stretched its column; and a spare one.
-PROPER, STRETCH, CHOSEN = range(3)
+PEAK, FLOOR, WEIGHED, VALUE, USED, TERMS = range(6)  # the rows of `Workspace.notes`
+# The rows of `Workspace.columns`: 1 if the entry of δ has a prior; the logarithm of the factor by which changes of
+# basis have scaled its column; and a spare one.
+PROPER, LOG_SCALE, CHOSEN = range(3)
 CHANGE_NUMBERS = 2**20  # the most that the changes of basis may keep
 
 
@@ -26,8 +26,8 @@ class Dimensions(NamedTuple):
     diffuse: int  # the states whose prior may be diffuse or huge
     stationary: int  # the leading states whose prior is
     centred: int  # 1 if their mean is stationary too
-    folds: int  # 1 if the matrices are constant, so that a δ that is well known now will stay so
-    kept: int  # the rows of [Z | P] that the way back needs
+    is_constant: int  # 1 if the matrices are constant, so that a δ that is well known now will stay so
+    kept: int  # the rows of [Z | P] that the backward pass needs
     slots: int
     moments: int  # the first slot of the smoothed moments
     bins: int  # their last steps are set apart, one to a bin, and the first bin has all the others; 0 for no moments
@@ -49,11 +49,11 @@ class Lists(NamedTuple):
     wanted_prior: Grid
 
 
-class Grids(NamedTuple):
+class Workspace(NamedTuple):
     values: Grid
     sums: Grid  # the gradient, by slot
-    W: Grid  # [Z | P], with the sensors' rows and columns; on the way back, its adjoint
-    B: Grid  # A W; on the way back, Aᵀ W
+    W: Grid  # [Z | P], with the sensors' rows and columns; going back, its adjoint
+    B: Grid  # A W; going back, Aᵀ W
     spare: Grid
     third: Grid
     u: Grid
@@ -76,7 +76,7 @@ def most_changes(d: int, steps: int) -> int:
 
 
 @routine
-def laid_out(start: Grid, size: Dimensions, steps: int) -> Grids:
+def layout(start: Grid, size: Dimensions, steps: int) -> Workspace:
     N, c = size.n + size.m, size.diffuse + 1
     values = after(start, 0, size.slots)
     sums = after(values, 1, size.slots)
@@ -96,14 +96,14 @@ def laid_out(start: Grid, size: Dimensions, steps: int) -> Grids:
     changes = after(scratch, GRIDS * size.n + 2 * size.m + STATE_ROWS + 2, c)
     tape = after(changes, c * most_changes(size.diffuse, steps), c + N)
     end = after(tape, steps * (size.m + size.kept), 0)
-    return Grids(
+    return Workspace(
         values, sums, W, B, spare, third, u, notes, U, basis, images, V, columns, factor, scratch, changes, tape, end
     )
 
 
 @inline
 def length(entries: Grid) -> int:
-    return whole(entries, 0, 0)
+    return integer_at(entries, 0, 0)
 
 
 @inline
@@ -112,12 +112,12 @@ def _next(entries: Grid) -> Grid:
 
 
 @routine
-def listed(start: Grid, words: np.ndarray) -> Lists:
+def read_lists(start: Grid, words: np.ndarray) -> Lists:
     """The lists that follow one another in `words`, copied to a narrow grid."""
     A = after(start, 0, words.shape[1])
     for e in range(len(words)):
         for j in range(words.shape[1]):
-            put_whole(A, e, j, words[e, j])
+            put_integer(A, e, j, words[e, j])
     A_T = _next(A)
     noise = _next(A_T)
     offsets = _next(noise)
@@ -135,7 +135,11 @@ def listed(start: Grid, words: np.ndarray) -> Lists:
 @inline
 def entry(entries: Grid, e: int, k: int) -> tuple[int, int, int]:
     """Its row, its column, and its slot at step k."""
-    return whole(entries, e, ROW), whole(entries, e, COLUMN), whole(entries, e, SLOT) + k * whole(entries, e, STRIDE)
+    return (
+        integer_at(entries, e, ROW),
+        integer_at(entries, e, COLUMN),
+        integer_at(entries, e, SLOT) + k * integer_at(entries, e, STRIDE),
+    )
 
 
 @inline

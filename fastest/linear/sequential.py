@@ -1,4 +1,4 @@
-"""Driving the sequential kernels over a job."""
+"""The filter and the smoother of a job by the sequential kernels, in groups and on threads."""
 
 import math
 from collections.abc import Callable
@@ -14,10 +14,10 @@ from fastest.kernels.base.matrix import ZERO
 from fastest.kernels.base.path import FEW, Path, select, window
 from fastest.kernels.base.static import Static
 from fastest.kernels.base.vectors import ALL_LANES, ONE_LANE
-from fastest.kernels.sequential import room
-from fastest.kernels.sequential.backward import Carried, smooth, step_floats
-from fastest.kernels.sequential.forward import sweep
-from fastest.kernels.sequential.room import Knowledge, Matrices, Results, Task
+from fastest.kernels.sequential import workspace
+from fastest.kernels.sequential.backward import SmootherState, smooth, step_floats
+from fastest.kernels.sequential.forward import forward_pass
+from fastest.kernels.sequential.workspace import FilterState, Matrices, Results, Task
 from fastest.linear.job import Job
 from fastest.linear.system import System
 
@@ -25,14 +25,14 @@ COLUMNS = 64  # trajectories that share one pass over P; more would scatter thei
 HISTORY_BYTES = 3 << 20  # of one group's smoother: beyond this, filtering a segment again is quicker than keeping it
 DENSE = 24  # but not with so many products for each entry of P, if the covariances take memory of that order anyway
 NONE = np.empty((0, 1, 1))
-NOTHING_CARRIED = Carried(NONE, NONE)
+NO_LATER_DATA = SmootherState(NONE, NONE)
 ANY_SIZE = Path(False, True)
 
 
-class Swept(NamedTuple):
-    end: Knowledge
-    steps: np.ndarray  # for each group, the step that it came to and that of its fold
-    met: int  # see `room`
+class FilterResult(NamedTuple):
+    end: FilterState
+    steps: np.ndarray  # for each group, the step that it came to and that of its collapse
+    status: int  # see `workspace`
     loglik: np.ndarray
 
 
@@ -40,7 +40,7 @@ def _is_diagonal(R: np.ndarray) -> bool:
     return R.shape[-1] == 1 or np.count_nonzero(R) == np.count_nonzero(R.diagonal(axis1=-2, axis2=-1))
 
 
-def lowered(system: System, x: np.ndarray, columns: int) -> tuple[Matrices, Knowledge, Task]:
+def lowered(system: System, x: np.ndarray, columns: int) -> tuple[Matrices, FilterState, Task]:
     """A system as the kernels take it, from the predicted states `x`."""
     form, X, is_exact = system.form, system.diffuse, system.start.X is not ZERO
     S = form.W if np.count_nonzero(form.W) else NONE
@@ -51,12 +51,12 @@ def lowered(system: System, x: np.ndarray, columns: int) -> tuple[Matrices, Know
         informed[0, q - system.vague :] = 1.0
     return (
         Matrices(form.F, form.C, form.Q, form.D, S, system.c, system.d),
-        Knowledge(x, system.start.P, peak, NONE if X is None else X, informed),
+        FilterState(x, system.start.P, peak, NONE if X is None else X, informed),
         Task(columns, q, S is not NONE or not _is_diagonal(form.D), is_exact),
     )
 
 
-class Sweeper:
+class SequentialFilter:
     """The covariances go to `job.cov`. Nothing else of the job changes unless a method is given its table."""
 
     def __init__(self, job: Job) -> None:
@@ -100,13 +100,15 @@ class Sweeper:
 
         return int(np.bitwise_or.reduce(threads.spread(part, self.count, nanoseconds, width=self._group)))
 
-    def _noted(self, met: int, steps: slice) -> int:
+    def _noted(self, status: int, steps: slice) -> int:
         """What is known of δ counts only at the end of the data."""
         is_last = steps.stop >= self.job.steps
-        self.job.remarks.note(bool(met & room.SHRUNK), is_last and bool(met & room.BARELY_DETERMINED))
-        return met
+        self.job.diagnostics.note(
+            bool(status & workspace.SHRUNK), is_last and bool(status & workspace.BARELY_DETERMINED)
+        )
+        return status
 
-    def _tables(self, rows: slice, steps: slice, start: Knowledge) -> tuple[object, ...]:
+    def _tables(self, rows: slice, steps: slice, start: FilterState) -> tuple[object, ...]:
         job = self.job
         model, y = window(self._model, steps.start) if steps.start else self._model, job.y[rows, steps]
         if rows.stop - rows.start < self.count:
@@ -117,10 +119,10 @@ class Sweeper:
         """Of one step, for what does not depend on the data."""
         return np.empty((1, rows, columns) if self.shared else (self.count, 1, rows, columns))
 
-    def _end(self, whole: bool) -> Knowledge:
+    def _end(self, whole: bool) -> FilterState:
         n, q = self.job.system.states, self._task.q
         rest = (self.table(n, 2 * q), self.table(q + 7, q + 1)) if whole else (NONE, NONE)
-        return Knowledge(np.empty((self.count, 1, n, 1)), self.table(n, n), self.table(n), *rest)
+        return FilterState(np.empty((self.count, 1, n, 1)), self.table(n, n), self.table(n), *rest)
 
     def _out(self, rows: slice, kept: slice, has_cov: bool, loglik: np.ndarray = NONE) -> Results:
         cov = self.job.cov if has_cov else None
@@ -131,30 +133,30 @@ class Sweeper:
         self,
         request: Request | None,
         steps: slice,
-        start: Knowledge | None = None,
+        start: FilterState | None = None,
         *,
         earliest: int = 0,
         stops: bool = False,
         resumes: np.ndarray | None = None,
         whole: bool = False,
         delta: bool = False,
-    ) -> Swept:
+    ) -> FilterResult:
         """Filter these steps, and report what is requested of them.
 
-        With `stops`, each group stops at its fold; `resumes` says where they did. With `whole`, the result also has
-        what is needed to go on before the fold. With `delta`, the means are those of δ given all these steps.
+        With `stops`, each group stops at its collapse; `resumes` says where they did. With `whole`, the result also
+        has what is needed to go on before that. With `delta`, the means are those of δ given all these steps.
         """
         start, end, task = start or self.start, self._end(whole), self._task._replace(earliest=earliest, stops=stops)
         task, kept = task._replace(q=task.q * bool(len(start.X))), steps
         if isinstance(request, Predict):
-            task = task._replace(reports=room.PREDICTED, ahead=request.ahead, observations=request.observations)
+            task = task._replace(reports=workspace.PREDICTED, ahead=request.ahead, observations=request.observations)
         elif isinstance(request, Forecast):
-            task, kept = task._replace(reports=room.FORECAST, observations=request.observations), slice(None)
+            task, kept = task._replace(reports=workspace.FORECAST, observations=request.observations), slice(None)
         elif isinstance(request, Filter):
-            task = task._replace(reports=room.FILTERED)
+            task = task._replace(reports=workspace.FILTERED)
         elif delta:
-            task, kept = task._replace(reports=room.DELTA), slice(None)
-        looks = task.reports in (room.PREDICTED, room.FORECAST) or None
+            task, kept = task._replace(reports=workspace.DELTA), slice(None)
+        predicts = task.reports in (workspace.PREDICTED, workspace.FORECAST) or None
         loglik = np.zeros((self.count, int(isinstance(request, Likelihood)), 1, 1))
         reached = np.zeros((-(-self.count // self._group), 2), np.intp) if resumes is None else resumes.copy()
 
@@ -162,20 +164,28 @@ class Sweeper:
             groups = reached[rows.start // self._group : -(-rows.stop // self._group)]
             out = self._out(rows, kept if task.reports else slice(0), has_cov, loglik[rows])
             own = end if rows.stop - rows.start == self.count else select(end, rows)
-            return ANY_SIZE.run(sweep, *self._width, looks, *self._tables(rows, steps, start), own, groups, task, out)
+            return ANY_SIZE.run(
+                forward_pass, *self._width, predicts, *self._tables(rows, steps, start), own, groups, task, out
+            )
 
         cost = self.cost(steps.stop - steps.start) * (1 if request is None else request.passes(steps.stop))
-        return Swept(end, reached, self._noted(self._each(work, cost), steps), loglik)
+        return FilterResult(end, reached, self._noted(self._each(work, cost), steps), loglik)
 
     def smooth(
-        self, steps: slice, shown: int, lag: int, later: Carried, start: Knowledge | None = None, earliest: int = 0
-    ) -> tuple[Knowledge, Carried, int]:
+        self,
+        steps: slice,
+        shown: int,
+        lag: int,
+        later: SmootherState,
+        start: FilterState | None = None,
+        earliest: int = 0,
+    ) -> tuple[FilterState, SmootherState, int]:
         """Smooth the first `shown` of these steps, with what `later` ones tell. Also returns what these tell."""
         n, m, length = self.job.system.states, self.job.system.sensors, steps.stop - steps.start
         floats = length * step_floats(self._width[1] is None, n, m, self._task, lag < length) + 2 * WIDTH
         memory.require(8 * floats * threads.count(), "the smoother's history", "use fewer steps")
         start, end, task = start or self.start, self._end(False), self._task._replace(earliest=earliest)
-        earlier = Carried(np.empty((self.count, 1, n, 1)), NONE if self.job.cov is None else self.table(n, n))
+        earlier = SmootherState(np.empty((self.count, 1, n, 1)), NONE if self.job.cov is None else self.table(n, n))
 
         def work(rows: slice, has_cov: bool) -> int:
             own, *carried = select((end, later, earlier), rows)
