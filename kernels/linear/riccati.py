@@ -12,6 +12,7 @@ from fastest.kernels.base.matrix import (
     IDENTITY,
     ZERO,
     Matrix,
+    column_sums,
     covariance,
     deviations,
     diagonal,
@@ -195,7 +196,7 @@ def shrunk(now: Form, P: Matrix, step: Step, largest: Matrix) -> tuple[Matrix, M
     """The mask of the innovation variances that are far below the `largest` terms of C P Cᵀ so far, and those terms."""
     if now.L is not IDENTITY:
         return ZERO, largest
-    largest = maximum(largest, squared(now.C) @ diagonal(P))
+    largest = maximum(largest, column_sums(now.C.T * diagonal(P) * now.C.T).T)
     return step.factor.used & (step.factor.pivots < SHRINKAGE * largest), largest
 
 
