@@ -10,6 +10,8 @@ from typing import Any, TypeAlias
 
 import numpy as np
 
+from fastest.core.recording import current_recorder, is_traced
+
 Numbers: TypeAlias = Any  # what a user passes: a number, nested lists, an array, a table, or a `Varying`
 Values: TypeAlias = Any  # what a user gets: an array, or a number where it would have no axes
 Arguments: TypeAlias = dict[str, Any]  # of a model, by name
@@ -105,7 +107,7 @@ def numbers(name: str, value: Numbers) -> np.ndarray:
     except ValueError:
         raise _ragged(name) from None
     if array.dtype.kind == "O":
-        return _from_objects(name, array)
+        return current_recorder().array(array) if is_traced(array) else _from_objects(name, array)
     if array.dtype.kind in "Mm":
         raise _not_in_units(name, are_dates=array.dtype.kind == "M")
     if array.dtype.kind not in "biufc":
@@ -131,6 +133,8 @@ def all_finite(array: np.ndarray) -> bool:
 
 
 def finite(name: str, value: Numbers) -> np.ndarray:
+    if is_traced(value):
+        return numbers(name, value)
     if isinstance(value, float) and math.isfinite(value):
         return np.array(value)
     array = numbers(name, value)
@@ -153,7 +157,7 @@ def number(name: str, value: Numbers) -> float:
     array = real(name, finite(name, value))
     if array.ndim:
         raise ValueError(f"{name} must be one number; got shape {array.shape}")
-    return float(array)
+    return array.item()
 
 
 def integer(name: str, value: Numbers, least: int = 0, most: int | None = 2**62) -> int:

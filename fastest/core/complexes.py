@@ -2,11 +2,13 @@
 
 import numpy as np
 
+from fastest.core.recording import is_traced, zeros
+
 
 def lower_map(A: np.ndarray, A_conj: np.ndarray | float = 0.0) -> np.ndarray:
     """The real form of x → A x + A_conj conj(x)."""
     plus, minus = np.broadcast_arrays(A + A_conj, A - A_conj)
-    real = np.empty((*plus.shape[:-2], 2 * plus.shape[-2], 2 * plus.shape[-1]))
+    real = zeros((*plus.shape[:-2], 2 * plus.shape[-2], 2 * plus.shape[-1]), plus.real, 0.0)
     real[..., ::2, ::2], real[..., ::2, 1::2] = plus.real, -minus.imag
     real[..., 1::2, ::2], real[..., 1::2, 1::2] = plus.imag, minus.real
     return real
@@ -36,6 +38,8 @@ def raise_map(real: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
 
 def lower_vector(x: np.ndarray) -> np.ndarray:
     """The real form of columns."""
+    if is_traced(x):
+        return lower_map(x)[..., :1]
     return np.ascontiguousarray(x[..., 0], complex).view(float)[..., None]
 
 

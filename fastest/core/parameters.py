@@ -9,6 +9,7 @@ import numpy as np
 from fastest.core import complexes
 from fastest.core.arguments import FLOAT, Arguments, Numbers, Shape, all_finite, finite
 from fastest.core.matching import Names, series_order
+from fastest.core.recording import current_recorder, is_traced, zeros
 from fastest.core.varying import Varying
 from fastest.kernels.base.path import step_count
 from fastest.kernels.linear import definite
@@ -32,7 +33,7 @@ def core_shape(value: Numbers) -> Shape:
 
 def is_complex(value: Numbers) -> bool:
     if isinstance(value, np.ndarray):
-        return value.dtype.kind == "c"
+        return value.dtype.kind == "c" or (value.dtype.kind == "O" and np.iscomplexobj(value))
     return is_complex(value.values) if isinstance(value, Varying) else isinstance(value, complex)
 
 
@@ -87,7 +88,7 @@ def block(rows: list[list[Numbers]]) -> np.ndarray:
     widths = [next(a.shape[-1] for a in column if isinstance(a, np.ndarray)) for column in zip(*rows, strict=True)]
     given = [a for row in rows for a in row if isinstance(a, np.ndarray)]
     lead = np.broadcast_shapes(*[a.shape[:-2] for a in given])
-    out = np.zeros((*lead, sum(heights), sum(widths)), np.result_type(*given))
+    out = zeros((*lead, sum(heights), sum(widths)), *given)
     for i, row in enumerate(rows):
         for j, a in enumerate(row):
             if isinstance(a, np.ndarray):
@@ -114,6 +115,9 @@ def total(*tables: np.ndarray) -> np.ndarray:
 
 def judge(table: np.ndarray, first: int = 0) -> tuple[int, str]:
     """Classify covariances by `definite.classify`, which may tidy them in place. The text locates a bad one."""
+    if is_traced(table):
+        current_recorder().require_covariances(table)
+        return definite.DEFINITE, ""
     n = table.shape[-1]
     verdict, index = definite.classify(table if table.ndim == 3 else table.reshape(-1, n, n), np.empty((n + 1, n)))
     if verdict <= definite.SINGULAR:
@@ -224,7 +228,7 @@ class Parameters:
         pseudo_name: str = "",
     ) -> np.ndarray:
         """The real table of a covariance, checked, from it and its pseudo-covariance."""
-        if isinstance(value, float) and 0 < value < math.inf and not self.is_complex:
+        if isinstance(value, float) and not is_traced(value) and 0 < value < math.inf and not self.is_complex:
             return identity(size, size) * value
         shape, names = (size, size), (name, pseudo_name or f"{name}_pseudo")
         table = self.pair(names, (value, None), shape, why, constant=constant)

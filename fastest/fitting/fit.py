@@ -28,6 +28,7 @@ from fastest.fitting.traced_model import Build, TracedModel, real_engine
 from fastest.kernels.base.lanes import WIDTH
 from fastest.kernels.base.path import select
 from fastest.kernels.fitting.bounds import BoundsTransform
+from fastest.linear.model import LinearModel
 from fastest.recursive.model import Recursion
 from fastest.statespace.gradient import Series, has_faded, series
 from fastest.statespace.model import StateSpace
@@ -126,7 +127,7 @@ def _together(problem: Problem, model: object) -> Fit:
     try:
         traced, data = _traced(problem, model)
     except Untraceable:
-        return _by_differences(problem, start_of(problem), problem.y, problem.u)
+        return _together_scanned(problem, model)
     count = _series_count(data.data)
     subset = _subset(problem, traced, data, slice(0, count))
     starts = _starts(problem, subset, slice(SAMPLE))
@@ -196,9 +197,24 @@ def _each_scanned(problem: Problem, model: object) -> Fit:
 
     likelihood.gradient.prepare(EVALUATIONS * len(data.table) / WIDTH, data.steps)
     found = maximise_each(len(data.table), tasks, problem.region, _transform(problem), cost_of(likelihood))
-    if not found.converged.all():
+    if isinstance(model, LinearModel):
+        _retry_by_differences(problem, data.table[..., 0].view(engine_of(model).sizes.dtype), found)
+    elif not found.converged.all():
         refuse_infinity(data.given)
     return Fit(found.params, found.stderr, likelihood.models(found.params), found.loglik, found.converged)
+
+
+def _retry_by_differences(problem: Problem, y: np.ndarray, found: Found) -> dict[int, Fit]:
+    """Amend the fits that have failed: a series that varies has a maximum, which the other search may reach."""
+    is_empty = np.isnan(y).all(axis=(1, 2))
+    found.converged[is_empty], found.stderr[is_empty] = False, np.nan
+    stuck = [i for i in np.flatnonzero(~found.converged) if len(np.unique(y[i][np.isfinite(y[i])])) > 1]
+    fits = {}
+    with contextlib.suppress(*NO_MODEL), setting(is_muted, True):
+        fits = _one_by_one(problem, y, np.array(stuck, int))
+    for i, fit in fits.items():
+        found.params[i], found.stderr[i], _, found.loglik[i], found.converged[i] = fit
+    return fits
 
 
 def _require_rows(problem: Problem, lead: tuple[int, ...], shape: tuple[int, ...]) -> None:
@@ -257,8 +273,8 @@ def _each_by_differences(problem: Problem, model: object, reason: Untraceable) -
 def _each(problem: Problem, model: object) -> Fit:
     try:
         traced, data = _traced(problem, model)
-    except Untraceable as reason:
-        return _each_by_differences(problem, model, reason)
+    except Untraceable:
+        return _each_scanned(problem, model)
     _require_rows(problem, data.data.lead, data.data.given.shape)
     y = data.data.table[..., 0]
     if problem.start is not None and len(problem.start) > 1:
@@ -285,15 +301,12 @@ def _each(problem: Problem, model: object) -> Fit:
             inputs = None if data.u is None else select(data.u, failed)[..., 0]
             with contextlib.suppress(*NO_MODEL), setting(is_muted, True):
                 found.loglik[failed] = traced.models(results[failed]).loglik(y[failed], u=inputs)
-    else:  # a series that varies has a maximum, which the other search may reach
+    else:
         for i in np.flatnonzero(found.converged & found.needs_check).tolist():
             loglik = _loglik(problem.build(found.params[i].copy()), y[i], _inputs(problem, i), i)
             found.converged[i] = not has_faded(found.loglik[i], loglik)
-        stuck = [i for i in np.flatnonzero(~found.converged) if len(np.unique(y[i][np.isfinite(y[i])])) > 1]
-        with contextlib.suppress(*NO_MODEL), setting(is_muted, True):
-            for i, fit in _one_by_one(problem, y, np.array(stuck, int)).items():
-                results[i] = traced.of(fit.model, fit.params)
-                found.stderr[i], found.loglik[i], found.converged[i] = fit.stderr, fit.loglik, fit.converged
+        for i, fit in _retry_by_differences(problem, y, found).items():
+            results[i] = traced.of(fit.model, fit.params)
     params = results[:, -traced.size :].copy()
     return Fit(params, found.stderr, traced.models(results), found.loglik, found.converged)
 

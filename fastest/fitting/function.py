@@ -16,7 +16,7 @@ from fastest.fitting.family import Family
 from fastest.fitting.labelled import match_labels
 from fastest.fitting.objective import Cost, Objective, Summed
 from fastest.fitting.region import Region
-from fastest.fitting.scanned import ScannedObjective, cost_of, is_scanned, scanned_likelihood
+from fastest.fitting.scanned import ScannedObjective, cost_of, scanned_likelihood
 from fastest.fitting.state_space import StateSpaceObjective, Subset, fleet_cost
 from fastest.fitting.surface import NO_MODEL
 from fastest.fitting.traced_model import Build, TracedModel, real_engine
@@ -52,11 +52,17 @@ def _in_blocks(new: Callable[[], Objective], count: int, cost: Cost) -> Evaluato
 
 def _exact(build: Build, params: np.ndarray, model: object, y: Numbers, u: Numbers) -> Evaluator:
     region = Region((-math.inf,) * len(params), (math.inf,) * len(params))
-    if is_scanned(model):
-        likelihood = scanned_likelihood(build, params, model, y, u)
-        refuse_infinity(likelihood.data.given)
-        rows = np.arange(len(likelihood.data.table))
-        return _in_blocks(lambda: ScannedObjective(likelihood, region, rows), len(rows), cost_of(likelihood))
+    with contextlib.suppress(Untraceable):
+        return _of_state_space(build, region, params, model, y, u)
+    likelihood = scanned_likelihood(build, params, model, y, u)
+    refuse_infinity(likelihood.data.given)
+    rows = np.arange(len(likelihood.data.table))
+    return _in_blocks(lambda: ScannedObjective(likelihood, region, rows), len(rows), cost_of(likelihood))
+
+
+def _of_state_space(
+    build: Build, region: Region, params: np.ndarray, model: object, y: Numbers, u: Numbers
+) -> Evaluator:
     data, inputs = series(real_engine(model), y, u, "objective")
     refuse_infinity(data.given)
     traced = TracedModel(build, region, params, model, data.steps)

@@ -4,6 +4,7 @@ import numpy as np
 
 from fastest.core.arguments import Numbers
 from fastest.core.scanned import ScannedLikelihood
+from fastest.fitting import linear
 from fastest.fitting.objective import Cost, Report
 from fastest.fitting.region import Region
 from fastest.fitting.traced_model import Build
@@ -12,15 +13,21 @@ from fastest.kernels.scan.gradient import TOTAL, by
 from fastest.kernels.scan.scan import Rows
 from fastest.recursive import built
 from fastest.recursive.model import Recursion
+from fastest.signals.model import SignalModel
+from fastest.statespace.model import StateSpace
+from fastest.tracing.tape import Untraceable
 
 
 def is_scanned(model: object) -> bool:
-    return isinstance(model, Recursion)
+    return isinstance(model, Recursion) or (type(model) is SignalModel and model.observe is None)
 
 
 def scanned_likelihood(build: Build, params: np.ndarray, model: object, y: Numbers, u: Numbers) -> ScannedLikelihood:
     """`model` is what `build` gives for `params`. It raises `Untraceable` if there is no scan."""
-    assert isinstance(model, Recursion)
+    if type(model) is StateSpace or (type(model) is SignalModel and model.observe is None):
+        return linear.likelihood(build, params, model, y, u)
+    if not isinstance(model, Recursion):
+        raise Untraceable(f"it returns a {type(model).__name__}")
     return built.likelihood(build, params, model, y, u)
 
 

@@ -4,9 +4,10 @@ from typing import NamedTuple
 
 import numpy as np
 
-from fastest.core.arguments import Arguments, Numbers, position
+from fastest.core.arguments import Arguments, Numbers, numbers, position
 from fastest.core.errors import EstimationError, refusing_overflow
 from fastest.core.parameters import Parameters, aligned, core_shape, is_complex, judge
+from fastest.core.recording import possibly, violated
 from fastest.core.requests import Horizon
 from fastest.core.sizes import Sizes
 from fastest.kernels.base.matrix import EPSILON
@@ -37,8 +38,8 @@ def _probability(read: Parameters, name: str, value: Numbers) -> np.ndarray:
         raise TypeError(f"{name} must be a probability; got complex values")
     if shape := core_shape(value):
         raise ValueError(f"{name} must be one probability, or wrapped in per_step or per_trajectory; got {shape}")
-    table, given = read.read(name, value, (1,), ""), np.asarray(value)
-    if (bad := (given < 0) | (given > 1)).any():
+    table, given = read.read(name, value, (1,), ""), numbers(name, np.asarray(value))
+    if violated(bad := (given < 0) | (given > 1)):
         raise ValueError(f"{name} must be a probability, from 0 to 1; {position(name, bad)} is {given[bad][0]}")
     return table
 
@@ -48,10 +49,10 @@ def _presence_again(read: Parameters, value: Numbers, presence: np.ndarray) -> n
         return None
     again = _probability(read, "presence_again", value)
     a, p = np.broadcast_arrays(*aligned(again, presence))
-    if (bad := a * p < 2 * p - 1 - 4 * EPSILON).any():
+    if violated(bad := a * p < 2 * p - 1 - 4 * EPSILON):
         a, p = a[bad][0], p[bad][0]
         raise ValueError(f"no law has presence_again = {a} with presence = {p}: it must be at least {2 - 1 / p:.6g}")
-    return None if (a == p).all() else again
+    return again if possibly(a != p) else None
 
 
 def _terms(name: str, value: object) -> Terms:
@@ -106,14 +107,14 @@ class Channel(LinearEngine):
         )
         self.trajectories = read.trajectories
         self._systems: dict[Horizon, System] = {}
-        self.delays = bool(self.effects.delay.any())
+        self.delays = possibly(self.effects.delay != 0)
         correlated = not self.covariances.keys().isdisjoint({"cov_zv", "cov_vz"})
         if correlated and self.times is not None and (ties := np.diff(self.times) == 0).any():
             tie = self.times[1:][ties][0]
             raise ValueError(f"times cannot repeat with cov_zv or cov_vz, which give each time one noise; {tie} does")
-        self.exact = "noise" in read.singular or correlated or bool((self.effects.delay == 1).any())
-        self.loses = bool((presence != 1).any())
-        self.scales = m != n or bool((self.effects.gain != np.eye(self.effects.noise.shape[-1])).any())
+        self.exact = "noise" in read.singular or correlated or possibly(self.effects.delay == 1)
+        self.loses = possibly(presence != 1)
+        self.scales = m != n or possibly(self.effects.gain != np.eye(self.effects.noise.shape[-1]))
 
     def tables(self, horizon: Horizon) -> System:
         system = self._systems.get(horizon)

@@ -10,6 +10,7 @@ from fastest.core import complexes, memory
 from fastest.core.arguments import Numbers, flag, number, sample_times
 from fastest.core.errors import EstimationError, refusing_overflow
 from fastest.core.pickles import Contents, stored
+from fastest.core.recording import possibly, violated
 from fastest.kernels.base import threads
 from fastest.kernels.base.path import Path, mapped
 from fastest.kernels.linear.expand import expand_factors
@@ -81,16 +82,16 @@ class Part(NamedTuple):
     ) -> tuple[Callable[..., np.ndarray], Callable[..., np.ndarray]]:
         """Functions that take the term's maps of the state, and its maps into z, to the sum's real form."""
         if not is_complex or self.term.shape(time_grid).is_complex:
-            return np.asarray, np.asarray
+            return np.asanyarray, np.asanyarray
         if self.real:
-            return np.asarray, lambda A: complexes.lower_map(A)[..., ::2]
+            return np.asanyarray, lambda A: complexes.lower_map(A)[..., ::2]
         return complexes.lower_map, lambda A: complexes.lower_map(A) / np.sqrt(2)
 
     def factors(self, time_grid: TimeGrid, is_complex: bool) -> Factors:
         (F, C, W, Z), (inner, outer) = self.term.factors(time_grid), self.embeddings(time_grid, is_complex)
-        if outer is not np.asarray:
+        if outer is not np.asanyarray:
             Z = complexes.lower_cov(Z, Z if self.real else 0.0)
-        if self.weight != 1:
+        if possibly(self.weight != 1):
             W, Z = self.weight * W, self.weight * Z
         return Factors(inner(F), outer(C), outer(W.mT).mT, Z)
 
@@ -145,7 +146,7 @@ class Covariance:
     __radd__ = __add__
 
     def __mul__(self, factor: float) -> "Covariance":
-        if (factor := number("the factor of a covariance", factor)) < 0:
+        if violated((factor := number("the factor of a covariance", factor)) < 0):
             raise ValueError(f"the factor of a covariance must not be negative; got {factor}")
         return Covariance(tuple(p._replace(weight=p.weight * factor) for p in self._parts), self._declared_complex)
 

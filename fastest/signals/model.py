@@ -9,6 +9,7 @@ from fastest.core.evaluate import OfTime
 from fastest.core.immutable import copied
 from fastest.core.model import engine_of
 from fastest.core.pickles import stored
+from fastest.core.recording import is_recording, is_traced
 from fastest.core.requests import Filter, Predict
 from fastest.core.simulation import Simulation
 from fastest.kernels.base.matrix import ZERO
@@ -20,6 +21,7 @@ from fastest.signals import chunks, generators, sampling
 from fastest.signals.channel import Channel
 from fastest.signals.covariance import Covariance
 from fastest.signals.observer import Observer
+from fastest.tracing.tape import Untraceable
 
 
 class _Reversible(LinearModel):
@@ -97,8 +99,12 @@ class SignalModel(_Reversible):
         numeric |= {"delay": delay, "noise_pseudo": noise_pseudo}
         given: Arguments = {"signal": signal} | {name: copied(name, value) for name, value in numeric.items()}
         given |= {"coloured": coloured, "cov_zv": cov_zv, "cov_vz": cov_vz, "observe": observe}
+        if is_traced(times):
+            raise Untraceable("its times depend on the parameters")
         given["times"] = None if times is None else frozen(sample_times(times))
         self._keep(**given)
+        if is_recording():  # a fit wants only the arguments
+            return
         engine: Channel | Observer = Channel(given) if observe is None else Observer(given)
         self._engine = engine
         self._channel = engine.channel if isinstance(engine, Observer) else engine

@@ -11,6 +11,7 @@ from fastest.core.immutable import copied
 from fastest.core.model import engine_of
 from fastest.core.parameters import Parameters, core_shape, is_complex, product
 from fastest.core.pickles import stored
+from fastest.core.recording import is_traced, possibly, violated, zeros
 from fastest.core.requests import Horizon
 from fastest.core.varying import Varying
 from fastest.kernels.base import threads
@@ -21,6 +22,7 @@ from fastest.signals.covariance import Covariance, Part, Term, TermShape, TimeGr
 from fastest.signals.generators import Factors, previous
 from fastest.statespace.model import StateSpace
 from fastest.statespace.prior import stationary_cov
+from fastest.tracing.tape import Untraceable
 
 State = tuple[np.ndarray, np.ndarray, np.ndarray]
 
@@ -46,7 +48,7 @@ class _Markovian(Term):
     def factors(self, time_grid: TimeGrid) -> Factors:
         F, H, V = self.state(time_grid)
         W = product(V, H.mT)
-        return Factors(F, F if H.size == 1 and H.item() == 1 else product(H, F), W, product(H, W))
+        return Factors(F, F if H.size == 1 and not possibly(H != 1) else product(H, F), W, product(H, W))
 
 
 @refusing_overflow
@@ -63,6 +65,8 @@ def _variance(name: str, value: Numbers, pseudo: Numbers, pseudo_name: str) -> t
 
 def _exponential(rate: np.ndarray) -> np.ndarray:
     """exp(rate), on all threads: over uneven times it costs as much as the filter."""
+    if is_traced(rate):
+        return np.exp(rate)
     out = np.empty_like(rate)
 
     def work(steps: slice) -> None:
@@ -78,14 +82,14 @@ class _Matern(_Markovian):
     def __init__(self, name: str, order: float, variance: Numbers, scale: Numbers, pseudo: Numbers) -> None:
         self._variance, shape = _variance("variance", variance, pseudo, "pseudo")
         super().__init__(name, shape)
-        if (scale := number("scale", scale)) <= 0:
+        if violated((scale := number("scale", scale)) <= 0):
             raise ValueError(f"scale must be positive; got {scale}")
-        self._order, self._scale = order, max(scale / math.sqrt(2 * order), math.ulp(0.0))
+        self._order, self._scale = order, np.maximum(scale / math.sqrt(2 * order), math.ulp(0.0))
 
     def state(self, time_grid: TimeGrid) -> State:
         V, identity = _MATERN[self._order], np.eye(self._variance.shape[-1])
         now = np.arange(2.0) if time_grid.times is None else time_grid.now
-        rate = np.zeros((len(now), 1, 1))
+        rate = zeros((len(now), 1, 1), now, self._scale)
         with np.errstate(over="ignore", under="ignore"):
             np.subtract(now[:-1], now[1:], out=rate[1:, 0, 0])
             rate = np.divide(rate, self._scale, out=rate)[time_grid.times is None :]
@@ -108,7 +112,7 @@ class _Wiener(_Markovian):
         super().__init__("wiener", shape)
 
     def state(self, time_grid: TimeGrid) -> State:
-        if time_grid.now[0] < 0:
+        if violated(time_grid.now[0] < 0):
             raise ValueError(
                 f"times must not be negative for a Wiener process, which starts at 0; got {time_grid.now[0]}"
             )
@@ -222,7 +226,9 @@ def state_space(F: Numbers, H: Numbers, Q: Numbers, P0: Numbers = "stationary") 
 
     The signal is scalar if `H` has one row. A complex state is proper.
     """
-    H = copied("H", H)
+    F, H, Q = map(copied, "FHQ", (F, H, Q))
+    if not (isinstance(P0, str) and P0 == "stationary") and any(map(is_traced, (F, H, Q, P0))):
+        raise Untraceable("its parameters enter a state_space covariance that is not stationary")
     model = StateSpace(F, H, Q, 0.0, P0=P0, Q_pseudo=0.0 if is_complex(H) else None)
     engine = engine_of(model)
     system, (_, m, _, complex_model) = engine.system(Horizon(0, 0)), engine.sizes

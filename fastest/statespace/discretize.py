@@ -5,16 +5,19 @@ from typing import NamedTuple
 import numpy as np
 
 from fastest.core import complexes
-from fastest.core.arguments import Numbers, Shape, Values, finite, number, real
+from fastest.core.arguments import Numbers, Shape, Values, finite, number, numbers, real
 from fastest.core.errors import EstimationError
 from fastest.core.evaluate import evaluate
 from fastest.core.immutable import copied
 from fastest.core.parameters import Parameters, core_shape, is_complex
 from fastest.core.pickles import stored
+from fastest.core.recording import is_traced, violated
 from fastest.core.varying import Varying, per_step
 from fastest.kernels.linear import definite
 from fastest.statespace.collocation import Integrator, Sampler
 from fastest.statespace.integrals import Integrals, integrals
+from fastest.statespace.traced_integrals import traced_integrals
+from fastest.tracing.tape import Untraceable
 
 
 @stored("discretized")
@@ -72,10 +75,11 @@ def discretize(A: Numbers, Q: Numbers, dt: Numbers, B: Numbers = None, *, start:
     array([3., 5.])
     """
     times, start = real("dt", finite("dt", dt)), number("start", start)
-    if times.ndim > 1 or (times < 0).any():
+    if times.ndim > 1 or violated(times < 0):
         raise ValueError(f"dt must be a number or a 1-D array, and not negative; got {times!r:.60}")
     lengths, given = times.ravel(), {"A": A, "Q": Q, "B": 0.0 if B is None else B}
-    inside = np.array([start + float(lengths[:1].sum()) / 2])
+    varies = any(map(callable, given.values()))
+    inside = np.array([start + float(lengths[:1].sum()) / 2 if varies else start])
     first = {name: copied(name, evaluate(name, a, inside)[0] if callable(a) else a) for name, a in given.items()}
     for name, value in first.items():
         if isinstance(value, Varying):
@@ -88,18 +92,22 @@ def discretize(A: Numbers, Q: Numbers, dt: Numbers, B: Numbers = None, *, start:
     read.covariance("Q", first["Q"], None, n, "to match A")
     matrices = {name: read.read(name, first[name], (n, n), "to match A")[0] for name in "AQ"}
     matrices["B"] = read.read("B", first["B"], (n, p), "to match A", also=(n,))[0]
+    traced = any(map(is_traced, (lengths, *matrices.values())))
+    if traced and varies:
+        raise Untraceable("its parameters pass through discretize beside a function of time")
     with np.errstate(over="ignore", under="ignore", invalid="ignore"):
-        if lengths.size and any(map(callable, given.values())):
+        if lengths.size and varies:
             samplers = [_sampler(name, given[name], core_shape(first[name]), matrices[name]) for name in given]
             results: Integrals | None = _of_functions(samplers, n, lengths, start)
         else:
-            results = _of_constants(matrices["A"], matrices["Q"], matrices["B"], lengths)
-    if results is None or not all(np.isfinite(result).all() for result in results):
+            integrate = traced_integrals if traced else _of_constants
+            results = integrate(matrices["A"], matrices["Q"], matrices["B"], lengths)
+    if results is None or not (traced or all(np.isfinite(result).all() for result in results)):
         raise EstimationError(f"exp(A dt) overflows for dt up to {lengths.max()}: A is too unstable for such a step")
 
     def shaped(result: np.ndarray, core: Shape) -> Values:
         values = result.reshape(times.shape + core)
-        return per_step(values) if times.ndim else values[()]
+        return per_step(values) if times.ndim else numbers("the result", values)[()]
 
     return Discretized(
         shaped(results.F, shape),

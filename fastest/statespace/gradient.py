@@ -9,6 +9,7 @@ import numpy as np
 
 from fastest.core.arguments import Arguments, Numbers, Values
 from fastest.core.data import Data
+from fastest.core.engine import Engine
 from fastest.core.errors import EstimationError, warn
 from fastest.core.inputs import input_table, used_inputs
 from fastest.core.model import Model, prepare, read
@@ -19,7 +20,6 @@ from fastest.kernels.gradient.likelihood import EXACT, GRADIENT, HIDDEN, LOGLIK,
 from fastest.linear.prior import vague_states
 from fastest.statespace.differentiator import differentiate, kernel_config
 from fastest.statespace.engine import StateSpaceEngine
-from fastest.statespace.prior import split_infinite
 from fastest.statespace.slots import COVARIANCES, MARKS, NAMES, VAGUE, Prior, Slots, Tables, used_slots
 
 SHRUNK = 1e-10  # a variance that is this share of an earlier one has inherited too much of its rounding
@@ -41,6 +41,11 @@ class Series(NamedTuple):
 def series(engine: StateSpaceEngine, y: Numbers, u: Numbers, method: str) -> Series:
     if engine.sizes.is_complex:
         raise TypeError(f"{method} is for real models; this one is complex")
+    return real_series(engine, y, u)
+
+
+def real_series(engine: Engine, y: Numbers, u: Numbers) -> Series:
+    """Complex data and inputs come in their real form."""
     data = read(engine, y)
     u = used_inputs(engine, u, data, data.steps, is_likelihood=True)
     data = prepare(engine, data, u, Horizon(data.steps, data.steps))[1]
@@ -54,14 +59,12 @@ def prior_of(arguments: Arguments, n: int) -> Prior:
 
 def tables_of(engine: StateSpaceEngine, arguments: Arguments) -> Tables:
     """Each is (steps, rows, columns), or has trajectories before that. Without inputs, B and D have no columns."""
-    system, n, m = engine.whole, engine.sizes.n, engine.sizes.m
-    form, prior = system.form, prior_of(arguments, n)
-    B, D = (np.zeros((1, rows, engine.inputs)) if a is None else a for a, rows in ((engine.B, n), (engine.D, m)))
+    system, inputs = engine.whole, engine.inputs * (1 + engine.sizes.is_complex)
+    form, n, m, prior = system.form, system.states, system.sensors, prior_of(arguments, system.states)
+    B, D = (np.zeros((1, rows, inputs)) if a is None else a for a, rows in ((engine.B, n), (engine.D, m)))
     x0, P0 = np.zeros((1, n, 1)) if prior.centred else system.x0, np.zeros((1, n, n))
-    marks = None
-    if not prior.stationary:
-        P0, marks = system.start.P, split_infinite(arguments["P0"], n)[1]
-    marks = np.zeros((1, n, 1)) if marks is None else marks[..., None].astype(float)
+    P0 = P0 if prior.stationary else system.start.P
+    marks = np.zeros((1, n, 1)) if system.diffuse is None else system.diffuse.sum(axis=-1, keepdims=True)
     given = (form.F, form.C, form.Q, form.D, form.W, B, D, x0, P0, system.c, system.d, marks)
     vague = vague_states(system)[None, :, None].astype(float)
     return dict(zip((*NAMES, MARKS, VAGUE), (*given, vague), strict=True))

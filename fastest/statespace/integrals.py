@@ -15,6 +15,13 @@ class Integrals(NamedTuple):
     B: np.ndarray
 
 
+def doubled(
+    F: np.ndarray, adjoint: np.ndarray, change: np.ndarray, Q: np.ndarray, held: np.ndarray
+) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """F - I and the two integrals over twice the time, from F, Fᴴ and those three."""
+    return 2 * change + change @ change, Q + F @ Q @ adjoint, held + F @ held
+
+
 def integrals(A: np.ndarray, Q: np.ndarray, B: np.ndarray, dt: np.ndarray) -> Integrals:
     """exp(A dt), ∫ exp(A t) Q exp(A t)ᴴ dt and ∫ exp(A t) B dt, for each of the intervals `dt`.
 
@@ -33,8 +40,8 @@ def integrals(A: np.ndarray, Q: np.ndarray, B: np.ndarray, dt: np.ndarray) -> In
     F, change = E[:, :n, :n], A @ held  # F - I, which keeps the digits of the slow modes
     for done in range(doublings.max(initial=0)):
         more = doublings > done
-        f, c = F[more], change[more]
-        Q[more], held[more] = Q[more] + f @ Q[more] @ f.conj().mT, held[more] + f @ held[more]
-        change[more] = c = 2 * c + c @ c
+        f = F[more]
+        c, Q[more], held[more] = doubled(f, f.conj().mT, change[more], Q[more], held[more])
+        change[more] = c
         F[more] = np.where(abs(np.eye(n) + c) > 0.5, np.eye(n) + c, f @ f)
     return Integrals(scale * F / scale.T, scale * (Q + Q.conj().mT) / 2 * scale.T, scale * held / scale.T @ B)

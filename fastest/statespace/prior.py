@@ -4,12 +4,14 @@ import numpy as np
 
 from fastest.core.arguments import Arguments, Numbers
 from fastest.core.parameters import Parameters, core_shape, identity
+from fastest.core.recording import is_traced
 from fastest.core.varying import Varying
 from fastest.kernels.base.matrix import ZERO
 from fastest.kernels.base.path import step_count, table_entry
 from fastest.kernels.base.vectors import row_floats
 from fastest.kernels.linear.lyapunov import GRIDS, stationary_covariances
 from fastest.kernels.linear.riccati import Uncertainty
+from fastest.statespace.traced_lyapunov import traced_stationary_cov
 
 UNIT_ROOT = 1 - 1e-12  # an eigenvalue this near the unit circle is on it, but for rounding
 
@@ -28,6 +30,8 @@ def _by_schur(F: np.ndarray, Q: np.ndarray) -> np.ndarray:
 
 def stationary_cov(F: np.ndarray, Q: np.ndarray, refusal: str) -> np.ndarray:
     """V = F V Fᵀ + Q for stacks of matrices. Where doubling stays inexact, a Schur decomposition solves it."""
+    if is_traced(F) or is_traced(Q):
+        return traced_stationary_cov(F[0], Q[0])[None]
     shape, n = F.shape if F.shape == Q.shape else np.broadcast_shapes(F.shape, Q.shape), F.shape[-1]
     stacks = np.empty((3, *shape))
     stacks[0], stacks[1] = F, Q

@@ -36,7 +36,7 @@ from fastest.tracing.tracers import (
 Anything: TypeAlias = Any  # that a user's function can refer to
 
 LIBRARIES = {"numpy", "scipy", *sys.stdlib_module_names}
-_TRACING = "fastest.steps", "fastest.recursive", "fastest.tracing"
+_TRACING = "fastest.steps", "fastest.recursive", "fastest.tracing", "fastest.signals", "fastest.statespace.discretize"
 _DISPATCHER = type(np.sum)  # of NumPy's functions that look for stand-ins, though not inside a list
 
 

@@ -392,7 +392,7 @@ def _operator(name: str, operation: Operation, reflected: bool = False) -> Opera
         args = (*others, self) if reflected else (self, *others)
         if others and type(others[0]) is not Tracer and isinstance(others[0], np.ndarray | list | tuple):
             return apply(name, *args)
-        if others and type(others[0]) is Selection:
+        if others and (type(others[0]) is Selection or getattr(type(others[0]), "__array_ufunc__", 0) is None):
             return NotImplemented
         is_ambiguous = name == "add" and self.kind in BOOLEANS and others[0].__class__ in BOOLEANS
         if is_ambiguous and PATCHED not in sys._getframe(1).f_globals:  # NumPy's `sum` may be counting them

@@ -1,0 +1,125 @@
+"""The log-likelihood of a `build` that returns a `SignalModel`, as one scan.
+
+Its step computes the generators from the parameters and the sample times, by the channel's own code, and then filters.
+"""
+
+import functools
+import math
+from collections.abc import Callable, Hashable
+from typing import Any
+
+import numpy as np
+
+from fastest.core.arguments import Numbers
+from fastest.core.immutable import arguments_of
+from fastest.core.recent import Recent
+from fastest.core.recording import current_recorder, is_traced
+from fastest.core.scanned import ScannedLikelihood
+from fastest.kernels.base.matrix import ZERO, column_sums, observed, small, where
+from fastest.kernels.base.path import window
+from fastest.kernels.graph.node import Graph
+from fastest.kernels.graph.simplify import select
+from fastest.kernels.linear import riccati
+from fastest.kernels.linear.apply import Dynamics, add_loglik, next_state
+from fastest.kernels.linear.form import Form
+from fastest.kernels.scan.gradient import Gradient
+from fastest.kernels.scan.recurrence import Recurrence
+from fastest.linear.system import UNROLLED_PLAN
+from fastest.signals.channel import Channel
+from fastest.signals.covariance import Term, TermShape, TimeGrid
+from fastest.signals.generators import Factors
+from fastest.signals.model import SignalModel
+from fastest.statespace.gradient import real_series
+from fastest.tracing.tables import PARAMS, Matrices, TableRecorder, TracedTables, trace_tables
+from fastest.tracing.tape import Untraceable
+
+_Y, _TERM = "y", "loglik"
+_gradients: Recent[Hashable, Gradient] = Recent(32)
+
+
+class _OneStep(Term):
+    """A term over a window of steps that ends with the current one. `whole` has the steps of the data."""
+
+    def __init__(self, term: Term, whole: TimeGrid) -> None:
+        self._term, self._whole = term, whole
+
+    def shape(self, time_grid: TimeGrid) -> TermShape:
+        return self._term.shape(self._whole)
+
+    def factors(self, time_grid: TimeGrid) -> Factors:
+        recent = functools.partial(current_recorder().window, length=time_grid.stop)
+        if self._term.is_local:
+            return self._term.factors(_Window(0, time_grid.stop, self._whole.times, recent(self._whole.now)))
+        return Factors(*[table if len(table) == 1 else recent(table) for table in self._term.factors(self._whole)])
+
+
+class _Window(TimeGrid):
+    """A grid whose times are tracers."""
+
+    _now: np.ndarray
+
+    def __new__(cls, start: int, stop: int, times: np.ndarray | None, now: np.ndarray) -> "_Window":
+        grid = super().__new__(cls, start, stop, times)
+        grid._now = now
+        return grid
+
+    @property
+    def now(self) -> np.ndarray:
+        return self._now
+
+
+def _generators(start: SignalModel, steps: int, model: Any, recording: TableRecorder) -> Matrices:
+    """The members of the general form at the current step."""
+    if type(model) is not SignalModel or model.observe is not None:
+        raise Untraceable("it does not always return a SignalModel without observe")
+    given = arguments_of(model)
+    if not np.array_equal(given["times"], arguments_of(start)["times"]):
+        raise Untraceable("its times depend on the parameters")
+    # The transition to a step needs the time before it, and a delay needs the generators of the step before.
+    length = 3 if is_traced(given["delay"]) or np.any(given["delay"]) else 2
+    channel = Channel({name: recording.argument(value, length) for name, value in given.items()})
+    whole = start._channel.time_grid(0, steps, steps)
+    for name, terms in channel.covariances.items():
+        parts = tuple(part._replace(term=_OneStep(part.term, whole)) for part in terms.parts)
+        channel.covariances[name] = terms._replace(parts=parts)
+    is_later = recording.window(np.array([0.0, 1.0]))  # y[0] is never delayed
+    channel.effects = channel.effects._replace(delay=channel.effects.delay * is_later)
+    form = window(channel.generators(TimeGrid(0, length, None)), length - 1)
+    if max(form.C.shape[-2:]) > UNROLLED_PLAN:
+        raise Untraceable(f"its model has more than {UNROLLED_PLAN} states or sensors")
+    needs_check = channel.effects.again is not None or not channel.covariances.keys().isdisjoint({"cov_zv", "cov_vz"})
+    return {name: getattr(form, name)[0] for name in "FCDW" + "LZE" * needs_check}
+
+
+def _gradient(traced: TracedTables) -> Gradient:
+    constants, inputs, is_valid, matrices = traced.graph()
+    (m, n), graph = matrices["C"].shape, Graph()
+    y, x, P = (small(graph.inputs(rows * columns)).reshape(rows, columns) for rows, columns in ((m, 1), (n, 1), (n, n)))
+    given = {name: small(A) for name, A in matrices.items()}
+    now = Form(**{"Q": ZERO, "L": ZERO, "Z": given["D"]} | given)  # a Z marks the form as one of generators
+    seen = observed(y)
+    step = riccati.robust(now, riccati.Uncertainty(P), seen)
+    nu = where(seen, y - now.C @ x, 0.0)
+    term, faults = add_loglik(0.0, riccati.density(step), nu), column_sums(step.fault)
+    if "Z" in given:  # the covariances may belong to no process
+        faults = faults + column_sums(riccati.negative_error(now, P, step.gains.M, ZERO))
+    state = [*x.flat, *P.flat]
+    following = [*next_state(Dynamics(now.F, now.C, ZERO, ZERO, ZERO), x, step.gains.G, nu).flat, *step.next.P.flat]
+    outputs = {_TERM: [term[0, 0] + select(faults[0, 0], math.nan, select(is_valid, 0.0, math.nan))]}
+    recurrence = Recurrence(constants, inputs | {_Y: list(y.flat)}, state, [0.0] * len(state), following, outputs, {})
+    return Gradient(recurrence, _TERM, (PARAMS,), (_Y,))
+
+
+def likelihood(
+    build: Callable[[Any], Any],
+    params: np.ndarray,
+    model: SignalModel,
+    y: Numbers,
+    u: Numbers,
+    models: Callable[[np.ndarray], object],
+) -> ScannedLikelihood:
+    """`model` is what `build` gives for `params`."""
+    data = real_series(model._channel, y, u).data
+    traced = trace_tables(build, len(params), functools.partial(_generators, model, data.steps))
+    tables = traced.tables(data.steps) | {_Y: np.ascontiguousarray(data.table[..., 0])}
+    return ScannedLikelihood(_gradients.get(traced.key, lambda: _gradient(traced)), PARAMS, tables, data, models)
