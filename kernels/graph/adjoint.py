@@ -12,12 +12,13 @@ from typing import NamedTuple
 
 from fastest.kernels.graph.derivative import RULES, differentiable_operands, through_loop
 from fastest.kernels.graph.function import Loop
-from fastest.kernels.graph.node import Entry, Node, is_exactly, ordered
+from fastest.kernels.graph.node import Entry, Node, equal, is_exactly, ordered
 from fastest.kernels.graph.products import SHORT, Vector, dot
 from fastest.kernels.graph.simplify import select
 
 Conditions = frozenset[tuple[Node, bool]]  # each is a mask, and whether it must be set
 _ALWAYS: Conditions = frozenset()
+MOST_CASES = 8  # that are searched for whether one of them always holds
 
 
 class Cotangent(NamedTuple):
@@ -31,13 +32,52 @@ def _masked(value: Entry, conditions: Conditions) -> Entry:
     return value
 
 
+def _covers(cases: list[Conditions]) -> bool:
+    """Whether one of them always holds, as that of one branch or the other does."""
+    if not cases or _ALWAYS in cases:
+        return bool(cases)
+    mask = min((mask for mask, _ in min(cases, key=len)), key=lambda mask: mask.number)
+    return all(
+        _covers([case - {(mask, is_set)} for case in cases if (mask, not is_set) not in case])
+        for is_set in (True, False)
+    )
+
+
 def _total(parts: list[Cotangent], common: Conditions | None = None) -> Cotangent:
     """The sum, under the conditions that all parts share."""
     sums: dict[Conditions, Entry] = {}
     for value, conditions in parts:
         sums[conditions] = sums.get(conditions, 0.0) + value
     common = frozenset.intersection(*sums) if common is None else common
-    return Cotangent(sum((_masked(value, conditions - common) for conditions, value in sums.items()), 0.0), common)
+    total = sum((_masked(value, conditions - common) for conditions, value in sums.items()), 0.0)
+    cases = [conditions - common for conditions in sums]
+    if isinstance(total, Node) and (len(cases) > MOST_CASES or not _covers(cases)):
+        common |= {(equal(total, 0.0), False)}  # where no part counts, neither does the sum
+    return Cotangent(total, common)
+
+
+def _is_level(a: Entry, active: set[Node]) -> Entry:
+    """For a sum of products, the mask of all its varying factors being zero, as in v·v at rest. Otherwise 0."""
+    factors, seen, pending = dict[Node, None](), set(), [a]
+    while pending:
+        if (node := pending.pop()) not in active or node in seen:
+            continue
+        seen.add(node)
+        if node.op in ("fadd", "fsub", "fneg", "exact"):
+            pending += node.args
+        elif node.op == "fdiv" and node.args[0] in active:
+            pending.append(node.args[0])
+        elif node.op in ("fmul", "fmuladd", "dot"):
+            pending += node.args[2:]
+            for pair in zip(*[v.args for v in node.args], strict=True) if node.op == "dot" else [node.args[:2]]:
+                squares = [b for b in pair if b in active and b.op == "fmul" and b.args[0] is b.args[1]]
+                if active.issuperset(pair) and not squares:
+                    factors |= dict.fromkeys(pair)
+                else:
+                    pending += squares[:1] or pair
+        else:
+            return 0.0
+    return equal(sum(map(abs, factors)), 0.0)
 
 
 def influenced(nodes: Iterable[Node], variables: Iterable[Node]) -> set[Node]:
@@ -82,6 +122,8 @@ class _Backward:
                 if own in self._active:
                     self._uses[own].append((other, cotangent))
         else:  # a rule is linear in the changes, and so is its own transpose
+            if node.op == "sqrt" and isinstance(is_level := _is_level(node.args[0], self._active), Node):
+                conditions |= {(is_level, False)}  # a length has the slope zero at zero
             for i, a in enumerate(node.args):
                 if a in self._active:
                     changes = [value if j == i else 0.0 for j in range(len(node.args))]
