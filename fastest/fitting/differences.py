@@ -45,6 +45,8 @@ def _stacked(values: Sequence[Numbers]) -> Numbers:
     first = values[0]
     if all(value is first for value in values):
         return first
+    if isinstance(first, dict) and all(value.keys() == first.keys() for value in values):  # a recursion's `params`
+        return {name: _stacked([value[name] for value in values]) for name in first}
     if isinstance(first, str | None) or callable(first):
         if any(value != first for value in values):
             raise TypeError

@@ -201,6 +201,8 @@ def _each_scanned(problem: Problem, model: object) -> Fit:
         _retry_by_differences(problem, data.table[..., 0].view(engine_of(model).sizes.dtype), found)
     elif not found.converged.all():
         refuse_infinity(data.given)
+    is_empty = np.isnan(data.table).all(axis=(1, 2, 3))
+    found.converged[is_empty], found.stderr[is_empty] = False, np.nan
     return Fit(found.params, found.stderr, likelihood.models(found.params), found.loglik, found.converged)
 
 
