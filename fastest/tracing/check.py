@@ -23,7 +23,7 @@ class Trial(NamedTuple):
     """A point is a column, with a number for each input of the trace."""
 
     probes: np.ndarray
-    far: Callable[[np.ndarray, int], np.ndarray]  # so many more points, given the function's own numbers
+    far: Callable[[np.ndarray, int], np.ndarray] | None  # so many more points, given the function's own numbers
     python: Callable[[np.ndarray], np.ndarray | None]  # its results at a point; None outside its domain
 
 
@@ -78,7 +78,7 @@ def _sensitivity(nodes: list[Node], inputs: Sequence[Node], wanted: Sequence[Ent
 def check(tape: Tape, inputs: Sequence[Node], wanted: Sequence[Entry], trial: Trial) -> None:
     nodes, points, near = _recorded(tape, inputs, wanted), trial.probes, trial.probes.shape[1]
     tests, partial = ([node for node in nodes if node.op in ops] for ops in (COMPARISONS, _PARTIAL))
-    if tests or partial:
+    if trial.far and (tests or partial):
         marks = [node.args[0] for node in nodes if node.op == "constant" and abs(node.args[0]) < 1e100]
         points = np.hstack([points, trial.far(np.array([*marks, 1.0]), min(_CANDIDATES, _MOST_NUMBERS // len(nodes)))])
     of, numbers = evaluated(nodes, inputs, points), [a for a in nodes if a.op != "vector" and type(a.op) is not Loop]

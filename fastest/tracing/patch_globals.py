@@ -15,12 +15,12 @@ from typing import Any, TypeAlias
 import numpy as np
 
 from fastest.tracing import maths, scipy_functions
+from fastest.tracing.indexing import Selection
 from fastest.tracing.pairs import Pair
 from fastest.tracing.tracers import (
     PATCHED,
     Array,
     Operation,
-    Selection,
     Traced,
     Tracer,
     call_function,
@@ -175,8 +175,9 @@ def _from_scipy(value: Anything) -> object | None:
 def _copy(function: Anything, copies: dict[int, object]) -> Operation:
     space = {"__builtins__": function.__builtins__ | {"__import__": _import}, PATCHED: True}
     cells = tuple(types.CellType() for _ in function.__closure__ or ())
-    copy = copies[id(function)] = types.FunctionType(function.__code__, space, None, function.__defaults__, cells)
-    copy.__kwdefaults__ = function.__kwdefaults__
+    copy = copies[id(function)] = types.FunctionType(function.__code__, space, None, None, cells)
+    copy.__defaults__ = tuple(_swapped(a, copies) for a in function.__defaults__ or ())
+    copy.__kwdefaults__ = {name: _swapped(a, copies) for name, a in (function.__kwdefaults__ or {}).items()}
     for name in names_in(function.__code__):
         for source in (function.__builtins__, function.__globals__):
             if name in source:

@@ -11,10 +11,12 @@ from fastest.tracing.formulas import Real
 from fastest.tracing.kinds import BOOLEANS, COMPLEXES, FLOATS
 from fastest.tracing.tracers import (
     ROUTINES,
+    Array,
     Operation,
     Traced,
     apply,
     as_array,
+    as_view,
     call_ufunc,
     cast,
     dressed,
@@ -114,6 +116,51 @@ def _median(a: Traced, axis: Traced = None) -> Traced:
     return _where(np.isnan(rows[-1]), np.nan, rows[(len(rows) - 1) // 2] / 2 + rows[len(rows) // 2] / 2)
 
 
+def _var(a: Traced, axis: Traced = None, *, ddof: float = 0, keepdims: bool = False) -> Traced:
+    a = 1.0 * as_array(a)
+    deviations = a - np.mean(a, axis, keepdims=True)
+    total = np.sum(deviations.real**2 + deviations.imag**2, axis, keepdims=keepdims)
+    return total / np.float64(max(a.size // total.size - ddof, 0))
+
+
+def _cov(m: Traced, *, rowvar: bool = True, bias: bool = False, ddof: float | None = None) -> Traced:
+    rows = np.atleast_2d(m := 1.0 * as_array(m))
+    rows = rows if rowvar or m.ndim < 2 else rows.T
+    deviations = rows - np.mean(rows, 1, keepdims=True)
+    found = deviations @ deviations.conj().T / np.float64(rows.shape[1] - (1 - bias if ddof is None else ddof))
+    return found if len(found) > 1 else found[0, 0]
+
+
+def _average(a: Traced, axis: Traced = None, weights: Traced = None) -> Traced:
+    if weights is None:
+        return np.mean(as_array(a), axis)
+    a, weights = as_array(a), as_array(weights)
+    if weights.shape != a.shape:  # they lie along the axis
+        a, axis = np.moveaxis(a, axis, -1), -1
+    return np.sum(a * weights, axis) / np.sum(weights, axis)
+
+
+def _position(comparison: str, a: Traced, axis: Traced = None) -> Traced:
+    """That of the first entry which no other beats, or of the first NaN."""
+    best, *others = np.ravel(as_array(a)) if axis is None else np.moveaxis(as_array(a), axis, 0)
+    found = np.zeros(np.shape(best), np.int64)[()]
+    for i, entry in enumerate(others, 1):
+        wins = (apply(comparison, entry, best) | np.isnan(entry)) & ~np.isnan(best)
+        best, found = _where(wins, entry, best), _where(wins, i, found)
+    return found
+
+
+def _select(condlist: Traced, choicelist: Traced, default: Traced = 0) -> Traced:
+    for mask, choice in reversed(list(zip(condlist, choicelist, strict=True))):
+        default = _where(mask, choice, default)
+    return default
+
+
+def _isclose(a: Traced, b: Traced, rtol: Traced = 1e-5, atol: Traced = 1e-8) -> Traced:
+    a, b = 1.0 * as_array(a), 1.0 * as_array(b)
+    return (abs(a - b) <= atol + rtol * abs(b)) & np.isfinite(b) | (a == b)
+
+
 def _nansum(a: Traced, axis: Traced = None, **options: Traced) -> Traced:
     return np.sum(_where(apply("isnan", a), 0, a), axis, **options)
 
@@ -156,8 +203,8 @@ def _sinc(a: Traced) -> Traced:
 
 ROUTINES |= {
     np.where: _where,
-    np.real: functools.partial(apply, "real"),
-    np.imag: functools.partial(apply, "imag"),
+    np.real: lambda a: a if type(a) is Array and kind_of(a) not in COMPLEXES else as_view(apply("real", a)),
+    np.imag: lambda a: as_view(apply("imag", a)),
     np.angle: lambda z: apply("arctan2", 1.0 * apply("imag", z), apply("real", z)),
     np.iscomplexobj: lambda a: kind_of(a) in COMPLEXES,
     np.isrealobj: lambda a: kind_of(a) not in COMPLEXES,
@@ -171,8 +218,22 @@ ROUTINES |= {
     np.full_like: _full_like,
     np.ones_like: _filled_with(1),
     np.linalg.norm: _norm,
+    np.linalg.vector_norm: lambda x, axis=None, ord=2: _norm(np.ravel(x) if axis is None else x, ord, axis),
     np.sort: _sort,
     np.median: _median,
+    np.var: _var,
+    np.std: lambda *args, **options: np.sqrt(_var(*args, **options)),
+    np.average: _average,
+    np.cov: _cov,
+    np.ptp: lambda a, axis=None: _extreme(np.maximum, a, axis) - _extreme(np.minimum, a, axis),
+    np.correlate: lambda a, v, mode="valid": np.convolve(as_array(a), apply("conjugate", as_array(v))[::-1], mode),
+    np.argmax: functools.partial(_position, "greater"),
+    np.argmin: functools.partial(_position, "less"),
+    np.select: _select,
+    np.isclose: _isclose,
+    np.allclose: lambda *args, **options: np.all(_isclose(*args, **options)),
+    np.nanmax: functools.partial(_extreme, np.fmax),
+    np.nanmin: functools.partial(_extreme, np.fmin),
     np.nansum: _nansum,
     np.nanmean: _nanmean,
     np.count_nonzero: lambda a, axis=None: np.sum(cast(a, np.bool_), axis),

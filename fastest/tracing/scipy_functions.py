@@ -6,7 +6,10 @@ import numpy as np
 
 from fastest.tracing import factorizations, linalg
 from fastest.tracing.factorizations import conjugates
-from fastest.tracing.tracers import Operation, Traced, as_array, plain
+from fastest.tracing.tape import Untraceable
+from fastest.tracing.tracers import Operation, Traced, as_array, dressed, plain
+
+_BANDS = {"diagonal": (0, 0), "lower triangular": (-1, 0), "upper triangular": (0, 1)}  # the sides that are read
 
 
 def _solve_triangular(
@@ -34,7 +37,15 @@ def _cho_solve(c_and_lower: Traced, b: Traced, *_: bool, **hints: bool) -> Trace
 def _solve(a: Traced, b: Traced, lower: bool = False, *, assume_a: str | None = None, **options: bool) -> Traced:
     if assume_a in ("pos", "positive definite"):
         return _cho_solve((_cholesky(a, lower), lower), b)
-    return linalg.solve(as_array(a).T if options.get("transposed") else a, b)
+    a, triangle = as_array(a), np.tril if lower else np.triu
+    if assume_a in ("sym", "symmetric", "her", "hermitian"):  # only one triangle is read
+        beside = triangle(a, -1 if lower else 1).mT
+        a = triangle(a) + (beside.conj() if assume_a.startswith("her") else beside)
+    elif assume_a in _BANDS:
+        a = np.triu(np.tril(a, _BANDS[assume_a][1] * a.shape[-1]), _BANDS[assume_a][0] * a.shape[-1])
+    elif assume_a not in (None, "gen", "general"):
+        raise Untraceable(f"it calls solve with assume_a={assume_a!r}, which has no compiled form")
+    return linalg.solve(a.mT if options.get("transposed") else a, b)
 
 
 def _qr(a: Traced, *, mode: str = "full", **hints: bool) -> Traced:
@@ -59,7 +70,7 @@ def _shifted(a: Traced, axis: Traced) -> tuple[Traced, Traced]:
 def _logsumexp(a: Traced, axis: Traced = None, b: Traced = None, keepdims: bool = False) -> Traced:
     shifted, top = _shifted(a if b is None else np.where(as_array(b) == 0, -np.inf, as_array(a)), axis)
     result = np.log(np.sum(np.exp(shifted) * (1.0 if b is None else b), axis=axis, keepdims=True)) + top
-    return result if keepdims else np.squeeze(result, axis)[()]
+    return result if keepdims else dressed(np.squeeze(plain(result), axis))
 
 
 def _softmax(x: Traced, axis: Traced = None) -> Traced:
@@ -80,7 +91,9 @@ STAND_INS: dict[tuple[str, str], Operation] = {
     ("linalg", "inv"): _without_hints(linalg.inv),
     ("linalg", "det"): _without_hints(linalg.det),
     ("linalg", "qr"): _qr,
+    ("linalg", "norm"): lambda a, *args, check_finite=True, **options: np.linalg.norm(as_array(a), *args, **options),
     ("linalg", "block_diag"): _block_diag,
     ("special", "logsumexp"): _logsumexp,
     ("special", "softmax"): _softmax,
+    ("special", "log_softmax"): lambda x, axis=None: as_array(x) - _logsumexp(x, axis, keepdims=True),
 }

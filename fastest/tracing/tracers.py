@@ -28,8 +28,11 @@ _BITWISE = {"bitwise_and", "bitwise_or", "bitwise_xor", "invert"}
 _QUOTIENTS = {"divide", "floor_divide", "remainder"}
 _POWERS = {"power", "float_power"}
 _PLAIN = {"add", "subtract", "multiply", "negative"}
-_SELECTS = "it indexes with a mask, which gives an array of unknown length; np.where does not"
 _IDENTITIES = {"add": 0.0, "multiply": 1.0, "logical_and": True, "logical_or": False}
+
+
+class Unsized:
+    """An array whose length is not known. It handles the operations that it takes part in: see `indexing`."""
 
 
 def operand(a: Traced) -> Traced:
@@ -233,6 +236,13 @@ def _decided(result: Traced) -> Traced:
     return np.array(list(map(bool, result.flat))).reshape(result.shape) if is_mask else result
 
 
+def as_view(a: Traced) -> Traced:
+    """A new array where NumPy gives a view. A write to it would be lost, so it is made to fail."""
+    if isinstance(a, np.ndarray):
+        a.flags.writeable = False
+    return a
+
+
 def _replaced(a: Traced, function: Operation) -> Traced:
     """`a`, with `function` of each of its tracers and arrays of objects."""
     if type(a) in (list, tuple):
@@ -265,17 +275,21 @@ def on_objects(function: Operation, stand_in: Operation, args: Traced, options: 
 def call_function(function: Operation, *args: Traced, **options: Traced) -> Traced:
     """One of NumPy's functions that is no ufunc."""
     try:
-        if function in ROUTINES:
+        if function not in ROUTINES:
+            return on_objects(function, function, args, options)
+        if (out := options.pop("out", None)) is None:
             return ROUTINES[function](*args, **options)
-        return on_objects(function, function, args, options)
+        out[...] = ROUTINES[function](*args, **options)
+        return out
     except (TypeError, AttributeError) as error:  # not the function's own, so it must not be caught there
         refuse(f"{function.__name__} has no compiled form for these arguments: {error!s:.200}")
 
 
 def call_ufunc(ufunc: np.ufunc, method: str, *args: Traced, out: Traced = None, **options: Traced) -> Traced:
     name, (target, *_) = ufunc.__name__, out if type(out) is tuple else (out,)
-    if any(type(a) is Selection for a in args):
-        return Selection.__array_ufunc__(None, ufunc, method, *args, **options)
+    for a in args:
+        if isinstance(a, Unsized):
+            return a.__array_ufunc__(ufunc, method, *args, **options)  # type: ignore[attr-defined]
     if method == "at" or not (hasattr(np, name) or name in SPECIAL):
         refuse(f"it calls {name}{'.at' * (method == 'at')}, which has no compiled form")
     if ufunc.signature:  # matmul and its like
@@ -310,6 +324,7 @@ class _Protocols:
     real, imag = property(_method(np.real)), property(_method(np.imag))
     clip, round, dot, trace = _method(np.clip), _method(np.round), _method(np.dot), _method(np.trace)
     mean, var, std = _method(np.mean), _method(np.var), _method(np.std)
+    argmax, argmin = _method(np.argmax), _method(np.argmin)
 
     def conj(self) -> Traced:
         return apply("conjugate", self)
@@ -318,21 +333,25 @@ class _Protocols:
         return cast(self, kind_of(self) if np.dtype(dtype).kind == "O" else np.dtype(dtype).type)
 
 
+def _is_traced_key(key: Traced) -> bool:
+    return any(type(a) in (Tracer, Array) for a in (key if type(key) is tuple else [key]))
+
+
 class Array(_Protocols, np.ndarray):  # type: ignore[misc]
     """An array of tracers and numbers, all of one type."""
 
-    def _is_masked_by(self, key: Traced) -> bool:
-        return type(key) is Array and key.shape == self.shape and kind_of(key) in BOOLEANS
-
     def __getitem__(self, key: Traced) -> Traced:
-        return Selection(self.copy(), key.copy()) if self._is_masked_by(key) else super().__getitem__(key)
+        return ROUTINES[operator.getitem](self, key) if _is_traced_key(key) else super().__getitem__(key)
 
     def fill(self, value: Traced) -> None:
         self[...] = value
 
+    def sort(self, axis: Traced = -1, *hints: Traced, **options: Traced) -> None:
+        self[...] = np.sort(self, axis)
+
     def __setitem__(self, key: Traced, value: Traced) -> None:
-        if self._is_masked_by(key):
-            key, value = ..., apply("where", key, Selection.everywhere(value, key), self)
+        if _is_traced_key(key):
+            key, value = ..., ROUTINES[operator.setitem](self, key, value)
         if self.size:
             first = self.flat[0]
             kind = np.float64 if type(first) is int else kind_of(first)  # a plain int was written past this method
@@ -347,42 +366,6 @@ class Array(_Protocols, np.ndarray):  # type: ignore[misc]
         return [row.tolist() if self.ndim > 1 else _in_python(row) for row in self] if self.ndim else self.item()
 
 
-class Selection(np.lib.mixins.NDArrayOperatorsMixin):
-    """`values[mask]`, whose length is not known. It can go through ufuncs, and then be summed or assigned."""
-
-    def __init__(self, values: Array, mask: Array) -> None:
-        self.values, self.mask = values, mask
-
-    @staticmethod
-    def everywhere(a: Traced, mask: Array) -> Traced:
-        """What a number, or a selection by this same mask, would be if all entries were chosen."""
-        if type(a) is Selection and list(map(operand, a.mask.flat)) == list(map(operand, mask.flat)):
-            return a.values
-        if type(a) is Selection or np.ndim(plain(a)):
-            refuse(_SELECTS)
-        return a
-
-    def __array_ufunc__(self: Traced, ufunc: np.ufunc, method: str, *args: Traced, **options: Traced) -> Traced:
-        target = options.pop("out", [None])[0]
-        if method != "__call__" or ufunc.signature or options or not (target is None or type(target) is Selection):
-            refuse(_SELECTS)
-        mask = next(a.mask for a in args if type(a) is Selection)
-        result = Selection(mask, mask) if target is None else target
-        result.values = call_ufunc(ufunc, method, *[Selection.everywhere(a, mask) for a in args])
-        return result
-
-    def sum(self, axis: None = None, out: None = None) -> Traced:
-        return apply("where", self.mask, self.values, 0).sum()
-
-    def __array__(self, *args: Traced, **options: Traced) -> NoReturn:
-        refuse(_SELECTS)
-
-    __len__ = __getitem__ = __getattr__ = __array__
-
-    def __bool__(self) -> bool:
-        refuse(_SELECTS)
-
-
 def _in_python(a: Traced) -> Traced:
     return a.item() if isinstance(a, Tracer | np.generic) else a
 
@@ -392,7 +375,7 @@ def _operator(name: str, operation: Operation, reflected: bool = False) -> Opera
         args = (*others, self) if reflected else (self, *others)
         if others and type(others[0]) is not Tracer and isinstance(others[0], np.ndarray | list | tuple):
             return apply(name, *args)
-        if others and (type(others[0]) is Selection or getattr(type(others[0]), "__array_ufunc__", 0) is None):
+        if others and (isinstance(others[0], Unsized) or getattr(type(others[0]), "__array_ufunc__", 0) is None):
             return NotImplemented
         is_ambiguous = name == "add" and self.kind in BOOLEANS and others[0].__class__ in BOOLEANS
         if is_ambiguous and PATCHED not in sys._getframe(1).f_globals:  # NumPy's `sum` may be counting them

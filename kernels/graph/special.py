@@ -4,7 +4,7 @@ import functools
 import math
 from collections.abc import Sequence
 
-from fastest.kernels.graph.maths import cos, exp, is_infinite, sin
+from fastest.kernels.graph.maths import cos, exp, sin
 from fastest.kernels.graph.node import Entry, apply, at_most, divide, equal, less, log, operation
 from fastest.kernels.graph.simplify import select
 
@@ -69,7 +69,8 @@ def digamma(x: Entry) -> Entry:
     inverse, angle = divide(1.0, a + _FAR), math.pi * (x - apply("rint", x))
     series = _polynomial(inverse * inverse, [0.0, *[b / (2 * j) for j, b in enumerate(_BERNOULLI, 1)]])
     value = log(a + _FAR) - 0.5 * inverse - series - sum(divide(1.0, a + k) for k in reversed(range(_FAR)))
-    return select(less(x, 0.0), value - math.pi * divide(cos(angle), sin(angle)), value)
+    reflected = select(equal(angle, 0.0), math.nan, value - math.pi * divide(cos(angle), sin(angle)))
+    return select(less(x, 0.0), reflected, value)
 
 
 def _erfcx_of_positive(x: Entry) -> Entry:
@@ -117,4 +118,7 @@ def logit(p: Entry) -> Entry:
 
 
 def xlogy(x: Entry, y: Entry) -> Entry:
-    return select(equal(x, 0.0) * is_infinite(log(abs(y))), 0.0, x * log(y))
+    """Zero where x is, even if the logarithm is not finite."""
+    return select(
+        less(abs(log(y)), math.inf), x * log(y), select(equal(x, 0.0), select(equal(y, y), 0.0, y), x * log(y))
+    )

@@ -168,7 +168,7 @@ def asks_numpy_to_raise(x, t, u):
         (lambda x, t, u: x.astype(np.float32) if x[0] > 9 else x, "float32"),
         (lambda x, t, u: x * np.sin(x[0] > 9) if x[0] > 9 else x, "float16"),
         (lambda x, t, u: np.nan_to_num(A @ np.sqrt(x)), "use a NaN"),
-        (lambda x, t, u: np.argmin(np.array([x[0], np.sqrt(x[0])])), "use a NaN"),
+        (lambda x, t, u: np.argsort(np.array([np.sqrt(x[0]), x[0] - 9]))[0], "use a NaN"),
         (lambda x, t, u: (float(x[0]) ** 0.5).imag, "use a NaN"),
         (lambda x, t, u: np.sum([x[0], 2.5], dtype=int), "list of floats"),
         (asks_numpy_to_raise, "NumPy raise"),
