@@ -1,6 +1,7 @@
 """`objective`: a log-likelihood and its gradient as a plain function, for other people's samplers and optimisers."""
 
 import contextlib
+import copy
 import math
 from collections.abc import Callable
 from typing import Any
@@ -146,4 +147,4 @@ def objective(build: Build, y: Numbers, u: Numbers = None) -> LogLikelihood:
     """
     if not callable(build):
         raise TypeError(f"build must be a function from the parameters to a model; got {type(build).__name__}")
-    return LogLikelihood(build, y, u)
+    return LogLikelihood(build, copy.deepcopy(y), copy.deepcopy(u))

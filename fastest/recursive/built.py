@@ -32,6 +32,10 @@ def _as_given(name: str, value: Traced) -> Traced:
     return leaf.values(leaf.reals(value)) if current.get() is None else leaf.tracers(leaf.entries(value))
 
 
+def _are_equal(a: Varying, b: object) -> bool:
+    return a is b or (isinstance(b, Varying) and np.array_equal(a, b, equal_nan=True))
+
+
 @stored("built")
 class Built(Immutable):
     """`example` is one that `build` has returned. Where `build` raises a `ValueError` there is no likelihood."""
@@ -49,6 +53,10 @@ class Built(Immutable):
             model = self.example
         if not isinstance(model, Recursion) or model.sensors != self.example.sensors:
             raise Untraceable("it does not always return a Recursion with the same sensors")
+        if not all(
+            _are_equal(a, self.example.params.get(k)) for k, a in model.params.items() if isinstance(a, Varying)
+        ):
+            raise Untraceable("its per_step or per_trajectory parameters depend on the fitted ones")
         return model, {k: params[k] if isinstance(a, Varying) else _as_given(k, a) for k, a in model.params.items()}
 
     def start(self, /, **params: Traced) -> Tree:

@@ -24,6 +24,10 @@ class Param(NamedTuple):
     leaf: Leaf
     by_step: bool
 
+    @property
+    def tables(self) -> list[str]:
+        return [table_of(self.name), *[table_of(self.name, at_start=True)] * self.by_step]
+
 
 class Signature(NamedTuple):
     """The shapes and types of what a step is given, besides its state."""
@@ -35,8 +39,7 @@ class Signature(NamedTuple):
     def leaves(self) -> dict[str, Leaf]:
         """By the name of their table."""
         found = {Y: self.y} | ({} if self.u is None else {U: self.u})
-        found |= {table_of(p.name): p.leaf for p in self.params}
-        return found | {table_of(p.name, at_start=True): p.leaf for p in self.params if p.by_step}
+        return found | {name: p.leaf for p in self.params for name in p.tables}
 
     @property
     def stepped(self) -> list[str]:
@@ -55,6 +58,10 @@ class Call(NamedTuple):
     trajectories: int
     steps: int
     first: int = 0  # the number of the first step
+
+    def alone(self, i: int) -> "Call":
+        """That of trajectory i."""
+        return self._replace(tables={name: t[i % len(t)][None] for name, t in self.tables.items()}, trajectories=1)
 
     def row(self, i: int, k: int) -> Tables:
         """What trajectory i is given at one step."""

@@ -1,5 +1,6 @@
 """All that a function can read besides its arguments. While that stays the same, so does its trace."""
 
+import dis
 import functools
 import types
 from collections.abc import Hashable, Iterable, Mapping
@@ -13,6 +14,7 @@ from fastest.tracing.patch_globals import LIBRARIES, Anything, names_in
 MOST_OBJECTS, MOST_BYTES = 2000, 1 << 20  # beyond these it is quicker to trace again
 _ATOMS = type(None), bool, int, str, bytes, range, type(...), np.dtype, types.CodeType
 _FIXED = LIBRARIES | {"fastest", "numba"}  # whose modules, classes and functions are taken not to change
+_REFLECTING = {"globals", "vars", "eval", "exec", "getattr", "__dict__", "modules"}  # these reach what no name shows
 
 
 class Unknown(Exception):
@@ -21,6 +23,12 @@ class Unknown(Exception):
 
 def _is_fixed(name: object) -> bool:
     return str(name).partition(".")[0] in _FIXED
+
+
+@functools.lru_cache(maxsize=256)
+def _imports(code: types.CodeType) -> tuple[str, ...]:
+    own = [step.argval for step in dis.get_instructions(code) if step.opname == "IMPORT_NAME"]
+    return (*own, *(name for inner in code.co_consts if isinstance(inner, types.CodeType) for name in _imports(inner)))
 
 
 class _Walk:
@@ -60,10 +68,12 @@ class _Walk:
             return self.key(value.fget if isinstance(value, property) else value.__func__)
         if isinstance(value, type):
             return value, () if _is_fixed(value.__module__) else self._members(value)
-        if isinstance(value, np.ufunc | type(np.sum)):
+        if isinstance(value, np.ufunc | type(np.sum)) and not value.__name__.endswith("(vectorized)"):
             return value
         if isinstance(value, Immutable):
             return self.key(value._arguments)
+        if type(value).__module__.startswith("numba.") and hasattr(value, "py_func"):
+            return self.key(value.py_func)
         own = () if _is_fixed(type(value).__module__) else self.each([type(value), getattr(value, "__dict__", None)])
         if isinstance(value, tuple | list | set | frozenset | dict | types.MappingProxyType):
             return own, self.each([*value, *value.values()] if isinstance(value, Mapping) else value)
@@ -75,8 +85,12 @@ class _Walk:
         raise Unknown
 
     def _members(self, cls: type) -> Hashable:
-        kept = ("__call__", "__getattr__", "__getitem__", "__init__")
-        members = {name: a for name, a in vars(cls).items() if name in kept or not name.startswith("__")}
+        special = ("__repr__", "__new__", "__getnewargs__", "__eq__", "__setattr__", "__delattr__")  # often generated
+        members = {
+            name: a
+            for name, a in vars(cls).items()
+            if not name.startswith("__") or (isinstance(a, types.FunctionType) and name not in special)
+        }
         descriptors = ("_tuplegetter", "member_descriptor", "_abc_data")  # these only say where an object keeps things
         return self.each([*cls.__bases__, *(a for a in members.values() if type(a).__name__ not in descriptors)])
 
@@ -85,9 +99,13 @@ class _Walk:
             cells = [cell.cell_contents for cell in function.__closure__ or ()]
         except ValueError:  # an empty one
             raise Unknown from None
-        if _is_fixed(function.__module__):
-            return function.__code__, self.each(cells) if function.__module__.startswith("fastest") else function
-        self.names.update(names := names_in(function.__code__))
+        if _is_fixed(module := function.__globals__.get("__name__")):  # but it may be a decorator's wrapper
+            inside = cells if module.startswith("fastest") else [getattr(function, "__wrapped__", None)]
+            return function.__code__ if module.startswith("fastest") else function, self.each(inside)
+        names = tuple(names_in(function.__code__))
+        if not _REFLECTING.isdisjoint(names) or not all(map(_is_fixed, _imports(function.__code__))):
+            raise Unknown
+        self.names.update(names)
         used = [function.__globals__[name] for name in names if name in function.__globals__]
         return function.__code__, self.each(
             [*used, *cells, function.__defaults__, function.__kwdefaults__, vars(function)]

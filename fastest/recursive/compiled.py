@@ -11,6 +11,7 @@ from fastest.core.errors import Status
 from fastest.core.recent import Recent
 from fastest.kernels.graph.exact import with_exact_jumps
 from fastest.kernels.graph.function import Function
+from fastest.kernels.graph.maths import is_infinite
 from fastest.kernels.graph.node import Entry, Graph, Node, equal
 from fastest.kernels.graph.simplify import select
 from fastest.kernels.scan.gradient import TOTAL, Gradient, by
@@ -19,12 +20,18 @@ from fastest.kernels.scan.scan import Scan
 from fastest.recursive.call import Call, Signature, Tables, Y
 from fastest.recursive.python import Layouts
 
+WATCHED = "mean", "cov", "loglik"  # the outputs that have no reason to be NaN at a gap
 CAPTURED, TERM = "captured", "output loglik"
 _FIRST, _BEFORE, _AFTER, _LOST = "first", "before", "after", "lost"
 
 
 def _output(name: str) -> str:
     return f"output {name}"
+
+
+def _nan_if_infinite(y: list[Entry]) -> Entry:
+    """Else zero. A step may absorb an infinity, which must still be refused, and with no pass over the data."""
+    return functools.reduce(lambda rest, a: select(is_infinite(a), math.nan, rest), y, 0.0)
 
 
 class StepGraph:
@@ -61,18 +68,27 @@ class StepGraph:
         recurrence = Recurrence(constants, inputs, state, start, following, wanted, {_AFTER: state} if resumes else {})
         return recurrence.carrying(t, first, t + 1.0)
 
-    def _scan(self, names: tuple[str, ...], resumes: bool = False, sums: bool = False) -> Scan:
-        """Its result `_LOST` is not finite if the last state is not."""
+    def _scan(self, names: tuple[str, ...], resumes: bool) -> Scan:
+        """Its result `_LOST` is not finite if a watched output is not; or, where there is none, the last state."""
         r = self._recurrence(names, resumes).simplified()
-        if sums:
-            r = r._replace(outputs={}).with_sum(TOTAL, r.outputs[TERM][0])
-        watched = [a for name in ("mean", "cov", "loglik") for a in r.outputs.get(_output(name), ())]
-        if watched:
-            r = r.with_sum(_LOST, select(abs(sum(dict.fromkeys(watched))) < math.inf, 0.0, math.nan))
-        return Scan(r._replace(results=r.results | {_LOST: [sum(r.results.get(_LOST, r.state), 0.0)]}))
+        watched = [a for name in WATCHED for a in r.outputs.get(_output(name), ())]
+        others = [] if watched else r.state
+        r = r.with_sum(
+            _LOST, select(abs(sum(dict.fromkeys(watched))) < math.inf, _nan_if_infinite(r.inputs[Y]), math.nan)
+        )
+        return Scan(r._replace(results=r.results | {_LOST: [sum(others, r.results[_LOST][0])]}))
+
+    def _terms(self) -> Recurrence:
+        r = self._recurrence(["loglik"], False)
+        return r._replace(outputs={TERM: [r.outputs[TERM][0] + _nan_if_infinite(r.inputs[Y])]})
+
+    @functools.cached_property
+    def total(self) -> Scan:
+        r = self._terms().simplified()
+        return Scan(r._replace(outputs={}).with_sum(TOTAL, r.outputs[TERM][0]))
 
     def _gradient(self, wanted: tuple[str, ...]) -> Gradient:
-        return Gradient(self._recurrence(["loglik"], False), TERM, wanted, [Y])
+        return Gradient(self._terms(), TERM, wanted, [Y])
 
 
 class CompiledStep(NamedTuple):
@@ -99,7 +115,7 @@ class CompiledStep(NamedTuple):
         return dict.fromkeys(np.flatnonzero(~np.isfinite(lost)).tolist(), "")
 
     def loglik(self, call: Call, total: np.ndarray) -> None:
-        self.graph.scan(("loglik",), sums=True)(call.trajectories, call.steps, self.tables(call) | {TOTAL: total})
+        self.graph.total(call.trajectories, call.steps, self.tables(call) | {TOTAL: total})
 
     def gradient(self, call: Call, total: np.ndarray, gradients: Tables) -> None:
         """Fill `total`, and the gradient by each of these tables."""

@@ -17,13 +17,12 @@ from fastest.core.sizes import Sizes
 from fastest.recursive import python, tracing
 from fastest.recursive.call import Call, ParamTables, Signature, Tables, U, Y, as_rows
 from fastest.recursive.captures import fingerprint
-from fastest.recursive.compiled import CompiledStep
+from fastest.recursive.compiled import WATCHED, CompiledStep
 from fastest.recursive.layout import Leaf, Tree
 from fastest.recursive.python import Layouts, PythonStep
 from fastest.tracing.tape import Untraceable
 
 Runner = CompiledStep | PythonStep
-_WATCHED = "mean", "cov", "loglik"  # the outputs that have no reason to be NaN at a gap
 _traces: Recent[Hashable, tuple[Runner, Untraceable | None]] = Recent(64)
 
 
@@ -64,7 +63,7 @@ def estimated(layouts: Layouts, has_cov: bool) -> dict[str, Leaf]:
         raise ValueError(f"output 'mean' must be a number or a vector; got shape {shape}. Use run for other shapes")
     if "cov" in found and found["cov"].shape != shape * 2:
         raise ValueError(f"output 'cov' must have shape {shape * 2} to match 'mean'; got {found['cov'].shape}")
-    return {name: leaf.widened(Leaf(leaf.shape, np.float64)) for name, leaf in found.items()}
+    return {name: leaf.inexact for name, leaf in found.items()}
 
 
 def _traced(call: Call, needs: Callable[[Layouts], object]) -> tuple[Runner, Untraceable | None]:
@@ -91,7 +90,7 @@ def runner_of(call: Call, needs: Callable[[Layouts], object]) -> tuple[Runner, U
 
 def _causes(call: Call, outputs: Tables, suspects: Status) -> Status:
     """When each trajectory failed. Outputs with no fixed meaning may well be NaN at a gap."""
-    status, watched = {}, [name for name in _WATCHED if name in outputs]
+    status, watched = {}, [name for name in WATCHED if name in outputs]
     for i, cause in suspects.items():
         lost = {name: ~np.isfinite(outputs[name][i]).all(axis=1) for name in watched or outputs}
         is_gap = np.isnan(call.tables[Y][i % len(call.tables[Y])]).any(axis=1)
@@ -147,17 +146,18 @@ class RecursionEngine:
             warn(f"step cannot be compiled, because {reason}{reason.line}. It runs in Python, which is far slower")
         return runner
 
-    def run(self, runner: Runner, call: Call, outputs: Tables, state: np.ndarray | None = None) -> Status:
-        return _causes(call, outputs, runner.run(call, outputs, state))
+    def run(
+        self, runner: Runner, call: Call, given: np.ndarray, outputs: Tables, state: np.ndarray | None = None
+    ) -> Status:
+        """`given` is y in the user's shape."""
+        if suspects := runner.run(call, outputs, state):
+            refuse_infinity(given)
+        return _causes(call, outputs, suspects)
 
     def explain(self, runner: Runner, call: Call, data: Data, total: np.ndarray) -> None:
         """Warn of the log-likelihoods that are not finite. The first of them is run again, to find the step."""
         if len(failed := np.flatnonzero(~np.isfinite(total))):
             refuse_infinity(data.given)
-            own = {name: table[failed[0] % len(table)][None] for name, table in call.tables.items()}
-            status = self.run(
-                runner, call._replace(tables=own, trajectories=1), {"loglik": np.empty((1, call.steps, 1))}
-            )
-            tell_of_failures(
-                dict.fromkeys(failed.tolist(), status.get(0, "the sum of 'loglik' overflows")), call.trajectories
-            )
+            status = self.run(runner, call.alone(failed[0]), data.given, {"loglik": np.empty((1, call.steps, 1))})
+            cause = status.get(0, "the sum of 'loglik' overflows")
+            tell_of_failures(dict.fromkeys(failed.tolist(), cause), call.trajectories)

@@ -10,7 +10,7 @@ import numpy as np
 from fastest.core.arguments import Shape, Values
 from fastest.kernels.graph.node import Entry
 from fastest.tracing.pairs import Pair, paired, parts
-from fastest.tracing.tracers import Traced, captured, from_operands, kind_of, operands
+from fastest.tracing.tracers import Traced, captured, from_operands, operands
 
 Tree: TypeAlias = Any  # a number, an array, or tuples, named tuples and dicts of them
 _KINDS = {"b": np.bool_, "i": np.int64, "u": np.int64, "f": np.float64, "c": np.complex128}
@@ -26,18 +26,24 @@ class Leaf(NamedTuple):
 
     @classmethod
     def of(cls, name: str, value: Traced) -> "Leaf":
-        if type(value) is np.ndarray and value.dtype.kind in _KINDS:
+        if (type(value) is np.ndarray or issubclass(type(value), np.generic)) and value.dtype.kind in _KINDS:
             return cls(value.shape, _KINDS[value.dtype.kind])
         array = np.array(value, object)
         if not all(isinstance(a, numbers.Number | np.bool_) or getattr(a, "ndim", 1) == 0 for a in array.flat):
-            got = "rows of different lengths" if array.size and np.ndim(array.flat[0]) else f"{value!r:.40}"
+            got = "rows of different lengths" if any(map(np.ndim, array.flat)) else f"{value!r:.40}"
             raise TypeError(f"{name} must be a number or an array of numbers; got {got}")
-        return cls(array.shape, _KINDS[np.dtype(kind_of(array)).kind])
+        kinds = {(a.item() if isinstance(a, np.ndarray) else a).__class__ for a in array.flat}
+        return cls(array.shape, _KINDS.get(np.result_type(*kinds or [float]).kind, np.float64))
 
     @property
     def size(self) -> int:
         """In real numbers."""
         return math.prod(self.shape) * (1 + (self.kind is np.complex128))
+
+    @property
+    def inexact(self) -> "Leaf":
+        """With real numbers in place of whole or boolean ones."""
+        return self.widened(Leaf(self.shape, np.float64))
 
     def __str__(self) -> str:
         return f"a {_WORDS[self.kind]} {f'array of shape {self.shape}' if self.shape else 'number'}"

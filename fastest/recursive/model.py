@@ -10,7 +10,7 @@ import numpy as np
 
 from fastest.core import memory
 from fastest.core.arguments import Numbers, Values, flag, integer, require_function
-from fastest.core.data import Data, delivered, output, refuse_infinity
+from fastest.core.data import Data, delivered, output
 from fastest.core.errors import warn
 from fastest.core.estimate import Estimate
 from fastest.core.immutable import Immutable
@@ -19,7 +19,7 @@ from fastest.core.relabel import matched
 from fastest.core.varying import Varying
 from fastest.recursive.call import Call, Tables, kept, table_of
 from fastest.recursive.engine import RecursionEngine, Runner, estimated, needs_loglik, require, tell_of_failures
-from fastest.recursive.layout import Layout, Leaf, Tree
+from fastest.recursive.layout import Layout, Tree
 from fastest.recursive.stream import RecursionStream
 from fastest.tracing.tape import current
 
@@ -64,9 +64,8 @@ class Recursion(Immutable):
         sensors: int | None = None,
         params: Mapping[str, Numbers] | None = None,
     ) -> None:
-        if not isinstance(params := {} if params is None else params, Mapping) or not all(
-            isinstance(a, str) for a in params
-        ):
+        params = {} if params is None else params
+        if not isinstance(params, Mapping) or not all(isinstance(name, str) for name in params):
             raise TypeError(f"params must be a dict of numbers and arrays, by name; got {params!r:.60}")
         if current.get() is None:  # a fit that is tracing its `build` wants only the arguments
             require_function("step", step, "of (state, y, t, u, **params)")
@@ -76,7 +75,7 @@ class Recursion(Immutable):
         self._keep(step=step, start=start, sensors=sensors, params=dict(params))
         vars(self)["params"] = types.MappingProxyType(self._arguments["params"])
 
-    def replace(self, **changes: Any) -> Self:
+    def replace(self, /, **changes: Any) -> Self:
         """A new recursion with some parameters changed, by their names, or some of its own arguments."""
         values = {name: changes.pop(name) for name in self.params if name in changes}
         if unknown := changes.keys() - self._arguments.keys():
@@ -89,9 +88,7 @@ class Recursion(Immutable):
         return matched(self, data)._engine.read(data, u)
 
     def _fill(self, runner: Runner, call: Call, data: Data, outputs: Tables) -> None:
-        if status := self._engine.run(runner, call, outputs):
-            refuse_infinity(data.given)
-            tell_of_failures(status, call.trajectories)
+        tell_of_failures(self._engine.run(runner, call, data.given, outputs), call.trajectories)
 
     def run(self, y: Numbers, u: Numbers = None, outputs: Iterable[str] | None = None) -> dict[str, np.ndarray]:
         """The outputs, or those named, each (..., T, *shape). What is not asked for is not computed."""
@@ -144,7 +141,7 @@ class Recursion(Immutable):
         """
         call, data = self._read(y, u)
         runner, total = self._engine.runner(call, needs_loglik), np.empty((call.trajectories, 1))
-        names = [name for name, leaf in call.signature.leaves().items() if name not in ("y", "u")]
+        names = [name for param in call.signature.params for name in param.tables]
         memory.require(8 * call.trajectories * sum(call.tables[name][:1].size for name in names), "the gradient")
         tables = {name: np.zeros((call.trajectories, *call.tables[name].shape[1:])) for name in names}
         leaves = call.signature.leaves()
@@ -158,8 +155,7 @@ class Recursion(Immutable):
                 table[:, 0] += tables[table_of(name, at_start=True)]
             if (lost := np.isfinite(total[:, 0]) & ~np.isfinite(table).all(axis=tuple(range(1, table.ndim)))).any():
                 warn(f"the gradient by {name} is not finite in {lost.sum():,} of {call.trajectories:,} trajectories")
-            inexact = Leaf(leaf.shape, np.complex128 if leaf.kind is np.complex128 else np.float64)
-            gradient[name] = inexact.values(table.reshape(data.lead + table.shape[1:]))
+            gradient[name] = leaf.inexact.values(table.reshape(data.lead + table.shape[1:]))
         return total.reshape(data.lead)[()], gradient
 
     def stream(self, trajectories: int | None = None) -> RecursionStream:

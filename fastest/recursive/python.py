@@ -1,6 +1,8 @@
 """Calling a step in Python: to learn what it returns, to check its trace, and to run one that cannot be traced."""
 
 import contextlib
+import functools
+import itertools
 from collections.abc import Iterator, Mapping, Sequence
 from typing import Any, NamedTuple
 
@@ -95,9 +97,8 @@ def sample_rows(call: Call) -> Iterator[list[Tables]]:
     """For a few trajectories, some early steps that have no gap. Ones stand in for data that are not there."""
     ones = {name: np.ones(leaf.size) for name, leaf in call.signature.leaves().items()}
     ones |= {name: t[0] for name, t in call.tables.items() if t.ndim == 2 and len(t)}
-    for i in (
-        np.unique(np.linspace(0, call.trajectories - 1, TRIED, dtype=int)) if call.trajectories and call.steps else ()
-    ):
+    tried = TRIED if call.trajectories and call.steps else 0
+    for i in np.unique(np.linspace(0, call.trajectories - 1, tried, dtype=int)):
         observed = np.flatnonzero(np.isfinite(call.tables[Y][i % len(call.tables[Y]), :1000]).all(axis=1))
         yield [call.row(i, k) for k in observed[:3]] or [call.row(i, 0) | {Y: ones[Y]}]
     yield [ones]
@@ -115,68 +116,67 @@ def survey(call: Call) -> tuple[Layouts, list[Tables]]:
 
 
 class PythonStep:
-    """It has the methods of a `TracedStep`."""
+    """It has the methods of a `CompiledStep`."""
 
     def __init__(self, layouts: Layouts) -> None:
         self.layouts = layouts
 
-    def _trajectory(self, call: Call, i: int, outputs: Tables, state: np.ndarray | None) -> str | None:
-        """Fill row i of the tables. Returns the cause of a failure."""
-        for table in outputs.values():
-            table[i] = np.nan
-        try:
-            layout = self.layouts.state
-            now = (
-                state[i]
-                if call.first and state is not None
-                else layout.reals(start_of(call, call.row(i, 0)))
-                if call.steps
-                else np.empty(0)
-            )
-            for k in range(call.steps):
-                threads.check_halt()
-                following, found = step_of(call, layout.values(now), call.first + k, call.row(i, k))
-                now = layout.reals(following)
-                for name, (leaf, value) in zip(self.layouts.named, self.layouts.outputs.checked(found), strict=True):
-                    if name in outputs:
-                        outputs[name][i, k] = leaf.reals(value)
-            cause = None
-        except Failed as failure:
-            now, cause = np.full(layout.size, np.nan), str(failure)
-        if state is not None:
-            state[i] = now
-        return cause
+    def _trajectory(self, call: Call, i: int, outputs: Tables, now: np.ndarray | None) -> np.ndarray:
+        """Fill row i of the tables, and return the last state. It goes on from `now`, if that is given."""
+        if np.isinf(call.tables[Y][i % len(call.tables[Y])]).any():
+            raise Failed("y is infinite")
+        layout = self.layouts.state
+        now = layout.reals(start_of(call, call.row(i, 0))) if now is None else now
+        for k in range(call.steps):
+            threads.check_halt()
+            following, found = step_of(call, layout.values(now), call.first + k, call.row(i, k))
+            now = layout.reals(following)
+            for name, (leaf, value) in zip(self.layouts.named, self.layouts.outputs.checked(found), strict=True):
+                if name in outputs:
+                    outputs[name][i, k] = leaf.reals(value)
+        return now
 
     def run(self, call: Call, outputs: Tables, state: np.ndarray | None = None) -> Status:
         status, i = {}, 0
-        while i < call.trajectories:
+        while i < call.trajectories and call.steps:
+            for table in outputs.values():
+                table[i] = np.nan
             try:
-                if cause := self._trajectory(call, i, outputs, state):
-                    status[i] = cause
-                i += 1
+                last = self._trajectory(call, i, outputs, state[i] if call.first and state is not None else None)
+                if not all(np.isfinite(a).all() for a in [last, *(table[i] for table in outputs.values())]):
+                    status[i] = ""
+            except Failed as failure:
+                last, status[i] = np.full(self.layouts.state.size, np.nan), str(failure)
             except Widened as widened:
                 self.layouts = self.layouts.widened(*widened.args)
+                continue
+            if state is not None:
+                state[i] = last
+            i += 1
         return status
 
-    def loglik(self, call: Call, total: np.ndarray) -> Status:
-        status = self.run(call, {"loglik": (terms := np.empty((call.trajectories, call.steps, 1)))})
+    def loglik(self, call: Call, total: np.ndarray) -> None:
+        self.run(call, {"loglik": (terms := np.empty((call.trajectories, call.steps, 1)))})
         total[...] = terms.sum(axis=1)
-        return status
+
+    def _loglik_with(self, call: Call, name: str, values: np.ndarray) -> np.ndarray:
+        """Of one trajectory, with other values in one table."""
+        params = [p._replace(leaf=p.leaf.inexact) if name in p.tables else p for p in call.signature.params]
+        tables, total = call.tables | {name: values.reshape(call.tables[name].shape)}, np.empty((1, 1))
+        try:
+            self.loglik(call._replace(tables=tables, signature=call.signature._replace(params=tuple(params))), total)
+        except (TypeError, ValueError):  # a count cannot move, and has the slope zero
+            if call.signature.leaves()[name].kind is not np.int64:
+                raise
+            self.loglik(call, total)
+        return total[0]
 
     def gradient(self, call: Call, total: np.ndarray, gradients: Tables) -> None:
         """By differences."""
         self.loglik(call, total)
-        for i, (name, gradient) in ((i, pair) for i in range(call.trajectories) for pair in gradients.items()):
-            own = {key: table[i % len(table)][None] for key, table in call.tables.items()}
-
-            def moved(x: np.ndarray, own: Tables = own, name: str = name) -> np.ndarray:
-                self.loglik(
-                    call._replace(tables=own | {name: x.reshape(own[name].shape)}, trajectories=1),
-                    found := np.empty((1, 1)),
-                )
-                return found[0]
-
-            gradient[i] = differences.jacobian(moved, own[name].ravel(), total[i]).reshape(gradient.shape[1:])
+        for i, name in itertools.product(range(call.trajectories), gradients):
+            moved = functools.partial(self._loglik_with, own := call.alone(i), name)
+            gradients[name][i].flat = differences.jacobian(moved, own.tables[name].ravel(), total[i])
 
 
 def results(call: Call, layouts: Layouts, state: np.ndarray, t: int, row: Tables) -> Sequence[np.ndarray]:

@@ -60,7 +60,7 @@ class RecursionStream:
             raise ValueError("the shape or the type of the state has changed since the last update")
         state = self._state.copy() if self._step else np.zeros((count, size))
         outputs = {name: np.empty((count, 1, leaf.size)) for name, leaf in leaves.items()}
-        status = engine.run(runner, call, outputs, state)
+        status = engine.run(runner, call, given, outputs, state)
         tell_of_failures({i: cause for i, cause in status.items() if i not in self._failed}, count)
         found = {name: leaf.values(outputs[name].reshape(*self._lead, leaf.size)) for name, leaf in leaves.items()}
         self._state, self._is_complex, self._failed, self._step = state, is_complex, set(status), self._step + 1

@@ -94,9 +94,11 @@ def _attempt(call: Call, layouts: Layouts, rows: list[Tables], fixed: Tables, ta
     inputs = [*entries(leaves), t, *state]
     function, constants = tape.function(inputs, wanted)
     graph = StepGraph.of(function, call.signature, layouts)
-    if (code := getattr(call.step, "__code__", None)) not in graph.checked:  # other numbers cannot make it wrong
-        check(tape, inputs, wanted, _trial(call, layouts, rows, fixed))
-        graph.checked.update([code] if code else [])
+    is_known = (code := getattr(call.step, "__code__", None)) in graph.checked
+    trial = _trial(call, layouts, rows[:1] if is_known else rows, fixed)
+    # Other numbers cannot make a known graph wrong, unless they are random, which one point shows.
+    check(tape, inputs, wanted, trial._replace(probes=trial.probes[:, :1], far=None) if is_known else trial)
+    graph.checked.update([code] if code else [])
     return CompiledStep(graph, np.array([constants]))
 
 
