@@ -1,5 +1,7 @@
 """The engine of the models whose gains do not depend on the data."""
 
+import operator
+
 import numpy as np
 
 from fastest.core.arguments import Arguments
@@ -8,7 +10,10 @@ from fastest.core.parameters import fitted
 from fastest.core.requests import Horizon, Likelihood, Request
 from fastest.core.sizes import Sizes
 from fastest.core.stream import Stream
+from fastest.kernels.base.matrix import IDENTITY
 from fastest.kernels.base.path import window
+from fastest.kernels.linear.form import Form
+from fastest.kernels.linear.riccati import Uncertainty
 from fastest.linear import single_series
 from fastest.linear.covariances import require_finite
 from fastest.linear.driver import PlanCache, solve
@@ -27,6 +32,7 @@ class LinearEngine:
     B: np.ndarray | None = None  # the tables by which u adds to the state, and to y
     D: np.ndarray | None = None
     _plan_caches: tuple[PlanCache, PlanCache] | None = None  # forwards and backwards
+    _latest_prior: tuple[tuple[Form, Uncertainty], tuple[Uncertainty, np.ndarray | None, int]] | None = None
 
     def tables(self, horizon: Horizon) -> System:
         """The model from step 0, without inputs."""
@@ -62,8 +68,18 @@ class LinearEngine:
 
         return system._replace(c=offset(self.B, system.c), d=offset(self.D, system.d))
 
+    def _with_moderate_prior(self, system: System) -> System:
+        """The answer is kept for the next call, which mostly has the same matrices."""
+        if system.form.L is not IDENTITY:
+            return system
+        given = system.form, system.start
+        if (latest := self._latest_prior) is None or any(map(operator.is_not, latest[0], given)):
+            moderate = with_moderate_prior(system)
+            self._latest_prior = latest = given, (moderate.start, moderate.diffuse, moderate.vague)
+        return System(*system[:4], *latest[1])
+
     def run(self, request: Request, system: System, batch: Batch) -> Outcome:
-        system = with_moderate_prior(system)
+        system = self._with_moderate_prior(system)
         if type(request) is Likelihood and len(batch.y) == 1 and single_series.loglik(system, batch.y, batch.mean):
             return Outcome(None, {})
         self._plan_caches = self._plan_caches or (PlanCache(), PlanCache())

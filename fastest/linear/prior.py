@@ -4,7 +4,8 @@ import numpy as np
 
 from fastest.core.parameters import block
 from fastest.kernels.base.matrix import IDENTITY
-from fastest.kernels.base.path import table_entry
+from fastest.kernels.base.path import FEW, table_entry
+from fastest.kernels.base.vectors import ALL_LANES, ONE_LANE
 from fastest.kernels.linear.prior import scales_floats, split_priors, survey
 from fastest.linear.system import System
 
@@ -13,9 +14,11 @@ def _surveyed(system: System) -> tuple[np.ndarray, bool, bool, np.ndarray]:
     """The table that `survey` writes, its two answers, and a workspace."""
     form, n = system.form, system.states
     given = form.F, form.C, form.Q, form.D, system.start.P
-    out = np.empty((*[len(table) for table in given if table.ndim > 3][:1], 1, n + 2, 1))
-    work = np.empty(scales_floats(n, system.sensors))
-    is_vague, is_exact = table_entry(survey, 6)(*given, out, work)
+    lead = [len(table) for table in given if table.ndim > 3][:1]
+    wide = sum(lead) > FEW
+    out, work = np.empty((*lead, 1, n + 2, 1)), np.empty(scales_floats(wide, n, system.sensors))
+    width = ALL_LANES if wide else ONE_LANE
+    is_vague, is_exact = table_entry(survey, 6, width)(width, *given, out, work)
     return out, is_vague, is_exact, work
 
 

@@ -99,9 +99,12 @@ class Path(NamedTuple):
 
 
 @functools.cache
-def table_entry(kernel: Kernel, tables: int) -> Callable[..., Any]:
-    """The machine code of a short kernel that takes so many tables of any size, and a workspace. It checks nothing."""
-    return kernel.compile((*[TableType(NARROW, None)] * tables, types.float64[::1]))
+def table_entry(kernel: Kernel, tables: int, *statics: Static) -> Callable[..., Any]:
+    """The machine code of a short kernel that takes the `statics`, so many tables of any size, and a workspace.
+
+    Calling it checks nothing.
+    """
+    return kernel.compile((*map(typeof, statics), *[TableType(NARROW, None)] * tables, types.float64[::1]))
 
 
 def unpack(table: np.ndarray, count: int) -> np.ndarray:

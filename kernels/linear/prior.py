@@ -14,6 +14,7 @@ from fastest.kernels.base.grids import copy
 from fastest.kernels.base.jit import jit
 from fastest.kernels.base.matrix import EPSILON
 from fastest.kernels.base.routines import inline, routine
+from fastest.kernels.base.static import Static
 from fastest.kernels.base.vectors import (
     ONE_LANE,
     Grid,
@@ -26,6 +27,7 @@ from fastest.kernels.base.vectors import (
     everywhere,
     fetch,
     fma,
+    lanes,
     number,
     origin,
     put,
@@ -55,9 +57,9 @@ class Scales(NamedTuple):
     end: Grid
 
 
-def scales_floats(n: int, m: int) -> int:
+def scales_floats(wide: bool, n: int, m: int) -> int:
     """The workspace of a kernel of this module."""
-    return (3 * n + m + STATE_ROWS) * row_floats(False, n) + row_floats(False, n + m) + 8
+    return (3 * n + m + STATE_ROWS) * row_floats(wide, n) + row_floats(wide, n + m) + 8
 
 
 @routine
@@ -152,7 +154,7 @@ def _gather(scales: Scales, top: int, matrix: Table, cov: Table, trajectory: int
 
 
 @routine
-def measure_tables(start: Grid, F: Table, H: Table, Q: Table, R: Table, trajectory: int) -> tuple[Scales, float]:
+def measure_tables(start: Grid, F: Table, H: Table, Q: Table, R: Table, trajectory: int) -> tuple[Scales, Number]:
     _, m, n = sizes(H)
     scales = cleared_scales(start, n, m)
     _gather(scales, 0, F, Q, trajectory)
@@ -239,21 +241,22 @@ def orthonormalise(X: Grid, weights: Grid, chosen: Grid, n: int, q: int, basis: 
 
 
 @jit
-def survey(F: Table, H: Table, Q: Table, R: Table, P: Table, out: Table, work: np.ndarray) -> tuple[bool, bool]:
+def survey(width: Static, F: Table, H: Table, Q: Table, R: Table, P: Table, out: Table, work: np.ndarray) -> tuple[bool, bool]:
     """Whether any trajectory has a vague prior, and whether any has a sensor that is nearly exact.
 
     Each gets a column in `out`: the information on its states, and then those two answers.
     """
     n, any_vague, any_exact = sizes(F)[1], False, False
-    for trajectory in range(sizes(out)[0]):
-        scales, share = measure_tables(origin(ONE_LANE, work.ctypes.data), F, H, Q, R, trajectory)
+    start = origin(width, work.ctypes.data)
+    for trajectory in range(0, sizes(out)[0], lanes(start)):
+        scales, share = measure_tables(start, F, H, Q, R, trajectory)
         for j in range(n):
             scales.A[j, j] = fetch(scales.A, P, trajectory, 0, j, j)
             store(scales.states[INFORMATION, j], out, trajectory, 0, j, 0)
-        vague = is_vague(scales.A, scales.states, n)
+        vague, exact = is_vague(scales.A, scales.states, n), choose(share < NEARLY_EXACT, 1.0, 0.0)
         store(vague, out, trajectory, 0, n, 0)
-        store(1.0 * (share < NEARLY_EXACT), out, trajectory, 0, n + 1, 0)
-        any_vague, any_exact = any_vague | (vague != 0), any_exact | (share < NEARLY_EXACT)
+        store(exact, out, trajectory, 0, n + 1, 0)
+        any_vague, any_exact = any_vague | some(vague), any_exact | some(exact)
     return any_vague, any_exact
 
 
