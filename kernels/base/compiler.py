@@ -104,6 +104,7 @@ class KernelCompiler(Compiler):
         try:
             return super().compile_extra(function)
         finally:
+            gc.collect(0)  # while the garbage is still in the processor's cache
             if was_enabled:
                 gc.enable()
 

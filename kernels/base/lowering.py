@@ -64,6 +64,25 @@ class _Lower(Lower):
         super().init()
         self._fixed, self._values = _fixed_variables(self.func_ir.blocks), dict[str, Operand]()
         self._slots: dict[str, Operand] = {}
+        self._borrowed = set[str]()
+
+    def _borrow(self, name: str, value: object) -> Operand | None:
+        """The value for a variable that needs no reference of its own: an argument, or a member of one."""
+        kind = self.typeof(name)
+        if isinstance(value, ir.Arg):
+            return self.fnargs[value.index] if self.typeof(f"arg.{value.name}") == kind else None
+        op = value.op if isinstance(value, ir.Expr) else None
+        source: Any = getattr(value, "value", None) if op in ("getattr", "static_getitem", "exhaust_iter") else value
+        if not isinstance(source, ir.Var) or source.name not in self._borrowed:
+            return None
+        whole, held = self.typeof(source.name), self._values[source.name]
+        if op in (None, "exhaust_iter"):
+            return held if whole == kind else None
+        member = getattr(value, "attr" if op == "getattr" else "index")
+        if member in (fields := getattr(whole, "fields", ())):
+            member = fields.index(member)
+        is_member = isinstance(whole, types.BaseTuple) and type(member) is int and whole[member] == kind
+        return self.builder.extract_value(held, member % len(whole)) if is_member else None
 
     def _find_singly_assigned_variable(self) -> None:
         self._singly_assigned_vars, self._blk_local_varmap = set[str](), dict[str, Operand]()
@@ -71,9 +90,18 @@ class _Lower(Lower):
             super()._find_singly_assigned_variable()
 
     def lower_inst(self, statement: ir.Stmt) -> None:
-        if isinstance(statement, ir.Assign) and not _is_counted(kind := self.typeof(statement.target.name)):
-            self.storevar(self.lower_assign(kind, statement), statement.target.name)
-        elif not isinstance(statement, ir.Del) or _is_counted(self.typeof(statement.value)):
+        if isinstance(statement, ir.Assign):
+            name, kind = statement.target.name, self.typeof(statement.target.name)
+            if not _is_counted(kind):
+                self.storevar(self.lower_assign(kind, statement), name)
+            elif name in self._fixed and (value := self._borrow(name, statement.value)) is not None:
+                self._borrowed.add(name)
+                self._values[name] = value
+            else:
+                super().lower_inst(statement)
+        elif not isinstance(statement, ir.Del):
+            super().lower_inst(statement)
+        elif statement.value not in self._borrowed and _is_counted(self.typeof(statement.value)):
             super().lower_inst(statement)
 
     def _slot(self, name: str) -> Operand:

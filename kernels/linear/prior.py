@@ -241,7 +241,9 @@ def orthonormalise(X: Grid, weights: Grid, chosen: Grid, n: int, q: int, basis: 
 
 
 @jit
-def survey(width: Static, F: Table, H: Table, Q: Table, R: Table, P: Table, out: Table, work: np.ndarray) -> tuple[bool, bool]:
+def survey(
+    width: Static, F: Table, H: Table, Q: Table, R: Table, P: Table, out: Table, work: np.ndarray
+) -> tuple[bool, bool]:
     """Whether any trajectory has a vague prior, and whether any has a sensor that is nearly exact.
 
     Each gets a column in `out`: the information on its states, and then those two answers.

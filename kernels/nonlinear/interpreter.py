@@ -15,6 +15,7 @@ from numba.extending import intrinsic
 
 from fastest.kernels.base.aliases import Builder, Context, Intrinsic, Kind, Operand, Signature
 from fastest.kernels.base.jit import jit
+from fastest.kernels.base.routines import vectorised
 from fastest.kernels.graph import jacobian
 from fastest.kernels.graph.function import Function
 from fastest.kernels.graph.node import LIBRARY, MARKERS, Entry, Node, ordered
@@ -85,7 +86,7 @@ def _call_at(_: Context, address: Kind, words: Kind) -> Intrinsic:
     return types.none(address, words), build
 
 
-@jit
+@vectorised
 def execute(
     code: np.ndarray, constants: np.ndarray, X: np.ndarray, column: int, t: np.ndarray, u: np.ndarray, found: np.ndarray
 ) -> None:
