@@ -1,6 +1,7 @@
 """`loglik_gradient`, against differences of the dense Gaussian density."""
 
 import pickle
+import threading
 
 import numpy as np
 import pytest
@@ -12,6 +13,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 from oracles import dense
 
 import fastest as fe
+from fastest.kernels.base import threads
 from fastest.kernels.gradient.unrolled import addresses
 from fastest.statespace import differentiator
 
@@ -214,3 +216,12 @@ def test_the_unrolled_steps_of_a_long_job_give_the_bits_of_the_loops(prior, coun
     assert_array_equal(same_loglik, loglik)
     for name in gradient:
         assert_array_equal(same_gradient[name], gradient[name], err_msg=name)
+
+
+def test_a_long_gradient_in_one_fit_leaves_the_caller_free_to_hear_ctrl_c(monkeypatch):
+    call, callers = threads.call, set()
+    monkeypatch.setattr(threads, "call", lambda *args: callers.add(threading.current_thread()) or call(*args))
+    monkeypatch.setattr(threads, "SHORT_JOB", 0)
+    assert fe.fit(lambda p: fe.StateSpace(0.0, 0.0, 0.0, p[0], P0=0.0), [1.0, -3.0], [1.0]).converged
+    assert callers
+    assert threading.main_thread() not in callers
