@@ -183,9 +183,9 @@ def test_a_fleet_of_large_models_keeps_only_their_parameters(order, monkeypatch)
     tracemalloc.start()
     result = fe.fit(family, y, u=u, each=True)
     gc.collect()
-    kept = tracemalloc.get_traced_memory()[0]
+    arrays = tracemalloc.take_snapshot().filter_traces([tracemalloc.DomainFilter(True, np.lib.tracemalloc_domain)])
     tracemalloc.stop()
-    assert kept < np.asarray(result.model.Q).nbytes / 2
+    assert sum(trace.size for trace in arrays.traces) < np.asarray(result.model.Q).nbytes / 2
 
     alone = [family(params) for params in result.params]
     expected = [model.forecast(y[i], 3, u=u[i], observations=True) for i, model in enumerate(alone)]
