@@ -15,16 +15,17 @@ from fastest.core.immutable import arguments_of, copied
 from fastest.core.recent import Recent
 from fastest.core.scanned import ScannedLikelihood
 from fastest.core.varying import Varying
+from fastest.kernels.base import threads
 from fastest.kernels.base.lanes import WIDTH
 from fastest.kernels.base.path import FEW
 from fastest.kernels.gradient.likelihood import EXACT, FREEDOM, GRADIENT, LOGLIK, SHRINKAGE
 from fastest.kernels.graph.derivative import Forward
 from fastest.kernels.graph.function import split
 from fastest.kernels.graph.node import Entry, Graph, Node, equal
-from fastest.kernels.scan.gradient import TOTAL, by
+from fastest.kernels.scan.gradient import TOTAL, by, part_of
 from fastest.kernels.scan.recurrence import Recurrence, entries
 from fastest.kernels.scan.scan import Rows, Scan, Table
-from fastest.statespace.differentiator import differentiate, kernel_config
+from fastest.statespace.differentiator import Differentiator, kernel_config
 from fastest.statespace.engine import StateSpaceEngine
 from fastest.statespace.gradient import SHRUNK, prior_of, real_series, tables_of
 from fastest.statespace.model import StateSpace
@@ -33,6 +34,7 @@ from fastest.tracing.tables import PARAMS, Matrices, TableRecorder, TracedTables
 from fastest.tracing.tape import Untraceable
 
 EVALUATIONS = 40  # that a likelihood is taken to get, in deciding whether to unroll its kernel
+BLOCK_FLOATS = 2**16  # of the entries that are computed at a time, so that they are used from the cache
 _STEPPED, _CONSTANT, _FAULTS, _OWN, _Y, _U = "stepped", "constant", "faults", "own", "y", "u"
 _PRIOR = "P0", "P0_pseudo"
 
@@ -137,8 +139,8 @@ class _Entries:
         return {_STEPPED: stepped, _CONSTANT: rows[:, middle : middle + self.constant]}
 
 
-def _rows(table: Table, count: int) -> np.ndarray:
-    return table.array[table.rows[:count]] if isinstance(table, Rows) else table
+def _gathered(table: Table) -> np.ndarray:
+    return table.array[table.rows] if isinstance(table, Rows) else table
 
 
 class _Gradient:
@@ -162,6 +164,7 @@ class _Gradient:
         prior = prior_of(arguments, engine.whole.states)
         self._sparsity = slots.sparsity_pattern(shared, np.append(wanted, own_slots), used, wanted, prior)
         self._configs = [kernel_config(self._sparsity, each, steps, EVALUATIONS) for each in (1, max(count, WIDTH))]
+        self._idle: list[list[Differentiator]] = [[], []]  # kept for their memory, for each of those
         self._steps = steps if found.stepped or traced.has_steps else 1
         scans = found.values.nanoseconds + found.chain_rule.nanoseconds
         self.nanoseconds = (WIDTH * self._configs[1].nanoseconds + self._steps * scans) / max(steps, 1)
@@ -170,21 +173,40 @@ class _Gradient:
         self._entries.values.prepare(groups, self._steps)
         self._entries.chain_rule.prepare(groups, self._steps)
 
-    def __call__(self, count: int, steps: int, tables: Mapping[str, Table]) -> None:
+    def _block(self, differentiator: Differentiator, count: int, tables: Mapping[str, Table]) -> None:
         found, wanted, faults = self._entries, len(self._sparsity.wanted), np.empty((count, 1))
         own = np.empty((count, wanted + self.own.shape[1]))
-        own[:, wanted:] = _rows(tables[_OWN], count)
+        own[:, wanted:] = _gathered(tables[_OWN])
         found.values(count, self._steps, {**tables, **found.tables(own, self._steps), _FAULTS: faults})
-        y, u = _rows(tables[_Y], count), _rows(tables[_U], count) if _U in tables else None
-        y, u = np.broadcast_to(y, (count, *y.shape[1:])), u[0] if u is not None and len(u) == 1 else u
-        results = differentiate(self._sparsity, own, y, u, self._configs[count > FEW])
+        y, u = _gathered(tables[_Y]), _gathered(tables[_U]) if _U in tables else None
+        results = differentiator(
+            own, np.broadcast_to(y, (count, *y.shape[1:])), u[0] if u is not None and len(u) == 1 else u
+        )
         slopes = {by(name): table for name, table in found.tables(results[:, GRADIENT:], self._steps).items()}
         found.chain_rule(count, self._steps, {**tables, **slopes})
         # An observation without variance counts as missing, so there the likelihood is no limit of its neighbours'.
         is_sound = (faults[:, 0] == 0) & (results[:, EXACT] == 0) & (results[:, FREEDOM] > 0)
-        _rows(tables[TOTAL], count)[:, 0] = np.where(
-            is_sound & (results[:, SHRINKAGE] >= SHRUNK), results[:, LOGLIK], np.nan
-        )
+        is_sound &= results[:, SHRINKAGE] >= SHRUNK
+        _gathered(tables[TOTAL])[:, 0] = np.where(is_sound, results[:, LOGLIK], np.nan)
+
+    def __call__(self, count: int, steps: int, tables: Mapping[str, Table]) -> None:
+        config, size = self._configs[count > FEW], WIDTH * max(BLOCK_FLOATS // (WIDTH * len(self._sparsity.own)), 1)
+        idle = self._idle[count > FEW]
+        self.prepare(-(-count // WIDTH), steps)
+
+        def work(rows: slice) -> None:
+            try:
+                differentiator = idle.pop()
+            except IndexError:
+                differentiator = Differentiator(self._sparsity, steps, config)
+            with threads.serial():
+                for first in range(rows.start, rows.stop, size):
+                    block = slice(first, min(first + size, rows.stop))
+                    part = {name: part_of(table, block, slice(None)) for name, table in tables.items()}
+                    self._block(differentiator, block.stop - first, part)
+            idle.append(differentiator)
+
+        threads.spread(work, count, count * steps * self.nanoseconds / WIDTH, width=WIDTH, effort=4)
 
 
 def _side_by_side(traced: TracedTables, start: StateSpace, params: np.ndarray) -> StateSpace:

@@ -84,7 +84,7 @@ def _backward(r: Recurrence, term: Entry, wanted: Collection[str], gapped: Colle
     ).simplified()
 
 
-def _part(table: Table, rows: slice, steps: slice) -> Table:
+def part_of(table: Table, rows: slice, steps: slice) -> Table:
     """Some trajectories, and some steps if the table has any."""
     if isinstance(table, Rows):
         return Rows(table.array[:, steps] if table.array.ndim > 2 else table.array, table.rows[rows])
@@ -115,7 +115,7 @@ class Gradient:
         cotangents = np.zeros((count, self._backward.states))
 
         def between(first: int, stop: int, state: np.ndarray | None) -> dict[str, Table]:
-            found = {name: _part(table, rows, slice(first, stop)) for name, table in tables.items()}
+            found = {name: part_of(table, rows, slice(first, stop)) for name, table in tables.items()}
             if stop < steps:
                 del found[TOTAL]
             return found if state is None else found | {RESUME: state}
