@@ -46,7 +46,7 @@ LINEAR = {
 
 @pytest.mark.parametrize("name", LINEAR)
 def test_linear_models_that_are_lowered(race, name):
-    """The likelihood is that of a new model, as a search needs it: one that has been used keeps its gains."""
+    """A search has to build each model. One that is already built shares its matrices and gains among all series."""
     (make, truth), count, steps = LINEAR[name], race.size(64, 4), race.size(1000, 300)
     times = np.random.default_rng(0).exponential(0.5, steps).round(2).cumsum()
     model = make(truth, times)
@@ -60,4 +60,5 @@ def test_linear_models_that_are_lowered(race, name):
     assert (result.loglik >= model.loglik(y)).all()
     assert_allclose(result.loglik[0], make(result.params[0], times).loglik(y[0]), rtol=1e-10)
     race.ours(f"a fit of each of {count} series of {steps} steps: {name}", fit)
-    race.cost("the fleet's likelihood", lambda: model.replace().loglik(y), goal=500, guard=1000)
+    race.cost("building a model, and its likelihood", lambda: make(truth, times).loglik(y), goal=500, guard=500)
+    race.cost("the likelihood alone", lambda: model.replace().loglik(y), goal=500, guard=1500)

@@ -29,7 +29,7 @@ def _pointwise(name: str, function: OfTime, points: np.ndarray) -> np.ndarray:
     for point, value in zip(points, values, strict=True):
         if value.shape != shape and (value.ndim or np.isfinite(value)):
             raise ValueError(f"{name} must keep one shape; it has {shape}, then {value.shape} at {point[0]}")
-    return np.array([value if value.shape == shape else np.broadcast_to(value, shape) for value in values])
+    return np.array([value[()] if value.shape == shape else np.broadcast_to(value, shape) for value in values])
 
 
 def evaluate(name: str, function: OfTime, *times: np.ndarray) -> np.ndarray:

@@ -4,6 +4,7 @@ A fit runs `build` and that code on tracers, under a `Recorder`. A check on a tr
 it is recorded as a condition: where it fails, the parameters have no likelihood.
 """
 
+from collections.abc import Callable
 from contextvars import ContextVar
 from typing import Any, Protocol
 
@@ -22,6 +23,9 @@ class Recorder(Protocol):
 
     def window(self, values: np.ndarray, length: int = 1, by_trajectory: bool = False) -> np.ndarray:
         """Values by step as tracers, for the current step and the `length` - 1 before it."""
+
+    def recursion(self, first: np.ndarray, following: Callable[[np.ndarray], np.ndarray]) -> list[np.ndarray]:
+        """A real array that is `first` at step 0: its values at the step before the current one, and at that."""
 
 
 recorder: ContextVar[Any] = ContextVar("recorder", default=None)

@@ -47,25 +47,24 @@ class _OneStep(Term):
         return self._term.shape(self._whole)
 
     def factors(self, time_grid: TimeGrid) -> Factors:
-        recent = functools.partial(current_recorder().window, length=time_grid.stop)
-        if self._term.is_local:
-            return self._term.factors(_Window(0, time_grid.stop, self._whole.times, recent(self._whole.now)))
-        return Factors(*[table if len(table) == 1 else recent(table) for table in self._term.factors(self._whole)])
+        grid = _Window(0, time_grid.stop, self._whole.times)
+        grid.steps = self._whole.stop
+        if self._term.is_local or self._term.has_tracers(self._whole):
+            return self._term.factors(grid)
+        return Factors(*[table if len(table) == 1 else grid.rows(table) for table in self._term.factors(self._whole)])
 
 
 class _Window(TimeGrid):
-    """A grid whose times are tracers."""
+    """The last `stop` steps up to the current one, as tracers."""
 
-    _now: np.ndarray
+    steps: int  # of the whole series
 
-    def __new__(cls, start: int, stop: int, times: np.ndarray | None, now: np.ndarray) -> "_Window":
-        grid = super().__new__(cls, start, stop, times)
-        grid._now = now
-        return grid
+    def rows(self, by_step: np.ndarray) -> np.ndarray:
+        return current_recorder().window(by_step, self.stop)
 
     @property
     def now(self) -> np.ndarray:
-        return self._now
+        return self.rows(TimeGrid(0, self.steps, self.times).now)
 
 
 def _generators(start: SignalModel, steps: int, model: Any, recording: TableRecorder) -> Matrices:
@@ -92,7 +91,7 @@ def _generators(start: SignalModel, steps: int, model: Any, recording: TableReco
 
 
 def _gradient(traced: TracedTables) -> Gradient:
-    constants, inputs, is_valid, matrices = traced.graph()
+    constants, inputs, is_valid, matrices, own_state, own_following = traced.graph()
     (m, n), graph = matrices["C"].shape, Graph()
     y, x, P = (small(graph.inputs(rows * columns)).reshape(rows, columns) for rows, columns in ((m, 1), (n, 1), (n, n)))
     given = {name: small(A) for name, A in matrices.items()}
@@ -103,8 +102,9 @@ def _gradient(traced: TracedTables) -> Gradient:
     term, faults = add_loglik(0.0, riccati.density(step), nu), column_sums(step.fault)
     if "Z" in given:  # the covariances may belong to no process
         faults = faults + column_sums(riccati.negative_error(now, P, step.gains.M, ZERO))
-    state = [*x.flat, *P.flat]
+    state = [*x.flat, *P.flat, *own_state]
     following = [*next_state(Dynamics(now.F, now.C, ZERO, ZERO, ZERO), x, step.gains.G, nu).flat, *step.next.P.flat]
+    following += own_following
     outputs = {_TERM: [term[0, 0] + select(faults[0, 0], math.nan, select(is_valid, 0.0, math.nan))]}
     recurrence = Recurrence(constants, inputs | {_Y: list(y.flat)}, state, [0.0] * len(state), following, outputs, {})
     return Gradient(recurrence, _TERM, (PARAMS,), (_Y,))

@@ -28,7 +28,10 @@ class TimeGrid(NamedTuple):
     def now(self) -> np.ndarray:
         if self.times is None:
             return np.arange(self.start, self.stop, dtype=float)
-        return self.times[self.start : self.stop]
+        return self.rows(self.times)
+
+    def rows(self, by_step: np.ndarray) -> np.ndarray:
+        return by_step[self.start : self.stop]
 
 
 @stored("shape of a term")
@@ -56,6 +59,10 @@ class Term:
 
     def shape(self, time_grid: TimeGrid) -> TermShape:
         raise NotImplementedError
+
+    def has_tracers(self, time_grid: TimeGrid) -> bool:
+        """Whether a term that is not local depends on the parameters of a fit, which is tracing it."""
+        return False
 
     def factors(self, time_grid: TimeGrid) -> Factors:
         """Tables for the grid's steps. F and C of its first step do not matter."""

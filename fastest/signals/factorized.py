@@ -3,11 +3,12 @@
 import numpy as np
 
 from fastest.core import complexes
-from fastest.core.arguments import Arguments, Numbers
+from fastest.core.arguments import Arguments, Numbers, numbers
 from fastest.core.errors import EstimationError
 from fastest.core.evaluate import evaluate
 from fastest.core.parameters import require_steps
 from fastest.core.pickles import stored
+from fastest.core.recording import is_traced, violated
 from fastest.core.varying import Varying
 from fastest.kernels.base.matrix import EPSILON
 from fastest.signals.covariance import Covariance, Part, Term, TermShape, TimeGrid
@@ -29,17 +30,20 @@ def _values(name: str, factor: Numbers, time_grid: TimeGrid) -> np.ndarray:
         values = evaluate(name, factor, time_grid.now)
     else:
         require_steps(name, len(factor.values), time_grid.stop)
-        values = factor.values[time_grid.start : time_grid.stop]
+        values = time_grid.rows(factor.values)
+    values = numbers(name, values)
     if values.ndim > 3 or not values.size:
         raise ValueError(f"each value of {name} must be a number, a row or a matrix; got {values.shape[1:]}")
-    if not np.isfinite(values).all():
-        raise _out_of_range(name, "overflows or is NaN", ~np.isfinite(values), time_grid)
+    if violated(bad := ~np.isfinite(values)):
+        raise _out_of_range(name, "overflows or is NaN", bad, time_grid)
     return values
 
 
 def _balance(A: np.ndarray, Bs: list[np.ndarray], time_grid: TimeGrid) -> np.ndarray:
     """For each step and column, the power of two that would bring A and B to one size. It changes no digit."""
-    a, b = abs(A).max(axis=1, keepdims=True), np.max([abs(B).max(axis=1, keepdims=True) for B in Bs], axis=0)
+    a, b = (np.max(abs(X), axis=1, keepdims=True) for X in (A, np.concatenate(Bs, axis=1)))
+    if is_traced(a) or is_traced(b):
+        return np.exp2(np.where((a > 0) & (b > 0), np.floor((np.log2(b) - np.log2(a)) / 2), 0.0))
     least = EPSILON * np.maximum.accumulate((a * b).max(axis=2, keepdims=True))
     for name, own, other in (("A", a, b), ("B", b, a)):
         if (lost := (own < TINY) & (other * TINY > least) & (least > 0)).any():
@@ -74,6 +78,9 @@ class _Factorized(Term):
         is_complex = self.is_complex or any(map(np.iscomplexobj, tables))
         return TermShape(tables[0].shape[1], tables[1].shape[1], scalar, is_complex)
 
+    def has_tracers(self, time_grid: TimeGrid) -> bool:
+        return any(map(is_traced, self._tables(TimeGrid(0, 1, time_grid.times))[0]))
+
     def factors(self, time_grid: TimeGrid) -> Factors:
         ((A, *Bs), _), is_complex = self._tables(time_grid), self.shape(time_grid).is_complex
         if not is_complex and any(map(np.iscomplexobj, (A, *Bs))):
@@ -84,8 +91,8 @@ class _Factorized(Term):
             F, C = before / scale * np.eye(A.shape[2]), A * before
             right = [Bs[0].conj().mT, *(B.mT for B in Bs[1:])]
             W, Z = [B / scale.mT for B in right], [A @ B for B in right]
-        if not np.isfinite(Z[0]).all():
-            raise _out_of_range("A times B", "overflows", ~np.isfinite(Z[0]), time_grid)
+        if violated(bad := ~np.isfinite(Z[0])):
+            raise _out_of_range("A times B", "overflows", bad, time_grid)
         if not is_complex:
             return Factors(F, C, W[0], Z[0])
         return Factors(complexes.lower_map(F), complexes.lower_map(C), complexes.lower_cov(*W), complexes.lower_cov(*Z))

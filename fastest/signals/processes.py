@@ -7,11 +7,11 @@ import numpy as np
 from fastest.core import complexes
 from fastest.core.arguments import Numbers, finite, number
 from fastest.core.errors import refusing_overflow
-from fastest.core.immutable import copied
+from fastest.core.immutable import arguments_of, copied
 from fastest.core.model import engine_of
 from fastest.core.parameters import Parameters, core_shape, is_complex, product
 from fastest.core.pickles import stored
-from fastest.core.recording import is_traced, possibly, violated, zeros
+from fastest.core.recording import current_recorder, is_traced, possibly, violated, zeros
 from fastest.core.requests import Horizon
 from fastest.core.varying import Varying
 from fastest.kernels.base import threads
@@ -141,7 +141,21 @@ class Output(_Markovian):
         super().__init__(name, TermShape(m, m, scalar, is_complex))
         self._model, self.times = model, times
 
+    def has_tracers(self, time_grid: TimeGrid) -> bool:
+        return any(is_traced(a) for a in arguments_of(self._model).values() if not isinstance(a, str))
+
+    def _traced_state(self, steps: int) -> State:
+        """The fit's scan carries V from step to step."""
+        system = engine_of(self._model).system(Horizon(0, 0))
+        if system.constant_from:
+            raise Untraceable("its parameters enter a state_space covariance with per_step matrices")
+        F, Q = system.form.F[0], system.form.Q[0]
+        before, now = current_recorder().recursion(system.start.P[0], lambda V: F @ V @ F.T + Q)
+        return system.form.F, system.form.C, np.stack([before] * (steps - 1) + [now])
+
     def state(self, time_grid: TimeGrid) -> State:
+        if self.has_tracers(time_grid):
+            return self._traced_state(time_grid.stop)
         system = engine_of(self._model).system(Horizon(time_grid.stop, time_grid.stop))
         form, skipped = system.form, 0 if system.constant_from else time_grid.start
         V, F, Q = system.start.P, form.F, form.Q
@@ -227,8 +241,7 @@ def state_space(F: Numbers, H: Numbers, Q: Numbers, P0: Numbers = "stationary") 
     The signal is scalar if `H` has one row. A complex state is proper.
     """
     F, H, Q = map(copied, "FHQ", (F, H, Q))
-    if not (isinstance(P0, str) and P0 == "stationary") and any(map(is_traced, (F, H, Q, P0))):
-        raise Untraceable("its parameters enter a state_space covariance that is not stationary")
+    P0 = P0 if isinstance(P0, str) else copied("P0", P0)
     model = StateSpace(F, H, Q, 0.0, P0=P0, Q_pseudo=0.0 if is_complex(H) else None)
     engine = engine_of(model)
     system, (_, m, _, complex_model) = engine.system(Horizon(0, 0)), engine.sizes

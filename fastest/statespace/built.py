@@ -32,6 +32,7 @@ from fastest.statespace.model import StateSpace
 from fastest.statespace.slots import COVARIANCES, NAMES, Slots, used_slots
 from fastest.tracing.tables import PARAMS, Matrices, TableRecorder, TracedTables, trace_tables
 from fastest.tracing.tape import Untraceable
+from fastest.tracing.tracers import Tracer
 
 EVALUATIONS = 40  # that a likelihood is taken to get, in deciding whether to unroll its kernel
 BLOCK_FLOATS = 2**16  # of the entries that are computed at a time, so that they are used from the cache
@@ -40,9 +41,9 @@ _PRIOR = "P0", "P0_pseudo"
 
 
 def _without_infinities(value: Numbers, at_start: Numbers) -> Numbers:
-    is_infinite = np.isinf(np.asarray(at_start))
-    if isinstance(at_start, Varying):
-        return np.zeros(at_start.shape[1:])  # it is refused if it depends on the parameters
+    is_infinite = np.isinf(at_start)
+    if [type(a) is not Tracer and np.isinf(a) for a in np.asarray(value).flat] != is_infinite.ravel().tolist():
+        raise Untraceable("its model is diffuse only for some parameters")
     return np.where(is_infinite, 0.0, value) if is_infinite.any() else value
 
 
@@ -65,7 +66,7 @@ def _lowered(start: StateSpace, model: Any, recording: TableRecorder) -> Matrice
     engine = StateSpaceEngine(given | {"P0": 0j if is_complex else 0.0, "P0_pseudo": None})
     form, x0, c, d = engine.whole.form, engine.whole.x0, engine.whole.c, engine.whole.d
     P0 = None
-    if not isinstance(given["P0"], str) and not isinstance(at_start["P0"], Varying):
+    if not isinstance(given["P0"], str) and not any(isinstance(at_start[name], Varying) for name in _PRIOR):
         finite = [None if given[name] is None else _without_infinities(given[name], at_start[name]) for name in _PRIOR]
         P0 = engine.parameters.covariance("P0", finite[0], finite[1], engine.sizes.n, "to match F")
     tables = form.F, form.C, form.Q, form.D, form.W, engine.B, engine.D, x0, P0, c, d
@@ -212,7 +213,7 @@ class _Gradient:
 def _side_by_side(traced: TracedTables, start: StateSpace, params: np.ndarray) -> StateSpace:
     """One model, with a trajectory for each row."""
     arguments: Arguments = dict(arguments_of(start))
-    parts = {key: arguments[key.partition(".")[0]] for key in traced.shapes if key not in NAMES}
+    parts = {key: arguments[key.partition(".")[0]] for key in traced.shapes if "." in key}
     stepped = {key: isinstance(value, Varying) and value.by_step for key, value in parts.items()}
     steps = max((value.shape[value.by_trajectory] for key, value in parts.items() if stepped[key]), default=1)
     found = _Entries.of(traced, stepped)

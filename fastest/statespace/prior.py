@@ -53,7 +53,7 @@ def split_infinite(value: Numbers, n: int) -> tuple[Numbers, np.ndarray | None]:
     """A prior covariance as its finite part and the mask of its infinite diagonal, or None if it has none."""
     if isinstance(value, str):
         return 0.0, np.ones((1, n), bool)
-    if value is None or (isinstance(value, float) and value != np.inf):
+    if value is None or is_traced(value) or (isinstance(value, float) and value != np.inf):
         return value, None
     array = np.asarray(value)
     infinite = array == np.inf

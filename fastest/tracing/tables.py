@@ -24,7 +24,7 @@ from fastest.tracing.pairs import Pair, paired
 from fastest.tracing.tape import Tape, Untraceable, merged
 from fastest.tracing.tracers import Array, Traced, Tracer, as_array, from_operands, operand, operands
 
-PARAMS, CAPTURED = "params", "captured"
+PARAMS, CAPTURED, _STATE = "params", "captured", "state"
 MOST_FORMULAS = 16  # among the steps of one entry
 
 Matrices = dict[str, np.ndarray]
@@ -41,6 +41,8 @@ class TableRecorder:
     def __init__(self, tape: Tape, params: list[Node]) -> None:
         self.columns: dict[Node, np.ndarray] = {}  # each (trajectories or 1, steps)
         self.is_valid: Entry = 1.0
+        self.state: list[Node] = []  # the values of all recursions at the step before
+        self.following: list[Entry] = []  # and those at the current step
         self._tape, self._params, self._known = tape, set(params), dict[Hashable, Node]()
 
     def array(self, a: np.ndarray) -> np.ndarray:
@@ -110,6 +112,8 @@ class TableRecorder:
         if values.dtype != object:
             real = self._column(values.real)
             return Pair(real, self._column(values.imag)) if values.dtype.kind == "c" else real
+        if len(values) > 1:
+            raise Untraceable("a per_trajectory value depends on the parameters")
         by_step = values[0].tolist()
         found = list(map(operand, by_step if len(set(map(id, by_step))) > 1 else by_step[:1]))
         if Pair not in map(type, found):
@@ -123,6 +127,14 @@ class TableRecorder:
         for k, *at in np.ndindex(found.shape):
             found[k, *at] = self._one_step(values[:, :, *at][:, np.maximum(steps - (length - 1 - k), 0)])
         return from_operands(found, np.complex128 if Pair in map(type, found.flat) else np.float64)
+
+    def recursion(self, first: np.ndarray, following: Callable[[np.ndarray], np.ndarray]) -> list[np.ndarray]:
+        at = len(self.following)
+        self.state += self._tape.inputs(max(at + first.size - len(self.state), 0))  # another branch may have made them
+        before = from_operands(np.array(self.state[at : at + first.size], object).reshape(first.shape), np.float64)
+        now = np.where(self.window(np.array([0.0, 1.0]))[0], following(before), first)
+        self.following += operands(now)[0].ravel().tolist()
+        return [before, now]
 
     def argument(self, value: Any, length: int = 1) -> Any:
         """A model's argument, with a window in place of any axes of trajectories and steps."""
@@ -140,10 +152,14 @@ class StepMatrices(NamedTuple):
     inputs: Tables
     is_valid: Entry
     matrices: Matrices
+    state: list[Node]  # of the model's own recursions, which may start anywhere
+    following: list[Entry]
 
 
 class TracedTables(NamedTuple):
-    function: Function  # of the parameters, the columns and the captured numbers: `is_valid`, and then the matrices
+    function: (
+        Function  # from the parameters, the columns, the state and the captured numbers to `is_valid` and matrices
+    )
     size: int  # of the parameters
     shapes: dict[str, tuple[int, ...]]
     columns: dict[str, np.ndarray]
@@ -161,13 +177,15 @@ class TracedTables(NamedTuple):
 
     def graph(self) -> StepMatrices:
         graph = Graph()
-        sizes = {PARAMS: self.size} | dict.fromkeys(self.columns, 1) | {CAPTURED: len(self.captured)}
+        sizes = {PARAMS: self.size} | dict.fromkeys(self.columns, 1)
+        sizes |= {_STATE: self.shapes[_STATE][0], CAPTURED: len(self.captured)}
         tables = {name: graph.inputs(size) for name, size in sizes.items()}
         found = iter(self.function(entries(tables)))
         is_valid = next(found)
         matrices = {k: np.fromiter(found, object, math.prod(shape)).reshape(shape) for k, shape in self.shapes.items()}
         inputs = {name: tables.pop(name) for name, a in self.columns.items() if a.shape[1] > 1}
-        return StepMatrices(tables, inputs, is_valid, matrices)
+        state, following = tables.pop(_STATE), matrices.pop(_STATE).tolist()
+        return StepMatrices(tables, inputs, is_valid, matrices, state, following)
 
     def tables(self, steps: int) -> dict[str, np.ndarray]:
         """What a scan of the `graph` takes, but for the parameters. A column's last step stands for later ones."""
@@ -200,7 +218,7 @@ def trace_tables(
     """`build` takes so many parameters, and `lower` gives the real matrices of the model that it returns."""
 
     def branch(tape: Tape, params: list[Node], recording: TableRecorder) -> _Outcome:
-        recording.is_valid = 1.0
+        recording.is_valid, recording.following = 1.0, []
         try:
             model = prepared(build)(np.fromiter(map(Tracer, params), object).view(Array))
         except (ValueError, ArithmeticError) as error:
@@ -209,7 +227,8 @@ def trace_tables(
             return _Outcome(0.0)
         matrices = {name: np.asarray(A) for name, A in lower(model, recording).items()}
         found = [tape.captured(operand(a)) for A in matrices.values() for a in A.flat]
-        return _Outcome(recording.is_valid, {name: A.shape for name, A in matrices.items()}, found)
+        shapes = {name: A.shape for name, A in matrices.items()} | {_STATE: (len(recording.following),)}
+        return _Outcome(recording.is_valid, shapes, found + recording.following)
 
     def attempt(tape: Tape) -> TracedTables:
         recording = TableRecorder(tape, params := tape.inputs(size))
@@ -219,7 +238,7 @@ def trace_tables(
             raise Untraceable("it raises an error for all traced parameters")
         used = set(ordered(outputs := [is_valid, *found]))
         columns = {node: values for node, values in recording.columns.items() if node in used}
-        function, captured = tape.function([*params, *columns], outputs)
+        function, captured = tape.function([*params, *columns, *recording.state], outputs)
         return TracedTables(
             function, size, shapes, {f"column {i}": a for i, a in enumerate(columns.values())}, captured
         )

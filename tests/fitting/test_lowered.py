@@ -86,6 +86,22 @@ CASES = {
     "arma": (signal(lambda p: cov.arma(p[:2], [p[2]], p[3])), [0.9, -0.4, 0.3, 1.0, 0.2]),
     "state space": (signal(lambda p: cov.state_space([[p[0], 1], [0, 0.5]], [1, p[1]], p[2])), [0.6, 0.3, 1.0, 0.4]),
     "fixed factors": (signal(lambda p: cov.factorized(lambda t: 1 / (1 + t), lambda s: 1 + s) * p[0]), [2.0, 0.4]),
+    "factors": (
+        signal(lambda p: cov.factorized(lambda t: np.exp(-p[0] * t), lambda s: p[1] * np.sinh(p[0] * s)), times=TIMES),
+        [8.0, 2.0, 0.4],
+    ),
+    "complex factors by step": (
+        signal(
+            lambda p: cov.factorized(
+                lambda t: np.exp(1j * p[0] * t), fe.per_step(p[1] * TIMES * np.exp(1j * p[0] * np.arange(T)))
+            )
+        ),
+        [0.5, 0.3, 0.4],
+    ),
+    "state space from a prior": (
+        signal(lambda p: cov.state_space([[1, 1], [0, p[0]]], [1, 0], np.diag([0, p[1]]), P0=p[2]), delay=0.2),
+        [0.6, 0.3, 1.0, 0.4],
+    ),
     "coloured": (channel(lambda p: {"coloured": cov.arma([p[2]], [], p[3])}, TIMES), [2.0, 4.0, -0.5, 0.4]),
     "presence": (channel(lambda p: {"presence": p[2], "gain": p[3]}), [2.0, 4.0, 0.7, 1.3]),
     "dependent presence": (channel(lambda p: {"presence": p[2], "presence_again": p[3]}), [2.0, 4.0, 0.7, 0.8]),
@@ -252,8 +268,10 @@ def varying(p):
     ("build", "reason"),
     [
         (backwards, "its trace gives another likelihood"),
+        (lambda p: tracked(p, DT, np.inf if p[0] < 1 else 1.0), "diffuse only for some"),
+        (lambda p: fe.SignalModel(cov.wiener(p[0]), fe.per_trajectory(p[1] * DT[:3])), "per_trajectory value"),
         (varying, "beside a function of time"),
-        (signal(lambda p: cov.state_space(p[0], 1.0, 1.0, P0=2.0)), "not stationary"),
+        (signal(lambda p: cov.state_space(p[0], fe.per_step(1 + WEIGHTS), 1.0, P0=2.0)), "per_step matrices"),
         (lambda p: fe.SignalModel(cov.wiener(1.0), p[0], times=p[1] * TIMES), "its times depend on the parameters"),
     ],
 )
