@@ -7,6 +7,8 @@ import pytest
 from harness import Race
 
 from fastest.kernels.base import path
+from fastest.kernels.scan.loop import PACKED
+from fastest.kernels.scan.scan import Scan
 from fastest.study import fusion
 
 REPORT = []
@@ -23,6 +25,13 @@ def pytest_configure(config):
     config.addinivalue_line("filterwarnings", "ignore:Benchmark fixture was not used")  # by a case that ended early
 
 
+def one_at_a_time(scan, programs, transfers, steps, direction, rows, run=Scan._run):
+    """A scan has no other width, so each trajectory is run in a group of its own. Packed tables must keep theirs."""
+    is_packed = (transfers[:, 0] == PACKED).any()
+    for part in [rows] if is_packed else [slice(i, i + 1) for i in range(rows.start, rows.stop)]:
+        run(scan, programs, transfers, steps, direction, part)
+
+
 @pytest.fixture(autouse=True)
 def without_lanes(request, monkeypatch):
     """Every batch counts as too few trajectories for the lanes. Other processes keep theirs."""
@@ -32,6 +41,7 @@ def without_lanes(request, monkeypatch):
             if name.startswith("fastest.") and vars(module).get("FEW") == few:
                 monkeypatch.setattr(module, "FEW", math.inf)
         monkeypatch.setattr(fusion, "WORTH_COMPILING", math.inf)  # the fused kernel exists only on the lanes
+        monkeypatch.setattr(Scan, "_run", one_at_a_time)
 
 
 @pytest.fixture

@@ -19,7 +19,7 @@ from fastest.kernels.base.algebra import algebra
 from fastest.kernels.base.aliases import Flag, Table, Tables
 from fastest.kernels.base.jit import jit
 from fastest.kernels.base.lanes import WIDTH
-from fastest.kernels.base.matrix import Matrix, filled, small
+from fastest.kernels.base.matrix import Matrix, filled, kept, small
 from fastest.kernels.base.path import mapped
 from fastest.kernels.base.table import groups
 from fastest.kernels.base.threads import halted
@@ -36,7 +36,7 @@ from fastest.kernels.linear.apply import (
 from fastest.kernels.linear.channel import ChannelLaw, Uniforms, transmit_step
 from fastest.kernels.linear.project import project
 from fastest.kernels.linear.simulate import Roots, simulate_step
-from fastest.kernels.pattern import Pattern, kept, simplified
+from fastest.kernels.pattern import Pattern, simplified
 from fastest.kernels.random import normal_pair, uniform_pair
 
 
@@ -92,7 +92,7 @@ class ScoreBuffers(NamedTuple):
 
 def _rounded(matrix: Matrix) -> Matrix:
     """Round here, as the separate kernels do when they store a matrix: no multiply-add is fused across it."""
-    return small([[kept(entry) for entry in row] for row in matrix])
+    return kept(small(matrix))
 
 
 @algebra

@@ -13,7 +13,7 @@ from fastest.kernels.base.matrix import Matrix, small
 from fastest.kernels.base.path import arrays, mapped
 from fastest.kernels.base.static import Static
 from fastest.kernels.graph.function import Function
-from fastest.kernels.graph.node import Entry, Node, ordered
+from fastest.kernels.graph.node import Node, ordered
 
 
 def _spelled(known: Table) -> str:
@@ -60,12 +60,9 @@ class Pattern(Static):
     def unpacked(self, row: Matrix) -> Table:
         """In `@algebra` code: the matrices of one step. What is computed from them must go through `simplified`."""
         free = iter(row.flat)
-        return mapped(lambda known: small([[kept(a) if a == a else next(free) for a in r] for r in known]), self.known)
-
-
-def kept(entry: Entry) -> Node:
-    """An entry that algebra treats as if it had been read from memory: it is neither folded, nor fused into a sum."""
-    return Node("kept", entry)
+        return mapped(
+            lambda known: small([[Node("kept", a) if a == a else next(free) for a in r] for r in known]), self.known
+        )
 
 
 def simplified(results: Matrix) -> Matrix:

@@ -34,9 +34,8 @@ SIGNS = {
     "study.fusion:FusedKernel.score": lambda _, __, first, *a: (
         first > 0 and "fused study"
     ),  # the first block is its check
-    "nonlinear.system:NonlinearSystem.path": lambda path, system, count: lanes(
-        "Python callbacks" if system.callbacks else "compiled step", path.wide
-    ),
+    "kernels.scan.matrices:Job._eagerly": lambda *a: "step in Python",
+    "kernels.scan.scan:Scan.__call__": lambda *a: "scan",
     "nonlinear.particles:new_cloud": lambda _, path, *a: lanes("particles", path.wide),
 }
 
@@ -123,15 +122,23 @@ JOBS = {  # the job, and all the paths that it takes
         lambda: fe.monte_carlo(scalar(), 200, 16384, progress=False),
         {"fused study", "shared plan on lanes"},
     ),
-    "extended filter": (lambda: growth().filter(BATCH), {"compiled step on lanes"}),
-    "unscented filter": (lambda: growth(method="unscented").filter(BATCH), {"compiled step on lanes"}),
+    "extended filter": (lambda: growth().filter(BATCH), {"scan"}),
+    "unscented filter": (lambda: growth(method="unscented").filter(BATCH), {"scan"}),
     "particle filter": (
         lambda: growth(method="particle").filter(abs(BATCH[:2, :10])),
-        {"compiled step on lanes", "particles on lanes"},
+        {"particles on lanes"},
+    ),
+    "extended filter of 24 states": (
+        lambda: fe.Nonlinear(lambda x, t, u: np.sin(x), lambda x, t, u: x[0], 1, 1, x0=np.ones(24), P0=1).filter(BATCH),
+        {"scan"},
+    ),
+    "a nonlinear fit for each series": (
+        lambda: fe.fit(lambda p: growth().replace(R=p[0]), abs(BATCH), [1.0], each=True),
+        {"scan"},
     ),
     "switching filter": (
         lambda: fe.Switching([scalar(), scalar(H=0)], [[0.7, 0.3]] * 2).filter(BATCH),
-        {"compiled step on lanes"},
+        {"scan"},
     ),
 }
 

@@ -24,4 +24,4 @@ class ScannedLikelihood(NamedTuple):
     vector: str  # the name of the parameters' table
     tables: dict[str, np.ndarray]  # all the others, each shared or with a row for each series
     data: Data
-    models: Callable[[np.ndarray], object]  # one model, with a trajectory for each row of parameters
+    models: Callable[[np.ndarray], object] | None  # for rows of parameters, if there is a way but building each

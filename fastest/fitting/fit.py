@@ -203,7 +203,11 @@ def _each_scanned(problem: Problem, model: object) -> Fit:
         refuse_infinity(data.given)
     is_empty = np.isnan(data.table).all(axis=(1, 2, 3))
     found.converged[is_empty], found.stderr[is_empty] = False, np.nan
-    return Fit(found.params, found.stderr, likelihood.models(found.params), found.loglik, found.converged)
+    if likelihood.models is None:
+        models = stack_models([problem.build(params.copy()) for params in found.params])
+    else:
+        models = likelihood.models(found.params)
+    return Fit(found.params, found.stderr, models, found.loglik, found.converged)
 
 
 def _retry_by_differences(problem: Problem, y: np.ndarray, found: Found) -> dict[int, Fit]:

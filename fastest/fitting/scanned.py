@@ -1,5 +1,7 @@
 """The objective of a `build` whose model is a scan: its gradient comes from the graph of its step."""
 
+from collections.abc import Callable
+
 import numpy as np
 
 from fastest.core.arguments import Numbers
@@ -11,24 +13,41 @@ from fastest.fitting.traced_model import Build
 from fastest.kernels.base.lanes import WIDTH
 from fastest.kernels.scan.gradient import TOTAL, by
 from fastest.kernels.scan.scan import Rows
+from fastest.nonlinear.model import ContinuousDiscrete, Nonlinear
+from fastest.nonlinear.parametrised import nonlinear_likelihood
 from fastest.recursive import built
 from fastest.recursive.model import Recursion
 from fastest.signals.model import SignalModel
 from fastest.statespace.model import StateSpace
+from fastest.switching.model import Switching
+from fastest.switching.parametrised import switching_likelihood
 from fastest.tracing.tape import Untraceable
+
+_KINDS: dict[type, Callable[..., ScannedLikelihood]] = {
+    Recursion: built.likelihood,
+    Nonlinear: nonlinear_likelihood,
+    ContinuousDiscrete: nonlinear_likelihood,
+    Switching: switching_likelihood,
+    SignalModel: linear.likelihood,
+    StateSpace: linear.likelihood,
+}
+
+
+def _kind(model: object) -> type | None:
+    """A user's subclass may have a likelihood of its own."""
+    return None if type(model) not in _KINDS or getattr(model, "observe", None) is not None else type(model)
 
 
 def is_scanned(model: object) -> bool:
-    return isinstance(model, Recursion) or (type(model) is SignalModel and model.observe is None)
+    """Whether the scan is its first choice. A `StateSpace` has a gradient kernel of its own."""
+    return _kind(model) not in (None, StateSpace)
 
 
 def scanned_likelihood(build: Build, params: np.ndarray, model: object, y: Numbers, u: Numbers) -> ScannedLikelihood:
     """`model` is what `build` gives for `params`. It raises `Untraceable` if there is no scan."""
-    if type(model) is StateSpace or (type(model) is SignalModel and model.observe is None):
-        return linear.likelihood(build, params, model, y, u)
-    if not isinstance(model, Recursion):
+    if (kind := _kind(model)) is None:
         raise Untraceable(f"it returns a {type(model).__name__}")
-    return built.likelihood(build, params, model, y, u)
+    return _KINDS[kind](build, params, model, y, u)
 
 
 def cost_of(likelihood: ScannedLikelihood) -> Cost:

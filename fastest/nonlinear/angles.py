@@ -10,10 +10,10 @@ from fastest.core.errors import is_muted, warn
 from fastest.core.sizes import Sizes
 from fastest.kernels.base.aliases import Table
 from fastest.kernels.base.matrix import ZERO
-from fastest.kernels.base.path import Path
 from fastest.kernels.graph.node import LIBRARY, Entry, Node
-from fastest.kernels.nonlinear.circle import Circles, wrap
+from fastest.kernels.nonlinear.angles import AngleMasks, wrapping
 from fastest.kernels.nonlinear.program import Program
+from fastest.kernels.scan.matrices import Job
 
 Declared: TypeAlias = tuple[int, ...] | None
 
@@ -35,10 +35,10 @@ def mask(angles: Declared, size: int, is_complex: bool = False) -> Table:
     return table.reshape(1, -1, 1)
 
 
-def circles(angles: Declared, state_angles: Declared, sizes: Sizes) -> Circles:
+def angle_masks(angles: Declared, state_angles: Declared, sizes: Sizes) -> AngleMasks:
     if state_angles and sizes.is_complex:
         raise ValueError("state_angles is only for real models")
-    return Circles(mask(angles, sizes.m, sizes.is_complex), mask(state_angles, sizes.n))
+    return AngleMasks(mask(angles, sizes.m, sizes.is_complex), mask(state_angles, sizes.n))
 
 
 def _is_bearing(a: Entry) -> bool:
@@ -57,15 +57,15 @@ def _bearings(h: Program) -> tuple[int, ...]:
 
 
 def undeclared(h: Program | None, sensors: Table) -> Table:
-    """The start of `circle.widest`: zero for the results of h that look like angles, and are not among these."""
+    """The start of `angles.widest`: zero for the results of h that look like angles, and are not among these."""
     if h is None or not (found := [i for i in _bearings(h) if sensors is ZERO or not sensors[0, i, 0]]):
         return ZERO
     return np.array([[[0.0 if i in found else np.nan] for i in range(len(h.values.outputs))]])
 
 
-def wrap_table(table: np.ndarray, angles: Table, path: Path) -> None:
+def wrap_table(table: np.ndarray, angles: Table) -> None:
     if angles is not ZERO and table.size:
-        path.run(wrap, table, angles)
+        Job(wrapping, angles, table, (), table.shape[1]).run(len(table), {"wrapped": table})
 
 
 class JumpWatch:

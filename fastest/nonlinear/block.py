@@ -1,4 +1,4 @@
-"""A block of trajectories on its way through the kernels."""
+"""A block of trajectories on its way through the filter's passes."""
 
 import dataclasses
 
@@ -9,12 +9,24 @@ from fastest.kernels.base.aliases import Rule, Table
 from fastest.kernels.base.path import Path, arrays, mapped, window
 from fastest.kernels.linear.form import Density, Gains, Plan, SmootherGains
 from fastest.kernels.linear.riccati import Uncertainty
-from fastest.kernels.nonlinear import sweep
-from fastest.kernels.nonlinear.belief import Belief
-from fastest.kernels.nonlinear.sweep import Record, Trail, Transcript
+from fastest.kernels.scan.matrices import Job
+from fastest.kernels.steps import passes
+from fastest.kernels.steps.gaussian import Linearized
+from fastest.kernels.steps.passes import Progress
 from fastest.linear import system as linear
 from fastest.linear.planner import Planned, Planner, Wants
-from fastest.nonlinear.system import NonlinearSystem
+from fastest.nonlinear.system import NonlinearSystem, transitions
+
+_NOTHING = np.zeros((1, 1, 1))
+
+
+def filtering(
+    system: NonlinearSystem, y: np.ndarray, rule: Rule, observations: bool | None = None, sums: bool = False
+) -> Job:
+    """The filter from its start. With `observations` it predicts those, or else the state."""
+    model, steps = passes.Filter(system.kind, rule, system.setting, observations), y.shape[1]
+    start = Progress(system.start, _NOTHING, _NOTHING if sums else None)
+    return Job(passes.filtering, model, (y, transitions(steps, steps - 1)), start, steps, passes.begin)
 
 
 @dataclasses.dataclass(slots=True)
@@ -25,48 +37,68 @@ class Block:
     cov: np.ndarray | None
     chances: np.ndarray | None  # of the modes, if there are any
     end: Table  # where the filter stops: a `Belief`, or what the system has in its place
-    path: Path
+    path: Path  # of the smoothers
     rule: Rule
-    is_fresh: bool = False  # whether `end` is still the start
 
     @property
     def steps(self) -> int:
         return self.y.shape[1]
 
+    @property
+    def estimates(self) -> dict[str, np.ndarray]:
+        tables = {"mean": self.mean, "cov": self.cov, "chances": self.chances}
+        return {name: table for name, table in tables.items() if table is not None}
+
     def table(self, steps: int, rows: int, columns: int = 1) -> np.ndarray:
-        shape = len(self.y), steps, rows, columns
-        return memory.empty(shape, what="the filter's history") if steps else np.empty(shape)
+        return memory.empty((len(self.y), steps, rows, columns), what="the filter's history")
 
     def beliefs(self, steps: int) -> Table:
         return mapped(lambda part: self.table(steps, *part.shape[-2:]), self.end)
 
-    def trail(self) -> Trail:
-        N, m, n = self.system.states, self.system.sensors, self.system.targets
-        shapes = (m, 1), (m, N), (n, N), (N, N), (N, m), (N, N), (N, N), (m, m), (N, m), (n, m)
-        nu, C, *tables = (self.path.scratch(len(self.y), self.steps, *shape) for shape in shapes)
-        return Trail(nu, C, SmootherGains(*tables[:3]), Transcript(*tables[3:]))
+    def _run(self, job: Job, outputs: dict[str, Table], end: Table = None) -> None:
+        job.run(len(self.y), outputs, end, self.system.is_eager)
 
-    def restart(self) -> None:
-        if not self.is_fresh:
-            for part, first in zip(arrays(self.end), arrays(self.system.start), strict=True):
-                part[...] = first
-        self.is_fresh = False
+    def _fail(self, statuses: np.ndarray) -> None:
+        np.copyto(self.end.status, statuses, where=self.end.status == 0)
 
-    def sweep(self, trail: Trail | None = None, **outputs: Table) -> None:
-        """Run the filter from the start, and write the outputs that are not None."""
-        self.restart()
-        wanted = {name: table for name, table in outputs.items() if table is not None}
-        n, setting = self.system.targets, self.system.setting
-        out = Record(False, self.table(0, n), self.table(0, n, n), self.beliefs(0), self.table(0, 1))._replace(**wanted)
-        self.path.run(sweep.sweep, self.rule, setting, self.y, setting.moves(self.steps), self.end, out, trail)
+    def filter(
+        self, outputs: dict[str, Table], observations: bool | None = None, loglik: np.ndarray | None = None
+    ) -> None:
+        job, statuses = filtering(self.system, self.y, self.rule, observations, loglik is not None), self.table(1, 1)
+        self._run(job, outputs, Progress(self.end, statuses, loglik))
+        self._fail(statuses)
 
-    def look_ahead(self, first: int, predicted: Belief, ahead: int, skip: int, observations: bool) -> None:
-        """Predict from `predicted`, whose row 0 is step `first`."""
-        size, fates = self.mean.shape[2], np.zeros(self.end.fate.shape)
-        out = self.mean, self.table(0, size, size) if self.cov is None else self.cov, fates
-        read = sweep.read_observation if observations else sweep.read_target
-        self.path.run(sweep.look_ahead, read, window(self.system.setting, first), predicted, ahead, skip, out)
-        np.copyto(self.end.fate, fates, where=self.end.fate == 0)
+    def _model(self, observations: bool, first: int = 0) -> passes.Filter:
+        return passes.Filter(self.system.kind, None, window(self.system.setting, first), observations)
+
+    def predict(self, ahead: int, observations: bool) -> None:
+        """Each pass moves all the predictions on by one step, and so by one row."""
+        model, (predicted, moved) = self._model(observations), (self.beliefs(self.steps) for _ in range(2))
+        self.filter({"predicted": predicted})
+        for table, first in zip(arrays(moved), arrays(predicted), strict=True):
+            table[:, :1] = first[:, :1]
+        for _ in range(ahead - 1):
+            later = mapped(lambda table: table[:, 1:], moved)
+            self._run(Job(passes.moving, model, predicted, (), self.steps - 1), {"predicted": later})
+            predicted, moved = moved, predicted
+        self._run(
+            Job(passes.reading, model, predicted, _NOTHING, self.steps), self.estimates, statuses := self.table(1, 1)
+        )
+        self._fail(statuses)
+
+    def forecast(self, observations: bool) -> None:
+        """From where the filter has ended, which may be short of its last transition."""
+        behind, rows = self.system.setting.behind(self.steps), self.mean.shape[1]
+        start, end = Progress(self.end, _NOTHING, None), Progress(self.beliefs(1), self.table(1, 1), None)
+        if behind and rows:
+            start = start._replace(belief=end.belief)
+            job = Job(passes.moving, self._model(observations, self.steps - 1), self.end, (), 1)
+            self._run(job, {"predicted": start.belief})
+        model = self._model(observations, self.steps)
+        self._run(
+            Job(passes.forecasting, model, transitions(rows, rows - 1), start, rows, passes.begin), self.estimates, end
+        )
+        self._fail(end.status)
 
 
 class Linearizer(Planner):
@@ -75,16 +107,21 @@ class Linearizer(Planner):
     def __init__(self, block: Block, filtered: np.ndarray) -> None:
         numbers = Wants(M=True, smoother_gains=True, filtered=True, predicted=True).numbers(block.system)  # type: ignore[arg-type]
         memory.require(16 * numbers * block.steps * len(block.y), "the smoother's plan", "use fewer steps at a time")
-        self.block, self.filtered, self.trail = block, filtered, block.trail()
-        form = block.system.setting.recorded(self.trail.C, self.trail.transcript)
-        start = block.system.start
+        N, m, n = block.system.states, block.system.sensors, block.system.targets
+        shapes = (m, 1), (m, N), (n, N), (N, N), (N, m), (N, N), (N, N), (m, m), (N, m), (n, m)
+        self.nu, self._C, *tables = (block.path.scratch(len(block.y), block.steps, *shape) for shape in shapes)
+        self._smoother_gains, self._linearized = SmootherGains(*tables[:3]), Linearized(*tables[3:])
+        self.block, self.filtered, start = block, filtered, block.system.start
+        form = block.system.setting.recorded(self._C, self._linearized)
         system = linear.System(form, start.x, start.x, start.x, Uncertainty(start.P))
         super().__init__(system, block.y, len(block.y), block.path)
 
     def plan(self, wants: Wants, filtered: np.ndarray | None = None) -> Planned:
-        block, trail, n = self.block, self.trail, self.filtered.shape[2]
+        block, n = self.block, self.filtered.shape[2]
         cov, predicted = block.table(block.steps * wants.filtered, n, n), block.beliefs(block.steps * wants.predicted)
-        transcript = trail.transcript if wants.predicted else mapped(lambda table: table[:, :0], trail.transcript)
-        block.sweep(trail._replace(transcript=transcript), mean=self.filtered, cov=cov, predicted=predicted)
-        plan = Plan(Gains(trail.nu, transcript.G, transcript.M), Density(None, None, None), trail.smoother_gains, cov)
+        linearized = self._linearized if wants.predicted else mapped(lambda table: table[:, :0], self._linearized)
+        outputs = {"mean": self.filtered, "nu": self.nu, "C": self._C, "smoother_gains": self._smoother_gains}
+        outputs |= {"cov": cov} if wants.filtered else {}
+        block.filter(outputs | ({"predicted": predicted, "linearized": linearized} if wants.predicted else {}))
+        plan = Plan(Gains(self.nu, linearized.G, linearized.M), Density(None, None, None), self._smoother_gains, cov)
         return Planned(plan, Uncertainty(predicted.P), Uncertainty(block.end.P))

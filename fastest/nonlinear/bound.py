@@ -17,7 +17,8 @@ from fastest.core.requests import Horizon
 from fastest.core.simulation import Draws
 from fastest.core.spectrum import Spectrum, root
 from fastest.kernels.base import threads
-from fastest.kernels.nonlinear.slopes import slopes
+from fastest.kernels.scan.matrices import Job
+from fastest.kernels.steps.simulate import jacobians
 from fastest.nonlinear.draw import drawn
 from fastest.nonlinear.lowering import FunctionEngine
 from fastest.nonlinear.system import NonlinearSystem
@@ -29,11 +30,10 @@ STEEPEST = 1e12  # the factor by which one step may shrink a standard deviation 
 def _jacobians(system: NonlinearSystem, asked: Draws) -> tuple[np.ndarray, np.ndarray]:
     """F and H along simulated trajectories."""
     count, steps, n, m = asked.count, asked.steps, system.states, system.sensors
-    x, y, F, H = (
-        np.empty((count, *shape)) for shape in [(steps, n, 1), (steps, m, 1), (steps - 1, n, n), (steps, m, n)]
-    )
+    x, y, F, H = (np.empty((count, *shape)) for shape in [(steps, n, 1), (steps, m, 1), (steps, n, n), (steps, m, n)])
     status = drawn(system, asked, x, y)
-    system.each(lambda rows: system.path(count).run(slopes, system.setting, x[rows], F[rows], H[rows]), count, steps)
+    for name, table in (("F", F := F[:, :-1]), ("H", H)):
+        Job(jacobians, system.setting, x, (), table.shape[1]).run(count, {name: table}, eagerly=system.is_eager)
     if status or not (np.isfinite(F).all() and np.isfinite(H).all()):
         cause = status[min(status)] if status else "a Jacobian is not finite"
         raise EstimationError(f"crlb averages over simulated trajectories, and in one of them {cause}")

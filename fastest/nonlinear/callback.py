@@ -1,4 +1,4 @@
-"""The slow path: the kernels call a function in Python, and its Jacobian is taken by differences."""
+"""The slow path: a function is called in Python, and its Jacobian is taken by differences."""
 
 import ctypes
 import functools
@@ -15,7 +15,7 @@ def _memory(address: int, rows: int, columns: int = 1) -> np.ndarray:
 
 
 class Callback:
-    """An error cannot pass through a kernel. It is kept, and from then on all results are NaN.
+    """A kernel calls it by its `address`. An error cannot pass through that: it is kept, and later results are NaN.
 
     `typical` holds a size for each entry of x, which is used where the entry is smaller.
     """
@@ -26,13 +26,11 @@ class Callback:
         self._entry = CALLBACK(self._answer)
         self.address = ctypes.cast(self._entry, ctypes.c_void_p).value or 0
 
-    def _answer(self, x_at: int, t_at: int, u_at: int, out_at: int, columns: int, derive: int) -> None:
-        try:
-            user, X = self.user, _memory(x_at, self.user.columns, columns)
-            if self.error is not None or not np.isfinite(X).all():
-                return
-            when = _memory(t_at, 1)[0, 0], _memory(u_at, self.inputs)[:, 0]
-            out = _memory(out_at, user.rows, 1 + user.columns if derive else columns)
+    def __call__(self, X: np.ndarray, t: np.ndarray, u: np.ndarray, derive: bool) -> np.ndarray:
+        """The function of each column of X; or, to `derive`, that of its one column and then the Jacobian."""
+        user, when = self.user, (t[0, 0], u[:, 0])
+        out = np.full((user.rows, 1 + user.columns if derive else X.shape[1]), np.nan)
+        if np.isfinite(X).all():
             for j, x in enumerate(X.T):
                 out[:, j] = self._value(x, when)
             if derive and user.jacobian is not None:
@@ -40,6 +38,14 @@ class Callback:
             elif derive and np.isfinite(out[:, 0]).all():
                 near = functools.partial(self._value, when=when, is_trial=True)
                 out[:, 1:] = differences.jacobian(near, X[:, 0], out[:, 0], self.typical)
+        return out
+
+    def _answer(self, x_at: int, t_at: int, u_at: int, out_at: int, columns: int, derive: int) -> None:
+        try:
+            if self.error is None:
+                given = _memory(x_at, self.user.columns, columns), _memory(t_at, 1), _memory(u_at, self.inputs)
+                found = self(*given, bool(derive))
+                _memory(out_at, *found.shape)[...] = found
         except BaseException as error:
             self.error = error
 

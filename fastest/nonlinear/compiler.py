@@ -29,7 +29,7 @@ class Compiler:
     """
 
     def __init__(self, users: Sequence[UserFunction], x: np.ndarray, spread: np.ndarray) -> None:
-        self._users, self._x = users, x
+        self.users, self._x = users, x
         self._typical = np.where((x != 0) | (spread != 0), np.maximum(abs(x), spread), 1.0)
         self._known: dict[tuple[str, int], Trace | None] = {}  # None for what cannot be traced
 
@@ -45,7 +45,7 @@ class Compiler:
 
     def _traces(self, t: np.ndarray, u: np.ndarray) -> list[Trace | None]:
         reasons = []
-        for user in self._users:
+        for user in self.users:
             key = user.name, len(u)
             if key in self._known and self._known[key] is None:
                 continue
@@ -59,24 +59,41 @@ class Compiler:
         if reasons:
             self._known |= {key: None for key, *_ in reasons}
             warn(f"{'; '.join(text for *_, text in reasons)}. It is called in Python instead, which is far slower")
-        return [self._known[user.name, len(u)] for user in self._users]
+        return [self._known[user.name, len(u)] for user in self.users]
+
+    def traced(self, user: UserFunction, t: np.ndarray, u: np.ndarray) -> ModelFunction:
+        """Another function of the same states. It raises `Untraceable` if it has no trace."""
+        return model_function(trace(user, len(u), functools.partial(self._probes, user, t, u), None))
 
     def program(self, name: str, u: np.ndarray) -> Program | None:
         """That of a function which has been compiled for inputs like `u`, unless it is called in Python."""
         return None if (found := self._known[name, len(u)]) is None else found.program
 
-    def compile(self, t: np.ndarray, u: np.ndarray, copies: Sequence[int], large: bool) -> Compiled:
-        """For these times, and inputs like `u`. Unrolled code would hold so many `copies` of each function."""
+    def for_scan(self, t: np.ndarray, u: np.ndarray, is_eager: bool) -> tuple[list[ModelFunction], bool]:
+        """For these times, and inputs like `u`. Also returns whether the step must run eagerly."""
         traces = self._traces(t, u)
-        sizes = [0 if found is None else found.program.size for found in traces]
-        large = large or sum(size * count for size, count in zip(sizes, copies, strict=True)) > UNROLLED_INSTRUCTIONS
+        is_eager |= None in traces
+        return [
+            ModelFunction(Callback(user, len(u), self._typical), None)
+            if found is None
+            else model_function(found, is_eager)
+            for user, found in zip(self.users, traces, strict=True)
+        ], is_eager
+
+    def for_particles(self, t: np.ndarray, u: np.ndarray, large: bool) -> Compiled:
+        traces = self._traces(t, u)
+        large = large or sum(found.program.size for found in traces if found) > UNROLLED_INSTRUCTIONS
         functions, callbacks = [], []
-        for user, found in zip(self._users, traces, strict=True):
-            code: Opaque | Program
+        for user, found in zip(self.users, traces, strict=True):
             if found is None:
                 callbacks.append(Callback(user, len(u), self._typical))
-                code, constants = Opaque(user.rows), np.array([callbacks[-1].address], np.uint64).view(float)
+                code, address = Opaque(user.rows), np.array([[[callbacks[-1].address]]], np.uint64).view(float)
+                functions.append(ModelFunction(code.table if large else code, address))
             else:
-                code, constants = found.program, np.array(found.constants)
-            functions.append(ModelFunction(code.table if large else code, constants.reshape(1, -1, 1)))
+                functions.append(model_function(found, large))
         return Compiled(functions, large, callbacks)
+
+
+def model_function(found: Trace, is_interpreted: bool = False) -> ModelFunction:
+    code = found.program.table if is_interpreted else found.program
+    return ModelFunction(code, np.array(found.constants).reshape(1, -1, 1))

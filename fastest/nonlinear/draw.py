@@ -5,12 +5,13 @@ import numpy as np
 from fastest.core.errors import Status, warn_of_failures
 from fastest.core.simulation import Draws
 from fastest.kernels.base.matrix import ZERO
-from fastest.kernels.base.path import select, window
-from fastest.kernels.nonlinear.belief import Belief
-from fastest.kernels.nonlinear.simulate import simulate
+from fastest.kernels.base.path import FEW, Path, select, window
 from fastest.kernels.random import Streams
-from fastest.nonlinear.fates import status_of
-from fastest.nonlinear.system import NonlinearSystem
+from fastest.kernels.scan.matrices import Job
+from fastest.kernels.steps import simulate
+from fastest.kernels.steps.simulate import Law
+from fastest.nonlinear.failures import status_of
+from fastest.nonlinear.system import NonlinearSystem, transitions
 
 PARTS = 8  # of each interval, in the simulation of a differential equation
 STEPS = 1024  # simulated at a time; even, so that the random numbers do not depend on it
@@ -19,20 +20,23 @@ STEPS = 1024  # simulated at a time; even, so that the random numbers do not dep
 def drawn(system: NonlinearSystem, request: Draws, signal: np.ndarray, y: np.ndarray) -> Status:
     """Fill the tables `signal` and `y`."""
     count, steps = y.shape[:2]
-    path, parts = system.path(count), 1 if system.setting.span is ZERO else PARTS
-    beliefs: Belief = system.beliefs(count)
+    n, parts = system.states, 1 if system.setting.span is ZERO else PARTS
+    path, beliefs = Path(count > FEW and not system.is_eager), system.beliefs(count)
 
     def work(rows: slice) -> None:
-        first, size = request.first + rows.start, rows.stop - rows.start
+        first, size, own = request.first + rows.start, rows.stop - rows.start, system.part(rows)
         w, v = (Streams(path, request.seed, first, size, purpose) for purpose in (0, 1))
+        end = Law(select(beliefs, rows), np.empty((size, 1, n, n)))
         for start in range(0, steps, STEPS):
-            setting, out = window((select(system.setting, rows), (signal[rows], y[rows])), start, start + STEPS)
-            length = min(STEPS, steps - start)
-            normals = w.normal(length * parts, system.states), v.normal(length, system.sensors)
-            path.run(simulate, setting, *normals, steps - 1 - start, select(beliefs, rows), out)
+            setting, out = window((own.setting, (signal[rows], y[rows])), start, start + STEPS)
+            length, moves = min(STEPS, steps - start), w.normal(min(STEPS, steps - start) * parts, n)
+            normals = moves.reshape(len(moves), length, parts, n, *moves.shape[4:]), v.normal(length, system.sensors)
+            data = *normals, transitions(length, steps - 1 - start)
+            job = Job(simulate.step, setting, data, end.belief if start else own.start, length, simulate.begin)
+            job.run(size, {"signal": out[0], "y": out[1]}, end, system.is_eager)
 
     system.each(work, count, steps, parts)
-    return status_of(beliefs.fate)
+    return status_of(beliefs.status)
 
 
 def draw(system: NonlinearSystem, request: Draws, signal: np.ndarray, y: np.ndarray) -> None:

@@ -1,26 +1,25 @@
 """The engine of the filters that carry a mean and a covariance. A trajectory that fails does so alone."""
 
-from collections.abc import Callable
-
 import numpy as np
 
 from fastest.core import memory
 from fastest.core.engine import Batch, Outcome
-from fastest.core.requests import Filter, Forecast, Horizon, Likelihood, Request
+from fastest.core.requests import FixedPoint, Horizon, Predict, Request, Smooth
 from fastest.core.sizes import Sizes
 from fastest.core.stream import Memory, Stream
 from fastest.kernels.base.aliases import Rule, Table
 from fastest.kernels.base.matrix import ZERO
 from fastest.kernels.base.path import arrays, select
 from fastest.kernels.linear import riccati
-from fastest.kernels.nonlinear.belief import DOUBTFUL, IMPOSSIBLE, Belief
+from fastest.kernels.nonlinear.belief import ILL_CONDITIONED, IMPOSSIBLE, Belief
 from fastest.nonlinear.block import Block
 from fastest.nonlinear.estimators import estimate
-from fastest.nonlinear.fates import status_of
+from fastest.nonlinear.failures import status_of
 from fastest.nonlinear.stream import NonlinearStream
 from fastest.nonlinear.system import NonlinearSystem
 
-_REMEMBERED = ("x", "P", "X", "anchor", "pace", "fate")
+# The fields of a belief, by their keys in the pickle of a stream.
+_REMEMBERED = {"x": "x", "P": "P", "X": "X", "anchor": "reference", "pace": "step_size", "fate": "status"}
 
 
 def covariance_table(batch: Batch) -> np.ndarray | None:
@@ -29,49 +28,53 @@ def covariance_table(batch: Batch) -> np.ndarray | None:
 
 
 def in_blocks(
-    estimator: Callable[[Request, Block], None],
     request: Request,
     system: NonlinearSystem,
     batch: Batch,
     chances: np.ndarray | None = None,
 ) -> tuple[Outcome, Table]:
-    """Estimate by the quick rule, and again by the careful one where that doubts. Also returns the last beliefs."""
+    """Estimate by the standard rule, and again by the robust one where that fails. Also returns the last beliefs."""
     y, count = batch.y, len(batch.y)
     tables = batch.mean, covariance_table(batch), chances
     memory.require(16 * count * system.states**2, "a covariance for each trajectory", "use fewer of them")
     path, end = system.path(count), system.beliefs(count)
 
-    def block(rows: slice | np.ndarray, rule: Rule, is_fresh: bool = True) -> Block:
+    def block(rows: slice | np.ndarray, rule: Rule) -> Block:
         if isinstance(rows, slice) and rows == slice(0, count):
-            return Block(system, y, *tables, end, path, rule, is_fresh)
+            return Block(system, y, *tables, end, path, rule)
         mean, cov, chances, last = select((*tables, end), rows)
-        return Block(system.part(rows), y[rows], mean, cov, chances, last, path, rule, is_fresh)
+        return Block(system.part(rows), y[rows], mean, cov, chances, last, path, rule)
 
     def work(rows: slice) -> None:
         if system.start.X is ZERO:
-            estimator(request, block(rows, riccati.standard))
-            if not end.fate[rows].any() or not len(doubtful := rows.start + np.flatnonzero(end.fate[rows] == DOUBTFUL)):
+            estimate(request, block(rows, riccati.standard))
+            if not end.status[rows].any() or not len(
+                ill_conditioned := rows.start + np.flatnonzero(end.status[rows] == ILL_CONDITIONED)
+            ):
                 return
-            estimator(request, again := block(doubtful, riccati.robust, is_fresh=False))
+            estimate(request, again := block(ill_conditioned, riccati.robust))
             parts = again.mean, again.cov, again.chances, again.end
             for whole, part in zip(arrays((*tables, end)), arrays(parts), strict=True):
-                whole[doubtful] = part
+                whole[ill_conditioned] = part
         else:
-            estimator(request, block(rows, riccati.robust))
-        end.fate[rows][end.fate[rows] == DOUBTFUL] = IMPOSSIBLE
+            estimate(request, block(rows, riccati.robust))
+        end.status[rows][end.status[rows] == ILL_CONDITIONED] = IMPOSSIBLE
 
-    stores = not isinstance(request, Filter | Likelihood)
-    passes = 1 if isinstance(request, Forecast) else request.passes(y.shape[1])
-    system.each(work, count, max(y.shape[1], batch.mean.shape[1]), passes, stores)
-    return Outcome(tables[1], status_of(end.fate), chances), end
+    if isinstance(request, Smooth | FixedPoint) or (isinstance(request, Predict) and request.ahead > 1):
+        system.each(work, count, y.shape[1], request.passes(y.shape[1]))
+    else:  # nothing is stored between passes, so the scan itself shares out the work
+        work(slice(0, count))
+    return Outcome(tables[1], status_of(end.status), chances), end
 
 
 def remembered(belief: Belief, suffix: str = "") -> Memory:
-    return {name + suffix: None if (table := getattr(belief, name)) is ZERO else table for name in _REMEMBERED}
+    tables = {key + suffix: getattr(belief, name) for key, name in _REMEMBERED.items()}
+    return {key: None if table is ZERO else table for key, table in tables.items()}
 
 
 def recalled(start: Belief, numbers: Memory, suffix: str = "") -> Belief:
-    return start._replace(**{name: table for name in _REMEMBERED if (table := numbers[name + suffix]) is not None})
+    tables = {name: numbers[key + suffix] for key, name in _REMEMBERED.items()}
+    return start._replace(**{name: table for name, table in tables.items() if table is not None})
 
 
 class NonlinearEngine:
@@ -81,7 +84,7 @@ class NonlinearEngine:
     trajectories: int | None
     inputs: int | None
     diverges = True
-    ends_filtered: bool  # whether a sweep leaves out its last transition
+    ends_filtered: bool  # whether the filter leaves out its last transition
 
     def system(self, horizon: Horizon, u: np.ndarray | None = None) -> NonlinearSystem:
         raise NotImplementedError
@@ -94,7 +97,7 @@ class NonlinearEngine:
     ) -> tuple[Outcome, Memory]:
         """Run from where these numbers left off, if there are any, and return the next."""
         system = system._replace(start=recalled(system.start, numbers)) if numbers else system
-        outcome, end = in_blocks(estimate, request, system, batch)
+        outcome, end = in_blocks(request, system, batch)
         self.watch(end.jump)
         return outcome, remembered(end)
 

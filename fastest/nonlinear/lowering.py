@@ -11,10 +11,11 @@ from fastest.core.varying import Varying, per_step
 from fastest.kernels.base.aliases import Table
 from fastest.kernels.base.matrix import ZERO
 from fastest.kernels.base.path import window
-from fastest.kernels.nonlinear.circle import Circles
+from fastest.kernels.nonlinear.angles import AngleMasks
+from fastest.kernels.nonlinear.program import ModelFunction
 from fastest.kernels.nonlinear.setting import ITERATED, POINT, TANGENT, UNSCENTED, Setting
-from fastest.linear import system as linear
 from fastest.nonlinear import angles
+from fastest.nonlinear import system as nonlinear
 from fastest.nonlinear.compiler import Compiler
 from fastest.nonlinear.engine import NonlinearEngine
 from fastest.nonlinear.noises import covariance_function
@@ -22,7 +23,6 @@ from fastest.nonlinear.system import NonlinearSystem, prior
 from fastest.tracing.function import Probe, UserFunction
 
 METHODS = {"extended": TANGENT, "iterated": ITERATED, "unscented": UNSCENTED, "linearized": TANGENT, "particle": POINT}
-UNROLLED_FLOW = 8  # states; an integration step holds seven evaluations of the covariance's equation
 NUMERIC = ("Q", "R", "x0", "P0", "times", "nominal", "Q_pseudo", "R_pseudo", "P0_pseudo")
 
 
@@ -106,7 +106,7 @@ def _lower(a: Arguments) -> tuple[NonlinearSystem, Sizes, Parameters, np.ndarray
     nominal, rtol = _nominal(read, a["nominal"], n), _tolerance(a["rtol"]) if "rtol" in a else ZERO
     none: Table = None
     setting = Setting(METHODS[a["method"]], none, none, Q, R, none, ZERO, nominal, rtol=rtol)
-    start = prior(x0, P0, "R" in read.singular, anchored=a["method"] == "linearized" and nominal is ZERO)
+    start = prior(x0, P0, "R" in read.singular, has_reference=a["method"] == "linearized" and nominal is ZERO)
     users = [f, h._replace(sizes=sizes)]
     users += [
         covariance_function(name, a[name], size, f) for name, size in (("Q", n), ("R", sizes.m)) if callable(a[name])
@@ -115,45 +115,51 @@ def _lower(a: Arguments) -> tuple[NonlinearSystem, Sizes, Parameters, np.ndarray
     return NonlinearSystem(setting, start, R.shape[-1], len(x)), sizes, read, times, compiler
 
 
+def example_input(u: Table) -> np.ndarray:
+    return np.empty(0) if u is ZERO else first_of(u)[:, 0]
+
+
 class FunctionEngine(NonlinearEngine):
     inputs, ends_filtered = None, True
 
     def __init__(self, arguments: Arguments) -> None:
-        self._bare, self.sizes, self.parameters, self._times, self._compiler = _lower(arguments)
+        self._bare, self.sizes, self.parameters, self._times, self.compiler = _lower(arguments)
         self.trajectories = self.parameters.trajectories
         self.angles = angles.declared("angles", arguments["angles"], self.sizes.m)
         self.state_angles = angles.declared("state_angles", arguments["state_angles"], self.sizes.n)
         self.noise_functions = [name for name in ("Q", "R") if callable(arguments[name])]
-        self._circles = angles.circles(self.angles, self.state_angles, self.sizes)
+        self._angle_masks = angles.angle_masks(self.angles, self.state_angles, self.sizes)
         self._jumps = angles.JumpWatch(self.sizes.is_complex)
-
-    @property
-    def unrolled(self) -> int:
-        """The largest size whose algebra is unrolled."""
-        return linear.UNROLLED_PLAN
 
     def watch(self, jump: Table) -> None:
         self._jumps.check(jump)
 
     def system(
-        self, horizon: Horizon, u: np.ndarray | None = None, large: bool = False, circles: Circles | None = None
+        self,
+        horizon: Horizon,
+        u: np.ndarray | None = None,
+        is_eager: bool = False,
+        angle_masks: AngleMasks | None = None,
     ) -> NonlinearSystem:
-        """A mode of a switching model may be told to take the `large` path, and the `circles` of all modes."""
-        system = self._bound(self._timed(horizon, circles), ZERO if u is None else u, large)
-        h = self._compiler.program("h", np.empty(0 if u is None else u.shape[-2]))
-        jump = angles.undeclared(h, system.setting.circles.sensors)
+        """A mode of a switching model may be told to run eagerly, and be given the `angle_masks` of all modes."""
+        return self._watching(self._bound(self._timed(horizon, angle_masks), ZERO if u is None else u, is_eager), u)
+
+    def _watching(self, system: NonlinearSystem, u: np.ndarray | None) -> NonlinearSystem:
+        """With a watch on the sensors that look like angles."""
+        h = self.compiler.program("h", np.empty(0 if u is None else u.shape[-2]))
+        jump = angles.undeclared(h, system.setting.angle_masks.sensors)
         return system if jump is ZERO else system._replace(start=system.start._replace(jump=jump))
 
     def simulator(
-        self, horizon: Horizon, u: np.ndarray | None, large: bool = False, circles: Circles | None = None
+        self, horizon: Horizon, u: np.ndarray | None, is_eager: bool = False, angle_masks: AngleMasks | None = None
     ) -> NonlinearSystem:
         """The system that follows one point."""
-        system = self._timed(horizon, circles)
+        system = self._timed(horizon, angle_masks)
         setting = system.setting._replace(method=POINT if system.setting.span is ZERO else TANGENT, nominal=ZERO)
-        system = system._replace(setting=setting, start=system.start._replace(X=ZERO, anchor=ZERO))
-        return self._bound(system, ZERO if u is None else u, large)
+        system = system._replace(setting=setting, start=system.start._replace(X=ZERO, reference=ZERO))
+        return self._bound(system, ZERO if u is None else u, is_eager)
 
-    def _timed(self, horizon: Horizon, circles: Circles | None) -> NonlinearSystem:
+    def _timed(self, horizon: Horizon, angle_masks: AngleMasks | None) -> NonlinearSystem:
         """The steps from `horizon.first` to `horizon.steps`."""
         system, parameters, times = self._bare, self.parameters, self._times
         first, stop, is_flow = horizon.first, horizon.steps, system.setting.rtol is not ZERO
@@ -172,19 +178,19 @@ class FunctionEngine(NonlinearEngine):
         if self.noise_functions or setting.method is POINT:
             setting = setting._replace(step=np.arange(first, max(stop, first + 1), dtype=float).reshape(-1, 1, 1))
         return system._replace(
-            setting=setting._replace(circles=circles or self._circles, t=np.array(t).reshape(-1, 1, 1), span=span)
+            setting=setting._replace(
+                angle_masks=angle_masks or self._angle_masks, t=np.array(t).reshape(-1, 1, 1), span=span
+            )
         )
 
-    def _bound(self, system: NonlinearSystem, u: Table, large: bool) -> NonlinearSystem:
+    def _bound(self, system: NonlinearSystem, u: Table, is_eager: bool) -> NonlinearSystem:
         """The system with its functions, for this table of inputs."""
-        setting, n = system.setting, system.states
-        is_flow, points = setting.span is not ZERO, n if setting.method is UNSCENTED else 1
-        large = large or max(n, system.sensors) > self.unrolled or (is_flow and n > UNROLLED_FLOW)
-        like = np.empty(0) if u is ZERO else first_of(u)[:, 0]
-        names = ["f", "h", *self.noise_functions]
-        copies = [points * (7 if is_flow and name in "fQ" else 1) for name in names]
-        functions, large, callbacks = self._compiler.compile(setting.t[:, 0, 0], like, copies, large)
+        is_eager |= max(system.states, system.sensors) > nonlinear.LARGEST_GRAPH
+        functions, is_eager = self.compiler.for_scan(system.setting.t[:, 0, 0], example_input(u), is_eager)
+        return self._with(system, functions, u)._replace(is_eager=is_eager)
+
+    def _with(self, system: NonlinearSystem, functions: list[ModelFunction], u: Table) -> NonlinearSystem:
         if u is not ZERO and not u.shape[-3]:
             u = np.zeros((1, *u.shape[-2:]))
-        setting = setting._replace(**dict(zip(names, functions, strict=True)), u=u)
-        return system._replace(setting=setting, large=large, callbacks=callbacks)
+        named = dict(zip(["f", "h", *self.noise_functions], functions, strict=True))
+        return system._replace(setting=system.setting._replace(**named, u=u))

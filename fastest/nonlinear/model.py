@@ -17,6 +17,7 @@ from fastest.nonlinear.bound import bound
 from fastest.nonlinear.draw import draw
 from fastest.nonlinear.lowering import NUMERIC, FunctionEngine
 from fastest.nonlinear.particles import ParticleEngine
+from fastest.tracing.tape import current
 
 Function = Callable[..., Any]
 
@@ -27,6 +28,9 @@ class FunctionModel(Model):
     _engine: FunctionEngine
 
     def _define(self, **given: Any) -> None:
+        if current.get() is not None:  # a fit that is tracing its `build` wants only the arguments
+            self._keep(**given)
+            return
         for name in ("P0", "P0_pseudo"):
             if isinstance(given[name], str):
                 raise ValueError(f"{name} of a nonlinear model must be a finite covariance; got {given[name]!r:.40}")

@@ -1,28 +1,33 @@
 """The engine of the particle filter. Trajectories go to the threads, and each thread has one cloud."""
 
+import contextlib
+from collections.abc import Callable
+
 import numpy as np
 
 from fastest.core import memory
 from fastest.core.arguments import Arguments
 from fastest.core.engine import Batch, Outcome
 from fastest.core.errors import collapses, failures_are_counted, warn
-from fastest.core.requests import Filter, Forecast, Innovations, Likelihood, Predict, Request, Smooth
+from fastest.core.requests import Filter, Forecast, Horizon, Innovations, Likelihood, Predict, Request, Smooth
 from fastest.core.stream import Memory
 from fastest.kernels.base import threads
-from fastest.kernels.base.lanes import WIDTH
+from fastest.kernels.base.matrix import ZERO
 from fastest.kernels.base.path import Path, mapped, select
 from fastest.kernels.nonlinear import particles
-from fastest.kernels.nonlinear.cloud import WORDS, Kept, new_cloud
-from fastest.kernels.nonlinear.particles import Course, Findings
+from fastest.kernels.nonlinear.angles import AngleMasks
+from fastest.kernels.nonlinear.cloud import WORDS, SavedClouds, new_cloud
+from fastest.kernels.nonlinear.particles import Results, Schedule
 from fastest.kernels.random import initial_states
 from fastest.linear import system as linear
 from fastest.nonlinear.engine import covariance_table
 from fastest.nonlinear.estimators import subtract_from_y
-from fastest.nonlinear.fates import status_of
-from fastest.nonlinear.lowering import FunctionEngine
+from fastest.nonlinear.failures import status_of
+from fastest.nonlinear.lowering import FunctionEngine, example_input
 from fastest.nonlinear.system import NonlinearSystem
 
 PURPOSE = 1 << 20  # of the random numbers, which no simulation has
+_STORED = "x", "logs", "words", "fate"  # the keys of the saved clouds in the pickle of a stream
 
 
 def _digests(y: np.ndarray) -> np.ndarray:
@@ -34,18 +39,18 @@ def _digests(y: np.ndarray) -> np.ndarray:
     return np.ascontiguousarray(np.where(np.isnan(values), np.uint64(0), words).sum(axis=-1))
 
 
-def _course(request: Request, steps: int, first: int) -> Course:
+def _schedule(request: Request, steps: int, first: int) -> Schedule:
     match request:
         case Filter() | Likelihood():
-            return Course(first, 0, 0, 0)
+            return Schedule(first, 0, 0, 0)
         case Smooth(lag):
-            return Course(first, max(steps - 1, 0) if lag is None else lag, 0, 0)
+            return Schedule(first, max(steps - 1, 0) if lag is None else lag, 0, 0)
         case Predict(ahead):
-            return Course(first, 0, ahead, 0)
+            return Schedule(first, 0, ahead, 0)
         case Innovations():
-            return Course(first, 0, 1, 0)
+            return Schedule(first, 0, 1, 0)
         case Forecast(rows):
-            return Course(first, 0, rows, steps)
+            return Schedule(first, 0, rows, steps)
     raise ValueError('a particle filter has no fixed_point: use smooth(y, lag), or replace(method="unscented")')
 
 
@@ -61,6 +66,22 @@ def _warn_of_collapses(steps: np.ndarray, first: float) -> None:
         )
 
 
+def _spread(system: NonlinearSystem, work: Callable[[slice], None], count: int, cost: float) -> None:
+    """`threads.spread`, with the errors of the functions that are called in Python."""
+
+    def checked(rows: slice) -> None:
+        work(rows)
+        for callback in system.callbacks:
+            if callback.error is not None:
+                raise callback.error
+
+    def in_blocks() -> None:  # Python functions gain nothing from threads, and may not be safe in them
+        with threads.serial() if system.callbacks else contextlib.nullcontext():
+            threads.spread(checked, count, cost)
+
+    threads.alone(cost * bool(system.callbacks), in_blocks)
+
+
 class ParticleEngine(FunctionEngine):
     def __init__(self, arguments: Arguments) -> None:
         super().__init__(arguments)
@@ -68,45 +89,57 @@ class ParticleEngine(FunctionEngine):
             raise ValueError('R must be positive definite for method="particle": no particle meets an exact sensor')
         self._particles, self._seed = arguments["particles"], arguments["seed"]
 
-    @property
-    def unrolled(self) -> int:
-        return linear.UNROLLED_APPLY
+    def system(
+        self,
+        horizon: Horizon,
+        u: np.ndarray | None = None,
+        is_eager: bool = False,
+        angle_masks: AngleMasks | None = None,
+    ) -> NonlinearSystem:
+        system, inputs = self._timed(horizon, angle_masks), ZERO if u is None else u
+        large = max(system.states, system.sensors) > linear.UNROLLED_APPLY
+        functions, large, callbacks = self.compiler.for_particles(
+            system.setting.t[:, 0, 0], example_input(inputs), large
+        )
+        return self._watching(self._with(system, functions, inputs)._replace(large=large, callbacks=callbacks), u)
 
-    def _fresh(self, count: int, states: int, particles: int) -> Kept:
+    def _fresh(self, count: int, states: int, particles: int) -> SavedClouds:
         """With room for so many particles of each trajectory."""
         memory.require(16 * count * particles * (states + 1), "the clouds", "use fewer particles or trajectories")
         words = np.tile(initial_states(self._seed, 0, WORDS // 4, PURPOSE).T.ravel(), (count, 1))
-        return Kept(np.zeros((count, particles * states)), np.zeros((count, particles)), words, np.zeros(count))
+        return SavedClouds(np.zeros((count, particles * states)), np.zeros((count, particles)), words, np.zeros(count))
 
-    def _filter(self, request: Request, system: NonlinearSystem, batch: Batch, kept: Kept, first: int) -> Outcome:
+    def _filter(
+        self, request: Request, system: NonlinearSystem, batch: Batch, kept: SavedClouds, first: int
+    ) -> Outcome:
         y, (count, rows), n = batch.y, batch.mean.shape[:2], system.states
-        course, cov = _course(request, y.shape[1], first), covariance_table(batch)
-        each = 8 * self._particles * ((course.lag + 1) * n + 2) * 3
+        schedule, cov = _schedule(request, y.shape[1], first), covariance_table(batch)
+        each = 8 * self._particles * ((schedule.lag + 1) * n + 2) * 3
         memory.require(each * min(count, threads.count()), "the cloud", "use fewer particles, or a shorter lag")
         mean = np.empty((count, 0, n, 1)) if isinstance(request, Likelihood) else batch.mean
         errors = np.empty((count, 0, mean.shape[2], mean.shape[2])) if cov is None else cov
         jump = mapped(lambda start: np.tile(start, (count, 1, 1, 1)), system.start.jump)
-        out = Findings(mean, errors, jump, np.empty(count), np.empty(count))
+        out = Results(mean, errors, jump, np.empty(count), np.empty(count))
         read = particles.read_observation if request.observations else particles.read_state
-        lanes, gap = system.path(WIDTH), np.full((1, system.sensors, 1), np.nan)
+        lanes, gap = Path(not (system.large or system.callbacks), system.large), np.full((1, system.sensors, 1), np.nan)
 
         def work(part: slice) -> None:
-            cloud, store = new_cloud(lanes, self._particles, n, course.lag, saves=course.ahead > 0)
+            cloud, store = new_cloud(lanes, self._particles, n, schedule.lag, saves=schedule.ahead > 0)
             model, data = select((system.setting, system.start), part), (y[part], gap, _digests(y[part]))
             mine, found = (mapped(lambda table: table[part], whole) for whole in (kept, out))
             found.mean[...] = found.cov[...] = np.nan
-            Path(False, system.large).run(particles.run, read, model, data, course, cloud, store, mine, found)
+            Path(False, system.large).run(particles.run, read, model, data, schedule, cloud, store, mine, found)
 
-        steps = y.shape[1] * (1 + course.ahead * (not course.skip) + course.lag / 4) + rows
+        steps = y.shape[1] * (1 + schedule.ahead * (not schedule.skip) + schedule.lag / 4) + rows
         cost = 1e6 if system.callbacks else 1e4 if system.large else 3 * (n + system.sensors)
-        system.spread(work, count, count * steps * (200 + self._particles * cost))
+        _spread(system, work, count, count * steps * (200 + self._particles * cost))
         if isinstance(request, Likelihood):
             batch.mean[:, 0, 0, 0] = out.loglik
         elif isinstance(request, Innovations):
             subtract_from_y(y, mean, system)
         self.watch(jump)
         _warn_of_collapses(out.collapsed, system.setting.step.flat[0])
-        return Outcome(cov, status_of(kept.fate))
+        return Outcome(cov, status_of(kept.status))
 
     def run(self, request: Request, system: NonlinearSystem, batch: Batch) -> Outcome:
         return self._filter(request, system, batch, self._fresh(len(batch.y), system.states, 0), 0)
@@ -115,7 +148,7 @@ class ParticleEngine(FunctionEngine):
         self, request: Request, system: NonlinearSystem, batch: Batch, numbers: Memory
     ) -> tuple[Outcome, Memory]:
         if numbers:
-            kept = Kept(*(np.array(numbers[name]) for name in Kept._fields))
+            kept = SavedClouds(*(np.array(numbers[name]) for name in _STORED))
         else:
             kept = self._fresh(len(batch.y), system.states, self._particles)
-        return self._filter(request, system, batch, kept, int(bool(numbers))), kept._asdict()
+        return self._filter(request, system, batch, kept, int(bool(numbers))), dict(zip(_STORED, kept, strict=True))

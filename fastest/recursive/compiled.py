@@ -8,11 +8,11 @@ from typing import NamedTuple
 import numpy as np
 
 from fastest.core.errors import Status
-from fastest.core.recent import Recent
-from fastest.kernels.graph.exact import with_exact_jumps
+from fastest.kernels.base.recent import Recent
 from fastest.kernels.graph.function import Function
 from fastest.kernels.graph.maths import is_infinite
 from fastest.kernels.graph.node import Entry, Graph, Node, equal
+from fastest.kernels.graph.rounding import fused
 from fastest.kernels.graph.simplify import select
 from fastest.kernels.scan.gradient import TOTAL, Gradient, by
 from fastest.kernels.scan.recurrence import Recurrence, entries
@@ -40,7 +40,7 @@ class StepGraph:
     _made: Recent[Hashable, "StepGraph"] = Recent(64)
 
     def __init__(self, function: Function, signature: Signature, layouts: Layouts) -> None:
-        self._function, self._signature, self.layouts = with_exact_jumps(function), signature, layouts
+        self._function, self._signature, self.layouts = fused(function), signature, layouts
         self.checked: set[object] = set()  # the code of the functions that it has been checked against
         self.scan = functools.lru_cache(maxsize=32)(self._scan)
         self.gradient = functools.lru_cache(maxsize=8)(self._gradient)

@@ -11,9 +11,9 @@ from fastest.core.errors import Status, failures_are_counted, is_muted, warn
 from fastest.core.labelled import unlabelled
 from fastest.core.model import prepare
 from fastest.core.parameters import Parameters
-from fastest.core.recent import Recent
 from fastest.core.requests import Horizon
 from fastest.core.sizes import Sizes
+from fastest.kernels.base.recent import Recent
 from fastest.recursive import python, tracing
 from fastest.recursive.call import Call, ParamTables, Signature, Tables, U, Y, as_rows
 from fastest.recursive.captures import fingerprint

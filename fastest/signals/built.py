@@ -12,11 +12,11 @@ import numpy as np
 
 from fastest.core.arguments import Numbers
 from fastest.core.immutable import arguments_of
-from fastest.core.recent import Recent
 from fastest.core.recording import current_recorder, is_traced
 from fastest.core.scanned import ScannedLikelihood
 from fastest.kernels.base.matrix import ZERO, column_sums, observed, small, where
 from fastest.kernels.base.path import window
+from fastest.kernels.base.recent import Recent
 from fastest.kernels.graph.node import Graph
 from fastest.kernels.graph.simplify import select
 from fastest.kernels.linear import riccati

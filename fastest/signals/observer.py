@@ -12,11 +12,12 @@ from fastest.core.requests import Horizon
 from fastest.kernels.base.matrix import ZERO
 from fastest.kernels.linear.form import Form
 from fastest.kernels.nonlinear.belief import DIVERGED
-from fastest.kernels.nonlinear.signal import Mirror, Observed, add_signal
-from fastest.linear import system as linear
+from fastest.kernels.nonlinear.signal import Mirror, Observed, observing
+from fastest.kernels.scan.matrices import Job
+from fastest.nonlinear import system as nonlinear
 from fastest.nonlinear.compiler import Compiler
 from fastest.nonlinear.engine import NonlinearEngine
-from fastest.nonlinear.fates import status_of
+from fastest.nonlinear.failures import status_of
 from fastest.nonlinear.lowering import sensor_count
 from fastest.nonlinear.system import NonlinearSystem, prior
 from fastest.signals import generators
@@ -69,18 +70,17 @@ class Observer(NonlinearEngine):
             proper = generators.made_proper(form)
             form, mirror = generators.as_system(proper, self.channel.exact).form, _mirror(form, proper)
         size, sizes = form.F.shape[-1], form.E.shape[:-3:-1]
-        (h,), large, callbacks = self._compiler.compile(t, np.empty(0), [1], max(size, *sizes) > linear.UNROLLED_PLAN)
+        (h,), is_eager = self._compiler.for_scan(t, np.empty(0), max(size, *sizes) > nonlinear.LARGEST_GRAPH)
         start = prior(np.zeros((1, size, 1)), np.zeros((1, size, size)), exact=self.channel.exact)
         return NonlinearSystem(
-            Observed(form, h, t.reshape(-1, 1, 1).copy(), mirror), start, sizes[0], sizes[1], large, callbacks
+            Observed(form, h, t.reshape(-1, 1, 1).copy(), mirror), start, sizes[0], sizes[1], is_eager
         )
 
     def apply_channel(self, signal: np.ndarray, y: np.ndarray) -> None:
         """Add h of the simulated `signal` to the noise in `y`."""
         count, steps = y.shape[:2]
         system = self.system(Horizon(steps, steps))
-        path = system.path(count)
-        system.each(lambda rows: path.run(add_signal, system.part(rows).setting, signal[rows], y[rows]), count, steps)
+        Job(observing, system.setting, (signal, y), (), steps).run(count, {"y": y}, eagerly=system.is_eager)
         if not np.isfinite(y).all():
             failed = np.logical_or.accumulate(~np.isfinite(y).all(axis=(2, 3)), axis=1)
             y[failed] = np.nan

@@ -12,12 +12,12 @@ import numpy as np
 
 from fastest.core.arguments import Arguments, Numbers
 from fastest.core.immutable import arguments_of, copied
-from fastest.core.recent import Recent
 from fastest.core.scanned import ScannedLikelihood
 from fastest.core.varying import Varying
 from fastest.kernels.base import threads
 from fastest.kernels.base.lanes import WIDTH
 from fastest.kernels.base.path import FEW
+from fastest.kernels.base.recent import Recent
 from fastest.kernels.gradient.likelihood import EXACT, FREEDOM, GRADIENT, LOGLIK, SHRINKAGE
 from fastest.kernels.graph.derivative import Forward
 from fastest.kernels.graph.function import split

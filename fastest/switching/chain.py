@@ -12,6 +12,7 @@ from fastest.kernels.random import Streams
 from fastest.kernels.switching.modes import walk
 
 PURPOSE = 2  # of its random numbers, after those of the two noises
+SLACK = 1e-6  # by which chances may miss a sum of one, as those in float32 do
 
 
 def _distributions(name: str, given: Numbers, shape: Shape) -> np.ndarray:
@@ -19,10 +20,10 @@ def _distributions(name: str, given: Numbers, shape: Shape) -> np.ndarray:
     chances = real(name, finite(name, given))
     if chances.shape != shape:
         raise ValueError(f"{name} must have shape {shape} to match models; got {chances.shape or 'a number'}")
-    if (outside := (chances < 0) | (chances > 1 + 1e-6)).any():
+    if (outside := (chances < 0) | (chances > 1 + SLACK)).any():
         raise ValueError(f"{name} must hold chances from 0 to 1; {position(name, outside)} is {chances[outside][0]}")
     sums = chances.sum(axis=-1)
-    if (wrong := abs(sums - 1) > 1e-6).any():  # as float32 would
+    if (wrong := abs(sums - 1) > SLACK).any():
         what = f"each row of {name}" if len(shape) > 1 else name
         raise ValueError(f"{what} must sum to 1; {position(name, wrong)} sums to {sums[wrong][0]}")
     return chances / sums[..., None]

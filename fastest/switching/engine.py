@@ -11,16 +11,16 @@ from fastest.core.requests import FixedPoint, Horizon, Likelihood, Request, Smoo
 from fastest.core.simulation import Draws
 from fastest.core.stream import Memory, Stream
 from fastest.kernels.base.matrix import ZERO
-from fastest.kernels.switching.imm import NEVER, Mixture, Modes
+from fastest.kernels.steps import imm
+from fastest.kernels.steps.imm import NEVER, Mixture, Modes
 from fastest.kernels.switching.modes import Affine, Chosen
-from fastest.linear import system as linear
 from fastest.nonlinear import angles
+from fastest.nonlinear import system as nonlinear
 from fastest.nonlinear.engine import NonlinearEngine, in_blocks, recalled, remembered
 from fastest.nonlinear.lowering import FunctionEngine
 from fastest.nonlinear.system import NonlinearSystem, prior
 from fastest.statespace.engine import StateSpaceEngine
 from fastest.switching.chain import Chain
-from fastest.switching.estimators import estimate
 from fastest.switching.stream import SwitchingStream
 
 ModeEngine: TypeAlias = StateSpaceEngine | FunctionEngine
@@ -56,37 +56,36 @@ class SwitchingEngine(NonlinearEngine):
         self.inputs = _shared("inputs", [mode.inputs or None for mode in modes]) or (None if functional else 0)
         self.angles = _union([mode.angles for mode in functional])
         self.state_angles = _union([mode.state_angles for mode in functional])
-        self._circles = angles.circles(self.angles, self.state_angles, self.sizes)
+        self._angle_masks = angles.angle_masks(self.angles, self.state_angles, self.sizes)
         self._jumps = angles.JumpWatch(self.sizes.is_complex)
 
     def _linear(self, mode: StateSpaceEngine, horizon: Horizon, u: np.ndarray | None) -> NonlinearSystem:
         system = mode.system(horizon, u if mode.inputs else None)
         form, start = system.form, prior(system.x0, system.start.P, exact=system.start.X is not ZERO)
-        setting = Affine(form.F, system.c, form.Q, form.C, system.d, form.D, self._circles)
-        large = max(system.states, system.sensors) > linear.UNROLLED_PLAN
-        return NonlinearSystem(setting, start, system.sensors, system.states, large)
+        setting = Affine(form.F, system.c, form.Q, form.C, system.d, form.D, self._angle_masks)
+        is_eager = max(system.states, system.sensors) > nonlinear.LARGEST_GRAPH
+        return NonlinearSystem(setting, start, system.sensors, system.states, is_eager)
 
     def _each(self, horizon: Horizon, u: np.ndarray | None, simulates: bool) -> list[NonlinearSystem]:
-        """The systems of the modes, on one path and with the angles of all."""
+        """The systems of the modes, all eager or none, and with the angles of all."""
 
-        def lowered(mode: ModeEngine, large: bool) -> NonlinearSystem:
+        def lowered(mode: ModeEngine, is_eager: bool) -> NonlinearSystem:
             if isinstance(mode, StateSpaceEngine):
                 return self._linear(mode, horizon, u)
-            return (mode.simulator if simulates else mode.system)(horizon, u, large, self._circles)
+            return (mode.simulator if simulates else mode.system)(horizon, u, is_eager, self._angle_masks)
 
         systems = [lowered(mode, False) for mode in self._modes]
-        if not any(system.large for system in systems):
+        if not any(system.is_eager for system in systems):
             return systems
-        return [lowered(mode, True)._replace(large=True) for mode in self._modes]
+        return [lowered(mode, True)._replace(is_eager=True) for mode in self._modes]
 
     def system(self, horizon: Horizon, u: np.ndarray | None = None) -> NonlinearSystem:
         systems = self._each(horizon, u, simulates=False)
         starts = [system.start for system in systems]
         X = next((start.X for start in starts if start.X is not ZERO), ZERO)
-        start = Mixture(tuple(start._replace(X=X) for start in starts), _logs(self.chain.initial), starts[0].fate)
-        modes = Modes(tuple(system.setting for system in systems), _logs(self.chain.transition), self._circles)
-        callbacks = [callback for system in systems for callback in system.callbacks]
-        return systems[0]._replace(setting=modes, start=start, callbacks=callbacks)
+        start = Mixture(tuple(start._replace(X=X) for start in starts), _logs(self.chain.initial), starts[0].status)
+        modes = Modes(tuple(system.setting for system in systems), _logs(self.chain.transition), self._angle_masks)
+        return systems[0]._replace(setting=modes, start=start, kind=imm)
 
     def simulator(self, asked: Draws, u: np.ndarray | None) -> NonlinearSystem:
         """The system that follows one point through the modes of these draws."""
@@ -96,9 +95,8 @@ class SwitchingEngine(NonlinearEngine):
             np.select([path[:, :1] == j for j in range(len(systems))], tables)
             for tables in zip(*[(system.start.x, system.start.P) for system in systems], strict=True)
         )
-        chosen = Chosen(tuple(system.setting for system in systems), path, path[:, 1:], self._circles)
-        callbacks = [callback for system in systems for callback in system.callbacks]
-        return systems[0]._replace(setting=chosen, start=prior(x, P, exact=False), callbacks=callbacks)
+        chosen = Chosen(tuple(system.setting for system in systems), path, path[:, 1:], self._angle_masks)
+        return systems[0]._replace(setting=chosen, start=prior(x, P, exact=False))
 
     def resume(
         self, request: Request, system: NonlinearSystem, batch: Batch, numbers: Memory
@@ -110,8 +108,8 @@ class SwitchingEngine(NonlinearEngine):
             system = system._replace(start=Mixture(beliefs, numbers["logs"], numbers["fate"]))
         rows = 0 if isinstance(request, Likelihood) else batch.mean.shape[1]
         chances = memory.empty((len(batch.y), rows, len(self._modes), 1))
-        outcome, end = in_blocks(estimate, request, system, batch, chances)
-        numbers = {"logs": end.logs, "fate": end.fate}
+        outcome, end = in_blocks(request, system, batch, chances)
+        numbers = {"logs": end.logs, "fate": end.status}
         for j, belief in enumerate(end.beliefs):
             self._jumps.check(belief.jump)
             numbers |= remembered(belief, f" {j}")

@@ -18,6 +18,7 @@ from fastest.statespace.engine import StateSpaceEngine
 from fastest.statespace.model import StateSpace
 from fastest.switching.chain import Chain
 from fastest.switching.engine import ModeEngine, SwitchingEngine
+from fastest.tracing.tape import current
 
 
 def _mode(name: str, model: object) -> ModeEngine:
@@ -57,6 +58,9 @@ class Switching(Model):
             raise TypeError(f"models must be a list of StateSpace or Nonlinear models; got {type(models).__name__}")
         if not models:
             raise ValueError("models must hold at least one model; got none")
+        if current.get() is not None:  # a fit that is tracing its `build` wants only the arguments
+            self._keep(models=tuple(models), transition=transition, initial=initial)
+            return
         modes = [_mode(f"models[{j}]", model) for j, model in enumerate(models)]
         self._engine = SwitchingEngine(modes, Chain.of(transition, initial, len(modes)))
         self._keep(

@@ -173,7 +173,11 @@ def _from_scipy(value: Anything) -> object | None:
 
 
 def _copy(function: Anything, copies: dict[int, object]) -> Operation:
-    space = {"__builtins__": function.__builtins__ | {"__import__": _import}, PATCHED: True}
+    space = {
+        "__builtins__": function.__builtins__ | {"__import__": _import},
+        "__name__": function.__module__,
+        PATCHED: True,
+    }
     cells = tuple(types.CellType() for _ in function.__closure__ or ())
     copy = copies[id(function)] = types.FunctionType(function.__code__, space, None, None, cells)
     copy.__defaults__ = tuple(_swapped(a, copies) for a in function.__defaults__ or ())

@@ -52,6 +52,8 @@ class Tape(Graph):
     With `branches_on_masks`, each entry of a boolean array is decided as by an `if`, so that it can be an index.
     """
 
+    fuses = False  # that is left to `rounding.fused`, which knows what leads to a jump
+
     def __init__(self, patches: bool, branches_on_masks: bool = False) -> None:
         self.patches, self.branches_on_masks = patches, branches_on_masks
         self.refusal: Untraceable | None = None  # kept in case the function catches it

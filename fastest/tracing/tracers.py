@@ -204,6 +204,8 @@ def dressed(a: Traced) -> Traced:
     if not (isinstance(a, np.ndarray) and a.dtype == object):
         return a
     found = {b.__class__ for b in a.flat}
+    if np.ndarray in found and not any(np.ndim(b) for b in a.flat if type(b) is np.ndarray):  # from `plain` on a list
+        return dressed(np.fromiter((b[()] if type(b) is np.ndarray else b for b in a.flat), object).reshape(a.shape))
     if (len(found) > 1 or int in found) and all(issubclass(kind, numbers.Number | np.bool_) for kind in found):
         return cast(a, kinds.common(frozenset(float if kind is int else kind for kind in found)))  # NumPy fills with 0
     return a.view(Array) if a.ndim else plain(a).item()

@@ -99,9 +99,9 @@ class _Lower(Lower):
                 self._values[name] = value
             else:
                 super().lower_inst(statement)
-        elif not isinstance(statement, ir.Del):
-            super().lower_inst(statement)
-        elif statement.value not in self._borrowed and _is_counted(self.typeof(statement.value)):
+        elif not isinstance(statement, ir.Del) or (
+            statement.value not in self._borrowed and _is_counted(self.typeof(statement.value))
+        ):
             super().lower_inst(statement)
 
     def _slot(self, name: str) -> Operand:

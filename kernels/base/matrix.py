@@ -13,6 +13,7 @@ import numpy as np
 
 from fastest.kernels.base import dense
 from fastest.kernels.base.aliases import Kernel, Rule
+from fastest.kernels.base.jit import jit
 from fastest.kernels.base.static import Static
 from fastest.kernels.graph import node, products
 from fastest.kernels.graph.node import Entry, Graph, Node, Operation
@@ -20,6 +21,7 @@ from fastest.kernels.graph.node import Entry, Graph, Node, Operation
 Matrix: TypeAlias = Any
 LARGEST = float(np.finfo(float).max)
 EPSILON = float(np.finfo(float).eps)
+MOST_IN_PYTHON = 100  # floats; for a matrix of more, a loop is worth compiling
 
 
 def _elementwise(on_lanes: Callable[..., Entry], on_arrays: Kernel, on_floats: Rule = None) -> Rule:
@@ -163,13 +165,22 @@ ZERO: Matrix = _Zero("zero")
 IDENTITY: Matrix = _Identity("identity")
 
 
+@jit
+def _call(function: Kernel, args: tuple[np.ndarray, ...]) -> np.ndarray:
+    return function(*args)
+
+
 def _loop(function: Kernel) -> Callable[..., Matrix]:
-    """A loop of `dense`: called for large matrices, and unrolled, by running it on lanes, for small ones."""
+    """A loop of `dense`: called for large matrices, and unrolled, by running it in Python, for small ones."""
 
     def apply(A: Matrix, *others: Matrix) -> Matrix:
         if A is ZERO:
             return A
-        return Large(function, A, *others) if isinstance(A, Large) else function.py_func(A, *others).view(Small)
+        if isinstance(A, Large):
+            return Large(function, A, *others)
+        if A.dtype != object and A.size > MOST_IN_PYTHON:
+            return _call(function, tuple(np.array(B, order="C") for B in (A, *others))).view(Small)
+        return function.py_func(A, *others).view(Small)
 
     return apply
 
@@ -180,6 +191,19 @@ symmetric = _loop(dense.symmetric)
 column_sums = _loop(dense.column_sums)
 eliminate = _loop(dense.eliminate)
 solve = _loop(dense.solve)
+
+
+def _marked(marker: str) -> Callable[[Matrix], Matrix]:
+    """See `node.MARKERS`."""
+
+    def apply(A: Matrix) -> Matrix:
+        is_graph = isinstance(A, Small) and A.dtype == object
+        return small([[Node(marker, a) for a in row] for row in A]) if is_graph else A
+
+    return apply
+
+
+kept, detached = _marked("kept"), _marked("detach")
 
 
 def filled(A: Matrix, value: float) -> Matrix:

@@ -35,7 +35,7 @@ RULES: dict[object, Callable[..., Entry]] = {
     "fadd": lambda v, a, b, da, db: da + db,
     "fsub": lambda v, a, b, da, db: da - db,
     "fmul": lambda v, a, b, da, db: da * b + a * db,
-    "fmuladd": lambda v, a, b, c, da, db, dc: dc + da * b + a * db,
+    "fmuladd": lambda v, a, b, c, da, db, dc: dc + (da * b + a * db),
     "fdiv": lambda v, a, b, da, db: (da - v * db) * divide(1.0, b),
     "fneg": lambda v, a, da: -da,
     "select": lambda v, mask, a, b, _, da, db: select(mask, da, db),

@@ -9,7 +9,7 @@ import math
 from collections.abc import Sequence
 from typing import NamedTuple
 
-from fastest.kernels.graph.derivative import RULES, Changes, Forward
+from fastest.kernels.graph.derivative import Changes, Forward
 from fastest.kernels.graph.function import Function, while_loop
 from fastest.kernels.graph.maths import is_infinite
 from fastest.kernels.graph.node import LIBRARY, Entry, Node, equal, is_exactly, less, ordered
@@ -19,7 +19,6 @@ _ROOTS = {"sqrt", "cbrt", "power"}  # infinitely steep at zero
 _POLES = {"fdiv": 1, "power": 0, "log": 0, "log2": 0, "log10": 0}  # infinite where this operand is zero
 _GROWING = {"exp", "expm1", "power"}
 _LEVELLING = {"fdiv", "arctan2", "fmod", *_GROWING}  # these may make an infinity finite
-_PRODUCTS = {"fmul", "fmuladd"}
 _HEADROOM = 2.0**32  # the slope of exp(100 x) overflows before its value does, unless it is scaled down
 
 
@@ -56,7 +55,7 @@ class _WithLimits(Forward):
     def _derive(self, node: Node) -> Changes:
         op, operands, changes = _name(node), list(map(self.hazards, node.args)), super()._derive(node)
         varying = [not a.is_fixed for a in operands]
-        grows = op in _GROWING or (op in _PRODUCTS | {"dot"} and all(varying[:2])) or (op == "fdiv" and varying[1])
+        grows = op in _GROWING or (op in ("fmul", "dot") and all(varying[:2])) or (op == "fdiv" and varying[1])
         found = _Hazards(op != "input" and not any(varying), grows or any(a.may_overflow for a in operands))
         if changes:
             at_pole = _either([a.at_pole for a in operands])
@@ -76,12 +75,10 @@ class _WithLimits(Forward):
             # Beside a pole a slope overflows. As NaN it is taken further off.
             changes = [changes[0], {j: select(is_infinite(d), math.nan, d) for j, d in changes[1].items()}]
         found = super().by_rule(node, changes)
-        if node.op in _PRODUCTS:  # where one factor is zero, the other need not be smooth
-            for i, (zero, other) in enumerate([node.args[:2], node.args[1::-1]]):
+        if node.op == "fmul":  # where one factor is zero, the other need not be smooth
+            for (zero, other), (own, others) in ((node.args, changes), (node.args[::-1], changes[::-1])):
                 if self.hazards(other).may_be_steep and not self.hazards(zero).is_fixed:
-                    for j in changes[1 - i]:
-                        rest = [0.0 if k == 1 - i else each.get(j, 0.0) for k, each in enumerate(changes)]
-                        found[j] = select(equal(zero, 0.0), RULES[node.op](node, *node.args, *rest), found[j])
+                    found |= {j: select(equal(zero, 0.0), own.get(j, 0.0) * other, found[j]) for j in others}
         return found
 
 

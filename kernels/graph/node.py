@@ -50,6 +50,8 @@ ON_NUMBERS |= {LIBRARY + name: function for name, function in ON_NUMBERS.items()
 class Graph(dict[tuple[Any, ...], "Node"]):
     """The nodes that have been made from some inputs, by their operation and operands."""
 
+    fuses = True  # whether a sum that takes a product becomes a fused multiply-add
+
     def inputs(self, count: int) -> list["Node"]:
         return [Node("input", graph=self) for _ in range(count)]
 
@@ -81,7 +83,7 @@ def is_exactly(a: Entry, constant: float) -> bool:
 
 
 def _is_product(a: Entry) -> bool:
-    return isinstance(a, Node) and a.op == "fmul"
+    return isinstance(a, Node) and a.op == "fmul" and a.graph.fuses
 
 
 def add(a: Entry, b: Entry) -> Entry:

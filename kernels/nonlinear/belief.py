@@ -3,42 +3,40 @@
 import math
 from typing import NamedTuple
 
-from fastest.kernels.base.matrix import ZERO, Large, Matrix, column_sums, diagonal, finite, where
+from fastest.kernels.base.matrix import ZERO, Matrix, column_sums, diagonal, finite, symmetric, where
 
-# A trajectory's fate. DOUBTFUL means that the rule of the Riccati step could not handle it, and IMPOSSIBLE that no
-# rule can. From BAD_Q on, a fate also holds its step: it is the code plus FATES times that.
-ALIVE, DIVERGED, DOUBTFUL, STIFF, EXPLODED, IMPOSSIBLE, INCOMPARABLE, BAD_Q, BAD_R, LOST = map(float, range(10))
-FATES = 16.0
+# A trajectory's status. ILL_CONDITIONED means that the rule of the Riccati step has failed, and IMPOSSIBLE that
+# no rule can. From BAD_Q on, a status also holds its step: it is the code plus STATUS_CODES times that.
+SOUND, DIVERGED, ILL_CONDITIONED, STIFF, EXPLODED, IMPOSSIBLE, INCOMPARABLE, BAD_Q, BAD_R, LOST = map(float, range(10))
+STATUS_CODES = 16.0
 
 
 class Belief(NamedTuple):
     x: Matrix
     P: Matrix
     X: Matrix  # as in `Uncertainty`
-    anchor: Matrix  # the noise-free path, where the model is linearised about it
-    pace: Matrix  # the integrator's next step
-    fate: Matrix
-    jump: Matrix = ZERO  # see `circle.widest`
+    reference: Matrix  # the noise-free path, where the model is linearised about it
+    step_size: Matrix  # the integrator's next step
+    status: Matrix
+    jump: Matrix = ZERO  # see `angles.widest`
 
-    def meeting(self, mask: Matrix, fate: Matrix) -> "Belief":
-        """With this fate in the lanes of `mask` that are still alive."""
-        return self._replace(fate=where(self.fate, self.fate, where(mask, fate, ALIVE)))
+    def failing_where(self, mask: Matrix, status: Matrix) -> "Belief":
+        """With this status in the lanes of `mask` that are still alive."""
+        return self._replace(status=where(self.status, self.status, where(mask, status, SOUND)))
 
     def checked(self, *others: Matrix) -> "Belief":
         """Diverged, unless x, these matrices, and the variances, which bound the rest of P, are finite."""
-        return self.meeting(~finite(sum(map(total, others), total(self.x + diagonal(self.P)))), DIVERGED)
+        return self.failing_where(~finite(sum(map(total, others), total(self.x + diagonal(self.P)))), DIVERGED)
 
-    def shown(self, A: Matrix) -> Matrix:
-        return where(self.fate, math.nan, A)
+    def or_nan(self, A: Matrix) -> Matrix:
+        return where(self.status, math.nan, A)
 
-    def holding(self, x: Matrix, P: Matrix, **others: Matrix) -> "Belief":
-        """A function of constants is the same in all lanes, but a kernel's variable must keep its width."""
-        parts = {"x": x, "P": P, **others}
-        kept = {name: A if isinstance(A, Large) or A is ZERO else where(self.fate, A, A) for name, A in parts.items()}
-        return self._replace(**kept)
+    def mirrored(self) -> "Belief":
+        """With only the lower triangles of P and X, so that the others need not be computed."""
+        return self._replace(P=symmetric(self.P), X=symmetric(self.X))
 
 
-class Line(NamedTuple):
+class Linearization(NamedTuple):
     """A function of the state as `value` + A (state - estimate) + an error of covariance `noise`."""
 
     value: Matrix

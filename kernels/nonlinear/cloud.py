@@ -47,13 +47,13 @@ class Store(NamedTuple):
     width: int  # also the distance between a particle's entries
 
 
-class Kept(NamedTuple):
+class SavedClouds(NamedTuple):
     """The clouds between two calls, a row for each trajectory. `x` and `logs` have no columns if nobody wants them."""
 
     x: np.ndarray  # one particle after another
     logs: np.ndarray
     words: np.ndarray
-    fate: np.ndarray
+    status: np.ndarray
 
 
 def new_cloud(path: Path, particles: int, states: int, lag: int, saves: bool) -> tuple[Cloud, Store]:
@@ -104,7 +104,7 @@ def _level(logs: np.ndarray, sums: np.ndarray, count: int) -> None:
 
 
 @routine
-def take_up(kept: Kept, i: int, store: Store, resumes: bool) -> None:
+def take_up(kept: SavedClouds, i: int, store: Store, resumes: bool) -> None:
     """Make this the cloud of trajectory i. If it `resumes`, its weights are those of the next weighing."""
     _level(store.logs, store.sums, len(store.places))
     store.sums[LOGLIK], store.sums[COLLAPSED] = 0.0, -1.0
@@ -117,7 +117,7 @@ def take_up(kept: Kept, i: int, store: Store, resumes: bool) -> None:
 
 
 @routine
-def keep(store: Store, kept: Kept, i: int) -> None:
+def keep(store: Store, kept: SavedClouds, i: int) -> None:
     for j in range(WORDS):
         kept.words[i, j] = store.words[j]
     for j in range(kept.logs.shape[1]):

@@ -12,11 +12,10 @@ from fastest.kernels.base.algebra import SmallType
 from fastest.kernels.base.aliases import Builder, Context, Intrinsic, Kind, Operand, Signature
 from fastest.kernels.base.matrix import Large, Matrix, filled, maximum, small, where
 from fastest.kernels.base.routines import vectorised
-from fastest.kernels.graph import elementary
-from fastest.kernels.graph.node import Entry, Node
+from fastest.kernels.graph.node import Node, operation
 
 
-def _of_entries(ufunc: np.ufunc, on_lanes: Callable[..., Node]) -> Callable[..., Matrix]:
+def _of_entries(ufunc: np.ufunc) -> Callable[..., Matrix]:
     """For matrices of one shape."""
 
     def of_one(A: np.ndarray) -> np.ndarray:
@@ -25,9 +24,6 @@ def _of_entries(ufunc: np.ufunc, on_lanes: Callable[..., Node]) -> Callable[...,
     def of_two(A: np.ndarray, B: np.ndarray) -> np.ndarray:
         return ufunc(A, B)
 
-    def on_entries(*args: Entry) -> Entry:
-        return on_lanes(*args) if any(isinstance(a, Node) for a in args) else float(ufunc(*args))
-
     on_arrays = of_one if ufunc.nin == 1 else of_two
     on_arrays.__qualname__ = ufunc.__name__
     loop = vectorised(on_arrays)
@@ -35,44 +31,19 @@ def _of_entries(ufunc: np.ufunc, on_lanes: Callable[..., Node]) -> Callable[...,
     def apply(*args: Matrix) -> Matrix:
         if isinstance(args[0], Large):
             return Large(loop, *args)
-        return small(np.frompyfunc(on_entries, len(args), 1)(*args))
+        if args[0].dtype != object:
+            return ufunc(*args)
+        return small(np.frompyfunc(operation(ufunc.__name__), len(args), 1)(*args))
 
     return apply
 
 
-sin, cos = _of_entries(np.sin, elementary.sin), _of_entries(np.cos, elementary.cos)
-arctan2 = _of_entries(np.arctan2, elementary.arctan2)
-ln = _of_entries(np.log, elementary.log)
-_exp = _of_entries(np.exp, elementary.exp_of_moderate)
+sin, cos, arctan2, _exp = map(_of_entries, (np.sin, np.cos, np.arctan2, np.exp))
 
 
 def weight(logs: Matrix) -> Matrix:
     """exp of what is not positive. It is zero below 1e-130, since products that underflow are slow."""
     return where(logs < -300.0, 0.0, _exp(maximum(logs, filled(logs, -300.0))))
-
-
-@vectorised
-def _row(A: np.ndarray, i: float) -> np.ndarray:
-    return A[int(i) : int(i) + 1].copy()
-
-
-def rows(A: Matrix, count: int) -> list[Matrix]:
-    return [Large(_row, A, float(i)) if isinstance(A, Large) else A[i : i + 1] for i in range(count)]
-
-
-@vectorised
-def _appended(column: np.ndarray, entry: np.ndarray) -> np.ndarray:
-    out = np.empty((len(column) + 1, 1))
-    for i in range(len(out)):
-        out[i, 0] = column[i, 0] if i < len(column) else entry[0, 0]
-    return out
-
-
-def column(entries: Sequence[Matrix]) -> Matrix:
-    """From matrices of one entry."""
-    if isinstance(entries[0], Large):
-        return functools.reduce(functools.partial(Large, _appended), entries)
-    return small(np.concatenate(entries))
 
 
 @vectorised

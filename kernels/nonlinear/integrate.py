@@ -7,8 +7,9 @@ is no absolute tolerance, and no lane's steps depend on another's.
 from collections.abc import Callable
 from typing import NamedTuple
 
-from fastest.kernels.base.matrix import EPSILON, Matrix, equal, filled, maximum, sqrt, where
-from fastest.kernels.nonlinear.belief import ALIVE, EXPLODED, STIFF, total
+from fastest.kernels.base.matrix import EPSILON, Matrix, detached, equal, filled, maximum, sqrt, where
+from fastest.kernels.nonlinear.belief import EXPLODED, SOUND, STIFF, total
+from fastest.kernels.scan.matrices import while_active
 
 MOST_STEPS = 50_000  # between two samples
 _STAGES = (
@@ -30,23 +31,18 @@ class Equation(NamedTuple):
     slopes: Callable[[Solution, Matrix], Solution]  # of the solution and the time since the start
     scales: Callable[[Solution], Solution]
     effects: Callable[[Solution], Solution]  # turns errors into what is compared with the scales
+    tidied: Callable[[Solution], Solution]  # the same values, in the form that is least work
     span: Matrix
     rtol: Matrix
 
 
-class Flow(NamedTuple):
+class Integration(NamedTuple):
     solution: Solution
     elapsed: Matrix
-    pace: Matrix
+    step_size: Matrix
     attempts: Matrix
     active: Matrix
-    fate: Matrix
-
-
-def start(solution: Solution, pace: Matrix, span: Matrix, fate: Matrix) -> Flow:
-    """A `pace` of zero tries the whole span."""
-    zero = filled(fate, 0.0)
-    return Flow(solution, zero, where(pace, pace, span), zero, ~fate, fate)
+    status: Matrix
 
 
 def _combined(weights: tuple[float, ...], slopes: list[Solution], h: Matrix) -> Solution:
@@ -66,11 +62,11 @@ def _excess(equation: Equation, old: Solution, new: Solution, errors: Solution, 
     return sum(ratios[1:], ratios[0]) / equation.rtol
 
 
-def attempt(equation: Equation, flow: Flow) -> Flow:
+def _attempt(equation: Equation, flow: Integration) -> Integration:
     """Try one step in each active lane."""
     left = equation.span - flow.elapsed
-    last = left <= flow.pace
-    h, old = where(last, left, flow.pace), flow.solution
+    last = left <= flow.step_size
+    h, old = where(last, left, flow.step_size), equation.tidied(flow.solution)
     new = old
     slopes: list[Solution] = []
     for weights, node in zip(_STAGES, _NODES, strict=True):
@@ -81,12 +77,21 @@ def attempt(equation: Equation, flow: Flow) -> Flow:
     accepted = flow.active & (excess <= 1.0)
     done = accepted & last
     growth = maximum(filled(h, 0.2), 0.85 / sqrt(sqrt(excess + 1e-4)))  # 0.2 after a NaN
-    pace = where(flow.active, maximum(growth * h, where(done, flow.pace, 0.0)), flow.pace)
-    pace = where(pace > 1e3 * equation.span, 1e3 * equation.span, pace)
-    vanished = pace <= EPSILON * (flow.elapsed + EPSILON * equation.span)
-    hopeless = (flow.attempts >= MOST_STEPS / 10) & (left > (10.0 * MOST_STEPS) * pace)
-    failure = where(vanished, EXPLODED, where(hopeless | (flow.attempts >= MOST_STEPS), STIFF, ALIVE))
-    fate = where(flow.active & ~done, failure, flow.fate)
+    step_size = where(flow.active, maximum(growth * h, where(done, flow.step_size, 0.0)), flow.step_size)
+    step_size = where(step_size > 1e3 * equation.span, 1e3 * equation.span, step_size)
+    vanished = step_size <= EPSILON * (flow.elapsed + EPSILON * equation.span)
+    hopeless = (flow.attempts >= MOST_STEPS / 10) & (left > (10.0 * MOST_STEPS) * step_size)
+    failure = where(vanished, EXPLODED, where(hopeless | (flow.attempts >= MOST_STEPS), STIFF, SOUND))
+    status = where(flow.active & ~done, failure, flow.status)
     solution = tuple(where(accepted, a, b) for a, b in zip(new, old, strict=True))
     elapsed = where(accepted, flow.elapsed + h, flow.elapsed)
-    return Flow(solution, elapsed, pace, flow.attempts + 1.0, flow.active & ~done & ~fate, fate)
+    return Integration(
+        solution, elapsed, detached(step_size), flow.attempts + 1.0, flow.active & ~done & ~status, status
+    )
+
+
+def solve(equation: Equation, first: Solution, step_size: Matrix, status: Matrix) -> Integration:
+    """Over the equation's span, in the lanes that have not failed. A `step_size` of zero tries the whole span."""
+    zero = filled(status, 0.0)
+    start = Integration(first, zero, where(step_size, step_size, equation.span), zero, ~status, status)
+    return while_active(start, lambda flow: _attempt(equation, flow))

@@ -5,6 +5,7 @@ and those of the others the positions of earlier rows. The rows after the instru
 """
 
 import ctypes
+import functools
 from collections.abc import Sequence
 
 import numpy as np
@@ -18,7 +19,7 @@ from fastest.kernels.base.jit import jit
 from fastest.kernels.base.routines import vectorised
 from fastest.kernels.graph import jacobian
 from fastest.kernels.graph.function import Function
-from fastest.kernels.graph.node import LIBRARY, MARKERS, Entry, Node, ordered
+from fastest.kernels.graph.node import MARKERS, Entry, Node, ordered
 
 LITERAL, STATE, TIME, INPUT, CONSTANT = range(5)
 ADD, SUBTRACT, MULTIPLY, DIVIDE, NEGATE, SELECT, LESS, AT_MOST, EQUAL, ABS, FLOOR, RINT = range(5, 17)
@@ -32,7 +33,7 @@ _beside = jit(jacobian.beside)
 
 
 def encoded(function: Function, rows: int, counts: Sequence[int], singular: int) -> np.ndarray:
-    """The table of a function whose outputs are `rows` values and their Jacobian.
+    """The table of a traced function whose outputs are `rows` values and their Jacobian.
 
     `counts` has the lengths of its four inputs. The last row says what is where.
     """
@@ -46,22 +47,17 @@ def encoded(function: Function, rows: int, counts: Sequence[int], singular: int)
     def place(a: Entry) -> int:
         return places[a] if a in places else places.setdefault(a, added(LITERAL, a))
 
-    def add_products(total: int | None, left: Sequence[Entry], right: Sequence[Entry]) -> int:
-        for a, b in zip(left, right, strict=True):
-            product = added(MULTIPLY, place(a), place(b))
-            total = product if total is None else added(ADD, total, product)
-        return total or 0
-
     def written(results: Sequence[Entry]) -> list[int]:
         for node in ordered(results, [a for a in places if isinstance(a, Node)]):
-            if node.op == "fmuladd":
-                places[node] = add_products(place(node.args[2]), node.args[:1], node.args[1:2])
-            elif node.op == "dot":
-                places[node] = add_products(None, node.args[0].args, node.args[1].args)
+            if node.op == "dot":
+                products = [
+                    added(MULTIPLY, place(a), place(b)) for a, b in zip(*[v.args for v in node.args], strict=True)
+                ]
+                places[node] = functools.reduce(functools.partial(added, ADD), products)
             elif node.op in MARKERS:
                 places[node] = place(node.args[0])
             elif node.op != "vector":
-                places[node] = added(_CODES[node.op.removeprefix(LIBRARY)], *map(place, node.args))
+                places[node] = added(_CODES[node.op], *map(place, node.args))
         return list(map(place, results))
 
     values, for_values = written(function.outputs[:rows]), len(code)

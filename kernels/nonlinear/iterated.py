@@ -8,14 +8,14 @@ x - x̂ is kept as P λ, so P may be singular. No lane's steps depend on another
 import math
 from typing import NamedTuple
 
-from fastest.kernels.base.algebra import algebra
 from fastest.kernels.base.aliases import Rule
-from fastest.kernels.base.matrix import Matrix, column_sums, diagonal, filled, maximum, observed, where
+from fastest.kernels.base.matrix import Matrix, column_sums, detached, diagonal, filled, maximum, observed, where
 from fastest.kernels.linear.factor import ZERO_PIVOT, factor, squared
 from fastest.kernels.linear.riccati import Uncertainty
+from fastest.kernels.nonlinear.angles import wrapped
 from fastest.kernels.nonlinear.belief import Belief
-from fastest.kernels.nonlinear.circle import wrapped
-from fastest.kernels.nonlinear.setting import ITERATED, Jump, Setting
+from fastest.kernels.nonlinear.setting import Setting
+from fastest.kernels.scan.matrices import while_active
 
 MOST_TRIES = 500
 RESOLVED = 1e-14  # a smaller gain, relative to the cost, is rounding
@@ -44,24 +44,13 @@ class Search(NamedTuple):
     active: Matrix
 
 
-@algebra
-def begin(now: Setting, belief: Belief, y: Matrix) -> Matrix:
-    """The first try is the prediction."""
-    if now.method is not ITERATED:
-        return Jump()
-    zero = filled(belief.fate, 0.0)
-    origin, unknown = where(belief.fate, 0.0, filled(belief.x, 0.0)), filled(belief.fate, math.inf)
-    C, nu = where(belief.fate, 0.0, filled(y * belief.x.T, 0.0)), where(belief.fate, math.nan, filled(y, math.nan))
-    return Search(Iterate(origin, origin, unknown, C, nu, origin, origin, unknown), zero, zero, ~belief.fate)
-
-
 def _iterate(rule: Rule, now: Setting, belief: Belief, y: Matrix, shift: Matrix, lam: Matrix) -> tuple[Iterate, Matrix]:
     """Also returns whether a sensor is exact, which leaves the cost without meaning."""
     seen = observed(y)
     _, now = now.with_R(belief, seen)
     _, form, value = now.sensor(belief._replace(x=belief.x + shift), seen)
     residual, noise = (
-        where(seen, wrapped(y - value, now.circles.sensors), 0.0),
+        where(seen, wrapped(y - value, now.angle_masks.sensors), 0.0),
         factor(form.D, seen, ZERO_PIVOT * diagonal(form.D)),
     )
 
@@ -76,11 +65,8 @@ def _iterate(rule: Rule, now: Setting, belief: Belief, y: Matrix, shift: Matrix,
     return found, column_sums(seen & ~noise.used)
 
 
-@algebra
-def refine(rule: Rule, now: Setting, belief: Belief, y: Matrix, search: Search) -> Search:
+def _refine(rule: Rule, now: Setting, belief: Belief, y: Matrix, search: Search) -> Search:
     """Try one point in each active lane. With an exact sensor, a point is better if it leaves a shorter step."""
-    if now.method is not ITERATED:
-        return search
     old, length = search.best, search.length
     new, exact = _iterate(rule, now, belief, y, old.shift + length * old.step, old.lam + length * old.lam_step)
     better = search.active & where(exact, new.promise < old.promise, new.cost < old.cost)
@@ -91,4 +77,11 @@ def refine(rule: Rule, now: Setting, belief: Belief, y: Matrix, search: Search) 
     length = where(~search.tries | (exact & better), 1.0, length)
     best = Iterate(*[where(better, a, b) for a, b in zip(new, old, strict=True)])
     active = search.active & (length * best.promise > RESOLVED * (1.0 + best.cost)) & (search.tries < MOST_TRIES)
-    return Search(best, length, search.tries + 1.0, active)
+    return Search(best, detached(length), search.tries + 1.0, active)
+
+
+def minimum(rule: Rule, now: Setting, belief: Belief, y: Matrix) -> Iterate:
+    """The first try is the prediction."""
+    zero, origin, unknown = filled(belief.status, 0.0), filled(belief.x, 0.0), filled(belief.status, math.inf)
+    first = Iterate(origin, origin, unknown, filled(y * belief.x.T, 0.0), filled(y, math.nan), origin, origin, unknown)
+    return while_active(Search(first, zero, zero, ~belief.status), lambda at: _refine(rule, now, belief, y, at)).best

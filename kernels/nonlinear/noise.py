@@ -3,10 +3,10 @@
 import math
 from collections.abc import Sequence
 
-from fastest.kernels.base.matrix import Matrix, column_sums, deviations, diagonal, filled, where, with_diagonal
+from fastest.kernels.base.matrix import Matrix, column_sums, deviations, diagonal, filled, log, where, with_diagonal
 from fastest.kernels.linear.factor import Factor, factor, squared
 from fastest.kernels.nonlinear.belief import row_sums, total
-from fastest.kernels.nonlinear.entries import ln, square
+from fastest.kernels.nonlinear.entries import square
 from fastest.kernels.nonlinear.program import ModelFunction
 from fastest.kernels.nonlinear.sigma import size
 
@@ -29,5 +29,5 @@ def flawed(C: Matrix) -> Matrix:
 
 def log_density(covariance: Factor, nu: Matrix) -> Matrix:
     """Over the entries that the factor uses."""
-    norms = ln(where(covariance.used, math.tau * covariance.pivots, 1.0))
+    norms = log(where(covariance.used, math.tau * covariance.pivots, 1.0))
     return -0.5 * column_sums(covariance.weights * squared(covariance.T @ nu) + norms)

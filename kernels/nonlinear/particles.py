@@ -28,15 +28,15 @@ from fastest.kernels.base.routines import routine
 from fastest.kernels.base.table import groups
 from fastest.kernels.base.threads import halted
 from fastest.kernels.linear.factor import Factor, factor
-from fastest.kernels.nonlinear.belief import ALIVE, BAD_Q, BAD_R, DIVERGED, FATES, LOST, Belief, total
-from fastest.kernels.nonlinear.circle import widest, wrapped
+from fastest.kernels.nonlinear.angles import widest, wrapped
+from fastest.kernels.nonlinear.belief import BAD_Q, BAD_R, DIVERGED, LOST, SOUND, STATUS_CODES, Belief, total
 from fastest.kernels.nonlinear.cloud import (
     COLLAPSED,
     LOGLIK,
     MASS,
     SIZE,
     Cloud,
-    Kept,
+    SavedClouds,
     Store,
     copy_row,
     has_few_values,
@@ -54,7 +54,7 @@ FEWEST = 2.0  # a cloud of a smaller effective size has collapsed
 CHECK_EVERY = 16  # steps between two calls of `has_few_values`, which would slow every step
 
 
-class Course(NamedTuple):
+class Schedule(NamedTuple):
     """What a run does. Steps count from the start of its tables."""
 
     first: int  # 1 if the kept clouds are those of step 0, else 0
@@ -63,12 +63,12 @@ class Course(NamedTuple):
     skip: int  # the step of row 0
 
 
-class Findings(NamedTuple):
+class Results(NamedTuple):
     """What a run writes. Parts that nobody wants are tables of no steps."""
 
     mean: Table
     cov: Table
-    jump: Table  # see `circle.widest`
+    jump: Table  # see `angles.widest`
     loglik: np.ndarray
     collapsed: np.ndarray  # the first step at which each cloud did, or -1
 
@@ -84,7 +84,7 @@ def _root(noise: Matrix) -> Matrix:
 
 @algebra
 def _born(now: Setting, prior: Belief, root: Matrix, normal: Matrix) -> Matrix:
-    return wrapped(prior.x + root @ normal, now.circles.states)
+    return wrapped(prior.x + root @ normal, now.angle_masks.states)
 
 
 @algebra
@@ -94,12 +94,12 @@ def _moved(now: Setting, root: Matrix, x: Matrix, log: Matrix, normal: Matrix) -
     if root is ZERO:
         Q = averaged(now.Q, [x], now.t, now.u)
         root, flaw = where(finite(total(Q)), cholesky(Q)[0], math.nan), finite(log) & flawed(Q)
-    return wrapped(now.f.values(x, now.t, now.u) + root @ normal, now.circles.states), flaw
+    return wrapped(now.f.values(x, now.t, now.u) + root @ normal, now.angle_masks.states), flaw
 
 
 @routine
 def _move(setting: Tables[Setting], priors: Tables[Belief], i: int, k: int, cloud: Cloud) -> float:
-    """From step k - 1, or from the prior, to step k. Returns the fate."""
+    """From step k - 1, or from the prior, to step k. Returns the status."""
     points, logs, normals = cloud.points, cloud.logs, cloud.normals
     now, slot, before = setting[i, max(k - 1, 0)], k % len(points), (k - 1) % len(points)
     if k == 0:
@@ -107,13 +107,13 @@ def _move(setting: Tables[Setting], priors: Tables[Belief], i: int, k: int, clou
         prior_root = _root(prior.P)
         for g in range(groups(points)):
             points[g, 0] = _born(now, prior, prior_root, normals[g, 0])
-        return ALIVE
+        return SOUND
     root = _root(now.Q)
     for g in range(groups(points)):
         points[g, slot], flaw = _moved(now, root, points[g, before], logs[g, 0], normals[g, 0])
         if anywhere(flaw):
-            return BAD_Q + FATES * as_float(now.step)
-    return ALIVE
+            return BAD_Q + STATUS_CODES * as_float(now.step)
+    return SOUND
 
 
 # Weighing
@@ -134,7 +134,7 @@ def _unweighed(log: Matrix, jump: Matrix) -> tuple[Matrix, Matrix]:
 def _weighed(now: Setting, noise: Factor, y: Matrix, x: Matrix, log: Matrix, so_far: Matrix) -> Matrix:
     """The new log-weight, whether R is flawed, and `so_far`. A particle outside a function's domain has no weight."""
     seen, flaw, (top, jump) = observed(y), ZERO, so_far
-    nu = where(seen, wrapped(y - now.h.values(x, now.t, now.u), now.circles.sensors), 0.0)
+    nu = where(seen, wrapped(y - now.h.values(x, now.t, now.u), now.angle_masks.sensors), 0.0)
     sound = finite(column_sums(x))
     if noise is ZERO:
         R = where(seen & seen.T, averaged(now.R, [x], now.t, now.u), 0.0)
@@ -174,17 +174,17 @@ def _weigh(setting: Tables[Setting], i: int, k: int, y: Matrix, cloud: Cloud, ju
     for g in range(groups(points)):
         logs[g, 0], flaw, so_far = _weighed(now, noise, y, points[g, slot], logs[g, 0], so_far)
         if anywhere(flaw):
-            return BAD_R + FATES * as_float(now.step)
+            return BAD_R + STATUS_CODES * as_float(now.step)
     top, jump[i, 0] = _highest(so_far)
     if as_float(top) == -math.inf:
-        return LOST + FATES * as_float(now.step)
+        return LOST + STATUS_CODES * as_float(now.step)
     sums = _nothing(logs[0, 0])
     for g in range(groups(points)):
         logs[g, 0], weights[g, 0], sums = _scaled(logs[g, 0], top, sums)
     mass = as_float(_added(sums[0]))
     cloud.sums[LOGLIK] += as_float(top) + math.log(mass / cloud.sums[MASS])
     cloud.sums[MASS], cloud.sums[SIZE] = mass, mass * mass / as_float(_added(sums[1]))
-    return ALIVE
+    return SOUND
 
 
 # Reading
@@ -199,12 +199,12 @@ class Reading(NamedTuple):
 
 @algebra
 def read_state(now: Setting, x: Matrix) -> Reading:
-    return Reading(x, ZERO, now.circles.states)
+    return Reading(x, ZERO, now.angle_masks.states)
 
 
 @algebra
 def read_observation(now: Setting, x: Matrix) -> Reading:
-    reading = Reading(now.h.values(x, now.t, now.u), now.R, now.circles.sensors)
+    reading = Reading(now.h.values(x, now.t, now.u), now.R, now.angle_masks.sensors)
     if not isinstance(now.R, ModelFunction):
         return reading
     R = averaged(now.R, [x], now.t, now.u)
@@ -254,7 +254,7 @@ def _is_broken(A: Matrix) -> Matrix:
 
 
 @routine
-def _show(read: Rule, setting: Tables[Setting], i: int, k: int, cloud: Cloud, row: int, out: Findings) -> float:
+def _show(read: Rule, setting: Tables[Setting], i: int, k: int, cloud: Cloud, row: int, out: Results) -> float:
     """Write the moments of step k under the present weights."""
     now, points, weights = setting[i, k], cloud.points, cloud.weights
     slot, mass = k % len(points), cloud.sums[MASS]
@@ -263,7 +263,7 @@ def _show(read: Rule, setting: Tables[Setting], i: int, k: int, cloud: Cloud, ro
     for g in range(groups(points)):
         sums, flaw = _summed(sums, weights[g, 0], read(now, points[g, slot]))
         if anywhere(flaw):
-            return BAD_R + FATES * as_float(now.step)
+            return BAD_R + STATUS_CODES * as_float(now.step)
     mean = _mean(sums, mass, sample)
     if anywhere(_is_broken(mean)):
         return DIVERGED
@@ -276,7 +276,7 @@ def _show(read: Rule, setting: Tables[Setting], i: int, k: int, cloud: Cloud, ro
             return DIVERGED
         out.cov[i, row] = cov
     out.mean[i, row] = mean
-    return ALIVE
+    return SOUND
 
 
 # The filter
@@ -287,48 +287,48 @@ def run(
     read: Rule,
     model: tuple[Tables[Setting], Tables[Belief]],
     data: tuple[Table, Table, np.ndarray],
-    course: Course,
+    schedule: Schedule,
     cloud: Cloud,
     store: Store,
-    kept: Kept,
-    out: Findings,
+    kept: SavedClouds,
+    out: Results,
     halt: Flag,
 ) -> None:
     """`data` is y, a gap, and a digest of each observation that is zero at a gap. `out` must start as NaN."""
-    (setting, priors), (y, gap, digests), (first, lag, ahead, skip) = model, data, course
+    (setting, priors), (y, gap, digests), (first, lag, ahead, skip) = model, data, schedule
     steps = len(y)
     for i in range(groups(y)):
         take_up(kept, i, store, first > 0)
-        fate = kept.fate[i]
+        status = kept.status[i]
         for k in range(steps + 1):
             if ahead and skip <= k <= skip + len(out.mean) - ahead:  # a prediction goes on, and is then undone
                 copy_row(store.memory, 0, 1)
                 for later in range(k, k + ahead):
-                    if fate:
+                    if status:
                         break
                     renew(store, later, np.uint64(0))
-                    fate = _move(setting, priors, i, later, cloud)
-                    fate = fate or _weigh(setting, i, later, gap[0, 0], cloud, out.jump)
+                    status = _move(setting, priors, i, later, cloud)
+                    status = status or _weigh(setting, i, later, gap[0, 0], cloud, out.jump)
                     if k == skip or later == k + ahead - 1:
-                        fate = fate or _show(read, setting, i, later, cloud, later - skip, out)
+                        status = status or _show(read, setting, i, later, cloud, later - skip, out)
                     if halted(halt):
                         return
                 copy_row(store.memory, 1, 0)
-            if fate or k == steps:
+            if status or k == steps:
                 break
             if k >= first:
                 renew(store, k, digests[i, k])
-                fate = _move(setting, priors, i, k, cloud)
-            fate = fate or _weigh(setting, i, k, y[i, k], cloud, out.jump)
-            if not fate and cloud.sums[COLLAPSED] < 0:
+                status = _move(setting, priors, i, k, cloud)
+            status = status or _weigh(setting, i, k, y[i, k], cloud, out.jump)
+            if not status and cloud.sums[COLLAPSED] < 0:
                 is_checked = (k + 1) % CHECK_EVERY == 0 or k == steps - 1
                 if (digests[i, k] and cloud.sums[SIZE] < FEWEST) or (is_checked and has_few_values(store, k)):
                     cloud.sums[COLLAPSED] = k
             if out.mean and not ahead:
                 for row in range(max(k - lag, first), steps if k == steps - 1 else k - lag + 1):
-                    fate = fate or _show(read, setting, i, row, cloud, row, out)
+                    status = status or _show(read, setting, i, row, cloud, row, out)
             if halted(halt):
                 return
-        kept.fate[i], out.collapsed[i] = fate, cloud.sums[COLLAPSED]
-        out.loglik[i] = math.nan if fate else cloud.sums[LOGLIK]
+        kept.status[i], out.collapsed[i] = status, cloud.sums[COLLAPSED]
+        out.loglik[i] = math.nan if status else cloud.sums[LOGLIK]
         keep(store, kept, i)

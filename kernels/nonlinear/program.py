@@ -12,13 +12,13 @@ from numba.core import cgutils
 
 from fastest.kernels.base import lanes
 from fastest.kernels.base.aliases import Builder, Kind, Operand
-from fastest.kernels.base.matrix import ZERO, Large, Matrix, small
+from fastest.kernels.base.matrix import ZERO, Large, Matrix, Small, small
 from fastest.kernels.base.routines import vectorised
 from fastest.kernels.base.static import Static
-from fastest.kernels.graph.exact import with_exact_jumps
 from fastest.kernels.graph.function import Function
 from fastest.kernels.graph.jacobian import Jacobian, jacobian, with_limits
 from fastest.kernels.graph.node import Entry, Graph, Node
+from fastest.kernels.graph.rounding import fused
 from fastest.kernels.nonlinear.interpreter import call_back, encoded, interpret
 
 
@@ -33,12 +33,13 @@ class Program(Static):
     def __init__(self, name: str, traced: Function, rows: int, counts: tuple[int, ...]) -> None:
         super().__init__(name)
         graph, n, variables = Graph(), counts[0], sum(counts[:3])
+        graph.fuses = False
         inputs = [*graph.inputs(variables), *[graph.node("constant", i) for i in range(counts[3])]]
-        outputs = with_exact_jumps(traced)(inputs)
+        outputs = traced(inputs)
         given = [outputs[i : i + n] for i in range(rows, len(outputs), n or 1)]
-        self.values, self._counts = Function(inputs, outputs[:rows]), counts
-        self._jacobian = Jacobian(given, []) if given else jacobian(self.values.outputs, inputs[:n])
-        self._derived = self._with(self._jacobian.rows)
+        self._traced, self._counts = Function(inputs, outputs[:rows]), counts
+        self._jacobian = Jacobian(given, []) if given else jacobian(self._traced.outputs, inputs[:n])
+        self._derived, self.values = self._with(self._jacobian.rows), fused(self._traced)
         self.size = len(self._derived.nodes)
 
     @classmethod
@@ -49,12 +50,13 @@ class Program(Static):
         return cls._made.get(name) or cls._made.setdefault(name, cls(name, traced, rows, counts))
 
     def _with(self, rows: list[list[Entry]]) -> Function:
-        return Function(self.values.inputs, [*self.values.outputs, *(slope for row in rows for slope in row)])
+        return Function(self._traced.inputs, [*self._traced.outputs, *(slope for row in rows for slope in row)])
 
     @functools.cached_property
     def tangent(self) -> Function:
         """The values, and then the Jacobian row by row."""
-        return self._with(with_limits(self.values.outputs, self.values.inputs[: self._counts[0]], self._jacobian))
+        x = self._traced.inputs[: self._counts[0]]
+        return fused(self._with(with_limits(self._traced.outputs, x, self._jacobian)))
 
     @functools.cached_property
     def table(self) -> np.ndarray:
@@ -87,7 +89,7 @@ class Opaque(Static):
 
 
 class ModelFunction(NamedTuple):
-    code: Any  # a `Program` or `Opaque`, or for large matrices its `table`
+    code: Any  # a `Program` or `Opaque`, or the `table` of one; or for a step that runs eagerly, a Python function
     constants: Matrix
 
     def values(self, X: Matrix, t: Matrix, u: Matrix) -> Matrix:
@@ -109,7 +111,12 @@ class ModelFunction(NamedTuple):
     def _call(self, X: Matrix, t: Matrix, u: Matrix, derive: bool) -> Matrix:
         if isinstance(X, Large):
             return Large(_interpret, self.code, self.constants, X, t, t if u is ZERO else u, derive)
-        return self.code.call(self.constants[0, 0], X, t, u, derive)
+        if isinstance(self.code, Opaque):
+            return self.code.call(self.constants[0, 0], X, t, u, derive)
+        given = [np.array(A, order="C") for A in (X, t, np.empty((0, 1)) if u is ZERO else u)]
+        if callable(self.code):
+            return self.code(*given, derive).view(Small)
+        return interpret(np.asarray(self.code), np.asarray(self.constants), *given, derive).view(Small)
 
     def _inputs(self, x: Matrix, t: Matrix, u: Matrix) -> list[Entry]:
         """A table cannot be empty, so there is one constant to spare."""

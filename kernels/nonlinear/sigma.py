@@ -4,9 +4,14 @@ from typing import NamedTuple
 
 import numpy as np
 
-from fastest.kernels.base.matrix import EPSILON, Large, Matrix, column_sums, diagonal, filled, small, sqrt, where
+from fastest.kernels.base.matrix import EPSILON, Large, Matrix, Small, column_sums, diagonal, filled, sqrt, where
 from fastest.kernels.linear.factor import factor
-from fastest.kernels.nonlinear.belief import Line, row_sums
+from fastest.kernels.nonlinear.belief import Linearization, row_sums
+
+
+def lower(A: Matrix) -> Matrix:
+    """A lower triangular matrix, with its zeros made exact so that they cost nothing."""
+    return A if isinstance(A, Large) else np.tril(A).view(Small)
 
 
 def cholesky(P: Matrix) -> tuple[Matrix, Matrix]:
@@ -15,11 +20,11 @@ def cholesky(P: Matrix) -> tuple[Matrix, Matrix]:
     parts = factor(P, filled(variances, 1.0), 8 * EPSILON * variances)
     inverse = sqrt(parts.weights) * parts.T
     S = P @ inverse.T
-    return S if isinstance(S, Large) else small(np.tril(S)), inverse
+    return lower(S), inverse
 
 
 def size(x: Matrix) -> Matrix:
-    return column_sums(filled(x, 1.0)) if isinstance(x, Large) else small(float(len(x)))
+    return column_sums(filled(x, 1.0)) if isinstance(x, Large) else np.full((1, 1), float(len(x)), x.dtype).view(Small)
 
 
 class Pairs(NamedTuple):
@@ -43,11 +48,11 @@ def draw(x: Matrix, P: Matrix) -> tuple[Pairs, Matrix]:
     return Pairs(x, reach * S), inverse * (1.0 / reach)
 
 
-def regression(images: Pairs, slope: Matrix, noise: Matrix) -> Line:
+def regression(images: Pairs, slope: Matrix, noise: Matrix) -> Linearization:
     """The arms give the linear part, and the scatter of the middles is what it leaves unexplained."""
     weight = 1.0 / size(diagonal(slope))
     value = row_sums(images.middle) * weight
     scatter = images.middle - value
     # Rounding must not pass for a noise: that would hide an exact sensor.
     scatter = where(abs(scatter) <= 8 * EPSILON * (abs(value) + row_sums(abs(images.arms))), 0.0, scatter)
-    return Line(value, images.arms @ slope, (weight * scatter) @ scatter.T + noise)
+    return Linearization(value, images.arms @ slope, (weight * scatter) @ scatter.T + noise)

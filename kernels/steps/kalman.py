@@ -21,7 +21,7 @@ class Updated(NamedTuple):
     nis: Matrix  # νᵀ S⁻¹ ν
 
 
-def hidden(A: Matrix, seen: Matrix) -> Matrix:
+def seen_part(A: Matrix, seen: Matrix) -> Matrix:
     """A without what is not seen, which may be NaN: a function need not be defined at a gap."""
     masked = where(seen, A, 0.0)
     if isinstance(A, Large) or A.dtype != object:
@@ -32,7 +32,7 @@ def hidden(A: Matrix, seen: Matrix) -> Matrix:
 
 def update(x: Matrix, P: Matrix, nu: Matrix, seen: Matrix, H: Matrix, R: Matrix) -> Updated:
     """If S is no covariance, then x, the log-likelihood and `nis` are NaN."""
-    form = Form(IDENTITY, hidden(H, seen), ZERO, hidden(R, seen & seen.T), ZERO)
+    form = Form(IDENTITY, seen_part(H, seen), ZERO, seen_part(R, seen & seen.T), ZERO)
     step, nu = riccati.robust(form, riccati.Uncertainty(P), seen), where(seen, nu, 0.0)
     white, has_failed = step.factor.T @ nu, column_sums(step.fault)
     nis = where(has_failed, math.nan, column_sums(step.factor.weights * white * white))

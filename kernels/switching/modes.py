@@ -9,9 +9,9 @@ from fastest.kernels.base.jit import jit
 from fastest.kernels.base.matrix import IDENTITY, ZERO, Matrix, equal, where
 from fastest.kernels.base.static import Static
 from fastest.kernels.linear.form import Form
-from fastest.kernels.nonlinear.belief import Belief, Line
-from fastest.kernels.nonlinear.circle import Circles
-from fastest.kernels.nonlinear.setting import TANGENT, Jump, Setting
+from fastest.kernels.nonlinear.angles import AngleMasks
+from fastest.kernels.nonlinear.belief import Belief, Linearization
+from fastest.kernels.nonlinear.setting import TANGENT, Setting
 
 
 class Affine(NamedTuple):
@@ -23,33 +23,29 @@ class Affine(NamedTuple):
     H: Matrix
     d: Matrix
     R: Matrix
-    circles: Circles
+    angle_masks: AngleMasks
     method: Static = TANGENT
-
-    @property
-    def effort(self) -> int:
-        return 1
 
     def sensor(self, belief: Belief, seen: Matrix = None) -> tuple[Belief, Form, Matrix]:
         return belief, Form(IDENTITY, self.H, ZERO, self.R, ZERO), self.H @ belief.x + self.d
 
-    def emit(self, belief: Belief) -> tuple[Belief, Line]:
-        return belief, Line(self.H @ belief.x + self.d, self.H, self.R)
+    def emit(self, belief: Belief) -> tuple[Belief, Linearization]:
+        return belief, Linearization(self.H @ belief.x + self.d, self.H, self.R)
 
-    def target(self, belief: Belief) -> Line:
-        return Line(belief.x, IDENTITY, ZERO)
+    def target(self, belief: Belief) -> Linearization:
+        return Linearization(belief.x, IDENTITY, ZERO)
 
-    def arrive(self, belief: Belief, flow: Jump) -> tuple[Belief, Line, Matrix]:
-        return belief, Line(self.F @ belief.x + self.c, self.F, self.Q), ZERO
+    def transition(self, belief: Belief) -> tuple[Belief, Linearization, Matrix]:
+        return belief, Linearization(self.F @ belief.x + self.c, self.F, self.Q), ZERO
 
 
-def _chosen(mode: Matrix, answers: Sequence[tuple[Belief, Line]]) -> tuple[Belief, Line]:
+def _chosen(mode: Matrix, answers: Sequence[tuple[Belief, Linearization]]) -> tuple[Belief, Linearization]:
     belief, (value, _, noise) = answers[0]
     for j, (other, line) in enumerate(answers[1:], 1):
         is_j = equal(mode, float(j))
-        belief = belief._replace(fate=where(is_j, other.fate, belief.fate))
+        belief = belief._replace(status=where(is_j, other.status, belief.status))
         value, noise = where(is_j, line.value, value), where(is_j, line.noise, noise)
-    return belief, Line(value, ZERO, noise)
+    return belief, Linearization(value, ZERO, noise)
 
 
 class Chosen(NamedTuple):
@@ -58,24 +54,14 @@ class Chosen(NamedTuple):
     settings: tuple[Setting, ...]
     mode: Matrix
     following: Matrix
-    circles: Circles
+    angle_masks: AngleMasks
     span: Matrix = ZERO
 
-    @property
-    def effort(self) -> int:
-        return len(self.settings)
-
-    def emit(self, belief: Belief) -> tuple[Belief, Line]:
+    def emit(self, belief: Belief) -> tuple[Belief, Linearization]:
         return _chosen(self.mode, [now.emit(belief) for now in self.settings])
 
-    def depart(self, belief: Belief) -> Jump:
-        return Jump()
-
-    def attempt(self, belief: Belief, flow: Jump) -> Jump:
-        return flow
-
-    def arrive(self, belief: Belief, flow: Matrix) -> tuple[Belief, Line, Matrix]:
-        return *_chosen(self.following, [now.arrive(belief, flow)[:2] for now in self.settings]), ZERO
+    def transition(self, belief: Belief) -> tuple[Belief, Linearization, Matrix]:
+        return *_chosen(self.following, [now.transition(belief)[:2] for now in self.settings]), ZERO
 
 
 @jit

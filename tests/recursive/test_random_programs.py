@@ -10,7 +10,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 from recursions import assert_as_in_python, assert_gradient, data
 
 import fastest as fe
-from fastest.core.recent import Recent
+from fastest.kernels.base.recent import Recent
 from fastest.kernels.graph.function import while_loop
 from fastest.kernels.graph.node import Graph
 from fastest.kernels.scan import scan

@@ -1,4 +1,4 @@
-"""From the fates that the kernels write to the status of a batch."""
+"""From the codes that a filter writes to the causes of its failures."""
 
 import numpy as np
 
@@ -18,10 +18,10 @@ _CAUSES = {
 }
 
 
-def _cause(fate: float) -> str:
-    step, code = divmod(fate, belief.FATES)
+def _cause(status: float) -> str:
+    step, code = divmod(status, belief.STATUS_CODES)
     return _CAUSES[code].format(step=int(step))
 
 
-def status_of(fates: np.ndarray) -> Status:
-    return {int(i): _cause(fates.flat[i]) for i in np.flatnonzero(fates)}
+def status_of(statuses: np.ndarray) -> Status:
+    return {int(i): _cause(statuses.flat[i]) for i in np.flatnonzero(statuses)}

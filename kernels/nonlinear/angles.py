@@ -3,33 +3,28 @@
 import math
 from typing import NamedTuple
 
-from fastest.kernels.base.algebra import algebra
-from fastest.kernels.base.aliases import Flag, Table
-from fastest.kernels.base.jit import jit
-from fastest.kernels.base.matrix import ZERO, Matrix, maximum, where
-from fastest.kernels.base.table import groups
-from fastest.kernels.base.threads import halted
+from fastest.kernels.base.matrix import ZERO, Matrix, detached, maximum, where
 from fastest.kernels.graph.elementary import ROUNDER
+from fastest.kernels.scan.matrices import Outputs
 
 _STRAIGHT = 1e-3  # radians; a function that stays so near its tangent is taken to have followed it
 
 
-class Circles(NamedTuple):
+class AngleMasks(NamedTuple):
     """The masks of a model's angles."""
 
     sensors: Matrix = ZERO
     states: Matrix = ZERO
 
 
-FLAT = Circles()
+NO_ANGLES = AngleMasks()
 
 
 def _turns(A: Matrix) -> Matrix:
     """The nearest multiple of 2π."""
-    return math.tau * ((A * (1 / math.tau) + ROUNDER) - ROUNDER)
+    return math.tau * detached((A * (1 / math.tau) + ROUNDER) - ROUNDER)
 
 
-@algebra
 def wrapped(A: Matrix, angles: Matrix) -> Matrix:
     """A with its angles in (-π, π]."""
     if angles is ZERO:
@@ -54,10 +49,6 @@ def widest(so_far: Matrix, nu: Matrix) -> Matrix:
     return ZERO if so_far is ZERO else maximum(so_far, abs(nu))
 
 
-@jit
-def wrap(table: Table, angles: Table, halt: Flag) -> None:
-    for g in range(groups(table)):
-        for k in range(len(table)):
-            table[g, k] = wrapped(table[g, k], angles[g, 0])
-        if halted(halt):
-            return
+def wrapping(angles: Matrix, A: Matrix, state: tuple[()]) -> tuple[tuple[()], Outputs]:
+    """The step that wraps a table."""
+    return state, {"wrapped": lambda: wrapped(A, angles)}
