@@ -38,7 +38,7 @@ LINEAR = {
     "oscillator through discretize": (lambda p, times: oscillator(p, 0.5), [1.5, 0.4, 2.0, 0.2]),
     "oscillator, uneven times": (lambda p, times: oscillator(p, np.diff(times)), [1.5, 0.4, 2.0, 0.2]),
     "constant velocity, uneven times, diffuse": (tracked, [0.4, 1.0]),
-    "Matérn 3/2, uneven times": (matern, [2.0, 3.0, 0.3]),
+    "Matern 3/2, uneven times": (matern, [2.0, 3.0, 0.3]),
     "AR(1) signal, lost and delayed": (lossy, [0.9, 0.5, 1.0]),
     "improper exponential, uneven times": (improper, [2.0, 4.0, 0.5]),
 }
@@ -59,6 +59,6 @@ def test_linear_models_that_are_lowered(race, name):
     assert result.converged.all()
     assert (result.loglik >= model.loglik(y)).all()
     assert_allclose(result.loglik[0], make(result.params[0], times).loglik(y[0]), rtol=1e-10)
-    race.ours(f"a fit of each of {count} series of {steps} steps: {name}", fit)
+    race.ours(f"{name}: {count} × {steps:,}", fit)
     race.cost("building a model, and its likelihood", lambda: make(truth, times).loglik(y), goal=500, guard=500)
     race.cost("the likelihood alone", lambda: model.replace().loglik(y), goal=500, guard=1500)

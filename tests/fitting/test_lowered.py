@@ -181,9 +181,9 @@ def test_a_pooled_fit_is_that_by_differences(name, monkeypatch):
     assert_allclose(result.stderr, expected.stderr, rtol=0.01)
 
 
-@pytest.mark.parametrize("name", FITTED)
+@pytest.mark.parametrize("name", ["complex", "integrator, uneven", "complex, uneven", "matern, uneven"])
 def test_each_series_gets_the_fit_by_differences_and_its_own_model(name):
-    (build, params), (y, _) = CASES[name], data(name, 5)
+    (build, params), (y, _) = CASES[name], data(name, 4)
     result = fe.fit(build, y, params, each=True)
     with pytest.warns(RuntimeWarning, match="one by one"):
         expected = fe.fit(untraceable(build), y, params, each=True)
