@@ -5,6 +5,7 @@ import pkgutil
 import numpy as np
 import pytest
 from nonlinear_models import growth
+from recursions import kalman_filter, smoother
 
 import fastest as fe
 from fastest.kernels.base.vectors import ALL_LANES
@@ -35,7 +36,8 @@ SIGNS = {
         first > 0 and "fused study"
     ),  # the first block is its check
     "kernels.scan.matrices:Job._eagerly": lambda *a: "step in Python",
-    "kernels.scan.scan:Scan.__call__": lambda *a: "scan",
+    "recursive.python:PythonStep.run": lambda *a: "step in Python",
+    "kernels.scan.scan:Scan.__call__": lambda _, scan, *a: "unrolled scan" if scan.is_unrolled else "batched scan",
     "nonlinear.particles:new_cloud": lambda _, path, *a: lanes("particles", path.wide),
 }
 
@@ -122,23 +124,29 @@ JOBS = {  # the job, and all the paths that it takes
         lambda: fe.monte_carlo(scalar(), 200, 16384, progress=False),
         {"fused study", "shared plan on lanes"},
     ),
-    "extended filter": (lambda: growth().filter(BATCH), {"scan"}),
-    "unscented filter": (lambda: growth(method="unscented").filter(BATCH), {"scan"}),
+    "a user's filter": (lambda: kalman_filter().filter(data(4096, 200, 2)), {"unrolled scan"}),
+    "its gradient": (lambda: kalman_filter().loglik_gradient(data(4096, 200, 2)), {"unrolled scan"}),
+    "a fit of a user's step for each series": (
+        lambda: fe.fit(lambda p: smoother(p[0]), data(2048, 200).cumsum(axis=1), [0.5], each=True),
+        {"unrolled scan"},
+    ),
+    "extended filter": (lambda: growth().filter(BATCH), {"unrolled scan"}),
+    "unscented filter": (lambda: growth(method="unscented").filter(BATCH), {"unrolled scan"}),
     "particle filter": (
         lambda: growth(method="particle").filter(abs(BATCH[:2, :10])),
         {"particles on lanes"},
     ),
     "extended filter of 24 states": (
         lambda: fe.Nonlinear(lambda x, t, u: np.sin(x), lambda x, t, u: x[0], 1, 1, x0=np.ones(24), P0=1).filter(BATCH),
-        {"scan"},
+        {"unrolled scan"},
     ),
     "a nonlinear fit for each series": (
         lambda: fe.fit(lambda p: growth().replace(R=p[0]), abs(BATCH), [1.0], each=True),
-        {"scan"},
+        {"unrolled scan"},
     ),
     "switching filter": (
         lambda: fe.Switching([scalar(), scalar(H=0)], [[0.7, 0.3]] * 2).filter(BATCH),
-        {"scan"},
+        {"unrolled scan"},
     ),
 }
 

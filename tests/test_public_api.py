@@ -43,6 +43,8 @@ def results():
         "estimate": model.filter(y),
         "simulation": model.simulate(1),
         "stream": model.stream(),
+        "recursion_stream": fe.Recursion(lambda x, y, t, u: (x, {"mean": y}), ()).stream(),
+        "update": fe.steps.update(0.0, 1.0, 1.0, 1.0, 1.0),
         "steady_state": model.steady_state(),
         "strictly_linear": model.replace(Q_pseudo=0).strictly_linear(),
         "discretized": fe.discretize(0, 1, 1),

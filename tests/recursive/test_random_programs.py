@@ -1,4 +1,4 @@
-"""Seeded random steps have Python's values and the gradients of its differences, with the same bits on both back ends."""
+"""Seeded random steps have Python's values, the gradients of its differences, and the same bits on both back ends."""
 
 import os
 

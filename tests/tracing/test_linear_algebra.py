@@ -1,5 +1,8 @@
 """Linear algebra in a step has NumPy's and SciPy's values, and the derivatives of their differences."""
 
+import re
+from pathlib import Path
+
 import numpy as np
 import pytest
 import scipy
@@ -55,6 +58,15 @@ SMALL = [
     "logsumexp([v[0].real, -np.inf]), logsumexp(A.real, axis=(0, 1), keepdims=True), special.log_softmax(v.real)",
 ]
 CASES = [*((formula, 3) for formula in LARGE + SMALL), *((formula, 14) for formula in LARGE)]
+
+
+def test_each_function_that_the_manual_lists_is_tried_here_or_beside():
+    tests = Path(__file__).parents[1]
+    manual = (tests.parent / "docs/tracing.md").read_text("utf-8")
+    listed = " ".join(re.findall(r"^\| (?:matrices|statistics|`scipy.*`) \| `(.*)`", manual, re.MULTILINE)).split()
+    others = [(tests / name).read_text("utf-8") for name in ("tracing/test_masks.py", "kernels/test_special.py")]
+    assert len(listed) > 40
+    assert set(listed) <= set(re.findall(r"\w+", " ".join(LARGE + SMALL + others)))
 
 
 def function_of(formula):

@@ -30,6 +30,7 @@ COMPILED = [
     "w = e.copy(); w[np.argmax(e)] = 0",
     "w = np.zeros(3); w[t % 3] = e[(t + 1) % 3] + e[-1 - t % 2]",
     "w = np.outer(e, y); w[t % 3, int(e[0] > 0)] += 1; w[:, t % 2] = e; w[-1 - t % 3] = w[t % 2]",
+    "w = np.array(H)[t % 3] * np.array([2.0, 3.0])[t % 2]",
     "try: w = e[t - 4]\nexcept IndexError: w = 7.0",
     "w = np.argmax(y), y.argmin(), np.argmax(e > 0)",
     "w = np.select([e < -1, e < 1], [-e, e**2], 7.0)",

@@ -126,7 +126,7 @@ def compare(formulas, x, rng, *results):
 
 
 def test_the_forms_hold_every_function_that_the_manual_lists():
-    manual = (Path(__file__).parents[2] / "docs/nonlinear.md").read_text("utf-8")
+    manual = (Path(__file__).parents[2] / "docs/tracing.md").read_text("utf-8")
     rows = re.findall(r"^\| (?:powers|angles|pieces|complex|arrays|algebra) \|.*", manual, re.MULTILINE)
     listed = set(re.findall(r"[a-z]\w+", " ".join(re.findall("`(.*?)`", "".join(rows)))))
     assert len(listed) > 60
