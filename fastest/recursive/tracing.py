@@ -15,17 +15,19 @@ from fastest.recursive.layout import Layout, Widened
 from fastest.recursive.python import Failed, Layouts
 from fastest.tracing.attempts import Invalid, first_that_works, prepared
 from fastest.tracing.check import Trial, check, scattered
-from fastest.tracing.tape import Tape, Untraceable, merged
+from fastest.tracing.tape import Tape, Untraceable, current, merged
 from fastest.tracing.tracers import Traced, Tracer
 
 
 @contextlib.contextmanager
 def _refusing() -> Iterator[None]:
-    """What the step returns on some branch is wrong, in Python too."""
+    """What the step returns on some branch is wrong, in Python too. With no branch, only the trace can be wrong."""
     try:
         yield
     except (TypeError, ValueError, Widened) as error:
-        raise Invalid(error) from None
+        if isinstance(error, Widened) or ((tape := current.get()) is not None and tape.has_branched):
+            raise Invalid(error) from None
+        raise Untraceable(f"its trace returns other shapes or types than it does: {error}") from None
 
 
 def _run(

@@ -16,9 +16,9 @@ from fastest.tracing.tracers import Operation
 Result = TypeVar("Result")
 
 
-Way = tuple[bool, bool]  # the arguments of a `Tape`
+Way = tuple[bool, bool, bool]  # the arguments of a `Tape`
 # Without patches, a function can hand the arrays that it makes of constants to any library.
-WAYS = (True, False), (False, False), (True, True)
+WAYS = (True, False, False), (False, False, False), (True, False, True), (True, True, False), (True, True, True)
 
 
 def prepared(function: Operation) -> Operation:

@@ -208,7 +208,8 @@ REAL |= {f"bitwise_{name}": REAL[f"logical_{name}"] for name in ("and", "or", "x
 
 # The ufuncs of scipy.special, by their names.
 SPECIAL = {name: getattr(special, name) for name in ("gammaln", "erf", "erfc", "erfcx", "ndtr", "log_ndtr")}
-SPECIAL |= {"psi": special.digamma, "expit": special.expit, "logit": special.logit, "xlogy": special.xlogy}
+SPECIAL |= {name: getattr(special, name) for name in ("gamma", "expit", "log_expit", "logit", "xlogy")}
+SPECIAL |= {"psi": special.digamma}
 REAL |= SPECIAL
 
 

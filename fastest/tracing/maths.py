@@ -15,8 +15,8 @@ _RENAMED = {"pow": "power", "atan2": "arctan2", "lgamma": "gammaln"} | {
     f"a{name}": f"arc{name}" for name in ("sin", "cos", "tan", "sinh", "cosh", "tanh")
 }
 _POLES = {"gammaln", "log", "log2", "log10", "log1p", "arctanh"}
-_PARTIAL = {"sqrt", "sin", "cos", "tan", "arcsin", "arccos", "arccosh", "power", "fmod", *_POLES}
-_GROWING = {"exp", "exp2", "expm1", "sinh", "cosh", "power"}
+_PARTIAL = {"sqrt", "sin", "cos", "tan", "arcsin", "arccos", "arccosh", "power", "fmod", "gamma", *_POLES}
+_GROWING = {"exp", "exp2", "expm1", "sinh", "cosh", "power", "gamma"}
 
 
 def _raise_as_python(name: str, args: list[Traced], result: Traced) -> None:
@@ -24,7 +24,7 @@ def _raise_as_python(name: str, args: list[Traced], result: Traced) -> None:
     sizes, size = [operand(abs(a)) for a in args], operand(abs(result))
     burst = is_infinite(size) * math.prod(map(REAL["isfinite"], sizes))
     if name in _PARTIAL:
-        pole = burst if name in _POLES else burst * equal(sizes[0], 0.0) if name == "power" else 0.0
+        pole = burst if name in _POLES else burst * equal(sizes[0], 0.0) if name in ("power", "gamma") else 0.0
         raise_if(is_nan(size) * math.prod(equal(a, a) for a in sizes) + pole, ValueError("math domain error"))
     if name in _GROWING:
         raise_if(burst, OverflowError("math range error"))

@@ -17,12 +17,14 @@ import numpy as np
 from fastest.tracing import maths, scipy_functions
 from fastest.tracing.indexing import Selection
 from fastest.tracing.pairs import Pair
+from fastest.tracing.tape import current
 from fastest.tracing.tracers import (
     PATCHED,
     Array,
     Operation,
     Traced,
     Tracer,
+    as_view,
     call_function,
     call_ufunc,
     cast,
@@ -37,6 +39,7 @@ Anything: TypeAlias = Any  # that a user's function can refer to
 
 LIBRARIES = {"numpy", "scipy", *sys.stdlib_module_names}
 _TRACING = "fastest.steps", "fastest.recursive", "fastest.tracing", "fastest.signals", "fastest.statespace.discretize"
+MOST_OPENED = 20_000  # entries of a captured array
 _DISPATCHER = type(np.sum)  # of NumPy's functions that look for stand-ins, though not inside a list
 
 
@@ -200,6 +203,9 @@ def _is_from_library(function: types.FunctionType) -> bool:
 def _swapped(value: Anything, copies: dict[int, object]) -> Anything:
     if (known := _substitutes().get(id(value), copies.get(id(value)))) is not None:
         return known
+    if type(value) is np.ndarray and (tape := current.get()) is not None and tape.opens_arrays:
+        is_small = value.dtype in (np.float64, np.complex128) and value.ndim and value.size <= MOST_OPENED
+        return as_view(cast(value, value.dtype.type)) if is_small else value
     if type(value) in (np.ufunc, _DISPATCHER):
         return _numpy(value)
     if isinstance(value, types.ModuleType | types.FunctionType) and (found := _from_scipy(value)):

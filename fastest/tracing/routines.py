@@ -22,6 +22,7 @@ from fastest.tracing.tracers import (
     dressed,
     from_operands,
     kind_of,
+    on_objects,
     operands,
     plain,
 )
@@ -116,8 +117,12 @@ def _median(a: Traced, axis: Traced = None) -> Traced:
     return _where(np.isnan(rows[-1]), np.nan, rows[(len(rows) - 1) // 2] / 2 + rows[len(rows) // 2] / 2)
 
 
-def _var(a: Traced, axis: Traced = None, *, ddof: float = 0, keepdims: bool = False) -> Traced:
-    a = 1.0 * as_array(a)
+def _sum(a: Traced, *args: Traced, **options: Traced) -> Traced:
+    return on_objects(np.sum, np.sum, (_where(options.pop("where"), a, 0) if "where" in options else a, *args), options)
+
+
+def _var(a: Traced, axis: Traced = None, dtype: Traced = None, *, ddof: float = 0, keepdims: bool = False) -> Traced:
+    a = 1.0 * as_array(a).astype(dtype or object)
     deviations = a - np.mean(a, axis, keepdims=True)
     total = np.sum(deviations.real**2 + deviations.imag**2, axis, keepdims=keepdims)
     return total / np.float64(max(a.size // total.size - ddof, 0))
@@ -195,6 +200,11 @@ def _interp(x: Traced, xp: Traced, fp: Traced) -> Traced:
     return _by_parts(lambda values: _each(formulas.interpolated, x, *xp, *values), as_array(fp))
 
 
+def _angle(z: Traced, deg: bool = False) -> Traced:
+    angle = apply("arctan2", 1.0 * apply("imag", z), apply("real", z))
+    return np.degrees(angle) if deg else angle
+
+
 def _sinc(a: Traced) -> Traced:
     if kind_of(a := as_array(a)) in COMPLEXES:
         return _where(a == 0, 1.0, np.sin(np.pi * a) / (np.pi * a))
@@ -205,7 +215,7 @@ ROUTINES |= {
     np.where: _where,
     np.real: lambda a: a if type(a) is Array and kind_of(a) not in COMPLEXES else as_view(apply("real", a)),
     np.imag: lambda a: as_view(apply("imag", a)),
-    np.angle: lambda z: apply("arctan2", 1.0 * apply("imag", z), apply("real", z)),
+    np.angle: _angle,
     np.iscomplexobj: lambda a: kind_of(a) in COMPLEXES,
     np.isrealobj: lambda a: kind_of(a) not in COMPLEXES,
     np.iscomplex: lambda a: apply("not_equal", apply("imag", a), 0),
@@ -221,6 +231,7 @@ ROUTINES |= {
     np.linalg.vector_norm: lambda x, axis=None, ord=2: _norm(np.ravel(x) if axis is None else x, ord, axis),
     np.sort: _sort,
     np.median: _median,
+    np.sum: _sum,
     np.var: _var,
     np.std: lambda *args, **options: np.sqrt(_var(*args, **options)),
     np.average: _average,

@@ -50,12 +50,13 @@ class Tape(Graph):
     """With `patches`, functions are run in copies whose own arrays take tracers: see `patch_globals`.
 
     With `branches_on_masks`, each entry of a boolean array is decided as by an `if`, so that it can be an index.
+    With `opens_arrays`, the arrays that a function captures take tracers too, so that it can write in their copies.
     """
 
     fuses = False  # that is left to `rounding.fused`, which knows what leads to a jump
 
-    def __init__(self, patches: bool, branches_on_masks: bool = False) -> None:
-        self.patches, self.branches_on_masks = patches, branches_on_masks
+    def __init__(self, patches: bool, branches_on_masks: bool = False, opens_arrays: bool = False) -> None:
+        self.patches, self.branches_on_masks, self.opens_arrays = patches, branches_on_masks, opens_arrays
         self.refusal: Untraceable | None = None  # kept in case the function catches it
         self.depth = 0  # of the calls of `linearize` that are running
         self._taken: dict[Node, bool] = {}
@@ -71,6 +72,11 @@ class Tape(Graph):
         """The function of `inputs` and then of the captured numbers, and their values."""
         constants = [node for node in ordered(outputs, inputs) if node.op == "constant"]
         return Function([*inputs, *constants], outputs), tuple(node.args[0] for node in constants)
+
+    @property
+    def has_branched(self) -> bool:
+        """In this run of the function."""
+        return bool(self._taken)
 
     def refuse(self, reason: str) -> NoReturn:
         self.refusal = Untraceable(reason)

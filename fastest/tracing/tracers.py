@@ -438,9 +438,18 @@ class Tracer(_Protocols):
     def copy(self) -> "Tracer":
         return self
 
-    T = property(copy)
+    def __deepcopy__(self, memo: object = None) -> "Tracer":
+        return self
+
+    def reshape(self, *shape: Traced) -> Traced:
+        return dressed(plain(self).reshape(*shape))
+
+    def __getitem__(self, key: Traced) -> Traced:
+        return dressed(plain(self)[key])
+
+    T, __copy__, __iter__ = property(copy), copy, None
     sum, prod, max, min = _method(np.sum), _method(np.prod), _method(np.max), _method(np.min)
-    any, all, reshape, ravel = _method(np.any), _method(np.all), _method(np.reshape), _method(np.ravel)
+    any, all, ravel = _method(np.any), _method(np.all), _method(np.ravel)
 
     def item(self) -> Traced:
         return cast(self, type(np.ones((), self.kind).item()))

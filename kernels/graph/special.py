@@ -63,6 +63,13 @@ def gammaln(x: Entry) -> Entry:
     return select(less(x, 0.0), reflected, value)
 
 
+def gamma(x: Entry) -> Entry:
+    """It changes sign at each pole."""
+    is_positive = select(less(x, 0.0), equal(apply("fmod", apply("floor", x), 2.0), 0.0), 1.0)
+    is_pole = less(x, 0.0) * equal(x, apply("floor", x))
+    return select(is_pole, math.nan, select(is_positive, 1.0, -1.0) * exp(gammaln(x)))
+
+
 def digamma(x: Entry) -> Entry:
     """By ψ(x) = ψ(x + 1) - 1 / x and the asymptotic series. For x < 0 it uses ψ(1 - x) - ψ(x) = π cot πx."""
     a = select(less(x, 0.0), 1.0 - x, x)
@@ -110,6 +117,10 @@ def log_ndtr(x: Entry) -> Entry:
 def expit(x: Entry) -> Entry:
     small = exp(-_size(x))
     return divide(select(less(x, 0.0), small, 1.0), 1.0 + small)
+
+
+def log_expit(x: Entry) -> Entry:
+    return select(less(x, 0.0), x, 0.0) - _log1p(exp(-_size(x)))
 
 
 def logit(p: Entry) -> Entry:

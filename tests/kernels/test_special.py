@@ -14,6 +14,8 @@ SIZES = np.concatenate([np.geomspace(1e-12, 0.4, 9), np.linspace(0.45, 12.05, 30
 BOTH, HUGE = np.concatenate([SIZES, -SIZES]), np.array([1e3, 1e8, 1e40, 1e150])
 CASES = {
     "gammaln": (lambda x: mp.log(abs(mp.gamma(x))), [*BOTH, *HUGE, 1e-150, 1 + 1e-9, 2 - 1e-9, -1000.5, -3 + 1e-9]),
+    "gamma": (mp.gamma, [*BOTH, 100.0]),
+    "log_expit": (lambda x: -mp.log1p(mp.exp(-x)), [*BOTH, -1e3, 300]),
     "digamma": (mp.digamma, [*BOTH, *HUGE, -1000.25]),
     "erf": (mp.erf, [*BOTH, 1e-200]),
     "erfc": (mp.erfc, BOTH),
@@ -62,7 +64,7 @@ def test_poles_infinities_and_nan_are_scipys():
         assert_allclose(values[:-1][known], getattr(special, name)(x[known]), rtol=1e-12, atol=1e-300, err_msg=name)
 
 
-@pytest.mark.parametrize("function", [math.lgamma, math.erf, math.erfc])
+@pytest.mark.parametrize("function", [math.gamma, math.lgamma, math.erf, math.erfc])
 def test_those_of_math_are_traced_too(function):
     x = [0.3, 2.5, -1.5]
     assert_allclose(value_and_slope(function, x)[0], list(map(function, x)), rtol=1e-14)

@@ -70,7 +70,7 @@ def test_each_function_that_the_manual_lists_is_tried_here_or_beside():
 
 
 def function_of(formula):
-    return eval(f"lambda A, B, C, v: ({formula},)")
+    return eval(f"lambda A, B, C, v: ({formula},)", globals() | {"sla": linalg, "solve": np.linalg.solve})
 
 
 def matrices(n, is_complex, count=3):

@@ -30,7 +30,11 @@ COMPILED = [
     "w = e.copy(); w[np.argmax(e)] = 0",
     "w = np.zeros(3); w[t % 3] = e[(t + 1) % 3] + e[-1 - t % 2]",
     "w = np.outer(e, y); w[t % 3, int(e[0] > 0)] += 1; w[:, t % 2] = e; w[-1 - t % 3] = w[t % 2]",
-    "w = np.array(H)[t % 3] * np.array([2.0, 3.0])[t % 2]",
+    "w = H[t % 3] * np.array([2.0, 3.0])[t % 2]",
+    "w = H.copy(); w[0, 1] = e[0]; w[1] *= e[1]",
+    "w = H @ H.T; w += np.outer(e, e); w[np.isnan(y)] = 0",
+    "w = np.sum(y, where=~np.isnan(y)) + np.std(e, dtype=float) + np.angle(e + 1j, deg=True)",
+    "import copy; w = copy.deepcopy(e) + copy.copy(e[0])[None] + e[1].reshape(1, 1) + e[2][..., None]",
     "try: w = e[t - 4]\nexcept IndexError: w = 7.0",
     "w = np.argmax(y), y.argmin(), np.argmax(e > 0)",
     "w = np.select([e < -1, e < 1], [-e, e**2], 7.0)",
@@ -60,6 +64,8 @@ IN_PYTHON = [
     "w = e + 0j\nif e[0] > 2: w.real[0] = 2",
     "w = np.outer(e, e); row = w[t % 3]\nif e[0] > 2: row[0] = 2",
     "try: w = TABLE[t] * e\nexcept Exception: w = e",
+    "w = np.real_if_close(e + 0j)",
+    "SCRATCH[1:] = SCRATCH[:-1]; SCRATCH[0] = e[0]; w = SCRATCH[1] * (t > 0)",
     "w = TABLE.get(t, 1.0) * e",
     "try: w = [1.0, 2.0][t] * e\nexcept Exception: w = e",
     "w = e.copy(); np.add.at(w, [0, 0], 1.0)",
@@ -75,7 +81,7 @@ def recursion(body):
     source = (
         f"def step(state, y, t, u):\n    e = u\n{textwrap.indent(body, '    ')}\n    return state, dict(w=np.array(w))"
     )
-    exec(source, space := {"np": np, "H": H, "TABLE": TABLE})
+    exec(source, space := {"np": np, "H": H, "TABLE": TABLE, "SCRATCH": np.zeros(2)})
     return fe.Recursion(space["step"], (), 3)
 
 
