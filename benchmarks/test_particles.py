@@ -53,3 +53,10 @@ def test_ten_times_the_particles(race, recwarn):
     y = GROWTH.simulate(race.size(100, 20), race.size(16, 2), seed=1).observations
     few, many = (GROWTH.replace(particles=race.size(2000, 100) * factor) for factor in (1, 10))
     race.growth("the particles of a smoother", lambda: few.smooth(y, lag=3), lambda: many.smooth(y, lag=3))
+
+
+def test_ten_times_the_particles_over_the_whole_interval(race, recwarn):
+    x, y = GROWTH.simulate(race.size(50, 20), race.size(4, 2), seed=1)
+    few, many = (GROWTH.replace(particles=race.size(2000, 100) * factor) for factor in (1, 10))
+    assert np.mean((many.smooth(y).mean - x) ** 2) < np.mean((many.filter(y).mean - x) ** 2)
+    race.growth("the particles of backward sampling", lambda: few.smooth(y), lambda: many.smooth(y))

@@ -12,7 +12,7 @@ _CAUSES = {
     belief.EXPLODED: "the solution explodes, or leaves the domain of f, between two samples",
     belief.IMPOSSIBLE: "an innovation variance was negative or lost to rounding",
     belief.INCOMPARABLE: "one mode predicts an observation exactly and another does not, so they cannot be compared",
-    belief.BAD_Q: "Q is not symmetric and positive semidefinite at step {step}",
+    belief.BAD_Q: "Q is not symmetric and positive semidefinite (to smooth particles, definite) at step {step}",
     belief.BAD_R: "R is not symmetric and positive semidefinite (for particles, definite) at step {step}",
     belief.LOST: "no particle is finite and can explain the observation at step {step}",
 }

@@ -3,6 +3,8 @@
 from collections.abc import Callable
 from typing import Any
 
+import numpy as np
+
 from fastest.core import simulation
 from fastest.core.arguments import Arguments, Numbers, Values, integer
 from fastest.core.estimate import Estimate
@@ -13,6 +15,7 @@ from fastest.core.pickles import stored
 from fastest.core.requests import Horizon, Request, Smooth
 from fastest.core.simulation import Simulation
 from fastest.core.sizes import present
+from fastest.nonlinear import backward
 from fastest.nonlinear.bound import bound
 from fastest.nonlinear.draw import draw
 from fastest.nonlinear.lowering import NUMERIC, FunctionEngine
@@ -103,12 +106,23 @@ class Nonlinear(FunctionModel):
         self._define(**_given(locals()))
 
     def _estimate(self, request: Request, y: Numbers, u: Numbers, cov: bool, out: Out) -> Estimate:
-        if self.method == "particle" and isinstance(request, Smooth) and request.lag is None:
-            raise ValueError(
-                "a particle smoother needs a lag, since all particles soon share one ancestor: "
-                'use smooth(y, lag=10), or replace(method="unscented").smooth(y)'
-            )
+        if isinstance(self._engine, ParticleEngine) and isinstance(request, Smooth) and request.lag is None:
+            self._engine.require_density()
+            request = backward.Paths(self.particles, self.seed)
         return super()._estimate(request, y, u, cov, out)
+
+    def sample(self, y: Numbers, draws: int, seed: int | None = None, *, u: Numbers = None) -> np.ndarray:
+        """Draws of the whole path given y, (draws, ..., T, n), for particles. More draws from one seed extend fewer.
+
+        >>> model = fe.Nonlinear(lambda x, t, u: x, lambda x, t, u: x, 1.0, 1.0, x0=0.0, P0=1.0, method="particle")
+        >>> model.sample([0.5, np.nan, 1.0], draws=20, seed=1).shape
+        (20, 3)
+        """
+        if not isinstance(self._engine, ParticleEngine):
+            raise ValueError(f'sample needs method="particle"; got method="{self.method}"')
+        self._engine.require_density()
+        model, data = self._read(y)
+        return backward.sample(model._engine, data, draws, seed, u)
 
     def crlb(self, steps: int, trajectories: int = 10_000, seed: int | None = 0, *, u: Numbers = None) -> Values:
         """The posterior Cramér–Rao bound, (steps, n, n): no filter has a smaller mean square error.

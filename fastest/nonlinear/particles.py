@@ -20,6 +20,7 @@ from fastest.kernels.nonlinear.cloud import WORDS, SavedClouds, new_cloud
 from fastest.kernels.nonlinear.particles import Results, Schedule
 from fastest.kernels.random import initial_states
 from fastest.linear import system as linear
+from fastest.nonlinear.backward import Paths
 from fastest.nonlinear.engine import covariance_table
 from fastest.nonlinear.estimators import subtract_from_y
 from fastest.nonlinear.failures import status_of
@@ -41,7 +42,7 @@ def _digests(y: np.ndarray) -> np.ndarray:
 
 def _schedule(request: Request, steps: int, first: int) -> Schedule:
     match request:
-        case Filter() | Likelihood():
+        case Filter() | Likelihood() | Paths():
             return Schedule(first, 0, 0, 0)
         case Smooth(lag):
             return Schedule(first, max(steps - 1, 0) if lag is None else lag, 0, 0)
@@ -66,7 +67,7 @@ def _warn_of_collapses(steps: np.ndarray, first: float) -> None:
         )
 
 
-def _spread(system: NonlinearSystem, work: Callable[[slice], None], count: int, cost: float) -> None:
+def _spread(system: NonlinearSystem, work: Callable[[slice], None], count: int, cost: float, most: int) -> None:
     """`threads.spread`, with the errors of the functions that are called in Python."""
 
     def checked(rows: slice) -> None:
@@ -77,7 +78,7 @@ def _spread(system: NonlinearSystem, work: Callable[[slice], None], count: int, 
 
     def in_blocks() -> None:  # Python functions gain nothing from threads, and may not be safe in them
         with threads.serial() if system.callbacks else contextlib.nullcontext():
-            threads.spread(checked, count, cost)
+            threads.spread(checked, count, cost, most=most)
 
     threads.alone(cost * bool(system.callbacks), in_blocks)
 
@@ -103,6 +104,14 @@ class ParticleEngine(FunctionEngine):
         )
         return self._watching(self._with(system, functions, inputs)._replace(large=large, callbacks=callbacks), u)
 
+    def require_density(self) -> None:
+        """Backward sampling needs that of the move."""
+        if "Q" in self.parameters.singular and "Q" not in self.noise_functions:
+            raise ValueError(
+                "Q must be positive definite to smooth or sample particles over the whole interval, or a move has no "
+                "density: use smooth(y, lag=10), which needs none"
+            )
+
     def _fresh(self, count: int, states: int, particles: int) -> SavedClouds:
         """With room for so many particles of each trajectory."""
         memory.require(16 * count * particles * (states + 1), "the clouds", "use fewer particles or trajectories")
@@ -116,7 +125,9 @@ class ParticleEngine(FunctionEngine):
         schedule, cov = _schedule(request, y.shape[1], first), covariance_table(batch)
         each = 8 * self._particles * ((schedule.lag + 1) * n + 2) * 3
         memory.require(each * min(count, threads.count()), "the cloud", "use fewer particles, or a shorter lag")
-        mean = np.empty((count, 0, n, 1)) if isinstance(request, Likelihood) else batch.mean
+        paths = request if isinstance(request, Paths) else None
+        most = paths.block(count, rows, self._particles, n) if paths else count
+        mean = np.empty((count, 0, n, 1)) if isinstance(request, Likelihood | Paths) else batch.mean
         errors = np.empty((count, 0, mean.shape[2], mean.shape[2])) if cov is None else cov
         jump = mapped(lambda start: np.tile(start, (count, 1, 1, 1)), system.start.jump)
         out = Results(mean, errors, jump, np.empty(count), np.empty(count))
@@ -128,11 +139,16 @@ class ParticleEngine(FunctionEngine):
             model, data = select((system.setting, system.start), part), (y[part], gap, _digests(y[part]))
             mine, found = (mapped(lambda table: table[part], whole) for whole in (kept, out))
             found.mean[...] = found.cov[...] = np.nan
-            Path(False, system.large).run(particles.run, read, model, data, schedule, cloud, store, mine, found)
+            history = np.empty((len(mine.status) * rows if paths else 0, store.memory.shape[1]))
+            arguments = read, model, data, schedule, cloud, store, mine, found, history
+            Path(False, system.large).run(particles.run, *arguments)
+            if paths:
+                paths.follow(lanes, model[0], (history, cloud, store), found, batch.mean[part], mine.status)
 
         steps = y.shape[1] * (1 + schedule.ahead * (not schedule.skip) + schedule.lag / 4) + rows
         cost = 1e6 if system.callbacks else 1e4 if system.large else 3 * (n + system.sensors)
-        _spread(system, work, count, count * steps * (200 + self._particles * cost))
+        points = self._particles + (3 * paths.number if paths else 0)
+        _spread(system, work, count, count * steps * (200 + points * cost), most)
         if isinstance(request, Likelihood):
             batch.mean[:, 0, 0, 0] = out.loglik
         elif isinstance(request, Innovations):

@@ -16,8 +16,9 @@ from fastest.kernels.base.routines import inline, routine, vectorised
 from fastest.kernels.graph.elementary import ONE
 from fastest.kernels.random import normal_pair, uniform_pair
 
-# The sum of the weights, the effective size, the log-likelihood so far, and the step of the first collapse.
-MASS, SIZE, LOGLIK, COLLAPSED = range(4)
+# The sum of the weights, the effective size, the log-likelihood so far, the step of the first collapse, and whether the
+# latest move began by resampling.
+MASS, SIZE, LOGLIK, COLLAPSED, RESAMPLED = range(5)
 WORDS = 4 * WIDTH  # of the generators, one for each lane
 NEGLIGIBLE = 0.01  # a weight, beside the highest
 COPIES = 4  # of each value, on average, from which the effective size overstates the cloud
@@ -66,9 +67,9 @@ def new_cloud(path: Path, particles: int, states: int, lag: int, saves: bool) ->
         table[...] = 0.0
         return table.reshape(-1)
 
-    lengths = [WIDTH, WORDS, size, size, (lag + 1) * size * states]
+    lengths = [WIDTH, WORDS, size, size, size + WIDTH, (lag + 1) * size * states]
     memory = zeros((1 + saves) * -(-sum(lengths) // WIDTH) * WIDTH).reshape(1 + saves, -1)
-    sums, generators, logs, weights, points, _ = np.split(memory[0], np.cumsum(lengths))
+    sums, generators, logs, weights, marks, points, _ = np.split(memory[0], np.cumsum(lengths))
     normals = zeros(-(-(size * states + 1) // (2 * WIDTH)) * 2 * WIDTH)
 
     def table(flat: np.ndarray, rows: int) -> np.ndarray:
@@ -78,19 +79,19 @@ def new_cloud(path: Path, particles: int, states: int, lag: int, saves: bool) ->
     source = Unrolled((generators.reshape(1, 1, 4, 1, WIDTH), normals.reshape(1, -1, 2, 1, WIDTH)))
     flat = sums, generators.view(np.uint64), points.reshape(lag + 1, -1), logs, weights, normals
     group, lane = np.divmod(np.arange(particles, dtype=np.uint64), np.uint64(width))
-    places, parents = group * np.uint64(width * states) + lane, np.zeros(particles + 1, np.uint64)
+    places, parents = group * np.uint64(width * states) + lane, marks[: particles + 1].view(np.uint64)
     return Cloud(*tables, sums), Store(memory, *flat, places, parents, source, states, width)
 
 
 @vectorised
-def _copy(source: np.ndarray, target: np.ndarray) -> None:
+def copy(source: np.ndarray, target: np.ndarray) -> None:
     for j in range(len(target)):
         target[j] = source[j]
 
 
 @routine
 def copy_row(memory: np.ndarray, source: int, target: int) -> None:
-    _copy(memory[source], memory[target])
+    copy(memory[source], memory[target])
 
 
 @vectorised
@@ -146,6 +147,13 @@ def _choose_parents(weights: np.ndarray, mass: float, uniform: float, places: np
 
 
 @inline
+def parent_of(store: Store, j: int) -> np.uint64:
+    """The particle that the latest resampling has copied into particle j."""
+    group, lane = divmod(store.parents[j] - _MARKED, np.uint64(store.width * store.states))
+    return group * np.uint64(store.width) + lane
+
+
+@inline
 def _is_constant(row: np.ndarray, places: np.ndarray, entry: np.uint64) -> bool:
     for place in places:  # noqa: SIM110 (Numba compiles no generator)
         if row[place + entry] != row[entry]:
@@ -192,7 +200,7 @@ def _resample(store: Store, latest: int) -> bool:
                 room[places[j] + entry] = row[parents[j] - _MARKED + entry]
             if slot == latest and _is_constant(room, places, entry) and not _is_constant(row, places, entry):
                 collapsed = True
-        _copy(room, row)
+        copy(room, row)
     _level(store.logs, store.sums, len(places))
     return collapsed
 
@@ -205,6 +213,7 @@ def renew(store: Store, k: int, digest: np.uint64) -> None:
         store.words[j] ^= digest
     state, pairs[0, 0] = uniform_pair(generators[0, 0])
     is_thin = k > 0 and sums[SIZE] < len(store.places) / 2
+    sums[RESAMPLED] = is_thin
     if is_thin and _resample(store, (k - 1) % len(store.points)) and sums[COLLAPSED] < 0:
         sums[COLLAPSED] = k - 1
     for j in range(len(pairs)):

@@ -38,6 +38,7 @@ from fastest.kernels.nonlinear.cloud import (
     Cloud,
     SavedClouds,
     Store,
+    copy,
     copy_row,
     has_few_values,
     keep,
@@ -254,7 +255,7 @@ def _is_broken(A: Matrix) -> Matrix:
 
 
 @routine
-def _show(read: Rule, setting: Tables[Setting], i: int, k: int, cloud: Cloud, row: int, out: Results) -> float:
+def show(read: Rule, setting: Tables[Setting], i: int, k: int, cloud: Cloud, row: int, out: Results) -> float:
     """Write the moments of step k under the present weights."""
     now, points, weights = setting[i, k], cloud.points, cloud.weights
     slot, mass = k % len(points), cloud.sums[MASS]
@@ -292,9 +293,13 @@ def run(
     store: Store,
     kept: SavedClouds,
     out: Results,
+    history: np.ndarray,
     halt: Flag,
 ) -> None:
-    """`data` is y, a gap, and a digest of each observation that is zero at a gap. `out` must start as NaN."""
+    """`data` is y, a gap, and a digest of each observation that is zero at a gap. `out` must start as NaN.
+
+    `history` gets the cloud of each step of each trajectory, if it has any rows.
+    """
     (setting, priors), (y, gap, digests), (first, lag, ahead, skip) = model, data, schedule
     steps = len(y)
     for i in range(groups(y)):
@@ -310,7 +315,7 @@ def run(
                     status = _move(setting, priors, i, later, cloud)
                     status = status or _weigh(setting, i, later, gap[0, 0], cloud, out.jump)
                     if k == skip or later == k + ahead - 1:
-                        status = status or _show(read, setting, i, later, cloud, later - skip, out)
+                        status = status or show(read, setting, i, later, cloud, later - skip, out)
                     if halted(halt):
                         return
                 copy_row(store.memory, 1, 0)
@@ -324,9 +329,11 @@ def run(
                 is_checked = (k + 1) % CHECK_EVERY == 0 or k == steps - 1
                 if (digests[i, k] and cloud.sums[SIZE] < FEWEST) or (is_checked and has_few_values(store, k)):
                     cloud.sums[COLLAPSED] = k
+            if len(history):
+                copy(store.memory[0], history[i * steps + k])
             if out.mean and not ahead:
                 for row in range(max(k - lag, first), steps if k == steps - 1 else k - lag + 1):
-                    status = status or _show(read, setting, i, row, cloud, row, out)
+                    status = status or show(read, setting, i, row, cloud, row, out)
             if halted(halt):
                 return
         kept.status[i], out.collapsed[i] = status, cloud.sums[COLLAPSED]

@@ -18,9 +18,7 @@ import fastest as fe
 GAUSSIAN, KALMAN = linear_pair()
 MODEL = GAUSSIAN.replace(method="particle", particles=501)
 Y = with_gaps(KALMAN.simulate(12, 5, seed=0).observations)
-SUPPORTED = [call for call in CALLS if call[0] != "fixed_point" and call[:2] != ("smooth", ())] + [
-    ("smooth", (50,), {})
-]
+SUPPORTED = [*(call for call in CALLS if call[0] != "fixed_point"), ("smooth", (50,), {})]
 
 
 def assert_near(got, expected, tolerance):
@@ -61,9 +59,12 @@ def test_on_the_large_path_it_takes_complex_states_and_parameters_that_vary(requ
     noises = {"Q": fe.per_step([0.3, 0.1, 0.6]), "R": 0.5, "R_pseudo": 0.2, "x0": fe.per_trajectory([1j, 2]), "P0": 1.0}
     model = fe.Nonlinear(lambda z, t, u: 0.7j * z, lambda z, t, u: z, **noises, method="particle", particles=20_000)
     y = np.array([[1j, -0.5, np.nan, 0.3], [2, 1j, -1, 0]])
-    expected = fe.StateSpace(0.7j, 1.0, **noises).smooth(y, 1)
+    exact = fe.StateSpace(0.7j, 1.0, **noises)
+    expected, whole = exact.smooth(y, 1), exact.smooth(y)
     request.getfixturevalue("large_path")
     assert_near(model.smooth(y, 1), expected, 0.025)
+    assert_near(model.smooth(y), whole, 0.025)
+    assert_allclose(model.sample(y, 20_000, seed=0).mean(axis=0), whole.mean, atol=0.03)
     with pytest.warns(RuntimeWarning, match="h cannot be compiled"):
         slow = model.replace(h=lambda z, t, u: z + 0 * special.j0(t), particles=100).filter(y)
     assert_allclose(slow.mean, model.replace(particles=100).filter(y).mean, atol=1e-12)
@@ -187,7 +188,6 @@ def test_a_study_finds_the_error_that_it_reports():
 @pytest.mark.parametrize(
     ("call", "message"),
     [
-        (lambda: MODEL.smooth(Y), r"needs a lag.*smooth\(y, lag=10\)"),
         (lambda: MODEL.fixed_point(Y, 1), "no fixed_point"),
         (lambda: MODEL.replace(R=0.0), "R must be positive definite"),
         (lambda: MODEL.replace(particles=0), "particles must be at least 1"),

@@ -105,6 +105,17 @@ def observed_signal(Kzz, noise, h, jacobian, y, averaged=None):
     return project
 
 
+def smoothed_on_grid(f, Q, filtered, grid):
+    """The exact smoothed densities, from the filtered ones of `quadrature`; and each E[x[k] x[k+1] | y]."""
+    move, smoothed, products = norm.pdf(grid[:, None], f(grid), np.sqrt(Q(grid))), [filtered[-1]], []
+    for chances in filtered[-2::-1]:
+        joint = move * chances
+        joint *= (smoothed[0] / np.maximum(joint.sum(axis=1), 1e-300))[:, None]
+        smoothed.insert(0, joint.sum(axis=0))
+        products.insert(0, grid @ joint @ grid)
+    return np.array(smoothed), np.array(products)
+
+
 def quadrature(f, h, Q, R, x0, P0, y, grid):
     """The exact filter of a scalar model, on a grid. Q and R are functions of the state.
 
