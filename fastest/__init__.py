@@ -8,6 +8,7 @@ from fastest.adapters.statsmodels import from_statsmodels
 from fastest.core import released as _released
 from fastest.core.errors import EstimationError
 from fastest.core.estimate import Estimate
+from fastest.core.panel import panel
 from fastest.core.pickles import _restore as _restore
 from fastest.core.settings import set_threads
 from fastest.core.varying import per_step, per_trajectory
@@ -53,6 +54,7 @@ __all__ = [
     "jit",
     "monte_carlo",
     "objective",
+    "panel",
     "per_step",
     "per_trajectory",
     "set_threads",

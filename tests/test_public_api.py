@@ -41,6 +41,7 @@ def results():
     study = fe.monte_carlo(model, 9, 8)
     return {
         "estimate": model.filter(y),
+        "panel": fe.panel([y]),
         "simulation": model.simulate(1),
         "stream": model.stream(),
         "recursion_stream": fe.Recursion(lambda x, y, t, u: (x, {"mean": y}), ()).stream(),

@@ -18,7 +18,7 @@ Arguments: TypeAlias = dict[str, Any]  # of a model, by name
 Shape: TypeAlias = tuple[int, ...]
 
 FLOAT = np.dtype(float)
-_PADDING = {"y": ": pad the shorter series at the end with NaN", "u": ": pad the shorter series at the end with zeros"}
+_FOR_RAGGED = {"y": ": pass fe.panel(y)", "u": ": pass y as fe.panel(y), which takes a list of inputs"}
 
 
 def is_from(value: Numbers, library: str, *classes: str) -> bool:
@@ -36,7 +36,7 @@ def column_names(value: Numbers) -> Sequence[Hashable] | None:
 
 
 def _ragged(name: str) -> ValueError:
-    return ValueError(f"{name} must be a rectangular array; its rows differ in length{_PADDING.get(name, '')}")
+    return ValueError(f"{name} must be a rectangular array; its rows differ in length{_FOR_RAGGED.get(name, '')}")
 
 
 def _not_in_units(name: str, are_dates: bool) -> TypeError:
@@ -47,7 +47,10 @@ def _not_in_units(name: str, are_dates: bool) -> TypeError:
 
 
 def _stray_column(name: str, column: Hashable) -> TypeError:
-    return TypeError(f"{name} must hold numbers, and its column {column!r} does not: drop it, or make it the index")
+    long = ". For a long table, with a row for each series and time, pass fe.panel(y)" * (name == "y")
+    return TypeError(
+        f"{name} must hold numbers, and its column {column!r} does not: drop it, or make it the index{long}"
+    )
 
 
 def _from_table(name: str, table: Numbers, columns: Sequence[Hashable]) -> np.ndarray:

@@ -78,17 +78,21 @@ def observations(y: Numbers, m: int, is_complex: bool = False) -> Data:
     return Data(as_table(values), lead, given, labels, names, axes[: len(lead) + 1])
 
 
-def output(out: np.ndarray | None, shape: Shape, is_complex: bool, data: Data) -> np.ndarray:
-    """The array that a result's mean is computed in: `out` if kernels can write there, else a new one."""
-    dtype = np.dtype(complex if is_complex else float)
-    if out is None:
-        return memory.empty(shape, dtype)
+def require_output(out: object, shape: Shape, dtype: np.dtype) -> None:
     if not isinstance(out, np.ndarray) or out.dtype != dtype:
         raise TypeError(f"out must be a {dtype} array; got {getattr(out, 'dtype', type(out).__name__)}")
     if out.shape != shape:
         raise ValueError(f"out must have the shape of the mean, {shape}; got {out.shape}")
     if not out.flags.writeable:
         raise ValueError("out must be writeable; got a read-only array")
+
+
+def output(out: np.ndarray | None, shape: Shape, is_complex: bool, data: Data) -> np.ndarray:
+    """The array that a result's mean is computed in: `out` if kernels can write there, else a new one."""
+    dtype = np.dtype(complex if is_complex else float)
+    if out is None:
+        return memory.empty(shape, dtype)
+    require_output(out, shape, dtype)
     direct = out.flags.c_contiguous and out.flags.aligned and not np.may_share_memory(out, data.table)
     return np.asarray(out) if direct else memory.empty(shape, dtype)
 

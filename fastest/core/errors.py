@@ -4,7 +4,7 @@ import collections
 import contextlib
 import inspect
 import warnings
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextvars import ContextVar
 from typing import TypeAlias, TypeVar
 
@@ -12,6 +12,7 @@ import numpy as np
 
 # The cause of each failure, by trajectory. A trajectory that is not in it has succeeded.
 Status: TypeAlias = dict[int, str]
+Naming: TypeAlias = Callable[[int], str]  # what a message calls a trajectory
 Value = TypeVar("Value")
 
 
@@ -26,6 +27,9 @@ failures_are_counted = ContextVar("failures_are_counted", default=False)
 
 # While a study runs an estimator, each particle filter adds to this list a mask of the trajectories that collapsed.
 collapses: ContextVar[list[np.ndarray] | None] = ContextVar("collapses", default=None)
+
+# While one part of a panel runs, its failures are put here, to be told once for the whole.
+gathered: ContextVar[Status | None] = ContextVar("gathered", default=None)
 
 # Whether a search is trying parameters, during which the library's warnings are silenced.
 is_muted = ContextVar("is_muted", default=False)
@@ -51,22 +55,29 @@ def warn(message: str) -> None:
     warnings.warn(message, RuntimeWarning, stacklevel=level)
 
 
-def first_failure(status: Status, is_batch: bool = True) -> EstimationError:
+def is_gathered(status: Status) -> bool:
+    """Whether these failures have been kept, for the caller to tell."""
+    if (kept := gathered.get()) is not None:
+        kept |= status
+    return kept is not None
+
+
+def first_failure(status: Status, is_batch: bool = True, name: Naming = "trajectory {}".format) -> EstimationError:
     """The error for the first failed trajectory. A cause may hold the placeholder `{trajectory}`."""
     cause = status[first := min(status)]
     if "{trajectory}" in cause:
-        return EstimationError(cause.replace("{trajectory}", f"trajectory {first}"))
+        return EstimationError(cause.replace("{trajectory}", name(first)))
     others = f" and {len(status) - 1:,} more" * (len(status) > 1)
-    return EstimationError(f"in trajectory {first}{others}, " * is_batch + cause)
+    return EstimationError(f"in {name(first)}{others}, " * is_batch + cause)
 
 
-def warn_of_failures(status: Status, count: int) -> None:
+def warn_of_failures(status: Status, count: int, name: Naming = "number {}".format) -> None:
     if status and not failures_are_counted.get():
         tally = collections.Counter(status.values())
         causes = "; ".join(f"in {n:,}, " * (n < len(status)) + cause for cause, n in sorted(tally.most_common(4)))
         warn(
             f"{len(status):,} of {count:,} trajectories diverged and are NaN from there on, first among them "
-            f"number {min(status)}: {causes}"
+            f"{name(min(status))}: {causes}"
         )
 
 

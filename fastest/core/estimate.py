@@ -2,16 +2,15 @@
 
 import copy
 import math
-from typing import TYPE_CHECKING, NamedTuple
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 
 from fastest.core.arguments import Numbers, Shape, Values, flag, indices, numbers
+from fastest.core.panel_index import PanelIndex
 from fastest.core.pickles import Contents, stored
 
 if TYPE_CHECKING:
-    from pandas import DataFrame
-
     from fastest.core.axes import Axes
     from fastest.core.labels import Labels
     from fastest.core.matching import Names
@@ -165,21 +164,25 @@ class Estimate:
             taken.pseudo_cov = block(self.pseudo_cov)
         return taken
 
-    def to_frame(self) -> "DataFrame":
+    def to_frame(self, level: Numbers = ()) -> Any:
         """A pandas table with the columns `mean` and `std`, and under each the series, then the components.
 
         It is for one trajectory, or for the columns of a table, whose names it keeps.
         It has the index of the data, which a forecast continues if it is regular. Otherwise it has the steps.
+        For a panel it is a long table in the panel's own library, with the id and the time. Each `level`, in percent,
+        adds the ends of a normal interval, such as `lo-80` and `hi-80`.
 
         >>> model = fe.StateSpace(F=1.0, H=1.0, Q=0.0, R=2.0, P0=2.0)
         >>> model.filter([4.0]).to_frame().to_dict()
         {'mean': {0: 2.0}, 'std': {0: 1.0}}
         """
-        from fastest.core.frames import estimate_frame
+        from fastest.core.frames import estimate_frame, panel_frame
 
+        if isinstance(self._labels, PanelIndex):
+            return panel_frame(self, self._labels, level)
         if self._names is not None and self._lead == (len(self._names),):
-            return estimate_frame(self, self._each, self._names)
-        return estimate_frame(self, self._one("to_frame"), None)
+            return estimate_frame(self, self._each, self._names, level)
+        return estimate_frame(self, self._one("to_frame"), None, level)
 
     def plot(
         self,

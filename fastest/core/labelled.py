@@ -9,6 +9,7 @@ import numpy as np
 from fastest.core.arguments import Numbers, column_names, is_from, numbers
 from fastest.core.labels import Labels
 from fastest.core.matching import Axes, Axis, Names, holds_all, series_order
+from fastest.core.panel import Panel
 from fastest.core.spacing import warn_if_transposed, warn_of_uneven_steps
 
 
@@ -112,6 +113,12 @@ def unlabelled(name: str, value: Numbers, size: int | None, like: Axes = ()) -> 
     """
     if type(value) is np.ndarray:
         return Unlabelled(given := numbers(name, value), given)
+    if isinstance(value, Panel):
+        values, series = (
+            value.values.reshape(*value.values.shape[:2], *value.values.shape[2:] or [1]),
+            value._index.labels,
+        )
+        return Unlabelled(values, value.values, True, None, series, (Axis(series), Axis(), Axis()))
     if is_from(value, "xarray", "DataArray", "Dataset", "Variable"):
         return _from_xarray(name, value, size, like)
     if is_from(value, "polars", "Series") and is_from(value.dtype, "polars", "Struct"):
@@ -126,6 +133,8 @@ def unlabelled(name: str, value: Numbers, size: int | None, like: Axes = ()) -> 
     given, labels = numbers(name, value), value.index if is_from(value, "pandas", "Series", "DataFrame") else None
     if (names := column_names(value)) is None or given.ndim != 2:
         return Unlabelled(given, given, False, labels, axes=axes_of(value) if given.ndim == 1 else ())
+    if name == "y" and {"unique_id", "ds"} <= set(names):
+        raise ValueError("y is a long table, with the columns 'unique_id' and 'ds': pass fe.panel(y)")
     rows, columns = axes_of(value)
     warn_if_transposed(name, (rows, columns), 0)
     if len(names) > 1 and (size == 1 or (size is None and len(like) == 2 and holds_all(names, like[0].labels))):

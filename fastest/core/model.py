@@ -11,12 +11,14 @@ from fastest.core import memory
 from fastest.core.arguments import Numbers, Values, flag
 from fastest.core.data import Data, as_table, delivered, observations, output, refuse_infinity
 from fastest.core.engine import Batch, Engine, Outcome, Tabled
-from fastest.core.errors import first_failure, warn_of_failures
+from fastest.core.errors import Status, first_failure, is_gathered, warn_of_failures
 from fastest.core.estimate import Estimate
 from fastest.core.immutable import Immutable
 from fastest.core.inputs import input_table, series_labels, used_inputs
 from fastest.core.labelled import single_name
 from fastest.core.matching import warn_of_one_series
+from fastest.core.panel import Panel
+from fastest.core.ragged import Parts, Result, Run, by_length, joined, joined_estimate, without
 from fastest.core.relabel import matched
 from fastest.core.requests import (
     Filter,
@@ -62,10 +64,19 @@ def solve(engine: Engine[Tabled], request: Request, system: Tabled, data: Data, 
     outcome = engine.run(request, system, Batch(data.table, mean, cov))
     if outcome.status:
         refuse_infinity(data.given)
+        if is_gathered(outcome.status):
+            return outcome
         if not engine.diverges:
             raise first_failure(outcome.status, bool(data.lead))
         warn_of_failures(outcome.status, len(mean))
     return outcome
+
+
+def panel_inputs(engine: Engine, data: Panel, u: Numbers, ahead: int = 0, at_gaps: bool = False) -> np.ndarray | None:
+    """The plain array of inputs. A model without any ignores the panel's. Those that move the state count at gaps."""
+    if u is None and engine.inputs == 0:
+        return None
+    return data._inputs_for(u, ahead, at_gaps or getattr(engine, "B", True) is not None)
 
 
 class Model(Immutable):
@@ -77,6 +88,7 @@ class Model(Immutable):
 
     _engine: Engine
     _check_forecast: Callable[..., None] | None = None  # of the tables y and u; a fit may leave one, to warn
+    _unfitted: np.ndarray | None = None  # the trajectories for which the fit of a panel had no observations
 
     @functools.cached_property
     def _batch_engine(self) -> Engine:
@@ -94,7 +106,28 @@ class Model(Immutable):
         """The model of `_read`, for a method that reads y elsewhere."""
         return self if type(y) is np.ndarray else self._read(y)[0]
 
+    def _by_length(self, data: Panel, u: np.ndarray | None, run: Run[Result], least: int = 0) -> Parts[Result]:
+        def tell(status: Status) -> None:
+            if not self._batch_engine.diverges:
+                raise first_failure(status, name=data._index.name)
+            warn_of_failures(status, len(data), data._index.name)
+
+        return by_length(self, data, u, run, tell, least)
+
+    def _estimate_panel(self, request: Request, data: Panel, u: Numbers, cov: bool, out: Out) -> Estimate:
+        steps = data.values.shape[1]
+        ahead, is_forecast = request.checked(steps).horizon(steps).steps - steps, isinstance(request, Forecast)
+        u = panel_inputs(self._batch_engine, data, u, ahead, isinstance(request, Predict) and request.observations)
+        least = request.at + 1 if isinstance(request, FixedPoint) else 0
+
+        def run(model: Model, y: np.ndarray, u: np.ndarray | None) -> Estimate:
+            return without(model._estimate(request, y, u, cov, None), model._unfitted)
+
+        return joined_estimate(data, self._by_length(data, u, run, least), is_forecast, out)
+
     def _estimate(self, request: Request, y: Numbers, u: Numbers, cov: bool, out: Out) -> Estimate:
+        if isinstance(y, Panel):
+            return self._estimate_panel(request, y, u, cov, out)
         model, data = self._read(y)
         engine = model._batch_engine
         request, sizes = request.checked(data.steps), engine.sizes
@@ -169,6 +202,9 @@ class Model(Immutable):
 
     def loglik(self, y: Numbers, *, u: Numbers = None) -> Values:
         """The Gaussian log-likelihood of the observed entries, constants included, for each trajectory."""
+        if isinstance(y, Panel):
+            u = panel_inputs(self._batch_engine, y, u)
+            return joined(len(y), self._by_length(y, u, lambda model, y, u: {"": model.loglik(y, u=u)}))[""]
         model, data = self._read(y)
         engine = model._batch_engine
         u = used_inputs(engine, u, data, data.steps, is_likelihood=True)

@@ -3,9 +3,12 @@
 from collections.abc import Callable
 from typing import Any, TypeVar
 
+import numpy as np
+
 from fastest.core.data import Data
 from fastest.core.immutable import Immutable, arguments_of
 from fastest.core.matching import parameter_rows, series_order
+from fastest.core.panel_index import PanelIndex
 from fastest.core.spacing import warn_of_uneven_steps
 from fastest.core.varying import Varying
 
@@ -71,6 +74,45 @@ def matched(model: Thing, data: Data, *, checks_steps: bool = True) -> Thing:
         return value if rows is None else value.take(rows, int(value.by_trajectory))
 
     return _mapped(change, model)
+
+
+def of_series(model: Thing, rows: np.ndarray | int) -> Thing:
+    """The model of some trajectories. For an integer it is that of one, and no longer `per_trajectory`."""
+
+    def change(_: str, value: Varying) -> Any:
+        if not value.by_trajectory:
+            return value
+        some = value.take(np.atleast_1d(rows), 0)
+        if np.ndim(rows):
+            return some
+        return Varying(some.values[0], False, True, (some.steps,)) if some.by_step else some.values[0]
+
+    found: Any = _mapped(change, model)
+    if check := getattr(model, "_check_forecast", None):
+        found._check_forecast = check
+    if (unfitted := getattr(model, "_unfitted", None)) is not None and found is not model and np.ndim(rows):
+        found._unfitted = unfitted[rows]
+    return found
+
+
+def for_panel(model: Thing, index: PanelIndex) -> Thing:
+    """The model with its trajectories in the order of a panel's series. Ids are never paired by position."""
+    own = [value for value in _timing_and_varying(model)[1] if value.by_trajectory]
+    if not own:
+        return model
+    known = next((value.series for value in own if value.series is not None), None)
+    if known is None or index.labels is None:
+        if own[0].shape[0] != len(index.ids):
+            raise ValueError(
+                f"y must have a series for each of the model's {own[0].shape[0]:,} trajectories; got {len(index.ids):,}"
+            )
+        return model
+    if list(known) == index.ids:
+        return model
+    place = {id: i for i, id in enumerate(known)}
+    if absent := [id for id in index.ids if id not in place]:
+        raise ValueError(f"the model has no parameters for series {absent[0]!r}, nor for {len(absent) - 1:,} more")
+    return of_series(model, np.array([place[id] for id in index.ids]))
 
 
 def with_series_labels(model: Thing, data: Data) -> Thing:

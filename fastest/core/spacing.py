@@ -76,7 +76,7 @@ def _fault(index: Labels) -> str:
         if any(not level.is_unique for level in times) or any(
             _has_years(level) and not level.is_monotonic_increasing for level in levels
         ):
-            return "has several levels, and seems to stack several series: unstack it, for a column for each"
+            return "has several levels, and seems to stack several series: unstack it, or use fe.panel"
         return _fault(times[0]) if times else ""
     index = as_dates(index)
     if len(index) < 2 or not (_has_dates(index) or index.dtype.kind in "iuf") or index.hasnans:

@@ -248,8 +248,8 @@ def em(
     learn, each, iterations = requested(learn), flag("each", each), integer("iterations", iterations)
     if (tolerance := number("tolerance", tolerance)) < 0:
         raise ValueError(f"tolerance must not be negative; got {tolerance}")
-    model, u, _ = labels = match_labels(model, y, u)
-    model, y = _with_inputs(model, learn, u), labels.fleet(y) if each else y
+    labels = match_labels(model, y, u, adds_inputs=not engine_of(model).inputs and bool(learn.keys() & {"B", "D"}))
+    model, y, u = _with_inputs(labels.model, learn, labels.u), labels.plain(y, each), labels.u
     engine, arguments = engine_of(model), arguments_of(model)
     assert isinstance(engine, StateSpaceEngine)
     data, prior = series(engine, y, u, "em"), prior_of(arguments, engine.sizes.n)

@@ -2,15 +2,19 @@
 
 import contextlib
 import functools
+import math
+from collections.abc import Callable
 
 import numpy as np
 
-from fastest.core.arguments import Numbers, flag, numbers
+from fastest.core.arguments import Numbers, Values, flag, numbers
 from fastest.core.data import Data, refuse_infinity
 from fastest.core.errors import failures_are_counted, is_muted, setting, warn
 from fastest.core.model import Model, engine_of, read
+from fastest.core.panel import Panel
 from fastest.core.scanned import ScannedLikelihood
 from fastest.fitting.collinear import UndeterminedInputs, drop_collinear_inputs
+from fastest.fitting.criteria import count_observations
 from fastest.fitting.differences import fit_by_differences, stack_models
 from fastest.fitting.family import Family, guesses, reduction, typical
 from fastest.fitting.gradient_search import EVALUATIONS, Found, maximise, maximise_each
@@ -19,7 +23,7 @@ from fastest.fitting.objective import Summed, Task, varies
 from fastest.fitting.problem import Problem, read_problem, start_of
 from fastest.fitting.progress import counting
 from fastest.fitting.region import Region, bounds_transform
-from fastest.fitting.result import Fit, Fitted, named
+from fastest.fitting.result import Fit, Fitted, described
 from fastest.fitting.scanned import ScannedObjective, cost_of, is_scanned, scanned_likelihood
 from fastest.fitting.searches import TIE
 from fastest.fitting.state_space import StateSpaceObjective, Subset, fleet_cost, pooled_objective
@@ -329,6 +333,52 @@ def _forecast_check(problem: Problem, model: object) -> UndeterminedInputs | Non
     return UndeterminedInputs(columns, has_constant, data.data.steps, response)
 
 
+def _counter(model: object, y: Numbers, result: Fit) -> Callable[[], Values]:
+    """What gives `nobs`. It keeps a bit for each entry of y, so that a fit pays nothing until it is asked."""
+    if isinstance(model, Model | Recursion):
+        table = (read(engine_of(model), y) if isinstance(model, Model) else model._engine.observations(y)).table[..., 0]
+    else:
+        try:
+            table = numbers("y", y).reshape(np.size(result.loglik), -1, 1)
+        except (TypeError, ValueError):  # a user's own model may take anything
+            return lambda: np.nan * result.loglik
+    shape, bits, lead = table.shape, np.packbits(table == table), np.shape(result.loglik)
+
+    def count() -> Values:
+        found = count_observations(model, np.unpackbits(bits, count=math.prod(shape)).view(bool).reshape(shape))
+        return np.broadcast_to(found, lead).copy() if lead else int(found.sum())
+
+    return count
+
+
+def _warn_of_failures(result: Fit) -> None:
+    if (failed := np.size(result.converged) - np.count_nonzero(result.converged)) and not failures_are_counted.get():
+        each = result.params.ndim > 1
+        which = f"{failed:,} of {len(result.params):,} fits have" if each else "the fit has"
+        first = f", first among them number {np.argmin(result.converged)}" if each else ""
+        warn(f"{which} not converged{first}: the likelihood may be rough, or have no maximum, as for constant data")
+
+
+def _tell_of_panel(result: Fit, data: Panel) -> None:
+    """One warning, which counts the series by their cause. Those that gave the fit nothing get estimates of NaN."""
+    if result.converged.all():
+        return
+    if isinstance(result.model, Model) and result.model._batch_engine.trajectories:
+        result.model._unfitted = result.nobs == 0
+    values, left, causes = data.values.reshape(len(data), -1), ~result.converged, []
+    for cause, applies in {
+        "empty": np.isnan(values).all(axis=1),
+        "too short": result.nobs <= result._free,
+        "constant": np.fmax.reduce(values, axis=1, initial=-np.inf) == np.fmin.reduce(values, axis=1, initial=np.inf),
+        "with a likelihood that is rough, or has no maximum": True,
+    }.items():
+        if (found := left & applies).any():
+            causes.append(f"{found.sum():,} {cause} (such as {data._index.name(found.argmax())})")
+            left &= ~found
+    if not failures_are_counted.get():
+        warn(f"{np.sum(~result.converged):,} of {len(data):,} fits have not converged: {', '.join(causes)}")
+
+
 def fit(
     build: Build, y: Numbers, start: Numbers = None, *, bounds: Numbers = None, u: Numbers = None, each: bool = False
 ) -> Fit:
@@ -356,14 +406,16 @@ def fit(
     labels = match_labels(example, y, u)
     if labels.model is not example:  # its parameters have labels in another order than y
         model, problem = labels.model, problem._replace(build=lambda params: labels.like(build(params)))
-    problem = problem._replace(y=labels.fleet(y) if each else y, u=labels.u)
+    problem = problem._replace(y=labels.plain(y, each), u=labels.u)
     searches = (_together_scanned, _each_scanned) if is_scanned(model) else (_together, _each)
     result = searches[each](problem, model)
     result = result._replace(model=labels.labelled(result.model)) if each else result
     if u is not None and np.isinf(result.stderr).any() and type(result.model) is StateSpace:
         result.model._check_forecast = _forecast_check(problem, model)
-    if (failed := np.size(result.converged) - np.count_nonzero(result.converged)) and not failures_are_counted.get():
-        which = f"{failed:,} of {len(result.params):,} fits have" if each else "the fit has"
-        first = f", first among them number {np.argmin(result.converged)}" if each else ""
-        warn(f"{which} not converged{first}: the likelihood may be rough, or have no maximum, as for constant data")
-    return named(result, build.names if isinstance(build, Family) else ())
+    names, nobs = build.names if isinstance(build, Family) else (), _counter(labels.model, problem.y, result)
+    result = described(result, names, int(problem.region.free.sum()), nobs, labels.series)
+    if each and labels.panel is not None:
+        _tell_of_panel(result, labels.panel)
+    else:
+        _warn_of_failures(result)
+    return result

@@ -8,6 +8,7 @@ from fastest.core.arguments import Numbers
 from fastest.core.data import delivered, output
 from fastest.core.estimate import Estimate, leading
 from fastest.core.model import Out, engine_of, read
+from fastest.core.panel import Panel
 from fastest.core.pickles import Contents, stored
 from fastest.core.requests import Horizon, Request
 from fastest.core.sizes import Sizes
@@ -63,6 +64,8 @@ class StrictlyLinear(LinearModel):
         self._shown = engine_of(model).sizes
 
     def _estimate(self, request: Request, y: Numbers, u: Numbers, cov: bool, out: Out) -> Estimate:
+        if isinstance(y, Panel):
+            return self._estimate_panel(request, y, u, cov, out)
         direct = self._shown == self._engine.sizes
         whole = super()._estimate(request, y, u, cov, out if direct else None)
         wanted = leading(whole, self._shown.axis(request.observations))

@@ -140,7 +140,7 @@ def test_a_table_that_does_not_fit_is_refused_by_its_fault(call, message):
 @pytest.mark.parametrize("call", ["smooth", "stationary", "chaos"])
 @pytest.mark.parametrize("wrap", [list, pd.Series, pl.Series, lambda rows: [np.ma.array(row) for row in rows]])
 def test_series_of_different_lengths_are_shown_the_way(call, wrap):
-    with pytest.raises(ValueError, match=r"differ in length: pad .* with NaN"):
+    with pytest.raises(ValueError, match=r"differ in length: pass fe.panel"):
         CALLS[call](wrap([[0.1, 0.2, 0.3], [0.4, 0.5]]))
 
 

@@ -1,0 +1,180 @@
+"""The regular grid of times that the rows of a long table keep to: finding it, and counting steps along it."""
+
+import dataclasses
+import datetime
+import re
+from collections.abc import Callable, Iterator
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from fastest.core.pickles import stored
+from fastest.core.spacing import JITTER
+
+DAY = np.timedelta64(1, "D")
+RARE = 0.1  # a shortest interval with less than this share of all intervals is a stray row, and not the step
+CONVINCING = 6  # so many equal intervals show a series' own step
+
+# The abbreviations of pandas and polars.
+_MONTHS = {"M": 1, "mo": 1, "Q": 3, "q": 3, "Y": 12, "A": 12, "y": 12}
+_UNITS = {"W": "W", "w": "W", "D": "D", "d": "D", "H": "h", "h": "h", "min": "m", "T": "m", "m": "m", "S": "s"}
+_UNITS |= {unit: unit for unit in ("s", "ms", "us", "ns")}
+
+
+class Frequency(NamedTuple):
+    scale: str  # "months", "weekdays", or "even" for a fixed length of time or a number
+    step: Any  # a whole number of the first two
+
+
+def frequency(freq: object, times: np.ndarray) -> Frequency:
+    """The argument `freq`, for times of this kind."""
+    freq, found = getattr(freq, "freqstr", freq), None
+    if times.dtype.kind in "if":
+        if isinstance(freq, bool) or not isinstance(freq, int | float | np.number) or not 0 < freq < np.inf:
+            raise ValueError(f"freq must be a positive number, since the times are not dates; got {freq!r:.40}")
+        return Frequency("even", int(freq) if freq == int(freq) else float(freq))
+    if isinstance(freq, datetime.timedelta | np.timedelta64):
+        step = np.timedelta64(freq)
+        is_months = np.datetime_data(step.dtype)[0] in ("M", "Y")
+        found = Frequency("months", int(step.astype("m8[M]").view(np.int64))) if is_months else Frequency("even", step)
+    elif isinstance(freq, str) and (match := re.fullmatch(r"(\d{0,9})([A-Za-z]+)(-[A-Za-z]{3})?", freq)):
+        count, unit = int(match[1] or 1), match[2]
+        if months := _MONTHS.get(re.sub(r"B?([MQYA])[SE]?", r"\1", unit)):
+            found = Frequency("months", count * months)
+        elif unit == "B":
+            found = Frequency("weekdays", count)
+        elif unit in _UNITS:
+            found = Frequency("even", np.timedelta64(count, _UNITS[unit]))  # type: ignore[call-overload]
+    if found is None or not found.step > 0 * found.step or (times.dtype.kind == "m" and found.scale != "even"):
+        raise ValueError(f"freq must be a duration, or such as '15min', 'h', 'D', 'B', 'W', 'MS'; got {freq!r:.40}")
+    return found
+
+
+def _days(times: np.ndarray) -> np.ndarray:
+    return times.astype("M8[D]")
+
+
+def _count(scale: str, times: np.ndarray) -> np.ndarray:
+    """Times in the unit of a scale."""
+    if scale == "months":
+        return times.astype("M8[M]").view(np.int64)
+    return np.busday_count(np.datetime64(0, "D"), _days(times)) if scale == "weekdays" else times
+
+
+@stored("timeline")
+@dataclasses.dataclass(frozen=True)
+class Timeline:
+    """Step k of series i is at `first[i]` plus k times `step`."""
+
+    first: np.ndarray
+    step: Any = 1
+    scale: str = "even"
+    day: np.ndarray | None = None  # of the month, for each series. A month that is too short has its last day
+    roll: str | None = None  # where such a day goes if it falls on a weekend: "forward" or "backward"
+
+    def take(self, rows: np.ndarray) -> "Timeline":
+        return dataclasses.replace(self, first=self.first[rows], day=None if self.day is None else self.day[rows])
+
+    def at(self, series: np.ndarray, steps: np.ndarray) -> np.ndarray:
+        """The times of these steps of these series."""
+        if self.scale == "even":
+            return self.first[series] + steps * self.step
+        if self.day is None:
+            days = np.busday_offset(_days(self.first)[series], steps * self.step, "forward")
+        else:
+            months = self.first.astype("M8[M]")[series] + steps * self.step
+            days = np.minimum(_days(months) + (self.day[series] - 1), _days(months + 1) - 1)
+            days = np.busday_offset(days, 0, self.roll) if self.roll else days  # type: ignore[call-overload]
+        return days + (self.first - _days(self.first))[series]
+
+    def steps(self, series: np.ndarray, times: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """The steps that these times fall on, and the mask of those that fall on none."""
+        since = _count(self.scale, times) - _count(self.scale, self.first)[series]
+        if since.dtype.kind == "f" or isinstance(self.step, float):
+            steps = np.round(since / self.step).astype(np.int64)
+            return steps, abs(since / self.step - steps) > JITTER
+        steps = since // self.step
+        return steps, self.at(series, steps) != times
+
+
+def _intervals(scale: str, series: np.ndarray, times: np.ndarray) -> np.ndarray:
+    return np.diff(_count(scale, times))[series[1:] == series[:-1]]
+
+
+def _step(intervals: np.ndarray) -> Any:
+    """The shortest interval, or else the commonest, if that one is rare."""
+    if intervals.dtype.kind == "f":  # times such as 1949 + k / 12 may have been rounded
+        rough = np.quantile(intervals, RARE, method="lower")
+        return float(intervals.sum() / np.round(intervals / rough).sum())
+    if (intervals == intervals.min()).mean() >= RARE:
+        return intervals.min()
+    values, counts = np.unique(intervals, return_counts=True)
+    return values[counts.argmax()]
+
+
+def _frequencies(series: np.ndarray, times: np.ndarray) -> Iterator[Frequency]:
+    """Those that the times may have, with the likeliest first."""
+    intervals = _intervals("even", series, times)
+    if not len(intervals):
+        if times.dtype.kind != "i":
+            raise ValueError("no series has two rows, so the step between times is unknown: give freq")
+        yield Frequency("even", 1)
+        return
+    step = _step(intervals)
+    if times.dtype.kind == "M":
+        if step >= 25 * DAY and (months := _step(_intervals("months", series, times))):
+            yield Frequency("months", int(months))
+        if step == DAY and intervals.max() >= 3 * DAY and np.is_busday(_days(times)).all():
+            yield Frequency("weekdays", 1)
+    yield Frequency("even", step)
+
+
+def _timelines(freq: Frequency, times: np.ndarray, starts: np.ndarray) -> Iterator[Timeline]:
+    """Each way in which series that begin at these rows may keep to a frequency."""
+    first, (scale, step) = times[starts], freq
+    if scale != "months":
+        yield Timeline(first, step, scale)
+        return
+    days, months = _days(times), times.astype("M8[M]")
+    ends_months = np.logical_and.reduceat(days == _days(months + 1) - 1, starts)
+    day = (days - _days(months)).view(np.int64) + 1
+    usual = np.where(day[starts] < 28, day[starts], np.maximum.reduceat(day, starts))  # the first month may be short
+    yield Timeline(first, step, scale, np.where(ends_months, 31, usual))
+    yield Timeline(first, step, scale, np.full(len(first), 31), "backward")
+    yield Timeline(first, step, scale, np.full(len(first), 1), "forward")
+
+
+def _require_one_step(series: np.ndarray, steps: np.ndarray, row_name: Callable[[int], str]) -> None:
+    """A quarterly series among monthly ones would otherwise be read as two thirds missing."""
+    rows = np.flatnonzero(series[1:] == series[:-1])
+    if not len(rows) or (intervals := np.diff(steps)[rows]).max() == 1:
+        return
+    starts = np.flatnonzero(np.diff(series[rows], prepend=-1))
+    least, most = np.minimum.reduceat(intervals, starts), np.maximum.reduceat(intervals, starts)
+    if (slower := (least == most) & (least > 1) & (np.diff(starts, append=len(rows)) >= CONVINCING)).any():
+        i = slower.argmax()
+        raise ValueError(
+            f"the series differ in frequency: the one that begins with {row_name(rows[starts[i]])} has a row for every "
+            f"{least[i]} steps of the others. Make a panel for each frequency, or give freq to read the rest as gaps"
+        )
+
+
+def find_timeline(
+    series: np.ndarray, times: np.ndarray, freq: object, row_name: Callable[[int], str]
+) -> tuple[Timeline, np.ndarray]:
+    """The timeline of rows that are sorted by series and time, and the step of each row."""
+    starts, misfits = np.flatnonzero(np.diff(series, prepend=-1)), []
+    for candidate in _frequencies(series, times) if freq is None else [frequency(freq, times)]:
+        for timeline in _timelines(candidate, times, starts):
+            steps, is_off = timeline.steps(series, times)
+            is_off[1:] |= (steps[1:] == steps[:-1]) & (series[1:] == series[:-1])
+            if not is_off.any():
+                if freq is None:
+                    _require_one_step(series, steps, row_name)
+                return timeline, steps
+            misfits.append((is_off.sum(), int(is_off.argmax())))
+    raise ValueError(
+        f"the times must be whole steps apart, and {row_name(min(misfits)[1])} is not a whole number of steps"
+        f"{'' if freq is None else f' of {freq}'} after the first row of its series: "
+        f"correct or round the times, or give {'the' if freq is None else 'another'} step as freq"
+    )
