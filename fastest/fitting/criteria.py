@@ -1,12 +1,16 @@
 """Information criteria, and the number of observations that they rest on."""
 
+import math
+from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
 
-from fastest.core.arguments import Numbers, Values
-from fastest.core.model import engine_of
+from fastest.core.arguments import Numbers, Shape, Values, numbers
+from fastest.core.model import Model, engine_of, read
 from fastest.core.requests import Horizon
+from fastest.kernels.base.threads import blocks
+from fastest.recursive.model import Recursion
 from fastest.statespace.engine import StateSpaceEngine
 from fastest.statespace.model import StateSpace
 
@@ -63,7 +67,7 @@ def _used_up(F: np.ndarray, H: np.ndarray, start: np.ndarray, is_seen: np.ndarra
     return used
 
 
-def count_observations(model: object, is_seen: np.ndarray) -> np.ndarray:
+def _count(model: object, is_seen: np.ndarray) -> np.ndarray:
     """For each series in the mask (series, T, real entries): those seen, less those that a diffuse start uses up."""
     engine = engine_of(model) if isinstance(model, StateSpace) else None
     if not isinstance(engine, StateSpaceEngine) or engine.whole.diffuse is None:
@@ -78,3 +82,24 @@ def count_observations(model: object, is_seen: np.ndarray) -> np.ndarray:
         F, H, start = (table[i % len(table)] for table in tables)
         used.append(_used_up(F, H, start[0], part))
     return is_seen.sum(axis=(1, 2)) - np.concatenate(used)
+
+
+def counter(model: object, y: Numbers, lead: Shape) -> Callable[[], Values]:
+    """What gives `nobs`, for each series or in all. It keeps a bit for each entry of y, and counts only if called."""
+    if isinstance(model, Model | Recursion):
+        table = (read(engine_of(model), y) if isinstance(model, Model) else model._engine.observations(y)).table[..., 0]
+    else:
+        try:
+            table = numbers("y", y).reshape(math.prod(lead), -1, 1)
+        except (TypeError, ValueError):  # a user's own model may take anything
+            return lambda: np.full(lead, np.nan)[()]
+    shape, size = table.shape, math.prod(table.shape[1:])
+    bits = np.empty((len(table), -(-size // 8)), np.uint8)
+    for block in blocks(len(table), 256):
+        bits[block] = np.packbits(~np.isnan(table[block]).reshape(len(bits[block]), size), axis=1)
+
+    def count() -> Values:
+        found = _count(model, np.unpackbits(bits, axis=1, count=size).view(bool).reshape(shape))
+        return np.broadcast_to(found, lead).copy() if lead else int(found.sum())
+
+    return count

@@ -2,19 +2,17 @@
 
 import contextlib
 import functools
-import math
-from collections.abc import Callable
 
 import numpy as np
 
-from fastest.core.arguments import Numbers, Values, flag, numbers
+from fastest.core.arguments import Numbers, flag, numbers
 from fastest.core.data import Data, refuse_infinity
 from fastest.core.errors import failures_are_counted, is_muted, setting, warn
 from fastest.core.model import Model, engine_of, read
 from fastest.core.panel import Panel
 from fastest.core.scanned import ScannedLikelihood
 from fastest.fitting.collinear import UndeterminedInputs, drop_collinear_inputs
-from fastest.fitting.criteria import count_observations
+from fastest.fitting.criteria import counter
 from fastest.fitting.differences import fit_by_differences, stack_models
 from fastest.fitting.family import Family, guesses, reduction, typical
 from fastest.fitting.gradient_search import EVALUATIONS, Found, maximise, maximise_each
@@ -333,24 +331,6 @@ def _forecast_check(problem: Problem, model: object) -> UndeterminedInputs | Non
     return UndeterminedInputs(columns, has_constant, data.data.steps, response)
 
 
-def _counter(model: object, y: Numbers, result: Fit) -> Callable[[], Values]:
-    """What gives `nobs`. It keeps a bit for each entry of y, so that a fit pays nothing until it is asked."""
-    if isinstance(model, Model | Recursion):
-        table = (read(engine_of(model), y) if isinstance(model, Model) else model._engine.observations(y)).table[..., 0]
-    else:
-        try:
-            table = numbers("y", y).reshape(np.size(result.loglik), -1, 1)
-        except (TypeError, ValueError):  # a user's own model may take anything
-            return lambda: np.nan * result.loglik
-    shape, bits, lead = table.shape, np.packbits(table == table), np.shape(result.loglik)
-
-    def count() -> Values:
-        found = count_observations(model, np.unpackbits(bits, count=math.prod(shape)).view(bool).reshape(shape))
-        return np.broadcast_to(found, lead).copy() if lead else int(found.sum())
-
-    return count
-
-
 def _warn_of_failures(result: Fit) -> None:
     if (failed := np.size(result.converged) - np.count_nonzero(result.converged)) and not failures_are_counted.get():
         each = result.params.ndim > 1
@@ -412,7 +392,10 @@ def fit(
     result = result._replace(model=labels.labelled(result.model)) if each else result
     if u is not None and np.isinf(result.stderr).any() and type(result.model) is StateSpace:
         result.model._check_forecast = _forecast_check(problem, model)
-    names, nobs = build.names if isinstance(build, Family) else (), _counter(labels.model, problem.y, result)
+    names, nobs = (
+        build.names if isinstance(build, Family) else (),
+        counter(labels.model, problem.y, np.shape(result.loglik)),
+    )
     result = described(result, names, int(problem.region.free.sum()), nobs, labels.series)
     if each and labels.panel is not None:
         _tell_of_panel(result, labels.panel)
