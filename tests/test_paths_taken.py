@@ -21,12 +21,12 @@ SIGNS = {
     "linear.job:Job.forward": lambda _, job, *a: lanes(
         "own plans" if job.pattern is None else "shared plan", job.path.wide
     ),
-    "linear.estimators:directly": lambda is_done, _, path, *a: is_done and lanes("no plan", path.wide),
+    "linear.unplanned:directly": lambda is_done, _, path, *a: is_done and lanes("no plan", path.wide),
     "linear.sequential:SequentialFilter.__init__": lambda _, sweeper, job: lanes(
         "sequential", sweeper._width[0] == ALL_LANES
     ),
     "linear.single_series:loglik": lambda is_done, *a: is_done and "single series",
-    "signals.chunks:directly": lambda is_done, _, path, *a: is_done and lanes("chunks", path.wide),
+    "signals.chunks:_parallel_chunks": lambda *a: "chunks",
     "statespace.differentiator:Differentiator.__init__": lambda _, __, sparsity, steps, config: lanes(
         "unrolled gradient kernel" if config.unrolled else "gradient kernel", config.wide
     ),
@@ -95,8 +95,8 @@ JOBS = {  # the job, and all the paths that it takes
     "smoother": (lambda: scalar().smooth(BATCH), {"shared plan on lanes"}),
     "filter of one series": (lambda: scalar().filter(BATCH[0]), {"shared plan"}),
     "filter of a signal": (lambda: signal(presence=0.8).filter(BATCH), {"shared plan on lanes"}),
-    "means with own models": (lambda: scalar(R=OWN).filter(BATCH, cov=False), {"no plan on lanes"}),
-    "means with own gaps": (lambda: scalar().filter(GAPS, cov=False), {"no plan on lanes"}),
+    "means with own models": (lambda: scalar(R=OWN).filter(data(16, 200), cov=False), {"no plan on lanes"}),
+    "means with own gaps": (lambda: scalar().filter(GAPS, cov=False), {"unrolled scan"}),
     "smoother with own gaps": (lambda: scalar().smooth(GAPS), {"own plans on lanes"}),
     "likelihood of one series": (lambda: scalar().loglik(GAPS[0]), {"single series"}),
     "seasonal likelihood": (lambda: seasonal().loglik(GAPS[0]), {"single series"}),
@@ -105,7 +105,7 @@ JOBS = {  # the job, and all the paths that it takes
     "seasonal likelihoods with own gaps": (lambda: seasonal().loglik(GAPS), {"gradient kernel on lanes"}),
     "likelihood at uneven times": (
         lambda: signal(times=np.cumsum(abs(data(LONG)) + 0.1)).loglik(data(LONG)),
-        {"chunks on lanes", "chunks"},
+        {"chunks", "unrolled scan"},
     ),
     "gradient": (lambda: scalar(R=OWN).loglik_gradient(BATCH), {"gradient kernel on lanes"}),
     "EM": (
@@ -125,7 +125,7 @@ JOBS = {  # the job, and all the paths that it takes
         {"fused study", "shared plan on lanes"},
     ),
     "a user's filter": (lambda: kalman_filter().filter(data(4096, 200, 2)), {"unrolled scan"}),
-    "its gradient": (lambda: kalman_filter().loglik_gradient(data(4096, 200, 2)), {"unrolled scan"}),
+    "a user's gradient": (lambda: kalman_filter().loglik_gradient(data(4096, 200, 2)), {"unrolled scan"}),
     "a fit of a user's step for each series": (
         lambda: fe.fit(lambda p: smoother(p[0]), data(2048, 200).cumsum(axis=1), [0.5], each=True),
         {"unrolled scan"},
@@ -152,7 +152,9 @@ JOBS = {  # the job, and all the paths that it takes
 
 
 @pytest.mark.parametrize("name", JOBS)
-def test_a_main_job_takes_its_fast_path_and_no_other(name, paths_taken):
+def test_a_main_job_takes_its_fast_path_and_no_other(name, paths_taken, monkeypatch):
     job, expected = JOBS[name]
+    if "user" not in name:  # the others are too small to repay unrolling, which a user's job here must do by itself
+        monkeypatch.setattr("fastest.kernels.scan.scan.EAGERNESS", np.inf)
     job()
     assert paths_taken == expected

@@ -6,23 +6,18 @@ import numpy as np
 
 from fastest.core.parameters import fitted
 from fastest.core.requests import Filter, FixedPoint, Forecast, Innovations, Likelihood, Predict, Request, Smooth
-from fastest.kernels.base import threads
-from fastest.kernels.base.aliases import Table
 from fastest.kernels.base.lanes import WIDTH
 from fastest.kernels.base.matrix import ZERO
-from fastest.kernels.base.path import Path, mapped, select, unpack, window
-from fastest.kernels.linear import riccati
+from fastest.kernels.base.path import mapped, select, unpack, window
 from fastest.kernels.linear.apply import accumulate, affine
-from fastest.kernels.linear.direct import filter_directly
 from fastest.kernels.linear.form import Plan
 from fastest.kernels.linear.project import project
 from fastest.kernels.sequential.backward import SmootherState
 from fastest.kernels.sequential.information import AGREEMENT
-from fastest.linear import covariances, diffuse, structured
+from fastest.linear import covariances, diffuse, structured, unplanned
 from fastest.linear.job import BLOCK_BYTES, Job
 from fastest.linear.planner import FIRST_RUN, Planned, Planner, Wants
 from fastest.linear.sequential import NO_LATER_DATA, NONE
-from fastest.linear.system import System
 
 
 def _in_segments(job: Job, wants: Wants, work: Callable[[Job], Planned]) -> None:
@@ -66,39 +61,6 @@ def _add_loglik(job: Job) -> Planned:
 
     job.each(work, block_bytes=BLOCK_BYTES if ignores else 1 << 62)
     return planned
-
-
-def directly(
-    system: System, path: Path, y: np.ndarray, x: np.ndarray, mean: np.ndarray, is_loglik: bool, P: Table = None
-) -> bool:
-    """Add the log-likelihood to `mean`, or write the filter's means there, and move x on, with no plan.
-
-    `P` gets the covariance that goes with x. At anything unusual it gives up, and leaves x and the log-likelihood.
-    """
-    (count, steps, _, _), start = y.shape, system.start
-    if not (count and steps):
-        return False
-    if path.wide:
-        start = mapped(lambda a: a if a.ndim == 5 else path.pack(np.broadcast_to(a, (count, *a.shape[-3:]))), start)
-    last, total = np.empty(x.shape), np.empty((count, 1, 1, 1))
-    out = (last, np.empty((count, 0, system.targets, 1)), total) if is_loglik else (last, mean, total[:, :0])
-    args = (
-        riccati.standard if start.X is ZERO else riccati.robust,
-        system.form,
-        system.c,
-        system.d,
-        x,
-        start,
-        y,
-        *out,
-        P,
-    )
-    if not threads.alone(steps * system.planning_cost, path.run, filter_directly, *args):
-        return False
-    x[...] = last
-    if is_loglik:
-        mean += total
-    return True
 
 
 def project_mean(job: Job, first: int, predicted: np.ndarray, ahead: int, observations: bool) -> None:
@@ -215,12 +177,15 @@ def _from_finite_prior(request: Request, job: Job) -> SmootherState:
     needs_new_gains = needs_no_plan and _may_not_settle(job)
     if structured.suits(job, needs_new_gains) and (carried := structured.estimate(request, job)) is not None:
         return carried
+    is_scanned = needs_new_gains and job.path.wide
+    if is_scanned and unplanned.scanned(job.system, job.y, job.x, job.mean, is_loglik):
+        return NO_LATER_DATA
     if job.pattern is None:
         system, pack = job.system, job.path.pack
         job.system = system._replace(form=mapped(pack, system.form), start=mapped(pack, system.start))
-    if needs_no_plan or (is_loglik and len(job.y) == 1):
+    if (needs_no_plan and not is_scanned) or (is_loglik and len(job.y) == 1):
         path = job.system.planning_path(1) if job.pattern is not None else job.path
-        if directly(job.system, path, job.y, job.x, job.mean, is_loglik):
+        if unplanned.directly(job.system, path, job.y, job.x, job.mean, is_loglik):
             return NO_LATER_DATA
     match request:
         case Filter():

@@ -20,7 +20,7 @@ from fastest.kernels.base import threads
 from fastest.kernels.base.lanes import WIDTH
 from fastest.kernels.base.path import mapped
 from fastest.kernels.linear.riccati import Uncertainty
-from fastest.linear.estimators import directly
+from fastest.linear import unplanned
 from fastest.linear.system import System
 from fastest.signals.channel import Channel
 
@@ -50,7 +50,7 @@ class _Chunk(NamedTuple):
 def _filtered(system: System, y: np.ndarray, starts: Sequence[_FilterState]) -> list[_Chunk]:
     x, P = map(np.array, zip(*starts, strict=True))
     totals, system = np.zeros((len(y), 1, 1, 1)), system._replace(start=Uncertainty(P.copy()))
-    if not (directly(system, system.planning_path(len(y)), y, x, totals, True, P) and np.isfinite(totals + x).all()):
+    if not (unplanned.scanned(system, y, x, totals, True, P) and np.isfinite(totals + x).all()):
         raise EstimationError("the filter fails")
     return list(map(_Chunk, starts, totals.ravel(), map(_FilterState, x, P)))
 

@@ -146,9 +146,9 @@ class Output(_Markovian):
 
     def _traced_state(self, steps: int) -> State:
         """The fit's scan carries V from step to step."""
-        system = engine_of(self._model).system(Horizon(0, 0))
-        if system.constant_from:
+        if any(isinstance(a, Varying) and a.by_step for a in arguments_of(self._model).values()):
             raise Untraceable("its parameters enter a state_space covariance with per_step matrices")
+        system = engine_of(self._model).system(Horizon(0, 0))
         F, Q = system.form.F[0], system.form.Q[0]
         before, now = current_recorder().recursion(system.start.P[0], lambda V: F @ V @ F.T + Q)
         return system.form.F, system.form.C, np.stack([before] * (steps - 1) + [now])

@@ -72,24 +72,28 @@ def is_known(workspace: Workspace, n: int, d: int, lanes: Number) -> Number:
 
 
 @routine
-def change_basis(workspace: Workspace, n: int, d: int, lanes: Number, k: int, A: Grid) -> Number:
+def change_basis(workspace: Workspace, n: int, d: int, lanes: Number, k: int, A: Grid) -> tuple[Number, Number]:
     """Make the diffuse columns that no sensor has seen orthonormal again, in those of these lanes where that is due.
 
-    Returns those lanes. X ← X Aᵀ, and a last row of A keeps the step.
+    Returns those lanes, and the least share of a column that the others did not span.
+    X ← X Aᵀ, and a last row of A keeps the step.
     """
     W, columns, basis = workspace.W, workspace.columns, workspace.spare
     for j in range(d):
         columns[CHOSEN, j] = choose(workspace.U[d + 1, j] + columns[PROPER, j], 0.0, lanes)
-    due = orthonormalise(W, corner(workspace.factor, n, 0), corner(columns, CHOSEN, 0), n, d, basis, A)
+    weights, least = corner(workspace.factor, n, 0), number(W, 1.0)
+    due = orthonormalise(W, weights, corner(columns, CHOSEN, 0), n, d, basis, A)
     for j in range(d * some(due)):
         changes = choose(due, A[j, j], 0.0)
         for c in range(n):
+            growth = abs(changes * weights[0, c] * W[c, j])
+            least = choose(growth * least > 1.0, 1.0 / growth, least)
             W[c, j] = choose(changes, basis[j, c], W[c, j])
         for i in range(j + 1):
             A[j, i] = choose(changes, A[j, i], 1.0 * (i == j))
         columns[LOG_SCALE, j] += logarithm(A[j, j])
     put_integer(A, d, 0, k)
-    return due
+    return due, least
 
 
 @routine

@@ -1,6 +1,7 @@
-"""The filter's means and the log-likelihood, planned and applied step by step.
+"""The filter's means and the log-likelihood, planned and applied step by step, in a loop that `scan` has no match for.
 
-A plan that serves only one group of trajectories, and only once, is not worth storing.
+It can take one trajectory without filling the lanes, and it stops computing gains once they have settled.
+`steps.linear` runs the same step on the scan.
 """
 
 import math
@@ -15,7 +16,7 @@ from fastest.kernels.base.threads import halted
 from fastest.kernels.linear.apply import Dynamics, innovation, next_state
 from fastest.kernels.linear.form import Form, Gains
 from fastest.kernels.linear.plan import seen_in
-from fastest.kernels.linear.riccati import Uncertainty, moved, negative_error, no_terms, overflowed, shrunk
+from fastest.kernels.linear.riccati import Step, Uncertainty, moved, negative_error, no_terms, overflowed, shrunk
 
 Masks: TypeAlias = tuple[Matrix, Matrix, Matrix]
 
@@ -35,22 +36,26 @@ class _Sum(NamedTuple):
     product: Matrix
 
 
+def checked(rule: Rule, now: Form, state: Uncertainty, seen: Matrix, largest: Matrix) -> tuple[Step, Matrix, Masks]:
+    """The masks are of faults. An entry that the others determine is one, as the data must be checked against it."""
+    step = rule(now, state, seen)
+    lost = step.fault if state.X is ZERO else step.fault | (seen & ~step.factor.used)
+    small, largest = shrunk(now, state.P, step, largest)
+    lost = lost if small is ZERO else lost | small
+    return step, largest, (lost, negative_error(now, state.P, step.gains.M, state.X), overflowed(step.next))
+
+
 @algebra
 def _plan(
     rule: Rule, now: Form, state: Uncertainty, seen: Matrix, largest: Matrix
 ) -> tuple[Gains, _Weights, Uncertainty, Matrix, Masks]:
-    """The masks are of faults. An entry that the others determine is one, as the data must be checked against it."""
-    step = rule(now, state, seen)
+    step, largest, faults = checked(rule, now, state, seen, largest)
     T, pivots, used = step.factor
-    lost = step.fault if state.X is ZERO else step.fault | (seen & ~used)
-    small, largest = shrunk(now, state.P, step, largest)
-    lost = lost if small is ZERO else lost | small
-    faults = lost, negative_error(now, state.P, step.gains.M, state.X), overflowed(step.next)
     return step.gains, _Weights(T, step.factor.weights, where(used, math.tau * pivots, 1.0)), step.next, largest, faults
 
 
 @algebra
-def _apply(now: Form, c: Matrix, d: Matrix, gains: Gains, y: Matrix, x: Matrix) -> tuple[Matrix, Matrix]:
+def applied(now: Form, c: Matrix, d: Matrix, gains: Gains, y: Matrix, x: Matrix) -> tuple[Matrix, Matrix]:
     """The next state, and the innovation."""
     dynamics = Dynamics(now.F, now.C, now.L, c, d)
     nu = innovation(dynamics, x, y, gains.seen)
@@ -58,7 +63,7 @@ def _apply(now: Form, c: Matrix, d: Matrix, gains: Gains, y: Matrix, x: Matrix) 
 
 
 @algebra
-def _filtered(now: Form, gains: Gains, x: Matrix, nu: Matrix) -> Matrix:
+def filtered(now: Form, gains: Gains, x: Matrix, nu: Matrix) -> Matrix:
     return gains.M @ nu + now.L @ x
 
 
@@ -103,7 +108,6 @@ def filter_directly(
     last: Table,
     mean: Table,
     loglik: Table,
-    last_P: Table | None,
     halt: Flag,
 ) -> bool:
     """Write the last states, and the means or the log-likelihoods. Returns False if the rule finds a fault.
@@ -125,10 +129,10 @@ def filter_directly(
                 settled = k % 16 == 15 and k >= constant_from and not anywhere(moved(state, following))
                 state = following
                 while True:  # settled gains serve until the gaps change
-                    after, nu = _apply(form[g, row], c[g, k], d[g, k], gains, data, x)
+                    after, nu = applied(form[g, row], c[g, k], d[g, k], gains, data, x)
                     read_ahead(y, g, k)
                     if mean:
-                        mean[g, k] = _filtered(form[g, row], gains, x, nu)
+                        mean[g, k] = filtered(form[g, row], gains, x, nu)
                     else:
                         more, far = _added(so_far, weights, nu)
                         so_far = _with_logarithms(more, so_far, weights, far) if anywhere(far) else more
@@ -139,6 +143,4 @@ def filter_directly(
                     if anywhere(_differ(gains.seen, seen_in(data))):
                         break
         last[g, 0], loglik[g, 0] = x, _loglik(so_far)
-        if last_P is not None:
-            last_P[g, 0] = state.P
     return True

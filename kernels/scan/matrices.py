@@ -79,38 +79,29 @@ class Job(NamedTuple):
     steps: int
     begin: Callable[[Matrix, Matrix], Matrix] = unchanged
 
-    def _given(self) -> Iterator[tuple[str, np.ndarray]]:
-        for role in ("model", "data", "start"):
-            yield from ((f"{role} {i}", table) for i, table in enumerate(arrays(getattr(self, role))))
+    def _given(self) -> list[tuple[str, np.ndarray]]:
+        roles = zip(("model", "data", "start"), self[1:4], strict=True)
+        return [named for role, tables in roles for named in _named(role, tables)]
 
     def name_of(self, table: np.ndarray) -> str:
         return next(name for name, other in self._given() if other is table)
 
-    def _known(self, name: str, table: np.ndarray, free: str) -> np.ndarray | None:
-        """The entries of a constant, with NaN for those that the graph must not rely on. None if it has steps."""
-        if name.startswith("data") or step_count(table) != 1:
-            return None
-        rows = table.reshape(-1, table.shape[-2] * table.shape[-1])
-        is_known = (rows[0] == 0) | ((rows[0] == 1) & name.startswith("model"))
-        if len(rows) > 1:
-            is_known &= (rows == rows[0]).all(axis=0)
-        return np.where(is_known & (name != free), rows[0], np.nan)
-
     def key(self, free: str = "") -> Hashable:
         """All that its graph depends on. The table that is named `free` may later be given any values."""
-        known = (self._known(name, table, free) for name, table in self._given())
-        return self.step, self.begin, _form(self[1:4]), tuple(None if a is None else a.tobytes() for a in known)
+        known = tuple(_known(name, table, free) for name, table in self._given())
+        return self.step, self.begin, _form(self[1:4]), known
 
     def recurrence(self, outputs: Iterable[str], keeps_state: bool, free: str = "") -> Recurrence:
         graph, constants, inputs, values = Graph(), {}, {}, dict[Node, Entry]()
         leaves = []
         for name, table in self._given():
             leaves.append(nodes := graph.inputs(math.prod(_shape(table))))
-            if (known := self._known(name, table, free)) is None:
+            if (known := _known(name, table, free)) is None:
                 inputs[name] = nodes
             else:
                 constants[name] = nodes
-                values |= {node: a for node, a in zip(nodes, known.tolist(), strict=True) if a == a}
+                for value, marks in enumerate(known):
+                    values |= dict.fromkeys(itertools.compress(nodes, marks), float(value))
         each = iter(leaves)
         now, datum, start = mapped(lambda table: small(next(each)).reshape(_shape(table)), self[1:4])
         first = self.begin(now, start)
@@ -169,6 +160,14 @@ class Job(NamedTuple):
                         table[i, k] = matrix
             for table, matrix in zip(arrays(end), arrays(state), strict=False):
                 table[i, 0] = matrix
+
+
+def _known(name: str, table: np.ndarray, free: str) -> tuple[bytes, ...] | None:
+    """Marks of the entries of a constant that the graph may take to be zero, and one. None if the table has steps."""
+    if name.startswith("data") or step_count(table) != 1:
+        return None
+    marks = (table == value for value in (() if name == free else (0, 1) if name.startswith("model") else (0,)))
+    return tuple((found if len(table) == 1 else found.all(axis=0)).tobytes() for found in marks)
 
 
 def _named(name: str, tables: Table) -> Iterator[tuple[str, np.ndarray]]:

@@ -23,12 +23,16 @@ def printed(code, cwd=ROOT, **environment):
 
 def test_ctrl_c_at_any_moment_of_the_first_compile_leaves_the_call_working(tmp_path):
     code = """
-import _thread, signal, threading, fastest as fe
+import _thread, signal, sys, threading, fastest as fe
 signal.signal(signal.SIGINT, signal.default_int_handler)
+
+def dropped(report):  # Python itself drops an interrupt that meets a finalizer, in any program
+    sent.clear() if getattr(report.object, "__name__", "") == "__del__" else sys.__unraisablehook__(report)
 
 def call():
     return fe.StateSpace(1, 1, 0, 1, P0=1).smooth([2, 4]).mean
 
+sys.unraisablehook = dropped
 heard = 0
 for attempt in range(40):
     timer, sent = threading.Timer(0.005 * 1.15**attempt, lambda: (sent.append(1), _thread.interrupt_main())), []

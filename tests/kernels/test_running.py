@@ -158,13 +158,12 @@ def test_a_numba_that_has_dropped_a_name_that_the_cache_uses_compiles_without_it
             assert compiled()
 
 
-def test_with_numba_switched_off_every_kind_of_model_says_so():
+def test_with_numba_switched_off_a_model_that_needs_it_says_so():
     code = """
 import fastest as fe
 y = [0.1, 0.2]
 for call in (
     lambda: fe.StateSpace(1, 1, 0, 1, P0=1).filter(y),
-    lambda: fe.Nonlinear(lambda x, t, u: x, lambda x, t, u: x * x, 1, 1, x0=1, P0=1).filter(y),
     lambda: fe.SignalModel(fe.cov.wiener(1.0), noise=1.0, times=[1, 2]).filter(y),
     lambda: fe.chaos.tent(2).estimate(y),
 ):
@@ -173,7 +172,7 @@ for call in (
     except RuntimeError as error:
         print(error)
 """
-    assert printed(python(code, NUMBA_DISABLE_JIT="1")).count("cannot run with NUMBA_DISABLE_JIT set") == 4
+    assert printed(python(code, NUMBA_DISABLE_JIT="1")).count("cannot run with NUMBA_DISABLE_JIT set") == 3
 
 
 def test_import_compiles_nothing_and_loads_nothing_heavy(tmp_path):

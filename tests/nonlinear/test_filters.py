@@ -168,7 +168,7 @@ def test_differences_find_the_scale_of_a_function(offset, unit):
         return unit * np.tanh((x - offset) / unit)
 
     fast = fe.Nonlinear(lambda x, t, u: x, sense, 0.1 * unit**2, unit**2, x0=offset, P0=unit**2)
-    slow, y = fast.replace(h=lambda x, t, u: sense(x, t, u) * np.ones(12)[int(t)]), Y[0, :, 0] * unit
+    slow, y = fast.replace(h=lambda x, t, u: sense(x, t, u) * ([1.0] * 12)[int(t)]), Y[0, :, 0] * unit
     with pytest.warns(RuntimeWarning, match="index"):
         got = slow.filter(y)
     assert_allclose(got.cov, fast.filter(y).cov, rtol=1e-6)

@@ -140,7 +140,7 @@ def wraps(x, t, u):
 
 def swallows(x, t, u):
     try:
-        return math.gamma(2 + x[0])
+        return math.ulp(2 + x[0])
     except Exception:
         return 0.0
 
@@ -158,7 +158,7 @@ def asks_numpy_to_raise(x, t, u):
     [
         (wraps, "loop"),
         (swallows, "plain float"),
-        (lambda x, t, u: A[int(t)], "integer"),
+        (lambda x, t, u: A.tolist()[int(t)], "integer"),
         (lambda x, t, u: x * (int(t) & 1), "bits"),
         (lambda x, t, u: [1.0 if a > i else a for a in x for i in range(5)], "branches"),
         (lambda x, t, u: x[0] if type(t) is np.float64 else x[1], "other values"),
