@@ -17,6 +17,7 @@ from fastest.fitting.em import em
 from fastest.fitting.fit import fit
 from fastest.fitting.function import objective
 from fastest.nonlinear.model import ContinuousDiscrete, Nonlinear
+from fastest.process.model import Process
 from fastest.recursive.model import Recursion
 from fastest.signals.model import SignalModel
 from fastest.signals.regression import widely_linear_regression
@@ -34,6 +35,7 @@ __all__ = [
     "Estimate",
     "EstimationError",
     "Nonlinear",
+    "Process",
     "Recursion",
     "SignalModel",
     "StateSpace",

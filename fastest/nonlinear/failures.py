@@ -14,6 +14,7 @@ _CAUSES = {
     belief.INCOMPARABLE: "one mode predicts an observation exactly and another does not, so they cannot be compared",
     belief.BAD_Q: "Q is not symmetric and positive semidefinite (to smooth particles, definite) at step {step}",
     belief.BAD_R: "R is not symmetric and positive semidefinite (for particles, definite) at step {step}",
+    belief.BAD_DRAW: "move gave a draw an invalid argument at step {step}",
     belief.LOST: "no particle is finite and can explain the observation at step {step}",
 }
 

@@ -127,7 +127,7 @@ class ParticleEngine(FunctionEngine):
         memory.require(each * min(count, threads.count()), "the cloud", "use fewer particles, or a shorter lag")
         paths = request if isinstance(request, Paths) else None
         most = paths.block(count, rows, self._particles, n) if paths else count
-        mean = np.empty((count, 0, n, 1)) if isinstance(request, Likelihood | Paths) else batch.mean
+        mean = np.empty((count, 0, system.targets, 1)) if isinstance(request, Likelihood | Paths) else batch.mean
         errors = np.empty((count, 0, mean.shape[2], mean.shape[2])) if cov is None else cov
         jump = mapped(lambda start: np.tile(start, (count, 1, 1, 1)), system.start.jump)
         out = Results(mean, errors, jump, np.empty(count), np.empty(count))
@@ -135,7 +135,7 @@ class ParticleEngine(FunctionEngine):
         lanes, gap = Path(not (system.large or system.callbacks), system.large), np.full((1, system.sensors, 1), np.nan)
 
         def work(part: slice) -> None:
-            cloud, store = new_cloud(lanes, self._particles, n, schedule.lag, saves=schedule.ahead > 0)
+            cloud, store = new_cloud(lanes, self._particles, n, schedule.lag, schedule.ahead > 0, system.normals or n)
             model, data = select((system.setting, system.start), part), (y[part], gap, _digests(y[part]))
             mine, found = (mapped(lambda table: table[part], whole) for whole in (kept, out))
             found.mean[...] = found.cov[...] = np.nan

@@ -44,6 +44,7 @@ class NonlinearSystem(NamedTuple):
     kind: ModuleType = gaussian  # of filter
     large: bool = False  # whether particles take the loops for any size
     callbacks: list[Callback] = []  # noqa: RUF012 (the functions that particles call in Python)
+    normals: int | None = None  # that a particle takes at each step, if not one for each state
 
     @property
     def states(self) -> int:

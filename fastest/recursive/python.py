@@ -42,7 +42,7 @@ def unpacked(result: Any) -> tuple[Tree, Mapping[str, Any]]:
 
 
 @contextlib.contextmanager
-def _blaming(name: str, t: int | None = None) -> Iterator[None]:
+def blaming(name: str, t: int | None = None) -> Iterator[None]:
     """Errors of the user's function show its line. Those that compiled code gives as NaN fail one trajectory."""
     try:
         with np.errstate(all="ignore"):
@@ -65,13 +65,13 @@ def _values(call: Call, row: Tables) -> dict[str, Any]:
 def start_of(call: Call, row: Tables) -> Tree:
     if not callable(call.start):
         return call.start
-    with _blaming("start"):
+    with blaming("start"):
         return call.start(**call.signature.keywords(_values(call, row), at_start=True))
 
 
 def step_of(call: Call, state: Tree, t: int, row: Tables) -> tuple[Tree, Mapping[str, Any]]:
     values = _values(call, row)
-    with _blaming("step", t):
+    with blaming("step", t):
         result = call.step(state, values[Y], t, values.get(U), **call.signature.keywords(values))
     return unpacked(result)
 

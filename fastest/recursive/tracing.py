@@ -20,7 +20,7 @@ from fastest.tracing.tracers import Traced, Tracer
 
 
 @contextlib.contextmanager
-def _refusing() -> Iterator[None]:
+def refusing() -> Iterator[None]:
     """What the step returns on some branch is wrong, in Python too. With no branch, only the trace can be wrong."""
     try:
         yield
@@ -40,11 +40,11 @@ def _run(
     }
     if t is None:
         start = prepared(call.start)(**call.signature.keywords(values, True)) if callable(call.start) else call.start
-        with _refusing():
+        with refusing():
             return layouts.state.entries(start)
     given = layouts.state.tracers(state), values[Y], Tracer(t, int), values.get(U)
     result = prepared(call.step)(*given, **call.signature.keywords(values))
-    with _refusing():
+    with refusing():
         following, outputs = python.unpacked(result)
         return layouts.state.entries(following) + layouts.outputs.entries(outputs)
 

@@ -53,7 +53,7 @@ class Chains(NamedTuple):
 def new_paths(path: Path, seeds: np.ndarray, particles: int, states: int) -> tuple[Cloud, Store, Chains]:
     """The paths are a cloud of two steps, with equal weights. `seeds` has a generator's state for each."""
     count, wide = len(seeds), Path(True)
-    cloud, store = new_cloud(path, count, states, lag=1, saves=False)
+    cloud, store = new_cloud(path, count, states, lag=1, saves=False, draws=states)
     store.weights[:count], store.sums[MASS] = 1.0, count
     tables = Unrolled(wide.scratch(count, 1, rows) for rows in (4, 1, 1))
     words, picks, thresholds = (table.reshape(-1) for table in tables)

@@ -8,7 +8,7 @@ from fastest.kernels.base.matrix import ZERO, Matrix, column_sums, diagonal, fin
 # A trajectory's status. ILL_CONDITIONED means that the rule of the Riccati step has failed, and IMPOSSIBLE that
 # no rule can. From BAD_Q on, a status also holds its step: it is the code plus STATUS_CODES times that.
 SOUND, DIVERGED, ILL_CONDITIONED, STIFF, EXPLODED, IMPOSSIBLE, INCOMPARABLE, BAD_Q, BAD_R, LOST = map(float, range(10))
-STATUS_CODES = 16.0
+BAD_DRAW, STATUS_CODES = 15.0, 16.0
 
 
 class Belief(NamedTuple):

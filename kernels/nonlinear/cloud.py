@@ -57,8 +57,8 @@ class SavedClouds(NamedTuple):
     status: np.ndarray
 
 
-def new_cloud(path: Path, particles: int, states: int, lag: int, saves: bool) -> tuple[Cloud, Store]:
-    """`path` is that of the particles."""
+def new_cloud(path: Path, particles: int, states: int, lag: int, saves: bool, draws: int) -> tuple[Cloud, Store]:
+    """`path` is that of the particles, each of which `draws` so many normals at a step."""
     width, lanes = path.width, (WIDTH,) * path.wide
     size = -(-particles // width) * width
 
@@ -70,13 +70,14 @@ def new_cloud(path: Path, particles: int, states: int, lag: int, saves: bool) ->
     lengths = [WIDTH, WORDS, size, size, size + WIDTH, (lag + 1) * size * states]
     memory = zeros((1 + saves) * -(-sum(lengths) // WIDTH) * WIDTH).reshape(1 + saves, -1)
     sums, generators, logs, weights, marks, points, _ = np.split(memory[0], np.cumsum(lengths))
-    normals = zeros(-(-(size * states + 1) // (2 * WIDTH)) * 2 * WIDTH)
+    drawn = -(-(size * draws + 1) // (2 * WIDTH)) * 2 * WIDTH
+    normals = zeros(max(drawn, size * states))  # resampling works there too
 
     def table(flat: np.ndarray, rows: int) -> np.ndarray:
         return flat.reshape(-1, size // width, rows, 1, *lanes).swapaxes(0, 1)
 
-    tables = table(points, states), table(logs, 1), table(weights, 1), table(normals[: size * states], states)
-    source = Unrolled((generators.reshape(1, 1, 4, 1, WIDTH), normals.reshape(1, -1, 2, 1, WIDTH)))
+    tables = table(points, states), table(logs, 1), table(weights, 1), table(normals[: size * draws], draws)
+    source = Unrolled((generators.reshape(1, 1, 4, 1, WIDTH), normals[:drawn].reshape(1, -1, 2, 1, WIDTH)))
     flat = sums, generators.view(np.uint64), points.reshape(lag + 1, -1), logs, weights, normals
     group, lane = np.divmod(np.arange(particles, dtype=np.uint64), np.uint64(width))
     places, parents = group * np.uint64(width * states) + lane, marks[: particles + 1].view(np.uint64)
@@ -189,7 +190,10 @@ def has_few_values(store: Store, k: int) -> bool:
 
 @vectorised
 def _resample(store: Store, latest: int) -> bool:
-    """Whole histories. Returns whether it has left some state of the row `latest` with only one of its values."""
+    """Whole histories. Returns whether it has left some state of the row `latest` with only one of its values.
+
+    That is no collapse for a discrete state, whose values are whole numbers.
+    """
     room, places, parents, collapsed = store.normals, store.places, store.parents, False
     _choose_parents(store.weights, store.sums[MASS], room[0], places, parents)
     for slot in range(len(store.points)):
@@ -199,7 +203,7 @@ def _resample(store: Store, latest: int) -> bool:
             for j in range(len(places)):
                 room[places[j] + entry] = row[parents[j] - _MARKED + entry]
             if slot == latest and _is_constant(room, places, entry) and not _is_constant(row, places, entry):
-                collapsed = True
+                collapsed |= room[entry] != np.floor(room[entry])
         copy(room, row)
     _level(store.logs, store.sums, len(places))
     return collapsed

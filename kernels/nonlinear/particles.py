@@ -29,7 +29,7 @@ from fastest.kernels.base.table import groups
 from fastest.kernels.base.threads import halted
 from fastest.kernels.linear.factor import Factor, factor
 from fastest.kernels.nonlinear.angles import widest, wrapped
-from fastest.kernels.nonlinear.belief import BAD_Q, BAD_R, DIVERGED, LOST, SOUND, STATUS_CODES, Belief, total
+from fastest.kernels.nonlinear.belief import BAD_DRAW, BAD_Q, BAD_R, DIVERGED, LOST, SOUND, STATUS_CODES, Belief, total
 from fastest.kernels.nonlinear.cloud import (
     COLLAPSED,
     LOGLIK,
@@ -50,6 +50,7 @@ from fastest.kernels.nonlinear.noise import averaged, flawed, log_density
 from fastest.kernels.nonlinear.program import ModelFunction
 from fastest.kernels.nonlinear.setting import Setting
 from fastest.kernels.nonlinear.sigma import cholesky
+from fastest.kernels.steps.process import ParticleModel
 
 FEWEST = 2.0  # a cloud of a smaller effective size has collapsed
 CHECK_EVERY = 16  # steps between two calls of `has_few_values`, which would slow every step
@@ -80,22 +81,32 @@ class Results(NamedTuple):
 @algebra
 def _root(noise: Matrix) -> Matrix:
     """That of a covariance which all particles share."""
-    return ZERO if isinstance(noise, ModelFunction) else cholesky(noise)[0]
+    return ZERO if noise is ZERO or isinstance(noise, ModelFunction) else cholesky(noise)[0]
 
 
 @algebra
 def _born(now: Setting, prior: Belief, root: Matrix, normal: Matrix) -> Matrix:
+    if isinstance(now, ParticleModel):
+        return now.born(normal)
     return wrapped(prior.x + root @ normal, now.angle_masks.states)
 
 
 @algebra
 def _moved(now: Setting, root: Matrix, x: Matrix, log: Matrix, normal: Matrix) -> tuple[Matrix, Matrix]:
-    """Also returns whether Q is flawed at a particle that counts."""
+    """Also returns whether Q, or the argument of a draw, is flawed at a particle that counts."""
+    if isinstance(now, ParticleModel):
+        x, flaw = now.moved(x, normal)
+        return x, finite(log) & flaw
     flaw = ZERO
     if root is ZERO:
         Q = averaged(now.Q, [x], now.t, now.u)
         root, flaw = where(finite(total(Q)), cholesky(Q)[0], math.nan), finite(log) & flawed(Q)
     return wrapped(now.f.values(x, now.t, now.u) + root @ normal, now.angle_masks.states), flaw
+
+
+@algebra
+def _flaw_of_move(now: Setting) -> Matrix:
+    return (BAD_DRAW if isinstance(now, ParticleModel) else BAD_Q) + STATUS_CODES * now.step
 
 
 @routine
@@ -113,7 +124,7 @@ def _move(setting: Tables[Setting], priors: Tables[Belief], i: int, k: int, clou
     for g in range(groups(points)):
         points[g, slot], flaw = _moved(now, root, points[g, before], logs[g, 0], normals[g, 0])
         if anywhere(flaw):
-            return BAD_Q + STATUS_CODES * as_float(now.step)
+            return as_float(_flaw_of_move(now))
     return SOUND
 
 
@@ -122,7 +133,7 @@ def _move(setting: Tables[Setting], priors: Tables[Belief], i: int, k: int, clou
 
 @algebra
 def _factored(R: Matrix, y: Matrix) -> Factor:
-    return ZERO if isinstance(R, ModelFunction) else factor(R, observed(y), 0.0)
+    return ZERO if R is ZERO or isinstance(R, ModelFunction) else factor(R, observed(y), 0.0)
 
 
 @algebra
@@ -135,8 +146,12 @@ def _unweighed(log: Matrix, jump: Matrix) -> tuple[Matrix, Matrix]:
 def _weighed(now: Setting, noise: Factor, y: Matrix, x: Matrix, log: Matrix, so_far: Matrix) -> Matrix:
     """The new log-weight, whether R is flawed, and `so_far`. A particle outside a function's domain has no weight."""
     seen, flaw, (top, jump) = observed(y), ZERO, so_far
-    nu = where(seen, wrapped(y - now.h.values(x, now.t, now.u), now.angle_masks.sensors), 0.0)
     sound = finite(column_sums(x))
+    if isinstance(now, ParticleModel):
+        log = log + where(column_sums(seen), now.density(y, x), 0.0)
+        log = where(sound & finite(log), log, -math.inf)
+        return log, flaw, (maximum(top, log), jump)
+    nu = where(seen, wrapped(y - now.h.values(x, now.t, now.u), now.angle_masks.sensors), 0.0)
     if noise is ZERO:
         R = where(seen & seen.T, averaged(now.R, [x], now.t, now.u), 0.0)
         noise, sound = factor(R, seen, 0.0), sound & finite(total(R))
@@ -199,12 +214,14 @@ class Reading(NamedTuple):
 
 
 @algebra
-def read_state(now: Setting, x: Matrix) -> Reading:
-    return Reading(x, ZERO, now.angle_masks.states)
+def read_state(now: Setting, x: Matrix, normal: Matrix) -> Reading:
+    return Reading(now.target(x) if isinstance(now, ParticleModel) else x, ZERO, now.angle_masks.states)
 
 
 @algebra
-def read_observation(now: Setting, x: Matrix) -> Reading:
+def read_observation(now: Setting, x: Matrix, normal: Matrix) -> Reading:
+    if isinstance(now, ParticleModel):
+        return Reading(now.observed(x, normal), ZERO, ZERO)
     reading = Reading(now.h.values(x, now.t, now.u), now.R, now.angle_masks.sensors)
     if not isinstance(now.R, ModelFunction):
         return reading
@@ -259,10 +276,10 @@ def show(read: Rule, setting: Tables[Setting], i: int, k: int, cloud: Cloud, row
     """Write the moments of step k under the present weights."""
     now, points, weights = setting[i, k], cloud.points, cloud.weights
     slot, mass = k % len(points), cloud.sums[MASS]
-    sample = read(now, points[0, slot])
+    sample = read(now, points[0, slot], cloud.normals[0, 0])
     sums, _ = _summed(None, weights[0, 0], sample)
     for g in range(groups(points)):
-        sums, flaw = _summed(sums, weights[g, 0], read(now, points[g, slot]))
+        sums, flaw = _summed(sums, weights[g, 0], read(now, points[g, slot], cloud.normals[g, 0]))
         if anywhere(flaw):
             return BAD_R + STATUS_CODES * as_float(now.step)
     mean = _mean(sums, mass, sample)
@@ -271,7 +288,7 @@ def show(read: Rule, setting: Tables[Setting], i: int, k: int, cloud: Cloud, row
     if out.cov:
         scatter = _scattered(None, weights[0, 0], sample, mean)
         for g in range(groups(points)):
-            scatter = _scattered(scatter, weights[g, 0], read(now, points[g, slot]), mean)
+            scatter = _scattered(scatter, weights[g, 0], read(now, points[g, slot], cloud.normals[g, 0]), mean)
         cov = _divided(scatter, mass)
         if anywhere(_is_broken(cov)):
             return DIVERGED

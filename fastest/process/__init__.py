@@ -1,0 +1,1 @@
+"""`Process`: a model that is given by random functions in plain NumPy."""
