@@ -62,6 +62,35 @@ def test_stream_updates_from_python(race, by_step):
     race.lead("filterpy", lambda: with_filterpy(y[::5]), scale=5, goal=3, guard=2.5)
 
 
+@numba.njit
+def plain_loops(y, F, Q, H, R):
+    """For 4 states and 2 sensors alone, with no gaps, checks or likelihood."""
+    x, P, moved, FP, PH, S = np.zeros(4), np.eye(4), np.empty(4), np.empty((4, 4)), np.empty((4, 2)), np.empty((2, 2))
+    for k in range(len(y)):
+        for i in range(4):
+            moved[i] = F[i, 0] * x[0] + F[i, 1] * x[1] + F[i, 2] * x[2] + F[i, 3] * x[3]
+            for j in range(4):
+                FP[i, j] = F[i, 0] * P[0, j] + F[i, 1] * P[1, j] + F[i, 2] * P[2, j] + F[i, 3] * P[3, j]
+        for i in range(4):
+            for j in range(4):
+                P[i, j] = Q[i, j] + FP[i, 0] * F[j, 0] + FP[i, 1] * F[j, 1] + FP[i, 2] * F[j, 2] + FP[i, 3] * F[j, 3]
+            for j in range(2):
+                PH[i, j] = P[i, 0] * H[j, 0] + P[i, 1] * H[j, 1] + P[i, 2] * H[j, 2] + P[i, 3] * H[j, 3]
+        first, second = y[k, 0], y[k, 1]
+        for i in range(2):
+            for j in range(2):
+                S[i, j] = R[i, j] + H[i, 0] * PH[0, j] + H[i, 1] * PH[1, j] + H[i, 2] * PH[2, j] + H[i, 3] * PH[3, j]
+        for i in range(4):
+            first, second = first - H[0, i] * moved[i], second - H[1, i] * moved[i]
+        scale = 1 / (S[0, 0] * S[1, 1] - S[0, 1] * S[1, 0])
+        for i in range(4):
+            a, b = (PH[i, 0] * S[1, 1] - PH[i, 1] * S[1, 0]) * scale, (PH[i, 1] * S[0, 0] - PH[i, 0] * S[0, 1]) * scale
+            x[i] = moved[i] + a * first + b * second
+            for j in range(i + 1):
+                P[j, i] = P[i, j] = P[i, j] - a * PH[j, 0] - b * PH[j, 1]
+    return x
+
+
 def test_steps_inside_a_compiled_loop(race):
     y = fe.from_filterpy(tracker()).simulate(race.size(10_000, 20), seed=1).observations
 
@@ -76,6 +105,8 @@ def test_steps_inside_a_compiled_loop(race):
     assert_allclose(loop(y, F, Q, H, R), with_filterpy(y), rtol=1e-9)
     race.ours("`fe.jit`: 10,000 steps in a compiled loop", lambda: loop(y, F, Q, H, R))
     race.lead("filterpy", lambda: with_filterpy(y[::5]), scale=5, guard=13)
+    assert_allclose(plain_loops(y, F, Q, H, R), with_filterpy(y), rtol=1e-9)
+    race.cost("plain Numba loops", lambda: plain_loops(y, F, Q, H, R), goal=2, guard=16)
 
 
 def test_fitting_the_nile(race):
