@@ -1,5 +1,7 @@
 """The engine of the filters that carry a mean and a covariance. A trajectory that fails does so alone."""
 
+from collections.abc import Callable
+
 import numpy as np
 
 from fastest.core import memory
@@ -12,8 +14,8 @@ from fastest.kernels.base.matrix import ZERO
 from fastest.kernels.base.path import arrays, select
 from fastest.kernels.linear import riccati
 from fastest.kernels.nonlinear.belief import ILL_CONDITIONED, IMPOSSIBLE, Belief
+from fastest.nonlinear import estimators
 from fastest.nonlinear.block import Block
-from fastest.nonlinear.estimators import estimate
 from fastest.nonlinear.failures import status_of
 from fastest.nonlinear.stream import NonlinearStream
 from fastest.nonlinear.system import NonlinearSystem
@@ -32,6 +34,7 @@ def in_blocks(
     system: NonlinearSystem,
     batch: Batch,
     chances: np.ndarray | None = None,
+    estimate: Callable[[Request, Block], None] = estimators.estimate,
 ) -> tuple[Outcome, Table]:
     """Estimate by the standard rule, and again by the robust one where that fails. Also returns the last beliefs."""
     y, count = batch.y, len(batch.y)

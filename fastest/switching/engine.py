@@ -7,7 +7,7 @@ import numpy as np
 
 from fastest.core import memory
 from fastest.core.engine import Batch, Outcome
-from fastest.core.requests import FixedPoint, Horizon, Likelihood, Request, Smooth
+from fastest.core.requests import FixedPoint, Horizon, Likelihood, Request
 from fastest.core.simulation import Draws
 from fastest.core.stream import Memory, Stream
 from fastest.kernels.base.matrix import ZERO
@@ -20,6 +20,7 @@ from fastest.nonlinear.engine import NonlinearEngine, in_blocks, recalled, remem
 from fastest.nonlinear.lowering import FunctionEngine
 from fastest.nonlinear.system import NonlinearSystem, prior
 from fastest.statespace.engine import StateSpaceEngine
+from fastest.switching import smoother
 from fastest.switching.chain import Chain
 from fastest.switching.stream import SwitchingStream
 
@@ -101,14 +102,14 @@ class SwitchingEngine(NonlinearEngine):
     def resume(
         self, request: Request, system: NonlinearSystem, batch: Batch, numbers: Memory
     ) -> tuple[Outcome, Memory]:
-        if isinstance(request, Smooth | FixedPoint):
-            raise ValueError("a Switching model has no smooth or fixed_point: use filter, or smooth one of its models")
+        if isinstance(request, FixedPoint):
+            raise ValueError("a Switching model has no fixed_point: use smooth(y), or smooth(y, lag)")
         if numbers:
             beliefs = tuple(recalled(start, numbers, f" {j}") for j, start in enumerate(system.start.beliefs))
             system = system._replace(start=Mixture(beliefs, numbers["logs"], numbers["fate"]))
         rows = 0 if isinstance(request, Likelihood) else batch.mean.shape[1]
         chances = memory.empty((len(batch.y), rows, len(self._modes), 1))
-        outcome, end = in_blocks(request, system, batch, chances)
+        outcome, end = in_blocks(request, system, batch, chances, smoother.estimate)
         numbers = {"logs": end.logs, "fate": end.status}
         for j, belief in enumerate(end.beliefs):
             self._jumps.check(belief.jump)

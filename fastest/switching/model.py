@@ -43,7 +43,8 @@ class Switching(Model):
 
     `transition[i, j]` is the chance of mode j after mode i. `initial` is the distribution at step 0, by default the
     stationary one. The mode at step k chooses that step's sensors and the move into it; at step 0, the prior. The
-    estimators are the interacting multiple model filter, and give the modes' `probabilities`, (..., rows, modes).
+    estimators are the interacting multiple model filter and its smoother. They give the modes' `probabilities`,
+    (..., rows, modes).
 
     >>> calm = fe.StateSpace(F=1.0, H=1.0, Q=0.01, R=1.0, P0=1.0)
     >>> model = fe.Switching([calm, calm.replace(Q=25.0)], [[0.95, 0.05], [0.5, 0.5]])

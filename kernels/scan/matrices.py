@@ -126,10 +126,12 @@ class Job(NamedTuple):
             found[name] = rows if rows[:1].flags.c_contiguous else np.ascontiguousarray(rows)
         return found
 
-    def run(self, count: int, outputs: Mapping[str, Table], end: Table = None, eagerly: bool = False) -> None:
+    def run(
+        self, count: int, outputs: Mapping[str, Table], end: Table = None, eagerly: bool = False, backward: bool = False
+    ) -> None:
         """Fill the tables of some outputs, and those of the last state. They may be packed into lanes."""
         if eagerly or not self.steps:
-            threads.alone(1e6 * count * self.steps, self._eagerly, count, outputs, end)
+            threads.alone(1e6 * count * self.steps, self._eagerly, count, outputs, end, backward)
         elif count:
             written = {key: table for name, tables in outputs.items() for key, table in _named(name, tables)}
             packed = tuple(key for key, table in [*self._given(), *written.items()] if table.ndim == 5)
@@ -140,19 +142,19 @@ class Job(NamedTuple):
             tables = {key: _rows(table) for key, table in written.items()}
             adjacent = {key: np.empty(a.shape) for key, a in tables.items() if not a[:1].flags.c_contiguous}
             tables |= self.tables() | adjacent | {key: _rows(table)[:, 0] for key, table in _named("end", end)}
-            _scans.get((self.key(), tuple(outputs), packed, end is None), scan)(count, self.steps, tables)
+            _scans.get((self.key(), tuple(outputs), packed, end is None), scan)(count, self.steps, tables, backward)
             for key, table in adjacent.items():
                 written[key][...] = table.reshape(written[key].shape)
 
     @np.errstate(all="ignore")
-    def _eagerly(self, count: int, outputs: Mapping[str, Table], end: Table) -> None:
+    def _eagerly(self, count: int, outputs: Mapping[str, Table], end: Table, backward: bool) -> None:
         if not self.steps:
             for table, first in zip(arrays(end), arrays(self.start), strict=False):
                 table[...] = first
             return
         for i in range(count):
             state = self.begin(_at(self.model, i, 0), mapped(Small.copy, _at(self.start, i, 0)))
-            for k in range(self.steps):
+            for k in range(self.steps)[:: -1 if backward else 1]:
                 threads.check_halt()
                 state, found = self.step(_at(self.model, i, k), _at(self.data, i, k), state)
                 for name, tables in outputs.items():

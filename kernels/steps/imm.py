@@ -65,8 +65,17 @@ class Mixture(NamedTuple):
         return self._replace(beliefs=tuple(belief.mirrored() for belief in self.beliefs))
 
 
-def _rows(A: Matrix) -> list[Matrix]:
+def rows(A: Matrix) -> list[Matrix]:
     return [A[i : i + 1] for i in range(len(A))]
+
+
+def columns(A: Matrix) -> list[list[Matrix]]:
+    """The entries of each column."""
+    return [rows(column.T) for column in rows(A.T)]
+
+
+def assembled(entries: list[list[Matrix]]) -> Matrix:
+    return np.block(entries).view(Small)
 
 
 def _first(statuses: Iterable[Matrix]) -> Matrix:
@@ -75,53 +84,62 @@ def _first(statuses: Iterable[Matrix]) -> Matrix:
 
 def _normalised(logs: Matrix) -> tuple[Matrix, Matrix]:
     """The logarithms of each column's shares, and of its sum."""
-    top = functools.reduce(maximum, _rows(logs))
+    top = functools.reduce(maximum, rows(logs))
     rest = log(column_sums(weight(logs - top)))
     return (logs - top) - rest, top + rest
 
 
-def _floored(logs: Matrix) -> Matrix:
+def shares(logs: Matrix) -> Matrix:
+    """Of each column's sum."""
+    weights = weight(logs - functools.reduce(maximum, rows(logs)))
+    return weights * (1.0 / column_sums(weights))
+
+
+def floored(logs: Matrix) -> Matrix:
     return maximum(logs, filled(logs, NEVER))
 
 
-def _weighted(weights: Sequence[Matrix], terms: Iterable[Matrix]) -> Matrix:
+def weighted(weights: Sequence[Matrix], terms: Iterable[Matrix]) -> Matrix:
     return functools.reduce(operator.add, map(operator.mul, weights, terms))
 
 
-def _merged(weights: list[Matrix], means: Sequence[Matrix], covs: Sequence[Matrix], angles: Matrix) -> Matrix:
+def merged(weights: list[Matrix], means: Sequence[Matrix], covs: Sequence[Matrix], angles: Matrix) -> Matrix:
     """The mean and the covariance of a mixture. Angles are measured from those of its heaviest part."""
     origin, heaviest = means[0], weights[0]
     if angles is not ZERO:
         for w, x in zip(weights[1:], means[1:], strict=True):
             origin, heaviest = where(w > heaviest, x, origin), maximum(heaviest, w)
         means = [origin + wrapped(x - origin, angles) for x in means]
-    mean = _weighted(weights, means)
+    mean = weighted(weights, means)
     spreads = [P + (x - mean) @ (x - mean).T for x, P in zip(means, covs, strict=True)]
-    return wrapped(mean, angles), covariance(_weighted(weights, spreads))
+    return wrapped(mean, angles), covariance(weighted(weights, spreads))
 
 
 def _update(rule: Rule, now: Modes, mixture: Mixture, y: Matrix) -> tuple[Mixture, Matrix]:
     """Also returns the log-likelihood of y. Densities compare only if each mode has one for the same entries."""
     news = [gaussian.update(rule, *pair, y) for pair in zip(now.settings, mixture.beliefs, strict=True)]
-    logs, loglik = _normalised(mixture.logs + _floored(np.concatenate([new.loglik for new in news]).view(Small)))
+    logs, loglik = _normalised(mixture.logs + floored(assembled([[new.loglik] for new in news])))
     used = [new.step.factor.used for new in news]
     unlike = sum((column_sums(~equal(mask, used[0])) for mask in used[1:]), filled(loglik, 0.0))
     status = _first([mixture.status, *(new.belief.status for new in news), where(unlike, INCOMPARABLE, 0.0)])
     informs = column_sums(observed(y))
-    after = Mixture(tuple(new.belief for new in news), where(informs, _floored(logs), mixture.logs), status)
+    after = Mixture(tuple(new.belief for new in news), where(informs, floored(logs), mixture.logs), status)
     return after, after.or_nan(where(informs, loglik, 0.0))
 
 
+def mixed(now: Modes, mixture: Mixture) -> list[Belief]:
+    """What mode j moves: the mixture of all modes, weighted by their chances of having led to j."""
+    (xs, Ps, Xs, *_), beliefs = zip(*mixture.beliefs, strict=True), []
+    for belief, weights in zip(mixture.beliefs, columns(shares(now.transition + mixture.logs)), strict=True):
+        x, P = merged(weights, xs, Ps, now.angle_masks.states)
+        beliefs.append(belief._replace(x=x, P=P, X=ZERO if belief.X is ZERO else weighted(weights, Xs)))
+    return beliefs
+
+
 def move(now: Modes, mixture: Mixture) -> Mixture:
-    """Mode j moves the mixture of all modes, weighted by their chances of having led to j."""
-    (xs, Ps, Xs, *_), (origins, logs) = zip(*mixture.beliefs, strict=True), _normalised(now.transition + mixture.logs)
-    beliefs = []
-    for mode, belief, origin in zip(now.settings, mixture.beliefs, _rows(weight(origins).T), strict=True):
-        weights = _rows(origin.T)
-        x, P = _merged(weights, xs, Ps, now.angle_masks.states)
-        X = ZERO if belief.X is ZERO else _weighted(weights, Xs)
-        beliefs.append(gaussian.move(mode, belief._replace(x=x, P=P, X=X)))
-    return Mixture(tuple(beliefs), _floored(logs.T), _first([mixture.status, *(belief.status for belief in beliefs)]))
+    beliefs = tuple(map(gaussian.move, now.settings, mixed(now, mixture)))
+    logs = floored(_normalised(now.transition + mixture.logs)[1].T)
+    return Mixture(beliefs, logs, _first([mixture.status, *(belief.status for belief in beliefs)]))
 
 
 def read(now: Modes, mixture: Mixture, status: Matrix, observations: bool) -> Reading:
@@ -132,9 +150,7 @@ def read(now: Modes, mixture: Mixture, status: Matrix, observations: bool) -> Re
     ]
     means, covs, statuses, _ = zip(*each, strict=True)
     chances, so_far = weight(mixture.logs), mixture._replace(status=_first([status, mixture.status, *statuses]))
-    mean, cov = _merged(
-        _rows(chances), means, covs, now.angle_masks.sensors if observations else now.angle_masks.states
-    )
+    mean, cov = merged(rows(chances), means, covs, now.angle_masks.sensors if observations else now.angle_masks.states)
     return Reading(so_far.or_nan(mean), so_far.or_nan(cov), so_far.status, so_far.or_nan(chances))
 
 
@@ -143,4 +159,5 @@ def step(rule: Rule, now: Modes, mixture: Mixture, y: Matrix, moves: Matrix) -> 
     filtered, loglik = _update(rule, now, mixture, y)
     found = read(now, filtered, filtered.status, observations=False)
     outputs = {"mean": lambda: found.mean, "cov": lambda: found.cov, "chances": lambda: found.chances}
-    return only_if(moves, lambda: move(now, filtered), filtered), outputs | {"loglik": lambda: loglik}
+    outputs |= {"loglik": lambda: loglik, "filtered": lambda: filtered}
+    return only_if(moves, lambda: move(now, filtered), filtered), outputs

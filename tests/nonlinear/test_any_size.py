@@ -49,6 +49,7 @@ def results(model):
     y = draws.observations.copy()
     y[0, 2] = np.nan
     estimates = model.filter(y), model.predict(y, 2, observations=True), model.forecast(y, 2)
+    estimates += (model.smooth(y), model.smooth(y, 2)) if isinstance(model, fe.Switching) else ()
     return [*draws, model.loglik(y), *(a for estimate in estimates for a in (estimate.mean, estimate.cov))]
 
 

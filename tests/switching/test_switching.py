@@ -21,7 +21,7 @@ TRANSITION, INITIAL = np.array([[0.9, 0.1], [0.3, 0.7]]), np.array([0.4, 0.6])
 MODEL = fe.Switching([CALM, WILD], TRANSITION, INITIAL)
 FULL = np.random.default_rng(0).normal(0, 1.5, (9, 10, 2))
 Y = with_gaps(FULL)
-SUPPORTED = [call for call in CALLS if call[0] not in ("smooth", "fixed_point")]
+SUPPORTED = [call for call in CALLS if call[0] != "fixed_point"]
 
 
 def test_it_agrees_with_filterpy():
@@ -90,15 +90,17 @@ def test_equal_modes_give_the_kalman_filter_and_the_chains_own_chances():
 def test_nonlinear_modes_of_any_method_stand_beside_linear_ones():
     model = MODEL.replace(models=[linear_pair(method="iterated")[0], WILD])
     assert_same(model.filter(Y), MODEL.filter(Y))
+    assert_same(model.smooth(Y), MODEL.smooth(Y))
     assert_allclose(model.simulate(5, 9, seed=1), MODEL.simulate(5, 9, seed=1), atol=1e-13)
 
 
 def test_exact_sensors_and_three_modes_on_the_large_path(request):
     exact = CALM.replace(R=np.diag([0.0, 1.0]))
     model = fe.Switching([exact, exact, WILD], [[0.5, 0.5, 0], [0.2, 0.8, 0], [0.1, 0.1, 0.8]])
-    expected = exact.filter(Y)
+    filtered, smoothed = exact.filter(Y), exact.smooth(Y)
     request.getfixturevalue("large_path")
-    assert_same(model.filter(Y), expected, 1e-9)
+    assert_same(model.filter(Y), filtered, 1e-9)
+    assert_same(model.smooth(Y), smoothed, 1e-9)
 
 
 def test_a_mode_whose_likelihood_underflows_comes_back():
@@ -108,6 +110,7 @@ def test_a_mode_whose_likelihood_underflows_comes_back():
     )
     y = np.tile(np.repeat([0.0, 100.0], [2, 3])[:, None], (4, 1, 2))
     assert_allclose(model.filter(y).probabilities[0, :, 1], [0, 0, 0, 0.6, 1], atol=0.2)
+    assert_allclose(model.smooth(y).probabilities[0, :, 1], 1)
     logliks = np.log(INITIAL) + [mode.loglik(y[0]) for mode in model.models]
     assert_allclose(model.loglik(y), logsumexp(logliks))
     assert_allclose(MODEL.filter(np.full((4, 3, 2), 1e8)).probabilities.sum(axis=-1), 1)
@@ -119,9 +122,10 @@ def test_modes_are_mixed_on_the_circle():
     flat = MODEL.replace(models=[turning, straight])
     round_ = MODEL.replace(models=[turning.replace(angles=[0], state_angles=[0]), straight])
     y = 3 + np.cumsum(np.random.default_rng(0).uniform(0, 0.5, 30))
-    got, expected = round_.filter(np.angle(np.exp(1j * y))), flat.filter(y)
-    expected.mean = np.angle(np.exp(1j * expected.mean))
-    assert_same(got, expected)
+    for name in ("filter", "smooth"):
+        got, expected = getattr(round_, name)(np.angle(np.exp(1j * y))), getattr(flat, name)(y)
+        expected.mean = np.angle(np.exp(1j * expected.mean))
+        assert_same(got, expected)
     assert round_.state_angles == (0,)
 
 
@@ -142,6 +146,7 @@ def test_modes_may_vary_by_step_in_a_stream_too():
     varying = CALM.replace(Q=fe.per_step(np.arange(1.0, 10)), R=fe.per_step(np.arange(1.0, 11)))
     model, expected = MODEL.replace(models=[varying, varying]), varying.filter(Y)
     assert_same(model.filter(Y), expected)
+    assert_same_estimators(model, varying, Y, calls=CALLS[6:8])
     stream = model.stream(9)
     assert_allclose(np.stack([stream.update(y).mean for y in Y.swapaxes(0, 1)], 1), expected.mean, atol=1e-12)
 
@@ -197,9 +202,9 @@ def test_a_bad_argument_is_named(changes, message):
         MODEL.replace(**changes)
 
 
-def test_it_has_no_smoother():
-    with pytest.raises(ValueError, match="no smooth or fixed_point"):
-        MODEL.smooth(Y, 2)
+def test_it_has_no_fixed_point():
+    with pytest.raises(ValueError, match="no fixed_point"):
+        MODEL.fixed_point(Y, 2)
 
 
 @settings(max_examples=200)
