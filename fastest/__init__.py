@@ -16,6 +16,7 @@ from fastest.core.version import __version__ as __version__
 from fastest.fitting.em import em
 from fastest.fitting.fit import fit
 from fastest.fitting.function import objective
+from fastest.fitting.selection import select
 from fastest.nonlinear.model import ContinuousDiscrete, Nonlinear
 from fastest.process.model import Process
 from fastest.recursive.model import Recursion
@@ -59,6 +60,7 @@ __all__ = [
     "panel",
     "per_step",
     "per_trajectory",
+    "select",
     "set_threads",
     "steps",
     "sweep",

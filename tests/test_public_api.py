@@ -51,6 +51,8 @@ def results():
         "discretized": fe.discretize(0, 1, 1),
         "fit": fe.fit(lambda p: model.replace(x0=p[0]), y, [0.0]),
         "family": fe.families.structural(),
+        "smoothing": fe.families.ets()([0.5, 0.0, 1.0]),
+        "selection": fe.select(fe.families.auto_ets(), y),
         "learned": fe.em(model, y, ["R"], iterations=1),
         "covariance": fe.cov.wiener(1),
         "markov": fe.cov.markov(min, [1, 2]),

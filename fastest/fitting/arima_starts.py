@@ -14,7 +14,8 @@ from typing import NamedTuple
 import numpy as np
 
 from fastest.fitting.moments import lagged, mean_square, regress
-from fastest.fitting.region import from_partial, to_partial
+from fastest.fitting.region import to_partial
+from fastest.kernels.steps.arma import from_partial
 
 LARGEST_START = 0.95  # of a partial autocorrelation from the regression
 # The inverse roots (AR, MA) of the real pairs, and the moduli of those of the complex pairs.

@@ -6,12 +6,15 @@ from typing import NamedTuple
 import numpy as np
 
 from fastest.core.arguments import Numbers, finite, position, real
-from fastest.core.model import engine_of
+from fastest.core.model import Model, engine_of
 from fastest.core.varying import stands_in
 from fastest.fitting.collinear import Response, drop_collinear_inputs
+from fastest.fitting.objective import Objective
 from fastest.fitting.region import Polynomial, Region, to_partial
+from fastest.fitting.traced_model import TracedModel
 from fastest.statespace.gradient import series
 from fastest.statespace.model import StateSpace
+from fastest.tracing.tape import Untraceable
 from fastest.tracing.tracers import Traced
 
 MOST_STATES, MOST_INPUTS = 2500, 1000
@@ -28,7 +31,7 @@ class Reduction(NamedTuple):
 
 
 class Family:
-    """Call it with a vector of parameters, in the order of `names`, for a `StateSpace`."""
+    """Call it with a vector of parameters, in the order of `names`, for a model."""
 
     names: tuple[str, ...]
     inputs: int
@@ -40,6 +43,25 @@ class Family:
         """The lags of differences that remove just what the diffuse states explain, if there are any such."""
         raise NotImplementedError
 
+    @property
+    def _needs_positive(self) -> bool:
+        return False
+
+    @property
+    def _diffuse(self) -> int:
+        """The number of states that start diffuse."""
+        return int(_diffuse_states(self(typical(self))).sum())
+
+    def _region(self, low: tuple[float, ...], high: tuple[float, ...]) -> Region:
+        low = tuple(a if least is None else max(a, least) for a, (least, _) in zip(low, self.bounds, strict=True))
+        region = Region(low, high, self._polynomials)
+        is_empty = np.greater(low, high).any() or not np.less(*region.box).all()
+        if is_empty or any(c is None for c in region.interior.values()):
+            raise ValueError(
+                "bounds must leave room for variances that are not negative, and roots outside the unit circle"
+            )
+        return region
+
     def _model(self, params: Traced) -> StateSpace:
         raise NotImplementedError
 
@@ -50,6 +72,19 @@ class Family:
     def _reduction(self, y: np.ndarray, u: np.ndarray | None) -> Reduction | None:
         """For these tables."""
         return None
+
+    def _quickened(self, general: Objective, region: Region, y: np.ndarray, u: np.ndarray | None) -> Objective:
+        """An objective with the values of the `general` one on these tables."""
+        return general
+
+    def _padded(self) -> "Family":
+        """A family that several share, and that has this one's models: those whose further parameters are zero."""
+        return self
+
+    def _models(self, params: np.ndarray) -> Model:
+        """One model, with a trajectory for each row."""
+        traced = traced_family(self, Region((-np.inf,) * len(self.names), (np.inf,) * len(self.names)))
+        return traced.models(traced.at(np.ascontiguousarray(params)))
 
     def __call__(self, params: Numbers) -> StateSpace:
         is_traced = stands_in(params)
@@ -69,15 +104,17 @@ class Family:
         """Starting values from the data's moments, with a row for each trajectory."""
         model = self(typical(self))
         data = series(engine_of(model), y, u, "start")  # type: ignore[arg-type]
-        is_word = isinstance(model.P0, str)
-        diffuse = np.full(len(model.F), model.P0 == "diffuse") if is_word else np.isinf(model.P0.diagonal())
-        response = Response(model.F, model.H, diffuse)
+        response = Response(model.F, model.H, _diffuse_states(model))
         inputs = drop_collinear_inputs(response, self._differences, data.data.table, data.u)
         return guesses(self, data.data.table, inputs)[0].reshape(*data.data.lead, len(self.names))
 
     def _require_variances(self, name: str, params: np.ndarray) -> None:
         if (wrong := (params < 0) & (np.arange(len(self.names)) >= len(self.names) - self._variances)).any():
             raise ValueError(f"{name} must have no negative variance; {position(name, wrong)} is {params[wrong][0]}")
+
+
+def _diffuse_states(model: StateSpace) -> np.ndarray:
+    return np.full(len(model.F), model.P0 == "diffuse") if isinstance(model.P0, str) else np.isinf(model.P0.diagonal())
 
 
 def require_at_most(what: str, value: int, limit: int, advice: str) -> None:
@@ -110,14 +147,21 @@ def reduction(build: object, y: np.ndarray, u: np.ndarray | None) -> Reduction |
 @functools.lru_cache(maxsize=32)
 def region_of(family: Family, low: tuple[float, ...], high: tuple[float, ...]) -> Region:
     """Within these bounds."""
-    low = tuple(a if least is None else max(a, least) for a, (least, _) in zip(low, family.bounds, strict=True))
-    region = Region(low, high, family._polynomials)
-    is_empty = np.greater(low, high).any() or not np.less(*region.box).all()
-    if is_empty or any(c is None for c in region.interior.values()):
-        raise ValueError(
-            "bounds must leave room for variances that are not negative, and roots outside the unit circle"
-        )
-    return region
+    return family._region(low, high)
+
+
+def unbounded_region(family: Family) -> Region:
+    """With no bounds but the family's own."""
+    return region_of(family, (-np.inf,) * len(family.names), (np.inf,) * len(family.names))
+
+
+@functools.lru_cache(maxsize=64)
+def traced_family(family: Family, region: Region) -> TracedModel:
+    x = region.points(typical(family)[None])[0]
+    try:
+        return TracedModel(family, region, x, family(region.params(x)), 1)
+    except Untraceable as reason:
+        raise ValueError(f"this family's orders are beyond the limit of a fit, because {reason}") from None
 
 
 def require_valid(family: Family, start: np.ndarray) -> None:

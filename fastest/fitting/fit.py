@@ -5,22 +5,24 @@ import functools
 
 import numpy as np
 
-from fastest.core.arguments import Numbers, flag, numbers
-from fastest.core.data import Data, refuse_infinity
+from fastest.core.arguments import Numbers, flag, numbers, position
+from fastest.core.data import Data, observations, refuse_infinity
 from fastest.core.errors import failures_are_counted, is_muted, setting, warn
 from fastest.core.model import Model, engine_of, read
 from fastest.core.panel import Panel
 from fastest.core.scanned import ScannedLikelihood
+from fastest.fitting import ets_fit
 from fastest.fitting.collinear import UndeterminedInputs, drop_collinear_inputs
 from fastest.fitting.criteria import counter
 from fastest.fitting.differences import fit_by_differences, stack_models
-from fastest.fitting.family import Family, guesses, reduction, typical
+from fastest.fitting.ets import Ets
+from fastest.fitting.family import Family, guesses, reduction, traced_family, typical
 from fastest.fitting.gradient_search import EVALUATIONS, Found, maximise, maximise_each
 from fastest.fitting.labelled import match_labels
-from fastest.fitting.objective import Summed, Task, varies
+from fastest.fitting.objective import Objective, Summed, Task, varies
 from fastest.fitting.problem import Problem, read_problem, start_of
 from fastest.fitting.progress import counting
-from fastest.fitting.region import Region, bounds_transform
+from fastest.fitting.region import bounds_transform
 from fastest.fitting.result import Fit, Fitted, described
 from fastest.fitting.scanned import ScannedObjective, cost_of, is_scanned, scanned_likelihood
 from fastest.fitting.searches import TIE
@@ -47,15 +49,6 @@ def _first_model(problem: Problem) -> object:
 
 
 @functools.lru_cache(maxsize=32)
-def _traced_family(family: Family, region: Region) -> TracedModel:
-    x = region.points(typical(family)[None])[0]
-    try:
-        return TracedModel(family, region, x, family(region.params(x)), 1)
-    except Untraceable as reason:
-        raise ValueError(f"this family's orders are beyond the limit of a fit, because {reason}") from None
-
-
-@functools.lru_cache(maxsize=32)
 def _typical_model(family: Family) -> Model:
     return family(typical(family))
 
@@ -65,7 +58,7 @@ def _traced(problem: Problem, model: object) -> tuple[TracedModel, Series]:
     if not region.free.any():
         raise Untraceable("bounds fix every parameter")
     if isinstance(build, Family):
-        traced = _traced_family(build, region)
+        traced = traced_family(build, region)
         return traced, series(traced.engine, y, u, "fit")
     data = series(real_engine(model), y, u, "fit")
     return TracedModel(build, region, start_of(problem), model, data.data.steps), data
@@ -76,7 +69,8 @@ def _subset(problem: Problem, traced: TracedModel, data: Series, block: slice) -
     if u is not None and traced.engine.B is None and "D" not in traced.engine.parameters.steps:
         lags = problem.build._differences if isinstance(problem.build, Family) else []
         u = drop_collinear_inputs(traced.diffuse_response, lags, y, u)
-    return Subset(traced, np.arange(block.start, block.stop), y, u)
+    family = problem.build if isinstance(problem.build, Family) else None
+    return Subset(traced, np.arange(block.start, block.stop), y, u, family=family)
 
 
 def _starts(problem: Problem, subset: Subset, chosen: slice = slice(None)) -> np.ndarray:
@@ -91,12 +85,12 @@ def _starts(problem: Problem, subset: Subset, chosen: slice = slice(None)) -> np
 
 def _subsets(problem: Problem, whole: Subset) -> list[Subset]:
     """These series, divided by whether their family has a smaller model with the same likelihood."""
-    traced, rows, y, u, _ = whole
+    traced, rows, y, u, *_ = whole
     if not (reduced := reduction(problem.build, y, u)):
         return [whole]
-    at, smaller = reduced.applies, _traced_family(reduced.family, problem.region)
+    at, smaller = reduced.applies, traced_family(reduced.family, problem.region)
     rest = [] if at.all() else [Subset(traced, rows[~at], y[~at], select(u, ~at))]
-    return [Subset(smaller, rows[at], reduced.y[at], select(reduced.u, at), reduced.constant), *rest]
+    return [Subset(smaller, rows[at], reduced.y[at], select(reduced.u, at), reduced.constant, reduced.family), *rest]
 
 
 def _transform(problem: Problem, box: tuple[np.ndarray, np.ndarray] | None = None) -> BoundsTransform:
@@ -292,13 +286,15 @@ def _each(problem: Problem, model: object) -> Fit:
             raise ValueError(f"start must give a model for each series: {error}") from None
     (config, cost), wider = fleet_cost(traced, data.data.table), _wider(problem)
 
+    def objective(part: Subset) -> Objective:
+        general = StateSpaceObjective(part, config)
+        return part.family._quickened(general, problem.region, part.y, part.u) if part.family else general
+
     def tasks(block: slice) -> list[Task]:
         whole = _subset(problem, traced, data, block)
         starts = _starts(problem, whole)
         return [
-            Task(
-                StateSpaceObjective(part, config), part.rows, starts[:, part.rows - block.start], varies(part.y), wider
-            )
+            Task(objective(part), part.rows, starts[:, part.rows - block.start], varies(part.y), wider)
             for part in _subsets(problem, whole)
         ]
 
@@ -317,6 +313,40 @@ def _each(problem: Problem, model: object) -> Fit:
             results[i] = traced.of(fit.model, fit.params)
     params = results[:, -traced.size :].copy()
     return Fit(params, found.stderr, traced.models(results), found.loglik, found.converged)
+
+
+def _smoothing_data(problem: Problem) -> tuple[Ets, Data]:
+    assert isinstance(problem.build, Ets)
+    if problem.u is not None:
+        raise TypeError("u was given, but the model has no inputs")
+    return problem.build, observations(problem.y, 1)
+
+
+def _together_smoothing(problem: Problem, model: object) -> Fit:
+    family, data = _smoothing_data(problem)
+    refuse_infinity(data.given)
+    if family._needs_positive and (wrong := data.given <= 0).any():
+        raise ValueError(f"{family} needs positive data; {position('y', wrong)} is {data.given[wrong][0]:g}")
+    y = data.table[: _series_count(data), :, 0, 0]
+    if not (is_seen := (y == y).any(axis=1)).any():
+        raise ValueError("y must hold at least one observation")
+    task = ets_fit.pooled_task(family, problem.region, y[is_seen], problem.start)
+    _, params, stderr, loglik, converged, _ = (a[0].copy() for a in maximise(task, _transform(problem)))
+    return Fit(params, stderr, family(params), float(loglik), bool(converged))
+
+
+def _each_smoothing(problem: Problem, model: object) -> Fit:
+    """A series that the model cannot give has parameters of NaN."""
+    family, data = _smoothing_data(problem)
+    _require_rows(problem, data.lead, data.given.shape)
+    y, region = data.table[..., 0, 0], problem.region
+
+    def tasks(block: slice) -> list[Task]:
+        rows = block.start + np.flatnonzero(ets_fit.is_usable(family, y[block]))
+        return ets_fit.tasks(family, region, y, rows, problem.start)
+
+    found = maximise_each(len(y), tasks, region, _transform(problem), ets_fit.cost(family, data.steps))
+    return Fit(found.params, found.stderr, family._models(found.params), found.loglik, found.converged)
 
 
 def _forecast_check(problem: Problem, model: object) -> UndeterminedInputs | None:
@@ -388,6 +418,8 @@ def fit(
         model, problem = labels.model, problem._replace(build=lambda params: labels.like(build(params)))
     problem = problem._replace(y=labels.plain(y, each), u=labels.u)
     searches = (_together_scanned, _each_scanned) if is_scanned(model) else (_together, _each)
+    if isinstance(build, Ets) and problem.region.free.any():
+        searches = _together_smoothing, _each_smoothing
     result = searches[each](problem, model)
     result = result._replace(model=labels.labelled(result.model)) if each else result
     if u is not None and np.isinf(result.stderr).any() and type(result.model) is StateSpace:

@@ -32,7 +32,7 @@ class Found(NamedTuple):
     needs_check: np.ndarray  # as in `Report`
 
 
-def _standard_errors(by_x: np.ndarray, slope: np.ndarray, C: np.ndarray, status: np.ndarray) -> np.ndarray:
+def standard_errors(by_x: np.ndarray, slope: np.ndarray, C: np.ndarray, status: np.ndarray) -> np.ndarray:
     """From the parameters' derivatives by x, and dx/dz. One that is fixed, or held by a bound, has none."""
     by_z, is_free, at_bound = by_x * slope[:, None], (status == UNDETERMINED)[:, None], (status == AT_BOUND)[:, None]
     size = (abs(by_z) * np.sqrt(abs(C.diagonal(0, 1, 2)))[:, None]).max(axis=-1, keepdims=True)
@@ -56,7 +56,7 @@ def _maximise(task: Task, transform: BoundsTransform, series: np.ndarray, starts
     x, slope = constrained(transform, best.z)
     report = task.objective.report(x)
     converged = has_converged(best) & report.is_accurate
-    stderr = _standard_errors(report.jacobian, slope, best.C, best.status)
+    stderr = standard_errors(report.jacobian, slope, best.C, best.status)
     stderr[~converged] = np.nan
     return Found(x, report.params.copy(), stderr, report.loglik, converged, report.needs_check)
 
@@ -85,10 +85,10 @@ def maximise(task: Task, transform: BoundsTransform) -> Found:
 def maximise_each(
     count: int, tasks: Callable[[slice], list[Task]], region: Region, transform: BoundsTransform, cost: Cost
 ) -> Found:
-    """Fit a fleet on all threads. `tasks` gives those that cover a block of its series."""
+    """Fit a fleet on all threads. `tasks` gives those for a block of its series. One that is in none gets NaN."""
     p, size = len(transform.shape), len(region.low)
-    (params, stderr), flags = np.empty((2, count, size)), np.empty((2, count), bool)
-    found = Found(np.empty((count, p)), params, stderr, np.empty(count), *flags)
+    (params, stderr), flags = np.full((2, count, size), np.nan), np.zeros((2, count), bool)
+    found = Found(np.full((count, p), np.nan), params, stderr, np.full(count, np.nan), *flags)
 
     @np.errstate(all="ignore")
     def run(block: slice) -> None:

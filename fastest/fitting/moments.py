@@ -40,3 +40,22 @@ def regress(y: np.ndarray, X: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     correlations = np.nan_to_num(gram * scale * scale.mT) + 1e-12 * np.eye(X.shape[1])  # collinear ones share
     coefficients = scale * np.linalg.solve(correlations, scale * (X @ np.where(seen, y, 0.0)[..., None]))
     return coefficients[..., 0], y - (coefficients.mT @ X)[:, 0]
+
+
+def lengths_of(y: np.ndarray) -> np.ndarray:
+    """The steps of each series, up to its last observation."""
+    return ((y == y) * np.arange(1, y.shape[1] + 1)).max(axis=1, initial=0)
+
+
+def has_gaps(y: np.ndarray) -> np.ndarray:
+    """Whether each series has any between two observations."""
+    is_seen = y == y
+    return is_seen[:, :1].sum(axis=1) + (is_seen[:, 1:] > is_seen[:, :-1]).sum(axis=1) > 1
+
+
+def left_aligned(y: np.ndarray, u: np.ndarray | None = None) -> tuple[np.ndarray, np.ndarray | None]:
+    """With the gaps before each series' first observation moved to its end. u is (series or 1, T, inputs)."""
+    if not y.size or not (first := (y == y).argmax(axis=1)).any():
+        return y, u
+    steps = (np.arange(y.shape[1]) + first[:, None]) % y.shape[1]
+    return np.take_along_axis(y, steps, 1), None if u is None else np.take_along_axis(u, steps[..., None], 1)

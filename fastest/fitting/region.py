@@ -7,6 +7,7 @@ from typing import NamedTuple
 import numpy as np
 
 from fastest.kernels.fitting.bounds import ONE_SIDED, TWO_SIDED, UNBOUNDED, BoundsTransform
+from fastest.kernels.steps.arma import from_partial
 from fastest.tracing.tracers import Traced
 
 INSIDE_CIRCLE = 1 - 1e-6  # the largest partial autocorrelation
@@ -31,16 +32,8 @@ class Polynomial(NamedTuple):
             return np.asarray((np.abs(to_partial(self.sign * c.T)) < 1).all(axis=0))
 
 
-def from_partial(partial: Traced) -> list[Traced]:
-    """The coefficients of an autoregression with these partial autocorrelations, by Levinson's recursion."""
-    c: list[Traced] = []
-    for r in partial:
-        c = [*(a - r * b for a, b in zip(c, c[::-1], strict=True)), r]
-    return c
-
-
 def to_partial(c: Traced, most: float | None = None) -> list[Traced]:
-    """The inverse. With `most`, any that is larger is cut to that size."""
+    """The inverse of `from_partial`. With `most`, any that is larger is cut to that size."""
     c = list(c)
     partial: list[Traced] = []
     while c:

@@ -5,6 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from fastest.fitting.family import Family
 from fastest.fitting.gradient_search import EVALUATIONS
 from fastest.fitting.objective import Cost, Report
 from fastest.fitting.traced_model import TracedModel
@@ -23,6 +24,7 @@ class Subset(NamedTuple):
     y: np.ndarray
     u: np.ndarray | None
     constant: float = 0.0
+    family: Family | None = None  # whose model `traced` is
 
 
 def fleet_cost(traced: TracedModel, y: np.ndarray) -> tuple[KernelConfig, Cost]:

@@ -15,7 +15,7 @@ from fastest.kernels.graph.adjoint import Cotangent, adjoint, influenced
 from fastest.kernels.graph.function import split
 from fastest.kernels.graph.node import COMPARISONS, Entry, Graph, Node, apply, equal, ordered
 from fastest.kernels.scan.recurrence import Recurrence, entries, refilled
-from fastest.kernels.scan.scan import RESUME, STATE, Rows, Scan, Table, aligned
+from fastest.kernels.scan.scan import RESUME, STATE, BoundScan, Rows, Scan, Table, aligned
 from fastest.kernels.scan.workspace import SLOT
 
 HISTORY_BYTES = 1 << 21
@@ -53,7 +53,9 @@ def _unless_zero(cotangent: Node) -> Cotangent:
     return Cotangent(cotangent, frozenset({(equal(cotangent, 0.0), False)}))
 
 
-def _backward(r: Recurrence, term: Entry, wanted: Collection[str], gapped: Collection[str]) -> Recurrence:
+def _backward(
+    r: Recurrence, term: Entry, wanted: Collection[str], gapped: Collection[str], starts_finite: bool
+) -> Recurrence:
     constants, inputs = ({name: tables[name] for name in wanted if name in tables} for tables in r[:2])
     nodes, variables = ordered([*r.start, *r.following, term]), {*entries(constants), *entries(inputs)}
     while True:
@@ -71,7 +73,9 @@ def _backward(r: Recurrence, term: Entry, wanted: Collection[str], gapped: Colle
     seeds = [_unless_zero(bar) if node in lost else Cotangent(bar) for node, bar in zip(state, carried, strict=False)]
     found = adjoint([*following, term], [*seeds, Cotangent(1.0)], [*state, *fixed, *entries(inputs)])
     sums = [total + more for total, more in zip(carried[len(state) :], found[len(state) :], strict=False)]
-    final = adjoint([*start, *fixed], list(map(_unless_zero, carried)), entries(constants))
+    final = adjoint(
+        [*start, *fixed], list(map(Cotangent if starts_finite else _unless_zero, carried)), entries(constants)
+    )
     outputs, results = refilled(inputs, found[len(carried) :]), refilled(constants, final)
     return Recurrence(
         r.constants,
@@ -93,11 +97,21 @@ def part_of(table: Table, rows: slice, steps: slice) -> Table:
 
 
 class Gradient:
-    """Of the sum of the output `term`, by the `wanted` tables. The inputs that are `gapped` may hold NaN."""
+    """Of the sum of the output `term`, by the `wanted` tables. The inputs that are `gapped` may hold NaN.
 
-    def __init__(self, recurrence: Recurrence, term: str, wanted: Collection[str], gapped: Collection[str]) -> None:
+    `starts_finite` promises that all that is computed before the first step is finite if the sum is. That saves masks.
+    """
+
+    def __init__(
+        self,
+        recurrence: Recurrence,
+        term: str,
+        wanted: Collection[str],
+        gapped: Collection[str],
+        starts_finite: bool = False,
+    ) -> None:
         r = recurrence._replace(outputs={term: recurrence.outputs[term]}, results={}).simplified()
-        backward = _backward(r, r.outputs[term][0], wanted, gapped)
+        backward = _backward(r, r.outputs[term][0], wanted, gapped, starts_finite)
         used = set(ordered([*backward.following, *entries(backward.outputs)]))
         kept = [i for i, node in enumerate(backward.inputs[_HISTORY]) if node in used]
         backward.inputs[_HISTORY] = [backward.inputs[_HISTORY][i] for i in kept]
@@ -150,3 +164,50 @@ class Gradient:
                     self._block(tables, steps, slice(first, min(first + size, rows.stop)), history)
 
         threads.spread(work, count, groups * (steps + 4) * self.nanoseconds, width=WIDTH, effort=4)
+
+
+class BoundGradient:
+    """The gradient by one constant, for one thread that wants it at many points. A call costs far less Python.
+
+    `tables` are all the others, with a row for each series. After its `lengths`, a series must add nothing to the sum.
+    """
+
+    def __init__(self, gradient: Gradient, name: str, tables: Mapping[str, np.ndarray], lengths: np.ndarray) -> None:
+        self._gradient, self._name, self._lengths, self._steps = gradient, name, lengths, int(lengths.max(initial=0))
+        self._data = {name: a[:, : self._steps] if a.ndim > 2 else a for name, a in tables.items()}
+        self._block = WIDTH * (gradient._segment // max(self._steps, 1))  # points whose history fits; perhaps none
+        self._index = np.zeros(0, np.int64)
+
+    def choose(self, series: np.ndarray) -> None:
+        """From now on, point i belongs to the series number `series[i]`."""
+        self._series, self._chosen_lengths = series, self._lengths[series].tolist()
+        if len(series) <= len(self._index):
+            self._index[: len(series)] = series
+
+    def _bind(self, count: int, size: int) -> None:
+        gradient, self._index = self._gradient, self._series.astype(np.int64)
+        self._points, self._total, self._found = (np.empty((count, columns)) for columns in (size, 1, size))
+        self._tables: dict[str, Table] = {k: Rows(a, self._index) if len(a) > 1 else a for k, a in self._data.items()}
+        self._tables |= {self._name: self._points, TOTAL: self._total, by(self._name): self._found}
+        if most := min(self._block, count):
+            tables = self._tables | {_HISTORY: aligned(-(-most // WIDTH), self._steps, gradient._kept, WIDTH)}
+            self._forward = BoundScan(gradient._forward, most, self._steps, tables)
+            self._backward = BoundScan(gradient._backward, most, self._steps, tables, backward=True)
+
+    def __call__(self, points: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """The sums and their gradients, which the next call overwrites."""
+        if not (count := len(points)):
+            return np.empty(0), np.empty(points.shape)
+        if count > len(self._index):
+            self._bind(*points.shape)
+        self._points[:count] = points
+        if not self._block:
+            self._gradient(count, self._steps, self._tables)
+        else:
+            for scan in (self._forward, self._backward):
+                scan.prepare(-(-count // WIDTH), self._steps)
+            for first in range(0, count, self._block):
+                stop = min(first + self._block, count)
+                self._forward(first, stop, steps := max(self._chosen_lengths[first:stop]))
+                self._backward(first, stop, steps)
+        return self._total[:count, 0], self._found[:count]

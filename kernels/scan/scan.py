@@ -187,12 +187,18 @@ class Scan:
             rows.append((*transfer[:3], *where))
         return np.array(rows, np.int64)
 
-    def _run(self, programs: _Programs, transfers: np.ndarray, steps: int, direction: int, rows: slice) -> None:
+    def _workspace(self, programs: _Programs, direction: int) -> np.ndarray:
+        """For this thread."""
         workspace = aligned(programs.size // SLOT, WIDTH)
         workspace[programs.slots] = programs.literals
         start, words = workspace.ctypes.data, workspace.reshape(-1).view(np.int64)
         words[DIRECTION], words[HALT] = direction, threads.halt_flag().ctypes.data
         words[BUFFERS : BUFFERS + len(self._buffers)] = [start + place for place in self._buffers]
+        return workspace
+
+    def _run(self, programs: _Programs, transfers: np.ndarray, steps: int, direction: int, rows: slice) -> None:
+        workspace = self._workspace(programs, direction)
+        start = workspace.ctypes.data
         job = Job(
             start, transfers.ctypes.data, len(transfers), rows.start, rows.stop, steps, self.chunk, *programs.addresses
         )
@@ -206,3 +212,29 @@ class Scan:
             programs, transfers = self.prepare(groups, steps), self._described(tables, count, steps)
             work = functools.partial(self._run, programs, transfers, steps, -1 if backward else 1)
             threads.spread(work, count, groups * (steps + 4) * self.nanoseconds, width=WIDTH, effort=4)
+
+
+class BoundScan:
+    """A scan whose tables are checked once, for one thread that runs it often and refills them in between.
+
+    Each run is of at most `count` trajectories, which may be any of the tables'. Packed tables hold only those.
+    """
+
+    def __init__(self, scan: Scan, count: int, steps: int, tables: Mapping[str, Table], backward: bool = False) -> None:
+        self._scan, self._tables, self._direction = scan, tables, -1 if backward else 1
+        self._transfers = scan._described(tables, count, steps)
+        rows = map(Transfer._make, self._transfers.tolist())
+        self._packed = {j: transfer for j, transfer in enumerate(rows) if transfer.when == loop.PACKED}
+        self._programs: _Programs | None = None
+
+    def prepare(self, groups: float, steps: int) -> None:
+        if (programs := self._scan.prepare(groups, steps)) is not self._programs:
+            self._programs, self._workspace = programs, self._scan._workspace(programs, self._direction)
+            self._where = self._workspace.ctypes.data, self._transfers.ctypes.data, len(self._transfers)
+            self._code = self._scan.chunk, *programs.addresses
+
+    def __call__(self, first: int, stop: int, steps: int) -> None:
+        for j, packed in self._packed.items():
+            self._transfers[j, Transfer._fields.index("address")] = packed.address - first // WIDTH * packed.stride
+        loop.loop()(*self._where, first, stop, steps, *self._code)
+        threads.check_halt()

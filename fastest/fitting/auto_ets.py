@@ -1,0 +1,56 @@
+"""The choice among exponential smoothing models."""
+
+import dataclasses
+import itertools
+
+import numpy as np
+
+from fastest.core.arguments import integer
+from fastest.core.pickles import stored
+from fastest.fitting.candidates import Block, Candidates, Choices
+from fastest.fitting.ets import LONGEST_PERIOD, Ets, ets
+from fastest.fitting.family import require_at_most
+from fastest.fitting.moments import left_aligned, mean_square, rough_variance
+from fastest.fitting.objective import varies
+
+SPARE = 4  # observations that a model needs beyond its parameters
+
+
+@stored("auto ets")
+@dataclasses.dataclass(frozen=True)
+class AutoEts(Candidates):
+    period: int
+
+    def __str__(self) -> str:
+        return f"auto_ets({self.period})"
+
+    @property
+    def families(self) -> list[Ets]:
+        """Additive errors with a multiplicative season are left out: their forecasts have no finite variance."""
+        seasons = (None, "A", "M") if self.period > 1 else (None,)
+        kinds = itertools.product(seasons, (None, "A", "Ad"), "AM")
+        return [Ets(e, t, s, self.period if s else 1) for s, t, e in kinds if (e, s) != ("A", "M")]
+
+    @np.errstate(all="ignore")
+    def _choose(self, block: Block) -> Choices:
+        y, choices = block.y, Choices(len(block.y))
+        counts, is_positive, is_varied = (y == y).sum(axis=1), ~(y <= 0).any(axis=1), varies(y)
+        for family in self.families:
+            suits = is_varied & (counts >= max(len(family.names) + SPARE, 2 * family.period))
+            choices.offer(block, np.flatnonzero(suits & (is_positive | (not family._needs_positive))), family)
+        if len(rows := np.flatnonzero(np.isinf(choices.score))):  # these get a random walk
+            y = left_aligned(y[rows])[0]
+            variance = np.where((variance := mean_square(np.diff(y))) >= 0, variance, rough_variance(y))
+            params = np.column_stack([np.ones(len(y)), y[:, 0], variance])
+            choices.fall_back(rows, ets(), params, counts[rows])
+        return choices
+
+
+def auto_ets(period: int = 1) -> Candidates:
+    """For `select`: the exponential smoothing models that suit each series, of 15 with a season of this period, or 6.
+
+    Multiplicative ones need positive data, and seasonal ones two periods.
+    """
+    period = integer("period", period, least=1)
+    require_at_most("period", period, LONGEST_PERIOD, "use structural, with harmonics")
+    return AutoEts(period)
