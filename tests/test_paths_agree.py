@@ -149,6 +149,7 @@ def filters(case):
     alone, among_others, stream = model.filter(case.data), fleet.filter(data), model.stream()
     case.check_filter(alone.mean, alone.var)
     case.check_filter(among_others.mean[0], among_others.var[0])
+    case.check_filter(fleet.filter(data, cov=False).mean[0], among_others.var[0])
     steps = [stream.update(row) for row in case.data]
     case.check_filter(np.array([step.mean for step in steps]), np.array([step.var for step in steps]))
 
