@@ -74,6 +74,47 @@ def test_complex_batch(race, method):
     race.cost("a real `StateSpace`", twice_the_size, goal=1.25, guard=2.4)
 
 
+@pytest.fixture
+def any_size(race, monkeypatch):
+    """A run that is not timed takes the path that is compiled once for all sizes."""
+    for limit in () if race.timed else ("UNROLLED_PLAN", "UNROLLED_APPLY"):
+        monkeypatch.setattr(f"fastest.linear.system.{limit}", 0)
+
+
+def dense_model(states, y, method):
+    F, H = 0.25 * RNG.normal(size=(states, states)), RNG.normal(size=(y.shape[-1], states))
+    return lambda: getattr(fe.StateSpace(F, H, 0.1, 0.9, P0=1), method)(y)
+
+
+@pytest.mark.parametrize("method", ["filter", "smooth"])
+def test_sensors_batch(race, any_size, method):
+    """Seven internal states: the signal, and two earlier observations of each of three sensors."""
+    y = RNG.normal(size=(*race.size((4096, 1000), (3, 20)), 3))
+
+    def ours():
+        presence, delay = fe.per_sensor([0.9, 0.6, 0.8]), fe.per_sensor([0.1, fe.per_lag([0.2, 0.1]), 0.4])
+        model = fe.SignalModel(fe.cov.arma([0.95], [], 0.1), 0.9, gain=np.ones((3, 1)), presence=presence, delay=delay)
+        return getattr(model, method)(y)
+
+    race.ours(f"`{method}` of a signal from 3 sensors with their own losses and delays", ours)
+    race.cost("a real `StateSpace`", dense_model(7, y, method), goal=1.5, guard=1.3)
+
+
+@pytest.mark.parametrize("method", ["filter", "smooth"])
+@pytest.mark.parametrize(("kind", "states"), [("strict", 4), ("semi", 8)])
+def test_quaternion_batch(race, any_size, method, kind, states):
+    """The semi-widely linear estimator is of a model that acts on xʲ, which takes two copies of the state."""
+    y, q = RNG.normal(size=(*race.size((4096, 1000), (3, 20)), 4)), fe.quaternion
+
+    def ours():
+        move = q.matrix([0.7, 0.2, 0.3, 0.1], j=[0.1 * (kind == "semi"), 0, 0, 0])
+        model = fe.StateSpace(move, 1.0, q.covariance([1, 0, 0, 0], k=[0.8, 0, 0, 0]), 0.9, P0=1)
+        return getattr(q.restricted(model, kind), method)(y)
+
+    race.ours(f'`{method}` of a quaternion, restricted to "{kind}": {states} internal states', ours)
+    race.cost("a real `StateSpace`", dense_model(states, y, method), goal=1.5, guard=2.5)
+
+
 def long_memory(steps):
     lags = np.arange(steps + 1.0)
     return (abs(lags + 1) ** 1.6 - 2 * lags**1.6 + abs(lags - 1) ** 1.6) / 2

@@ -1,6 +1,6 @@
 """Compiled estimation kernels, vectorised across Monte Carlo trajectories."""
 
-from fastest import chaos, cov, families, jit, steps
+from fastest import chaos, cov, families, jit, quaternion, steps
 from fastest.adapters.filterpy import from_filterpy
 from fastest.adapters.pykalman import from_pykalman
 from fastest.adapters.simdkalman import from_simdkalman
@@ -8,6 +8,7 @@ from fastest.adapters.statsmodels import from_statsmodels
 from fastest.core import released as _released
 from fastest.core.errors import EstimationError
 from fastest.core.estimate import Estimate
+from fastest.core.listed import per_lag, per_sensor
 from fastest.core.panel import panel
 from fastest.core.pickles import _restore as _restore
 from fastest.core.settings import set_threads
@@ -58,8 +59,11 @@ __all__ = [
     "monte_carlo",
     "objective",
     "panel",
+    "per_lag",
+    "per_sensor",
     "per_step",
     "per_trajectory",
+    "quaternion",
     "select",
     "set_threads",
     "steps",

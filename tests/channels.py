@@ -1,6 +1,9 @@
 """Random signal models with any combination of effects, real or complex, each with its dense form."""
 
+import pickle
+
 import numpy as np
+from numpy.testing import assert_allclose
 from oracles import channel, dense
 from scipy.linalg import block_diag
 
@@ -26,8 +29,13 @@ def _process(rng, size, steps, is_complex):
     return _factorized(A, A @ V, A @ pseudo, is_complex)
 
 
-def random_channel(rng, effects, n, m, steps, *, count=None, by_step=True, is_complex=False, widely=True):
-    """A model, and its joint law for each of `count` trajectories with their own parameters, or for one."""
+def random_channel(
+    rng, effects, n, m, steps, *, count=None, by_step=True, is_complex=False, widely=True, apart=(), lags=None
+):
+    """A model, and its joint law for each of `count` trajectories with their own parameters, or for one.
+
+    The probabilities named in `apart` are `per_sensor`. With `lags`, the delay is `per_lag`.
+    """
     m, k = m if "gain" in effects else n, range(steps)
     lead = (count or 1, steps if by_step else 1)
 
@@ -68,15 +76,38 @@ def random_channel(rng, effects, n, m, steps, *, count=None, by_step=True, is_co
     arguments |= {"presence_again": wrap(again)} if "again" in effects else {}
     arguments |= {"noise_pseudo": wrap(R_pseudo)} if is_complex else {}
 
+    def listed(name, low, high, lags=None):
+        """A probability by sensor and lag, (count, steps, m, lags). The first of several sensors has one lag fewer."""
+        values = rng.uniform(low, high, (*lead, m if name in apart else 1, lags or 1))
+        sensors = [[wrap(values[:, :, i, d]) for d in range(lags or 1)] for i in range(values.shape[2])]
+        if len(sensors) > 1 and len(sensors[0]) > 1:
+            values[:, :, 0, -1], sensors[0] = 0.0, sensors[0][:-1]
+        sensors = [fe.per_lag(each) if lags else each[0] for each in sensors]
+        arguments[name] = fe.per_sensor(sensors) if name in apart else sensors[0]
+        return np.broadcast_to(values, (lead[0], steps, m, lags or 1))
+
+    if apart or lags:
+        p = listed("presence", 0.55, 0.7)[..., 0]
+        again = listed("presence_again", 0.7, 0.8)[..., 0] if "again" in effects else None
+        delay = listed("delay", 0.1, 0.9 / (lags or 1), lags)
+        sensor = np.tile(np.arange(m), 1 + (is_complex and widely))  # of each entry, and of its conjugate
+        groups = sensor * bool({"presence", "presence_again"} & set(apart)), sensor * ("delay" in apart)
+
     joints = []
     for i in range(lead[0]):
         r, r_pseudo, g, *probabilities = (
-            np.broadcast_to(a, (lead[0], steps, *a.shape[2:]))[i] for a in (R, R_pseudo, gain, p, again, delay)
+            None if a is None else np.broadcast_to(a, (lead[0], steps, *a.shape[2:]))[i]
+            for a in (R, R_pseudo, gain, p, again, delay)
         )
         probabilities[1] = probabilities[1] if "again" in effects else None
         g = np.array([block_diag(a, a.conj()) for a in g]) if is_complex and widely else g
         noise = moments(Kww[0] + block_diag(*r), Kww[1] + block_diag(*r_pseudo))
-        joints.append(channel.joint(moments(*Kzz), noise, moments(*Kzv), g, *probabilities))
+        law = moments(*Kzz), noise, moments(*Kzv), g
+        if apart or lags:
+            by_entry = [None if a is None else a[:, sensor] for a in probabilities]
+            joints.append(channel.joint_of_sensors(*law, *by_entry, *groups))
+        else:
+            joints.append(channel.joint(*law, *probabilities))
     return fe.SignalModel(**arguments), joints if count else joints[0]
 
 
@@ -90,6 +121,16 @@ def assert_channel_projects(rng, model, joints, T, count, gaps, **options):
     shape = (count, T, model._engine.sizes.m)
     y = dense.with_gaps(rng, normal(rng, shape, model._engine.sizes.is_complex), gaps)
     dense.assert_projects(model, joints, y, backward=True, **options)
+
+
+def assert_streams(model, y):
+    """A stream that is pickled at every step gives what the filter does."""
+    stream, expected = model.stream(), model.filter(y)
+    for k, row in enumerate(y):
+        stream = pickle.loads(pickle.dumps(stream))
+        estimate = stream.update(row)
+        assert_allclose(estimate.mean, expected.mean[k], rtol=1e-9)
+        assert_allclose(estimate.cov, expected.cov[k], rtol=1e-9)
 
 
 def assert_moments(a, b, expected):

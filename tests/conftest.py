@@ -27,7 +27,7 @@ def large_path(monkeypatch):
 @pytest.fixture
 def shared_kernels(request, name):
     """The `large_path`, for the named studies that would each compile several sizes of their own."""
-    if name in ("correlated", "improper", "markov", "arma"):
+    if name in ("correlated", "improper", "markov", "arma", "quaternion", "sensors"):
         request.getfixturevalue("large_path")
 
 

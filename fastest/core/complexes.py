@@ -41,13 +41,3 @@ def lower_vector(x: np.ndarray) -> np.ndarray:
     if is_traced(x):
         return lower_map(x)[..., :1]
     return np.ascontiguousarray(x[..., 0], complex).view(float)[..., None]
-
-
-def proper_part(K: np.ndarray) -> np.ndarray:
-    """A real covariance with its pseudo-covariance set to zero."""
-    return lower_cov(raise_cov(K)[0])
-
-
-def rotation(size: int) -> np.ndarray:
-    """The real form of multiplication by j, for `size` real numbers."""
-    return lower_map(1j * np.eye(size // 2))

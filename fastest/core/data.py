@@ -52,6 +52,14 @@ def _has_gaps(table: np.ndarray) -> bool:
     return any(threads.spread(lambda rows: math.isnan(table[rows].max(initial=0.0)), len(table), table.size / 2))
 
 
+def with_whole_gaps(table: np.ndarray, parts: int) -> np.ndarray:
+    """A table of observations in which a NaN hides all the `parts` of its number, as the four of a quaternion."""
+    if not _has_gaps(table):
+        return table
+    entries = table.reshape(*table.shape[:2], -1, parts)
+    return np.where(np.isnan(entries).any(axis=-1, keepdims=True), np.nan, entries).reshape(table.shape)
+
+
 def observations(y: Numbers, m: int, is_complex: bool = False) -> Data:
     """Check `y` against a model with `m` sensors. An array that kernels can read as it is, is not copied."""
     if y is None:

@@ -7,6 +7,7 @@ import numpy as np
 
 from fastest.core.data import Data
 from fastest.core.immutable import Immutable, arguments_of
+from fastest.core.listed import Listed
 from fastest.core.matching import parameter_rows, series_order
 from fastest.core.panel_index import PanelIndex
 from fastest.core.spacing import warn_of_uneven_steps
@@ -17,6 +18,8 @@ Thing = TypeVar("Thing")
 
 def _timing_and_varying(thing: object) -> tuple[bool, list[Varying]]:
     """Whether a model, or one in it, has `times` or moves that differ by step; and all their varying parameters."""
+    if isinstance(thing, Listed):
+        thing = dict(enumerate(thing.values))
     is_timed, varying = False, []
     members = arguments_of(thing) if isinstance(thing, Immutable) else thing if type(thing) is dict else {}
     for name, value in members.items():
@@ -26,7 +29,7 @@ def _timing_and_varying(thing: object) -> tuple[bool, list[Varying]]:
         if isinstance(value, Varying):
             is_timed |= value.by_step and name in ("F", "Q")
             varying.append(value)
-        elif isinstance(value, (Immutable, tuple, dict)):
+        elif isinstance(value, (Immutable, Listed, tuple, dict)):
             for timed, more in map(_timing_and_varying, value if isinstance(value, tuple) else [value]):
                 is_timed, varying = is_timed or timed, varying + more
     return is_timed, varying
@@ -36,6 +39,8 @@ def _mapped(change: Callable[[str, Varying], Varying], thing: Any, name: str = "
     """A model with each varying parameter changed. It is the same object if none changes."""
     if isinstance(thing, Varying):
         return change(name, thing)
+    if isinstance(thing, Listed):
+        return thing.mapped(lambda value: _mapped(change, value, name))
     if isinstance(thing, Immutable):
         old = arguments_of(thing)
         changed = {inner: new for inner, new in _mapped(change, old).items() if new is not old[inner]}

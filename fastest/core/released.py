@@ -21,6 +21,7 @@ MOVED = {
     "linear.strict:_StrictStream": "linear.strict:StrictStream",
     "nonlinear.stream:_resumed": _HERE + "_nonlinear_stream",
     "signals.covariance:Shape": "signals.covariance:TermShape",
+    "signals.model:_StrictSignal": "signals.model:StrictSignal",
 }
 
 

@@ -8,6 +8,7 @@ import numpy as np
 from fastest.core.arguments import Numbers
 from fastest.core.errors import failures_are_counted, is_muted, setting
 from fastest.core.immutable import Immutable, arguments_of
+from fastest.core.listed import Listed
 from fastest.core.varying import Varying
 from fastest.fitting.curvature import Verdict
 from fastest.fitting.region import Region
@@ -47,6 +48,8 @@ def _stacked(values: Sequence[Numbers]) -> Numbers:
         return first
     if isinstance(first, dict) and all(value.keys() == first.keys() for value in values):  # a recursion's `params`
         return {name: _stacked([value[name] for value in values]) for name in first}
+    if isinstance(first, Listed) and all(type(value) is type(first) for value in values):
+        return type(first)(tuple(map(_stacked, zip(*[value.values for value in values], strict=True))))
     if isinstance(first, str | None) or callable(first):
         if any(value != first for value in values):
             raise TypeError

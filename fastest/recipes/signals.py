@@ -110,3 +110,38 @@ def correlated(
         fall = f"from {first:.4f} to {later[-1]:.4f}, or {np.mean(later):.4f} on average"
         findings.append(f"In noise {variance}, later data bring its MSE {fall}.")
     return arriving | by_step, findings
+
+
+def first_sensor(estimator: Callable, y: np.ndarray) -> fe.Estimate:
+    return estimator(np.where([True, False], y, np.nan))
+
+
+@named("sensors", db=True)
+def sensors(
+    trajectories: int = 100_000,
+    *,
+    presence: tuple[float, ...] = (0.0, 0.2, 0.4, 0.6, 0.8, 0.9, 1.0),
+    delay: tuple[float, ...] = (0.2, 0.3, 0.3),
+    noise: tuple[float, ...] = (0.5, 0.1),
+    **options: Any,
+) -> tuple[dict[str, fe.Study], list[str]]:
+    """What a second sensor is worth, when it is precise but may lose the signal or be late.
+
+    `noise` has the variances of the two sensors. The first is reliable. The second holds the signal with probability
+    `presence`. Where it is late, `delay` has the chances of 1, 2, ... steps. Plain Kalman takes both as reliable.
+    """
+    reliable = fe.SignalModel(fe.cov.arma([0.9], [], 0.19), np.diag(noise), gain=[[1.0], [1.0]])
+
+    def setup(chances: Any, presence: float) -> tuple[fe.SignalModel, dict]:
+        model = reliable.replace(presence=fe.per_sensor([1.0, presence]), delay=fe.per_sensor([0.0, chances]))
+        alone, trusting = partial(first_sensor, model.filter), partial(reliable.filter, cov=False)
+        return model, {"both sensors": model.filter, "first sensor alone": alone, "plain Kalman, both": trusting}
+
+    cases, findings = {}, []
+    for case, chances in {"on time": 0.0, "late at random": fe.per_lag(delay)}.items():
+        study = fe.sweep(partial(setup, chances), {"presence": sorted(presence)}, 30, trajectories, at=-1, **options)
+        both, alone, trusting = (10 * np.log10(score.mse) for score in study.values())
+        cases[f"second sensor {case}"], harmful = study, np.compress(trusting > alone, sorted(presence))
+        harm = f" To trust it is worse than to drop it up to a presence of {max(harmful):g}." if len(harmful) else ""
+        findings.append(f"A second sensor that is {case} gains up to {max(alone - both):.2f} dB.{harm}")
+    return cases, findings

@@ -90,3 +90,31 @@ def arma(trajectories: int = 50_000, *, ahead: int = 8, **options: Any) -> fe.St
         return model, both(model, "predict", ahead=ahead)
 
     return fe.sweep(setup, {"ahead": range(1, ahead + 1)}, 40, trajectories, at=-1, **options)
+
+
+@named("quaternion", db=True)
+def quaternion(
+    trajectories: int = 20_000,
+    *,
+    impropriety: tuple[float, ...] = (0.0, 0.2, 0.4, 0.6, 0.8, 0.9, 0.95, 0.99),
+    noise: float = 2.0,
+    **options: Any,
+) -> tuple[fe.Study, list[str]]:
+    """A quaternion signal that grows improper: widely, semi-widely and strictly linear filters.
+
+    x ← 0.9 x + w has unit variance, and is seen in proper noise of variance `noise`. Each of its three complementary
+    variances is the `impropriety`. At 0 its four parts have the same power, and at 1 the real part has it all.
+    """
+    q, one = fe.quaternion, np.array([1.0, 0.0, 0.0, 0.0])
+
+    def setup(impropriety: float) -> tuple[fe.StateSpace, dict]:
+        P = q.covariance(one, i=impropriety * one, j=impropriety * one, k=impropriety * one)
+        model = fe.StateSpace(q.matrix(0.9 * one), 1.0, 0.19 * P, q.covariance(noise * one), P0=P)
+        kinds = {"widely": model, "semi-widely": q.restricted(model, "semi"), "strictly": q.restricted(model, "strict")}
+        return model, {f"{kind} linear": estimators.filter for kind, estimators in kinds.items()}
+
+    options |= {"at": -1, "components": {"the four parts together": [0, 1, 2, 3]}}
+    study = fe.sweep(setup, {"impropriety": sorted(impropriety)}, 30, trajectories, **options)
+    widely, semi, strictly = (10 * np.log10(score.mse[-1]) for score in study.of("the four parts together").values())
+    gains = f"gains {strictly - widely:.2f} dB, and the semi-widely linear one {strictly - semi:.2f} dB"
+    return study, [f"At an impropriety of {max(impropriety)}, the widely linear filter {gains}."]

@@ -12,6 +12,7 @@ import numpy as np
 
 from fastest.core.arguments import Numbers
 from fastest.core.immutable import arguments_of
+from fastest.core.listed import Listed, PerLag
 from fastest.core.recording import current_recorder, is_traced
 from fastest.core.scanned import ScannedLikelihood
 from fastest.kernels.base.matrix import ZERO, column_sums, observed, small, where
@@ -27,7 +28,7 @@ from fastest.kernels.scan.recurrence import Recurrence
 from fastest.linear.system import UNROLLED_PLAN
 from fastest.signals.channel import Channel
 from fastest.signals.covariance import Term, TermShape, TimeGrid
-from fastest.signals.generators import Factors
+from fastest.signals.generators import Factors, within_series
 from fastest.signals.model import SignalModel
 from fastest.statespace.gradient import real_series
 from fastest.tracing.tables import PARAMS, Matrices, TableRecorder, TracedTables, trace_tables
@@ -67,6 +68,12 @@ class _Window(TimeGrid):
         return self.rows(TimeGrid(0, self.steps, self.times).now)
 
 
+def _longest_lag(delay: Numbers) -> int:
+    if isinstance(delay, Listed):
+        return len(delay.values) if isinstance(delay, PerLag) else max(map(_longest_lag, delay.values))
+    return int(is_traced(delay) or np.any(delay))
+
+
 def _generators(start: SignalModel, steps: int, model: Any, recording: TableRecorder) -> Matrices:
     """The members of the general form at the current step."""
     if type(model) is not SignalModel or model.observe is not None:
@@ -74,15 +81,16 @@ def _generators(start: SignalModel, steps: int, model: Any, recording: TableReco
     given = arguments_of(model)
     if not np.array_equal(given["times"], arguments_of(start)["times"]):
         raise Untraceable("its times depend on the parameters")
-    # The transition to a step needs the time before it, and a delay needs the generators of the step before.
-    length = 3 if is_traced(given["delay"]) or np.any(given["delay"]) else 2
+    if (lags := _longest_lag(given["delay"])) * start._channel.sizes.m > UNROLLED_PLAN:
+        raise Untraceable(f"its model has more than {UNROLLED_PLAN} states or sensors")
+    length = lags + 2  # the current step, and the channel's `lookback`
     channel = Channel({name: recording.argument(value, length) for name, value in given.items()})
     whole = start._channel.time_grid(0, steps, steps)
     for name, terms in channel.covariances.items():
         parts = tuple(part._replace(term=_OneStep(part.term, whole)) for part in terms.parts)
         channel.covariances[name] = terms._replace(parts=parts)
-    is_later = recording.window(np.array([0.0, 1.0]))  # y[0] is never delayed
-    channel.effects = channel.effects._replace(delay=channel.effects.delay * is_later)
+    if channel.lags:
+        channel.effects = channel.effects._replace(delay=within_series(channel.effects.delay, recording.window))
     form = window(channel.generators(TimeGrid(0, length, None)), length - 1)
     if max(form.C.shape[-2:]) > UNROLLED_PLAN:
         raise Untraceable(f"its model has more than {UNROLLED_PLAN} states or sensors")

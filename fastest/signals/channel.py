@@ -4,19 +4,20 @@ from typing import NamedTuple
 
 import numpy as np
 
-from fastest.core.arguments import Arguments, Numbers, numbers, position
+from fastest.core import memory
+from fastest.core.arguments import Arguments
 from fastest.core.errors import EstimationError, refusing_overflow
-from fastest.core.parameters import Parameters, aligned, core_shape, is_complex, judge
-from fastest.core.recording import possibly, violated
+from fastest.core.parameters import Parameters, core_shape, is_complex, judge
+from fastest.core.recording import possibly
 from fastest.core.requests import Horizon
 from fastest.core.sizes import Sizes
 from fastest.kernels.base.matrix import EPSILON
-from fastest.kernels.base.path import window
+from fastest.kernels.base.path import arrays, step_count, window
 from fastest.kernels.linear import definite
 from fastest.kernels.linear.form import Form
 from fastest.linear.engine import LinearEngine
 from fastest.linear.system import System
-from fastest.signals import generators
+from fastest.signals import chances, generators
 from fastest.signals.covariance import Covariance, Terms, TimeGrid, terms_of
 from fastest.signals.generators import Factors
 
@@ -24,35 +25,13 @@ COVARIANCES = ("signal", "coloured", "cov_zv", "cov_vz")
 
 
 class ChannelTables(NamedTuple):
-    """The tables of the channel's numeric arguments."""
+    """The tables of the channel's numeric arguments. `chances` gives the layout of the probabilities."""
 
     gain: np.ndarray
     noise: np.ndarray
     presence: np.ndarray
     again: np.ndarray | None  # `presence_again`; None if the presences are independent
     delay: np.ndarray
-
-
-def _probability(read: Parameters, name: str, value: Numbers) -> np.ndarray:
-    if is_complex(value):
-        raise TypeError(f"{name} must be a probability; got complex values")
-    if shape := core_shape(value):
-        raise ValueError(f"{name} must be one probability, or wrapped in per_step or per_trajectory; got {shape}")
-    table, given = read.read(name, value, (1,), ""), numbers(name, np.asarray(value))
-    if violated(bad := (given < 0) | (given > 1)):
-        raise ValueError(f"{name} must be a probability, from 0 to 1; {position(name, bad)} is {given[bad][0]}")
-    return table
-
-
-def _presence_again(read: Parameters, value: Numbers, presence: np.ndarray) -> np.ndarray | None:
-    if value is None:
-        return None
-    again = _probability(read, "presence_again", value)
-    a, p = np.broadcast_arrays(*aligned(again, presence))
-    if violated(bad := a * p < 2 * p - 1 - 4 * EPSILON):
-        a, p = a[bad][0], p[bad][0]
-        raise ValueError(f"no law has presence_again = {a} with presence = {p}: it must be at least {2 - 1 / p:.6g}")
-    return again if possibly(a != p) else None
 
 
 def _terms(name: str, value: object) -> Terms:
@@ -97,24 +76,29 @@ class Channel(LinearEngine):
                 raise ValueError(f"{name} must be a covariance of size {expected}; got one of {shapes[name][:2]}")
         self.sizes, self.parameters = Sizes(n, m, scalar, complex_model), Parameters(complex_model)
         read = self.parameters
-        presence = _probability(read, "presence", a["presence"])
+        presence, again = chances.presences(read, a["presence"], a["presence_again"], m)
         self.effects = ChannelTables(
             read.pair(("gain", ""), (a["gain"], None), (m, n), "to match the signal", also=(n,) if m == 1 else None),
             read.covariance("noise", a["noise"], a["noise_pseudo"], m, "to match the gain"),
             presence,
-            _presence_again(read, a["presence_again"], presence),
-            _probability(read, "delay", a["delay"]),
+            again,
+            chances.delays(read, a["delay"], m),
         )
         self.trajectories = read.trajectories
         self._systems: dict[Horizon, System] = {}
-        self.delays = possibly(self.effects.delay != 0)
+        self.lags = self.effects.delay.shape[-1] * possibly(self.effects.delay != 0)  # the longest delay
         correlated = not self.covariances.keys().isdisjoint({"cov_zv", "cov_vz"})
         if correlated and self.times is not None and (ties := np.diff(self.times) == 0).any():
             tie = self.times[1:][ties][0]
             raise ValueError(f"times cannot repeat with cov_zv or cov_vz, which give each time one noise; {tie} does")
-        self.exact = "noise" in read.singular or correlated or possibly(self.effects.delay == 1)
+        self.exact = "noise" in read.singular or correlated or chances.may_always_delay(self.effects.delay)
         self.loses = possibly(presence != 1)
         self.scales = m != n or possibly(self.effects.gain != np.eye(self.effects.noise.shape[-1]))
+
+    @property
+    def lookback(self) -> int:
+        """How many earlier steps the generators of a step depend on: one for the transition, and one for each lag."""
+        return 1 + self.lags
 
     def tables(self, horizon: Horizon) -> System:
         system = self._systems.get(horizon)
@@ -127,7 +111,7 @@ class Channel(LinearEngine):
         return system
 
     def tables_from(self, horizon: Horizon) -> System:
-        first = max(horizon.first - 2, 0)  # the generators of a step depend on the two before it
+        first = max(horizon.first - self.lookback, 0)
         form = self.generators(self.time_grid(first, horizon.steps, horizon.sensed))
         return generators.as_system(window(form, horizon.first - first), self.exact)
 
@@ -157,19 +141,30 @@ class Channel(LinearEngine):
 
     @refusing_overflow
     def generators(self, time_grid: TimeGrid) -> Form:
-        """The generators of z and y. If the grid starts after 0, its first two steps are wrong."""
+        """The generators of z and y. If the grid starts after 0, its first `lookback` steps are wrong."""
         gain, noise, presence, again, delay = window(self.effects, time_grid.start, time_grid.stop)
         g = generators.seen_directly(self.factors("signal", time_grid))
         if self.scales:
             g = generators.with_gain(g, gain)
+        parts = 1 + self.sizes.is_complex
         if again is not None:
-            g = generators.with_dependent_presence(g, presence, again)
+            self._require_memory(g, (presence.shape[-2] // parts + 1) * g.F.shape[-1], "presence_again", time_grid)
+            g = generators.with_dependent_presence(g, presence, again, parts)
         elif self.loses:
-            g = generators.with_presence(g, presence)
+            g = generators.with_presence(g, presence, parts)
         if "coloured" in self.covariances:
             g = generators.with_coloured_noise(g, self.factors("coloured", time_grid))
         g = generators.with_white_noise(g, noise)
         for name, operator in (("cov_zv", generators.with_past_noise), ("cov_vz", generators.with_past_signal)):
             if name in self.covariances:
                 g = operator(g, self.factors(name, time_grid), generators.scaled(presence, gain))
-        return generators.with_delay(g, delay) if self.delays else g
+        if self.lags:
+            self._require_memory(g, g.F.shape[-1] + self.lags * noise.shape[-1], "delay", time_grid)
+            g = generators.with_delay(g, delay, parts)
+        return g
+
+    def _require_memory(self, g: Form, states: int, cause: str, time_grid: TimeGrid) -> None:
+        """For the tables of a filter of so many states, which has F and a few covariances for each step."""
+        steps = min(max(map(step_count, arrays(g))) + self.lookback, time_grid.stop - time_grid.start) + 1
+        what = f"the model, which has {states:,} states with its {cause},"
+        memory.require(32 * steps * states**2, what, "use fewer sensors, lags or steps")

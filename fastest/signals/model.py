@@ -1,5 +1,8 @@
 """The model of a signal that is known only by its covariance."""
 
+import functools
+from collections.abc import Sequence
+
 import numpy as np
 
 from fastest.core import simulation
@@ -7,11 +10,13 @@ from fastest.core.arguments import Arguments, Numbers, Values, frozen, sample_ti
 from fastest.core.estimate import Estimate
 from fastest.core.evaluate import OfTime
 from fastest.core.immutable import copied
+from fastest.core.listed import Listed
 from fastest.core.model import engine_of
 from fastest.core.pickles import stored
 from fastest.core.recording import is_recording, is_traced
 from fastest.core.requests import Filter, Predict
 from fastest.core.simulation import Simulation
+from fastest.core.symmetry import UNITS, Unit
 from fastest.kernels.base.matrix import ZERO
 from fastest.linear.draw import Source, draw
 from fastest.linear.model import LinearModel
@@ -48,17 +53,24 @@ class _Reversible(LinearModel):
         return self._estimate(Predict(ahead, observations, backward), y, u, cov, out)
 
 
-def _proper(system: System) -> System:
-    return generators.as_system(generators.made_proper(system.form), system.start.X is not ZERO)
+def _proper(units: Sequence[Unit], system: System) -> System:
+    form = functools.reduce(generators.made_proper, units, system.form)
+    return generators.as_system(form, system.start.X is not ZERO)
 
 
 @stored("strict signal")
-class _StrictSignal(StrictlyLinear, _Reversible):
-    def __init__(self, model: "SignalModel") -> None:
-        super().__init__(model)
-        widely = engine_of(model)
+class StrictSignal(StrictlyLinear, _Reversible):
+    def __init__(self, model: "SignalModel", kind: str | None = None) -> None:
+        super().__init__(model, kind)
+        widely, proper = engine_of(model), functools.partial(_proper, UNITS[kind])
         assert isinstance(widely, Observer | Channel)
-        self._engine = widely.strictly_linear() if isinstance(widely, Observer) else ProperEngine(widely, _proper)
+        self._engine = widely.strictly_linear() if isinstance(widely, Observer) else ProperEngine(widely, proper)
+
+
+def _kept(name: str, value: Numbers) -> Numbers:
+    if isinstance(value, Listed) and name not in ("presence", "presence_again", "delay"):
+        raise TypeError(f"{name} cannot be {value.name}, which is for probabilities: give it as a matrix")
+    return value if isinstance(value, Listed) else copied(name, value)
 
 
 @stored("signal")
@@ -72,6 +84,8 @@ class SignalModel(_Reversible):
     was; left out, they are independent. `cov_zv` is Cov(z(t), v(s)) for s <= t, and `cov_vz` is Cov(v(t), z(s))
     for s < t. `times` are the sample times, by default 0, 1, 2, ... With `observe`, a function h(z, t), the
     observation is h(z, t) + w + v, linearised about the one-step prediction.
+
+    The sensors are lost and delayed together, unless the probability is `per_sensor`. Longer delays are `per_lag`.
 
     >>> model = fe.SignalModel(fe.cov.arma([0.95], [], 0.1), noise=0.5, presence=0.72)
     >>> z, y = model.simulate(steps=50, seed=1)
@@ -97,7 +111,7 @@ class SignalModel(_Reversible):
     ) -> None:
         numeric = {"noise": noise, "gain": gain, "presence": presence, "presence_again": presence_again}
         numeric |= {"delay": delay, "noise_pseudo": noise_pseudo}
-        given: Arguments = {"signal": signal} | {name: copied(name, value) for name, value in numeric.items()}
+        given: Arguments = {"signal": signal} | {name: _kept(name, value) for name, value in numeric.items()}
         given |= {"coloured": coloured, "cov_zv": cov_zv, "cov_vz": cov_vz, "observe": observe}
         if is_traced(times):
             raise Untraceable("its times depend on the parameters")
@@ -139,9 +153,9 @@ class SignalModel(_Reversible):
         if isinstance(self._engine, Observer):
             self._engine.apply_channel(signal, y)
         else:
-            sampling.apply_channel(law, request, signal, y)
+            sampling.apply_channel(law, request, signal, y, 1 + self._engine.sizes.is_complex)
         return result
 
     def strictly_linear(self) -> LinearModel:
         """The best estimators that do not use conj(y). Those of a real model are its own."""
-        return _StrictSignal(self) if self._engine.sizes.is_complex else self
+        return StrictSignal(self) if self._engine.sizes.is_complex else self

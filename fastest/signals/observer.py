@@ -4,11 +4,11 @@ import copy
 
 import numpy as np
 
-from fastest.core import complexes
 from fastest.core.arguments import Arguments, require_function
 from fastest.core.errors import warn_of_failures
 from fastest.core.parameters import core_shape, first_of
 from fastest.core.requests import Horizon
+from fastest.core.symmetry import COMPLEX_J
 from fastest.kernels.base.matrix import ZERO
 from fastest.kernels.linear.form import Form
 from fastest.kernels.nonlinear.belief import DIVERGED
@@ -29,7 +29,7 @@ from fastest.tracing.function import UserFunction
 def _mirror(plain: Form, proper: Form) -> Mirror:
     """`proper` holds the states of the two copies one after the other."""
     signs = np.repeat([1.0, -1.0], plain.F.shape[-1])
-    Jy, Jz = (complexes.rotation(size)[None] for size in (plain.D.shape[-1], plain.Z.shape[-1]))
+    Jy, Jz = (COMPLEX_J.matrix(size)[None] for size in (plain.D.shape[-1], plain.Z.shape[-1]))
     parts = proper.L * signs, proper.U * signs[:, None], plain.Z - proper.Z, plain.E - proper.E, Jy, Jz
     return Mirror(*map(np.ascontiguousarray, parts))
 
@@ -67,7 +67,7 @@ class Observer(NonlinearEngine):
         t = self.channel.time_grid(horizon.first, horizon.steps, horizon.sensed).now[:: -1 if horizon.backward else 1]
         mirror = ZERO
         if self.is_strict:
-            proper = generators.made_proper(form)
+            proper = generators.made_proper(form, COMPLEX_J)
             form, mirror = generators.as_system(proper, self.channel.exact).form, _mirror(form, proper)
         size, sizes = form.F.shape[-1], form.E.shape[:-3:-1]
         (h,), is_eager = self._compiler.for_scan(t, np.empty(0), max(size, *sizes) > nonlinear.LARGEST_GRAPH)

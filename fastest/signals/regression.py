@@ -10,6 +10,7 @@ from fastest.core.errors import refusing_overflow
 from fastest.core.parameters import Parameters
 from fastest.core.pickles import stored
 from fastest.core.spectrum import Spectrum
+from fastest.core.symmetry import COMPLEX_J
 from fastest.kernels.linear.factor import ZERO_PIVOT
 from fastest.kernels.linear.riccati import NEGATIVE
 
@@ -54,4 +55,4 @@ def widely_linear_regression(R: Numbers, C: Numbers, r: Numbers, s: Numbers, tar
 
     A, error = solve(cross, V)
     u, v = (part.conj().reshape((m,) if R.ndim or r.ndim else ())[()] for part in complexes.raise_map(A))
-    return Regression(u, v, error, solve(complexes.proper_part(cross), complexes.proper_part(V))[1])
+    return Regression(u, v, error, solve(COMPLEX_J.averaged(cross), COMPLEX_J.averaged(V))[1])

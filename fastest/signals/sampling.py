@@ -96,9 +96,9 @@ def source(channel: Channel, time_grid: TimeGrid) -> draw.Source:
 
 
 def law(channel: Channel, steps: int) -> ChannelLaw:
-    """The gain and the probabilities by which the channel is simulated."""
+    """The gain and the probabilities by which the channel is simulated. Those of a delay are of each lag or more."""
     gain, _, p, again, delay = window(channel.effects, 0, max(steps, 1))
-    uncertain = np.ones((1, 1, 1))
+    uncertain = np.ones((1, p.shape[-2], 1))
     if again is not None:
         first, a = p[..., :1, :, :], again[..., :1, :, :]
         if (p != first).any() or (again != a).any() or (a < first).any():
@@ -110,26 +110,37 @@ def law(channel: Channel, steps: int) -> ChannelLaw:
         with np.errstate(divide="ignore", invalid="ignore"):
             p = np.where(first < 1, first * (1 - a) / (1 - first), 1.0)
             uncertain = np.where(p < 1, (1 - first) / (1 - p), 1.0)
-    return ChannelLaw(gain, uncertain, p, generators.after_step_0(delay))
+    return ChannelLaw(gain, uncertain, p, generators.at_least(generators.within_series(delay)))
 
 
-def apply_channel(law: ChannelLaw, request: Draws, signal: np.ndarray, y: np.ndarray) -> None:
-    """Put `signal` through the channel, adding it to the noise in `y`."""
-    count, steps, m, _ = y.shape
+def has_one_draw(channel: Channel) -> bool:
+    """Whether one draw decides the presence of all sensors, and one more whether they are a step late."""
+    return channel.effects.presence.shape[-2:] == channel.effects.delay.shape[-2:] == (1, 1)
+
+
+def apply_channel(law: ChannelLaw, request: Draws, signal: np.ndarray, y: np.ndarray, parts: int) -> None:
+    """Put `signal` through the channel, adding it to the noise in `y`. A sensor is `parts` entries of that."""
+    (count, steps, m, _), lags = y.shape, law.delay.shape[-1]
     large = max(m, signal.shape[2]) > system.UNROLLED_APPLY
     path = Path(count > FEW and not large, large)
+    losses, delays = (max(table.shape[-2] // parts, 1) for table in (law.presence, law.delay))  # the draws of a step
+
+    def by_entry(uniforms: np.ndarray) -> np.ndarray:
+        return uniforms.repeat(parts, axis=2) if parts > 1 and uniforms.shape[2] > 1 else uniforms
 
     def work(rows: slice) -> None:
         size = rows.stop - rows.start
         streams = Streams(path, request.seed, request.first + rows.start, size, purpose=1)
-        whole, latest = streams.uniform(1, 1), path.scratch(size, 1, m)
+        whole, latest = by_entry(streams.uniform(1, losses)), path.scratch(size, lags, m)
         latest.fill(0.0)
-        tables = (mapped(path.pack, select(law, rows)), signal[rows], y[rows])
         for start in range(0, steps, STEPS):
-            uniforms = streams.uniform(min(STEPS, steps - start), 2)
-            now, z, out = window(tables, start, start + STEPS)
-            path.run(transmit, now, Uniforms(whole, uniforms[:, :, :1], uniforms[:, :, 1:]), z, out, latest)
+            uniforms = streams.uniform(min(STEPS, steps - start), losses + delays)
+            draws = Uniforms(whole, by_entry(uniforms[:, :, :losses]), by_entry(uniforms[:, :, losses:]))
+            now, z, out = window((select(law, rows), signal[rows], y[rows]), start, start + STEPS)
+            by_lag = np.ascontiguousarray(now.delay.mT)[..., None]  # (..., steps, lags, rows, 1)
+            at_least = path.pack(by_lag.reshape(*by_lag.shape[:-4], -1, *by_lag.shape[-2:]))
+            now = mapped(path.pack, now._replace(delay=by_lag[..., 0, :, :]))
+            path.run(transmit, now, at_least, draws, z, out, latest)
 
-    threads.spread(
-        work, count, count * steps * (2.0 + m), width=WIDTH, most=UNIFORMS // (2 * min(max(steps, 1), STEPS))
-    )
+    most = UNIFORMS // ((losses + delays) * min(max(steps, 1), STEPS))
+    threads.spread(work, count, count * steps * (losses + delays + m * float(lags)), width=WIDTH, most=most)

@@ -17,6 +17,7 @@ from fastest.core.pickles import stored
 from fastest.core.simulation import Simulation
 from fastest.core.sizes import Sizes, present
 from fastest.core.spacing import warn_of_uneven_steps
+from fastest.core.symmetry import COMPLEX_J
 from fastest.core.varying import Varying
 from fastest.kernels.base import threads
 from fastest.kernels.linear import levinson
@@ -158,7 +159,7 @@ class Stationary(Immutable):
         """The error covariances of these steps, from what the recursion left."""
         errors = (errors + errors.mT) / 2
         if self._is_complex and not self._knows_pseudo:
-            errors = complexes.proper_part(errors)
+            errors = COMPLEX_J.averaged(errors)
         variances = np.einsum("kii->ki", errors)
         if self._variances is not None and len(steps):
             require_steps("target_var", len(self._variances), steps[-1] + 1)
@@ -254,7 +255,7 @@ class Stationary(Immutable):
         def add_errors(rows: slice) -> None:
             cov = self._finished(errors[rows], steps[rows])
             like = self._variance if self._variances is None else self._variances[rows]
-            drawn.scale(rows, cov, complexes.proper_part(like) if self._is_complex else like)
+            drawn.scale(rows, cov, COMPLEX_J.averaged(like) if self._is_complex else like)
 
         if observed is None:
             add_errors(slice(0, 1))

@@ -251,7 +251,7 @@ def _source(model: object, steps: int, u: np.ndarray | None) -> tuple[Source, Ch
     if isinstance(engine, StateSpaceEngine):
         whole = _system(engine, steps, u)
         return Source(whole.dynamics, *engine.roots, whole.x0), None
-    if isinstance(engine, Channel):
+    if isinstance(engine, Channel) and sampling.has_one_draw(engine):
         return sampling.source(engine, engine.time_grid(0, steps, steps)), sampling.law(engine, steps)
     return None
 

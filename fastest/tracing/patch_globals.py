@@ -38,7 +38,10 @@ from fastest.tracing.tracers import (
 Anything: TypeAlias = Any  # that a user's function can refer to
 
 LIBRARIES = {"numpy", "scipy", *sys.stdlib_module_names}
-_TRACING = "fastest.steps", "fastest.recursive", "fastest.tracing", "fastest.signals", "fastest.statespace.discretize"
+_TRACING = (
+    *("fastest.steps", "fastest.recursive", "fastest.tracing", "fastest.signals", "fastest.statespace.discretize"),
+    *("fastest.quaternion", "fastest.core.listed"),
+)
 MOST_OPENED = 20_000  # entries of a captured array
 _DISPATCHER = type(np.sum)  # of NumPy's functions that look for stand-ins, though not inside a list
 

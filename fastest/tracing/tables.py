@@ -12,6 +12,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from fastest.core.errors import setting
+from fastest.core.listed import Listed
 from fastest.core.recording import recorder
 from fastest.core.varying import Varying, is_tracing
 from fastest.kernels.graph.function import Function, Loop
@@ -138,6 +139,8 @@ class TableRecorder:
 
     def argument(self, value: Any, length: int = 1) -> Any:
         """A model's argument, with a window in place of any axes of trajectories and steps."""
+        if isinstance(value, Listed):
+            return value.mapped(lambda member: self.argument(member, length))
         if not isinstance(value, Varying):
             return value
         if value.by_step:

@@ -18,7 +18,7 @@ class ChannelLaw(NamedTuple):
 
 
 class Uniforms(NamedTuple):
-    """Uniform draws: one for the trajectory, and two for each step."""
+    """Uniform draws: one for the trajectory, and two for each step. Sensors that fail independently have their own."""
 
     uncertain: Matrix
     presence: Matrix
@@ -34,15 +34,34 @@ def transmit_step(
     return where(uniforms.delay < law.delay, earlier, sent), sent
 
 
+@algebra
+def _later(uniforms: Uniforms, chance: Matrix, older: Matrix, newer: Matrix) -> Matrix:
+    return where(uniforms.delay < chance, older, newer)
+
+
 @jit
 def transmit(
-    law: Tables[ChannelLaw], uniforms: Tables[Uniforms], signal: Table, y: Table, latest: Table, halt: Flag
+    law: Tables[ChannelLaw],
+    at_least: Table,
+    uniforms: Tables[Uniforms],
+    signal: Table,
+    y: Table,
+    latest: Table,
+    halt: Flag,
 ) -> None:
-    """Turn the noise in `y` into the observations. `latest` holds what was sent at the step before."""
+    """Turn the noise in `y` into the observations. `latest` holds what was sent 1, 2, ... steps before.
+
+    For each step in turn, `at_least` has the chances of a delay of at least 1, 2, ... steps.
+    """
+    lags = len(latest)
+    last = len(at_least) // lags - 1  # which stands for the later steps
     for g in range(groups(y)):
-        sent = latest[g, 0]
         for k in range(len(y)):
-            y[g, k], sent = transmit_step(law[g, k], uniforms[g, k], signal[g, k], y[g, k], sent)
-        latest[g, 0] = sent
+            earlier = latest[g, 0]
+            for d in range(1, lags):
+                earlier = _later(uniforms[g, k], at_least[g, min(k, last) * lags + d], latest[g, d], earlier)
+            for d in range(lags - 1, 0, -1):
+                latest[g, d] = latest[g, d - 1]
+            y[g, k], latest[g, 0] = transmit_step(law[g, k], uniforms[g, k], signal[g, k], y[g, k], earlier)
         if halted(halt):
             return

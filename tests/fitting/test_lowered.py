@@ -111,6 +111,17 @@ CASES = {
         [2.0, 4.0, 0.3, 0.2],
     ),
     "two sensors": (channel(lambda p: {"gain": [[1.0], [p[2]]], "noise": np.diag(p[3:])}), [2.0, 4.0, 0.5, 0.3, 0.6]),
+    "lags": (channel(lambda p: {"delay": fe.per_lag([p[2], fe.per_step(p[3] * WEIGHTS / 4)])}), [2.0, 4.0, 0.3, 0.2]),
+    "sensors that fail apart": (
+        channel(
+            lambda p: {
+                "gain": [[1.0], [0.7]],
+                "presence": fe.per_sensor(p[2:4]),
+                "delay": fe.per_sensor([fe.per_trajectory([0.1, 0.5, 0.0]), fe.per_lag([0.1, p[4]])]),
+            }
+        ),
+        [2.0, 4.0, 0.9, 0.6, 0.3],
+    ),
     "per trajectory": (channel(lambda p: {"noise": fe.per_trajectory([0.1, 0.5, 2.0])}), [2.0, 4.0]),
     "improper": (
         signal(lambda p: cov.exponential(p[0], p[1], p[0] * p[2] * 1j) + cov.wiener(p[2]).as_proper(), times=TIMES),

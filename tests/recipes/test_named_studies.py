@@ -2,6 +2,7 @@
 
 import numpy as np
 import pytest
+from scipy.linalg import solve_discrete_are
 from scipy.optimize import minimize_scalar
 
 import fastest as fe
@@ -34,6 +35,33 @@ def test_measured_errors_meet_the_predicted_ones_and_the_simpler_estimator_loses
     if name == "delayed":
         mean, stderr = study.difference("plain Kalman", "filter")
         assert (mean[30:] > 3 * stderr[30:]).all()
+
+
+def steady_variance(F, Q, R):
+    """Of the Kalman filter of one number."""
+    predicted = solve_discrete_are([[F]], [[1.0]], [[Q]], [[R]]).item()
+    return predicted * R / (predicted + R)
+
+
+def test_quaternion_finds_the_errors_of_four_filters_of_one_number(large_path):
+    study = catalogue()["quaternion"].run(4000, changes={"impropriety": (0.0, 0.9)}).of("the four parts together")
+    powers = {"widely": [3.7, 0.1, 0.1, 0.1], "semi-widely": [1.9, 1.9, 0.1, 0.1], "strictly": [1.0] * 4}
+    for kind, shares in powers.items():
+        expected = [sum(steady_variance(0.9, 0.19 * share / 4, 0.5) for share in each) for each in ([1] * 4, shares)]
+        score = study[f"{kind} linear"]
+        np.testing.assert_allclose(score.predicted, expected, rtol=1e-3)
+        assert np.abs((score.mse - expected) / score.stderr).max() < 5
+
+
+def test_sensors_finds_a_second_sensor_worth_from_nothing_to_its_precision(large_path):
+    study = catalogue()["sensors"].run(4000, changes={"presence": (0.0, 0.6, 1.0)})
+    alone, together = steady_variance(0.9, 0.19, 0.5), steady_variance(0.9, 0.19, 1 / (1 / 0.5 + 1 / 0.1))
+    np.testing.assert_allclose(study["second sensor on time", "both sensors"].predicted[::2], [alone, together])
+    for case in ("second sensor on time", "second sensor late at random"):
+        both, trusting = study[case, "both sensors"], study[case, "plain Kalman, both"]
+        assert np.abs((both.mse - both.predicted) / both.stderr).max() < 5
+        np.testing.assert_allclose(study[case, "first sensor alone"].predicted, alone)
+        assert both.predicted[1] < alone < trusting.mse[1]
 
 
 def test_the_paired_difference_shows_a_gain_that_neither_mse_can():

@@ -1,10 +1,16 @@
 """`SignalModel` against the dense projection, and the dense matrices against simulation."""
 
-import pickle
-
 import numpy as np
 import pytest
-from channels import EFFECTS, assert_channel_projects, assert_moments, combinations, normal, random_channel
+from channels import (
+    EFFECTS,
+    assert_channel_projects,
+    assert_moments,
+    assert_streams,
+    combinations,
+    normal,
+    random_channel,
+)
 from numpy.testing import assert_allclose, assert_array_equal
 from oracles import channel, dense
 
@@ -100,9 +106,4 @@ def test_a_stream_equals_the_filter_across_its_windows(large_path, monkeypatch, 
     model, _ = random_channel(rng, EVERYTHING, 1, 2, 12, is_complex=is_complex)
     model = model.replace(signal=model.signal + fe.cov.state_space(1.1, 1.0, 0.3, P0=2.0) + fe.cov.wiener(0.2))
     model, y = model.strictly_linear(), normal(rng, (11, 2), is_complex)
-    stream, expected = model.stream(), model.filter(y)
-    for k, row in enumerate(y):
-        stream = pickle.loads(pickle.dumps(stream))
-        estimate = stream.update(row)
-        assert_allclose(estimate.mean, expected.mean[k], rtol=1e-9)
-        assert_allclose(estimate.cov, expected.cov[k], rtol=1e-9)
+    assert_streams(model, y)
