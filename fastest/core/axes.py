@@ -30,7 +30,7 @@ def checked_label(label: object) -> str | None:
     return label
 
 
-def checked_axes(ax: Axes, count: int = 1) -> list[Axes]:
+def checked_axes(ax: Axes, count: int = 1, each: str = "case and part") -> list[Axes]:
     """`count` Matplotlib axes: those given, or else a grid of new ones."""
     if ax is None:
         columns = 2 if count == 4 else min(count, 3)
@@ -41,6 +41,6 @@ def checked_axes(ax: Axes, count: int = 1) -> list[Axes]:
     kind = extras.require("matplotlib.axes", "plotting").Axes
     given = list(np.array(ax, dtype=object).flat)
     if len(given) != count or not all(isinstance(axes, kind) for axes in given):
-        expected = "Matplotlib axes" if count == 1 else f"{count} Matplotlib axes, one for each case and part"
+        expected = "Matplotlib axes" if count == 1 else f"{count} Matplotlib axes, one for each {each}"
         raise TypeError(f"ax must be {expected}; got {ax!r:.60}")
     return given

@@ -2,7 +2,8 @@
 
 import copy
 import math
-from typing import TYPE_CHECKING, Any, NamedTuple
+from collections.abc import Sequence
+from typing import TYPE_CHECKING, Any, NamedTuple, TypeAlias
 
 import numpy as np
 
@@ -14,6 +15,8 @@ if TYPE_CHECKING:
     from fastest.core.axes import Axes
     from fastest.core.labels import Labels
     from fastest.core.matching import Names
+
+Components: TypeAlias = dict[str, tuple[int, ...]]  # by name, the states whose sum each is
 
 
 def compact(array: np.ndarray, keep: int = 0) -> np.ndarray:
@@ -86,7 +89,7 @@ class Estimate:
     array([2., 3.])
     """
 
-    __slots__ = ("_labels", "_names", "_scalar", "cov", "mean", "probabilities", "pseudo_cov", "steps")
+    __slots__ = ("_components", "_labels", "_names", "_scalar", "cov", "mean", "probabilities", "pseudo_cov", "steps")
 
     def __init__(
         self,
@@ -98,6 +101,7 @@ class Estimate:
         labels: "Labels" = None,
         names: "Names" = None,
         probabilities: Values = None,
+        components: "Components | None" = None,
     ) -> None:
         if steps is None or scalar is None:
             mean, cov, steps, scalar = _completed(mean, cov, steps, scalar)
@@ -109,6 +113,7 @@ class Estimate:
         self._scalar = scalar  # whether the n axes are left out
         self._labels = labels  # the pandas index of the data, by step
         self._names = names  # of the series, if the data had a column for each
+        self._components = components
 
     def __setstate__(self, state: tuple[None, Contents]) -> None:
         """Release 0.1.0 pickled the slots that it had."""
@@ -142,11 +147,17 @@ class Estimate:
     def take(self, components: Numbers) -> "Estimate":
         """The estimate of some components, with their covariance. An integer gives a scalar one, with no n axes.
 
+        Those of a structural model also go by name: "level", "slope" and "season", or "season1", "season2", ...
+
         >>> model = fe.StateSpace(F=np.eye(3), H=[1, 0, 0], Q=0.0, R=1.0, P0=np.diag([1.0, 2.0, 3.0]))
         >>> model.filter([4.0]).take([2, 0]).cov
         array([[[3. , 0. ],
                 [0. , 0.5]]])
         """
+        if isinstance(components, str):
+            return self._named([components]).take(0)
+        if isinstance(components, list | tuple) and any(isinstance(name, str) for name in components):
+            return self._named(components)
         mean = np.asarray(self.mean)[..., None] if self._scalar else self.mean
         chosen = indices("components", components, mean.shape[-1])
 
@@ -157,11 +168,31 @@ class Estimate:
             return part if part.shape == shape else np.broadcast_to(part, shape)
 
         taken = copy.copy(self)
-        taken.mean, taken._scalar = mean.take(chosen, axis=-1), not chosen.ndim
+        taken.mean, taken._scalar, taken._components = mean.take(chosen, axis=-1), not chosen.ndim, None
         if self.cov is not None:
             taken.cov = block(self.cov if chosen.ndim else self.cov.real)
         if self.pseudo_cov is not None:
             taken.pseudo_cov = block(self.pseudo_cov)
+        return taken
+
+    def _named(self, names: Sequence[str]) -> "Estimate":
+        known = self._components or {}
+        if unknown := [name for name in names if name not in known]:
+            has = ", ".join(map(repr, known)) or "no names, which only the states of a structural family have"
+            raise ValueError(f"there is no component {unknown[0]!r}: this estimate has {has}")
+        groups = [known[name] for name in names]
+        taken, starts = self.take(np.concatenate(groups)), np.cumsum([0, *map(len, groups[:-1])])
+        taken.mean = np.add.reduceat(taken.mean, starts, axis=-1)
+        if taken.cov is not None:
+            cov = compact(taken.cov, keep=2)
+            with np.errstate(invalid="ignore"):
+                sums, unknowns = (
+                    np.add.reduceat(np.add.reduceat(a, starts, -1), starts, -2) for a in (cov, np.isinf(cov))
+                )
+            sums[np.isnan(sums) & (unknowns > 0)] = np.inf
+            shape = (*taken.mean.shape, len(names))
+            taken.cov = sums if sums.shape == shape else np.broadcast_to(sums, shape)
+        taken._components = {name: (i,) for i, name in enumerate(names)}
         return taken
 
     def to_frame(self, level: Numbers = ()) -> Any:
@@ -192,20 +223,23 @@ class Estimate:
         label: str | None = None,
         truth: Numbers = None,
         band: bool = True,
+        panels: bool = False,
     ) -> "Axes":
         """Draw one trajectory's mean with its 95% band: every component, or the one given.
 
         `label` names it in the legend, `truth` is the true signal to draw too, and `band=False` leaves the band out.
         A complex estimate is drawn as its two parts. It draws on the Matplotlib axes `ax`, or on new ones, and
-        returns them.
+        returns them. With `panels`, each component has axes of its own, and those of a structural model go by name.
         """
-        from fastest.core.plots import plot_estimate
+        from fastest.core.plots import plot_estimate, plot_panels
 
+        if flag("panels", panels):
+            return plot_panels(self, self._one("plot"), ax, component, label, truth, band)
         return plot_estimate(self, self._one("plot"), ax, component, label, truth, band)
 
     @property
     def _lead(self) -> Shape:
-        return np.shape(self.mean)[: np.ndim(self.mean) - np.ndim(self.steps) - (not self._scalar)]
+        return np.shape(self.mean)[: np.ndim(self.mean) - min(np.ndim(self.steps), 1) - (not self._scalar)]
 
     @property
     def _each(self) -> RowLayout:
@@ -213,7 +247,8 @@ class Estimate:
 
     def _one(self, method: str) -> RowLayout:
         if (count := math.prod(self._lead)) != 1:
-            raise ValueError(f"{method} needs one trajectory; got {count:,}. Estimate from y[i] alone")
+            one = "y.take(i)" if isinstance(self._labels, PanelIndex) else "y[i]"
+            raise ValueError(f"{method} needs one trajectory; got {count:,}. Estimate from {one} alone")
         return self._each
 
     def __repr__(self) -> str:

@@ -114,11 +114,8 @@ def unlabelled(name: str, value: Numbers, size: int | None, like: Axes = ()) -> 
     if type(value) is np.ndarray:
         return Unlabelled(given := numbers(name, value), given)
     if isinstance(value, Panel):
-        values, series = (
-            value.values.reshape(*value.values.shape[:2], *value.values.shape[2:] or [1]),
-            value._index.labels,
-        )
-        return Unlabelled(values, value.values, True, None, series, (Axis(series), Axis(), Axis()))
+        series = value._index.labels
+        return Unlabelled(value._table, value.values, True, None, series, (Axis(series), Axis(), Axis()))
     if is_from(value, "xarray", "DataArray", "Dataset", "Variable"):
         return _from_xarray(name, value, size, like)
     if is_from(value, "polars", "Series") and is_from(value.dtype, "polars", "Struct"):

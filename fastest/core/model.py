@@ -3,23 +3,24 @@
 import functools
 import math
 from collections.abc import Callable
-from typing import NamedTuple, Self
+from typing import Any, NamedTuple, Self
 
 import numpy as np
 
 from fastest.core import memory
-from fastest.core.arguments import Numbers, Values, flag
+from fastest.core.arguments import Numbers, Values, flag, integer
 from fastest.core.data import Data, as_table, delivered, observations, output, refuse_infinity
+from fastest.core.diagnostics import Diagnostics, diagnostics
 from fastest.core.engine import Batch, Engine, Outcome, Tabled
 from fastest.core.errors import Status, first_failure, is_gathered, warn_of_failures
-from fastest.core.estimate import Estimate
+from fastest.core.estimate import Components, Estimate
 from fastest.core.immutable import Immutable
 from fastest.core.inputs import input_table, series_labels, used_inputs
 from fastest.core.labelled import single_name
 from fastest.core.matching import warn_of_one_series
 from fastest.core.panel import Panel
 from fastest.core.ragged import Parts, Result, Run, by_length, joined, joined_estimate, without
-from fastest.core.relabel import matched
+from fastest.core.relabel import for_panel, matched
 from fastest.core.requests import (
     Filter,
     FixedPoint,
@@ -89,6 +90,14 @@ class Model(Immutable):
     _engine: Engine
     _check_forecast: Callable[..., None] | None = None  # of the tables y and u; a fit may leave one, to warn
     _unfitted: np.ndarray | None = None  # the trajectories for which the fit of a panel had no observations
+    _components: Components | None = None  # a family may name some sums of states
+
+    def replace(self, **changes: Any) -> Self:
+        """A new model with some arguments changed."""
+        other = super().replace(**changes)
+        if self._components and changes.keys().isdisjoint("FH"):
+            other._components = self._components
+        return other
 
     @functools.cached_property
     def _batch_engine(self) -> Engine:
@@ -113,6 +122,16 @@ class Model(Immutable):
             warn_of_failures(status, len(data), data._index.name)
 
         return by_length(self, data, u, run, tell, least)
+
+    def _padded(self, data: Panel, u: Numbers) -> tuple[Any, np.ndarray, np.ndarray | None]:
+        """This model, y and u, for a method to which the padding is just a gap."""
+        return for_panel(self, data._index), data._table, panel_inputs(self._batch_engine, data, u)
+
+    def _sample_panel(self, data: Panel, draws: int, seed: int | None, u: Numbers) -> np.ndarray:
+        model, y, u = self._padded(data, u)
+        paths = model.sample(y, draws, seed, u=u)
+        paths[:, np.arange(y.shape[1]) >= data.lengths[:, None]] = np.nan
+        return paths
 
     def _estimate_panel(self, request: Request, data: Panel, u: Numbers, cov: bool, out: Out) -> Estimate:
         steps = data.values.shape[1]
@@ -146,7 +165,8 @@ class Model(Immutable):
         K, pseudo = present(None if errors is None else errors[..., order, :, :], data.lead, axis, sizes.is_complex)
         steps = np.arange(rows.start, rows.stop) if isinstance(rows, range) else rows
         chances = None if chances is None else chances.reshape(*data.lead, *chances.shape[1:3])
-        return Estimate(delivered(mean, out), K, steps, not axis, pseudo, data.labels, data.names, chances)
+        named = None if request.observations else self._components
+        return Estimate(delivered(mean, out), K, steps, not axis, pseudo, data.labels, data.names, chances, named)
 
     def filter(self, y: Numbers, *, u: Numbers = None, cov: bool = True, out: Out = None) -> Estimate:
         """Row k is step k from y[0..k].
@@ -212,6 +232,21 @@ class Model(Immutable):
         total = np.empty((len(data.table), 1, 1, 1))
         solve(engine, _LIKELIHOOD, system, data, total, False)
         return total.reshape(data.lead)[()]
+
+    def diagnostics(self, y: Numbers, lags: int | None = None, u: Numbers = None) -> Diagnostics:
+        """`ljung_box`, `jarque_bera` and `heteroscedasticity` of the standardised innovations after a diffuse start.
+
+        Each is `(statistic, pvalue)`, with the axes of trajectories, and then one of sensors if there are several.
+        `lags` is by default a fifth of the innovations, and at most 10. Fitted parameters are taken as known.
+
+        >>> noise = fe.StateSpace(F=0.0, H=0.0, Q=0.0, R=1.0, P0=0.0)
+        >>> print(noise.diagnostics([1.0, -1.0] * 3).ljung_box.pvalue.round(4))
+        0.0098
+        """
+        lags = None if lags is None else integer("lags", lags, least=1)
+        return diagnostics(
+            self.innovations(y, u=u), lags, y._index.name if isinstance(y, Panel) else "number {}".format
+        )
 
     def stream(self, trajectories: int | None = None) -> Stream:
         """An online filter: `update(y_k)` returns that step's `Estimate`, and `forecast(steps)` looks ahead.

@@ -62,6 +62,11 @@ class Panel:
     def lengths(self) -> np.ndarray:
         return self._index.lengths
 
+    @property
+    def _table(self) -> np.ndarray:
+        """The values, always with an axis of sensors."""
+        return self.values if self.values.ndim > 2 else self.values[..., None]
+
     def __len__(self) -> int:
         return len(self.values)
 
@@ -140,7 +145,7 @@ class Panel:
         step, lengths = np.arange(steps + ahead), self.lengths[:, None]
         is_needed = step < lengths + ahead
         if not at_gaps:
-            is_gap = np.isnan(self.values).all(axis=tuple(range(2, self.values.ndim)))
+            is_gap = np.isnan(self._table).all(axis=2)
             is_needed[:, :steps] &= ~is_gap | (step[:steps] >= lengths)
         if (lacks := ~np.isfinite(found) & is_needed[..., None]).any():
             i, k, j = map(int, np.unravel_index(lacks.argmax(), lacks.shape))

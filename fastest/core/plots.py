@@ -4,11 +4,12 @@ import numpy as np
 
 from fastest.core import extras
 from fastest.core.arguments import Numbers, flag, integer, numbers
-from fastest.core.axes import BAND, Axes, checked_axes, checked_label, is_fixed_point, positions
+from fastest.core.axes import BAND, Axes, checked_axes, checked_label, is_fixed_point, positions, pyplot
 from fastest.core.estimate import Estimate, RowLayout
 from fastest.core.labelled import axes_of
 from fastest.core.labels import Labels, of_steps
 from fastest.core.matching import input_rows
+from fastest.core.panel_index import PanelIndex
 
 
 def _draw(
@@ -38,7 +39,9 @@ def _parts(estimate: Estimate, one: RowLayout) -> list[tuple[str, np.ndarray, np
 def _x_values(steps: np.ndarray, labels: Labels) -> tuple[np.ndarray, str]:
     """Where the rows are drawn, and what to call that axis."""
     x, name = positions(steps), "step"
-    if labels is not None:
+    if isinstance(labels, PanelIndex):
+        x, name = labels.timeline.at(np.zeros(len(x), int), x), str(labels.time)
+    elif labels is not None:
         index = of_steps(labels, x)
         index = index.to_timestamp() if index.inferred_type == "period" else index
         if index.dtype.kind in "iufM" or index.inferred_type == "date":
@@ -54,8 +57,8 @@ def _periods(dates: np.ndarray, axis: Axes) -> np.ndarray:
 
 def _true_rows(truth: Numbers, estimate: Estimate, one: RowLayout) -> np.ndarray:
     """(rows, size), from the signal at every step, or else at just the steps that are estimated."""
-    given, steps = numbers("truth", truth), np.atleast_1d(estimate.steps)
-    if axes := axes_of(truth):
+    given, steps = numbers("truth", truth), np.ravel(estimate.steps)
+    if (axes := axes_of(truth)) and not isinstance(one.labels, PanelIndex):
         rows = input_rows(axes[0].labels, one.labels, steps.max(initial=-1) + 1, "truth")
         given = given if rows is None else given[rows]
     if given.dtype.kind == "c" and not np.iscomplexobj(estimate.mean):
@@ -80,7 +83,7 @@ def plot_estimate(
     components = range(n) if component is None else [integer("component", component, most=n - 1)]
     true = None if truth is None else _true_rows(truth, estimate, one)
     (ax,) = checked_axes(ax)
-    x, x_label = _x_values(np.atleast_1d(estimate.steps), one.labels)
+    x, x_label = _x_values(np.ravel(estimate.steps), one.labels)
     if counts_periods := x.dtype.kind in "MO" and getattr(ax.xaxis, "freq", None) is not None:
         x = _periods(x, ax.xaxis)
     for j in components:
@@ -102,3 +105,27 @@ def plot_estimate(
     if ax.get_legend_handles_labels()[1] and (n > 1 or len(parts) > 1 or label or true is not None):
         ax.legend(fontsize="small")
     return ax
+
+
+def plot_panels(
+    estimate: Estimate, one: RowLayout, ax: Axes, component: int | None, label: str | None, truth: Numbers, band: bool
+) -> Axes:
+    """One above another. Of several seasons, each is drawn, and not their sum."""
+    if component is not None:
+        raise ValueError("give either component or panels=True; to draw some components, take them first")
+    named = dict(estimate._components or {})
+    if {"season1", "season"} <= named.keys():
+        del named["season"]
+    groups = named or {f"component {j}": (j,) for j in range(one.size)}
+    true = None if truth is None else _true_rows(truth, estimate, one)
+    if ax is None:
+        figure = pyplot().figure(figsize=(8.0, 1.0 + 1.8 * len(groups)), layout="constrained")
+        ax = figure.subplots(len(groups), sharex=True, squeeze=False)[:, 0]
+    all_axes = checked_axes(ax, len(groups), "component")
+    for axes, (name, states) in zip(all_axes, groups.items(), strict=True):
+        part = estimate.take(name if named else states[0])
+        own = None if true is None else true[:, list(states)].sum(axis=1)
+        plot_estimate(part, part._each, axes, None, label, own, band).set_ylabel(name)
+        if axes is not all_axes[-1]:
+            axes.set_xlabel("")
+    return np.array(all_axes, object)

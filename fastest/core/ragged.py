@@ -21,21 +21,25 @@ Parts: TypeAlias = Iterator[tuple[np.ndarray, Result]]  # each with the rows of 
 
 
 def by_length(
-    model: Any, data: Panel, u: np.ndarray | None, run: Run[Result], tell: Callable[[Status], None], least: int = 0
+    model: Any,
+    data: Panel,
+    u: np.ndarray | None,
+    run: Run[Result],
+    tell: Callable[[Status], None] | None = None,
+    least: int = 0,
 ) -> Parts[Result]:
     """The results for each length of at least `least`. At the end, `tell` gets the failures of all."""
     model, failures = for_panel(model, data._index), Status()
-    values = data.values if data.values.ndim > 2 else data.values[..., None]
     order = np.argsort(data.lengths, kind="stable")
     for rows in np.split(order, np.flatnonzero(np.diff(data.lengths[order])) + 1)[::-1]:
         if (length := data.lengths[rows[0]]) >= least:
             chosen = slice(None) if len(rows) == len(data) else rows
             part = model if len(rows) == len(data) else of_series(model, rows)
             with setting(gathered, status := Status()):
-                result = run(part, values[chosen, :length], None if u is None else u[chosen])
+                result = run(part, data._table[chosen, :length], None if u is None else u[chosen])
             failures |= {int(rows[i]): cause for i, cause in status.items()}
             yield rows, result
-    if failures:
+    if failures and tell:
         tell(failures)
 
 

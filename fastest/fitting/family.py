@@ -7,6 +7,7 @@ import numpy as np
 
 from fastest.core.arguments import Numbers, finite, position, real
 from fastest.core.model import Model, engine_of
+from fastest.core.panel import Panel
 from fastest.core.varying import stands_in
 from fastest.fitting.collinear import Response, drop_collinear_inputs
 from fastest.fitting.objective import Objective
@@ -103,6 +104,8 @@ class Family:
     def start(self, y: Numbers, u: Numbers = None) -> np.ndarray:
         """Starting values from the data's moments, with a row for each trajectory."""
         model = self(typical(self))
+        if isinstance(y, Panel):
+            _, y, u = model._padded(y, u)
         data = series(engine_of(model), y, u, "start")  # type: ignore[arg-type]
         response = Response(model.F, model.H, _diffuse_states(model))
         inputs = drop_collinear_inputs(response, self._differences, data.data.table, data.u)

@@ -234,11 +234,12 @@ def _inputs(problem: Problem, row: int) -> np.ndarray | None:
 def _one_by_one(problem: Problem, y: np.ndarray, rows: np.ndarray) -> dict[int, Fit]:
     """The fits of these series, but for those whose start has no likelihood."""
     fits, errors = {}, []
+    lengths = problem.y.lengths if isinstance(problem.y, Panel) else np.full(len(y), y.shape[1])
     with counting(len(rows)) as add:
         for done, i in enumerate(rows):
             try:
                 with setting(is_muted, is_muted.get() or done > 0):
-                    fits[i] = _by_differences(problem, start_of(problem, i), y[i], _inputs(problem, i), i)
+                    fits[i] = _by_differences(problem, start_of(problem, i), y[i, : lengths[i]], _inputs(problem, i), i)
             except NO_MODEL as error:
                 errors.append(error)
             add(1)
@@ -422,7 +423,9 @@ def fit(
         searches = _together_smoothing, _each_smoothing
     result = searches[each](problem, model)
     result = result._replace(model=labels.labelled(result.model)) if each else result
-    if u is not None and np.isinf(result.stderr).any() and type(result.model) is StateSpace:
+    if each and type(result.model) is StateSpace:
+        result.model._components = getattr(example, "_components", None)
+    if labels.u is not None and np.isinf(result.stderr).any() and type(result.model) is StateSpace:
         result.model._check_forecast = _forecast_check(problem, model)
     names, nobs = (
         build.names if isinstance(build, Family) else (),

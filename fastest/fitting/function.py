@@ -113,12 +113,13 @@ class LogLikelihood:
                 raise TypeError(f"build must return a model that has loglik; got {type(model).__name__}")
             labels = match_labels(model, self._y, self._u)
             build = self._build if labels.model is model else lambda p, labels=labels: labels.like(self._build(p))
+            y = labels.plain(self._y, each=False)
             try:
-                return _exact(build, params, labels.model, self._y, labels.u)
+                return _exact(build, params, labels.model, y, labels.u)
             except Untraceable as reason:
-                labels.model.loglik(self._y, **({} if labels.u is None else {"u": labels.u}))  # which checks the data
+                labels.model.loglik(y, **({} if labels.u is None else {"u": labels.u}))  # which checks the data
                 warn(f"build cannot be compiled, because {reason}{reason.line}. It gets differences: far slower")
-                return _by_differences(build, self._y, labels.u)
+                return _by_differences(build, y, labels.u)
         return None
 
     def __call__(self, params: Numbers) -> tuple[Values, np.ndarray]:

@@ -28,9 +28,10 @@ class Matched(NamedTuple):
 
     def plain(self, y: Numbers, each: bool) -> Numbers:
         """y for the search. With `each`, a table of one column is a fleet of one series."""
+        if isinstance(self.model, Recursion) and self.panel is not None:  # to which the padding need not be a gap
+            return y
         if self.panel is not None:
-            values = self.panel.values
-            return values[..., None] if values.ndim == 2 and self.data is not None else values
+            return self.panel.values if self.data is None else self.panel._table
         if not each or self.data is None or self.data.lead or self.data.table.shape[2] > 1 or column_names(y) is None:
             return y
         return self.data.table[..., 0]

@@ -11,6 +11,7 @@ from fastest.core.estimate import Estimate
 from fastest.core.immutable import copied
 from fastest.core.inputs import input_table
 from fastest.core.model import Model, Out
+from fastest.core.panel import Panel
 from fastest.core.pickles import stored
 from fastest.core.requests import Horizon, Request, Smooth
 from fastest.core.simulation import Simulation
@@ -121,6 +122,8 @@ class Nonlinear(FunctionModel):
         if not isinstance(self._engine, ParticleEngine):
             raise ValueError(f'sample needs method="particle"; got method="{self.method}"')
         self._engine.require_density()
+        if isinstance(y, Panel):
+            return self._sample_panel(y, draws, seed, u)
         model, data = self._read(y)
         return backward.sample(model._engine, data, draws, seed, u)
 

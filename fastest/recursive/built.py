@@ -9,6 +9,7 @@ import numpy as np
 
 from fastest.core.arguments import Arguments, Numbers
 from fastest.core.immutable import Immutable
+from fastest.core.panel import Panel
 from fastest.core.pickles import stored
 from fastest.core.scanned import ScannedLikelihood
 from fastest.core.varying import Varying
@@ -16,7 +17,7 @@ from fastest.recursive.call import table_of
 from fastest.recursive.captures import fingerprint
 from fastest.recursive.compiled import CompiledStep
 from fastest.recursive.engine import needs_loglik, runner_of
-from fastest.recursive.layout import Leaf, Tree
+from fastest.recursive.layout import Layout, Leaf, Tree
 from fastest.recursive.model import Recursion
 from fastest.recursive.python import unpacked
 from fastest.tracing.attempts import is_deliberate, prepared
@@ -24,6 +25,7 @@ from fastest.tracing.tape import Tape, Untraceable, current
 from fastest.tracing.tracers import Traced
 
 VECTOR = "fitted"  # the name of that parameter
+LENGTH = "length of the series"  # another, for a panel
 
 
 def _as_given(name: str, value: Traced) -> Traced:
@@ -65,11 +67,17 @@ class Built(Immutable):
 
     def step(self, state: Tree, y: Traced, t: Traced, u: Traced, /, **params: Traced) -> tuple[Tree, Mapping[str, Any]]:
         model, values = self._model(params)
-        state, outputs = unpacked(prepared(model.step)(state, y, t, u, **values))
-        return state, {**outputs, "loglik": outputs["loglik"] * math.nan} if model is self.example else outputs
+        following, outputs = unpacked(prepared(model.step)(state, y, t, u, **values))
+        if LENGTH in params:  # in the padding the state stands still, and the likelihood gains nothing
+            is_data, layout = t < params[LENGTH], Layout.of("state", state)
+            pairs = zip(layout.flattened(following), layout.flattened(state), strict=True)
+            following = layout.tree(np.where(is_data, new, old)[()] for new, old in pairs)
+            outputs = {"loglik": np.where(is_data, outputs["loglik"], 0.0)[()]}
+        return following, {**outputs, "loglik": outputs["loglik"] * math.nan} if model is self.example else outputs
 
-    def recursion(self, vector: Numbers) -> Recursion:
+    def recursion(self, vector: Numbers, lengths: np.ndarray | None = None) -> Recursion:
         varying = {name: value for name, value in self.example.params.items() if isinstance(value, Varying)}
+        varying |= {} if lengths is None else {LENGTH: Varying(lengths.astype(float), True, False)}
         return Recursion(self.step, self.start, self.example.sensors, varying | {VECTOR: vector})
 
 
@@ -112,7 +120,7 @@ def likelihood(
 ) -> ScannedLikelihood:
     """`model` is what `build` gives for `params`."""
     built = Built(build, model.replace())
-    call, data = built.recursion(params)._read(y, u)
+    call, data = built.recursion(params, y.lengths if isinstance(y, Panel) else None)._read(y, u)
     runner, reason = runner_of(call, needs_loglik)
     if not isinstance(runner, CompiledStep):
         raise reason or Untraceable()

@@ -7,7 +7,7 @@ import numpy as np
 
 from fastest.core.arguments import Arguments, Numbers
 from fastest.core.data import Data, observations, refuse_infinity
-from fastest.core.errors import Status, failures_are_counted, is_muted, warn
+from fastest.core.errors import Naming, Status, failures_are_counted, is_gathered, is_muted, warn
 from fastest.core.labelled import unlabelled
 from fastest.core.model import prepare
 from fastest.core.parameters import Parameters
@@ -104,10 +104,10 @@ def _causes(call: Call, outputs: Tables, suspects: Status) -> Status:
     return status
 
 
-def tell_of_failures(status: Status, count: int) -> None:
-    if status and not failures_are_counted.get():
+def tell_of_failures(status: Status, count: int, name: Naming = "number {}".format) -> None:
+    if status and not is_gathered(status) and not failures_are_counted.get():
         first = min(status)
-        warn(f"{len(status):,} of {count:,} trajectories failed, first among them number {first}: {status[first]}")
+        warn(f"{len(status):,} of {count:,} trajectories failed, first among them {name(first)}: {status[first]}")
 
 
 class RecursionEngine:

@@ -14,7 +14,9 @@ from fastest.core.data import Data, delivered, output
 from fastest.core.errors import warn
 from fastest.core.estimate import Estimate
 from fastest.core.immutable import Immutable
+from fastest.core.panel import Panel
 from fastest.core.pickles import stored
+from fastest.core.ragged import Parts, Result, Run, by_length, joined, joined_estimate
 from fastest.core.relabel import matched
 from fastest.core.varying import Varying
 from fastest.recursive.call import Call, Tables, kept, table_of
@@ -87,6 +89,10 @@ class Recursion(Immutable):
         data = self._engine.observations(y)
         return matched(self, data)._engine.read(data, u)
 
+    def _by_length(self, data: Panel, u: Numbers, run: Run[Result]) -> Parts[Result]:
+        u = data._inputs_for(u, at_gaps=True)
+        return by_length(self, data, u, run, lambda status: tell_of_failures(status, len(data), data._index.name))
+
     def _fill(self, runner: Runner, call: Call, data: Data, outputs: Tables) -> None:
         tell_of_failures(self._engine.run(runner, call, data.given, outputs), call.trajectories)
 
@@ -94,8 +100,10 @@ class Recursion(Immutable):
         """The outputs, or those named, each (..., T, *shape). What is not asked for is not computed."""
         if not isinstance(outputs, Iterable | None):
             raise TypeError(f"outputs must be a list of names; got {outputs!r:.40}")
-        call, data = self._read(y, u)
         names = None if outputs is None else [outputs] if isinstance(outputs, str) else list(outputs)
+        if isinstance(y, Panel):
+            return joined(len(y), self._by_length(y, u, lambda model, y, u: model.run(y, u, names)))
+        call, data = self._read(y, u)
         runner = self._engine.runner(call, lambda layouts: require(layouts, names or (), "run"))
         sizes = {name: runner.layouts.named[name].size for name in (runner.layouts.named if names is None else names)}
         memory.require(8 * call.trajectories * call.steps * sum(sizes.values()))
@@ -106,6 +114,8 @@ class Recursion(Immutable):
 
     def filter(self, y: Numbers, u: Numbers = None, cov: bool = True, out: np.ndarray | None = None) -> Estimate:
         """The `Estimate` of the output "mean", and of "cov" if there is one. `out` is an array for the mean."""
+        if isinstance(y, Panel):
+            return joined_estimate(y, self._by_length(y, u, lambda model, y, u: model.filter(y, u, cov)), False, out)
         call, data = self._read(y, u)
         needs = functools.partial(estimated, has_cov=flag("cov", cov))
         runner, arrays = self._engine.runner(call, needs), {}
@@ -123,6 +133,8 @@ class Recursion(Immutable):
 
     def loglik(self, y: Numbers, u: Numbers = None) -> Values:
         """The sum of the output "loglik", for each trajectory."""
+        if isinstance(y, Panel):
+            return joined(len(y), self._by_length(y, u, lambda model, y, u: {"": model.loglik(y, u)}))[""]
         call, data = self._read(y, u)
         runner, total = self._engine.runner(call, needs_loglik), np.empty((call.trajectories, 1))
         runner.loglik(call, total)
@@ -139,6 +151,10 @@ class Recursion(Immutable):
         >>> print(loglik, gradient["mean"])
         -5.0 4.0
         """
+        if isinstance(y, Panel):
+            parts = self._by_length(y, u, Recursion.loglik_gradient)
+            found = joined(len(y), ((rows, {"": loglik, **gradient}) for rows, (loglik, gradient) in parts))
+            return found.pop(""), found
         call, data = self._read(y, u)
         runner, total = self._engine.runner(call, needs_loglik), np.empty((call.trajectories, 1))
         names = [name for param in call.signature.params for name in param.tables]

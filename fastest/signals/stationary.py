@@ -12,8 +12,10 @@ from fastest.core.errors import EstimationError, refusing_overflow
 from fastest.core.estimate import Estimate
 from fastest.core.immutable import Immutable, copied
 from fastest.core.model import Out
+from fastest.core.panel import Panel
 from fastest.core.parameters import Parameters, is_complex, require_steps
 from fastest.core.pickles import stored
+from fastest.core.ragged import by_length, joined_estimate
 from fastest.core.simulation import Simulation
 from fastest.core.sizes import Sizes, present
 from fastest.core.spacing import warn_of_uneven_steps
@@ -199,6 +201,9 @@ class Stationary(Immutable):
     @refusing_overflow
     def predict(self, y: Numbers, ahead: int = 1, *, cov: bool = True, out: np.ndarray | None = None) -> Estimate:
         """Row k is x[k] from y[0..k-ahead], or zero where k < ahead."""
+        if isinstance(y, Panel):
+            parts = by_length(self, y, None, lambda model, y, _: model.predict(y, ahead, cov=cov))
+            return joined_estimate(y, parts, False, out)
         data, n = self._data(y), len(self._variance)
         ahead, errors = min(integer("ahead", ahead), data.steps), np.tile(self._variance, (data.steps, 1, 1))
         mean, flat, series = self._arrays(data, data.steps, out)
@@ -210,6 +215,9 @@ class Stationary(Immutable):
     @refusing_overflow
     def forecast(self, y: Numbers, steps: int, *, cov: bool = True, out: np.ndarray | None = None) -> Estimate:
         """Row k is x[T+k] from all of y."""
+        if isinstance(y, Panel):
+            parts = by_length(self, y, None, lambda model, y, _: model.forecast(y, steps, cov=cov))
+            return joined_estimate(y, parts, True, out)
         data, steps, (_, n, m) = self._data(y), integer("steps", steps), self._cross.shape
         recursion = self._begin(data.steps, range(1, steps + 1)) if data.steps and steps else None
         mean, flat, series = self._arrays(data, steps, out)

@@ -7,7 +7,8 @@ import numpy as np
 from fastest.core import memory, simulation
 from fastest.core.arguments import Numbers, Values, integer
 from fastest.core.immutable import copied
-from fastest.core.pickles import stored
+from fastest.core.panel import Panel
+from fastest.core.pickles import Contents, stored
 from fastest.core.requests import Horizon
 from fastest.core.simulation import Simulation
 from fastest.core.varying import is_tracing, stands_in
@@ -74,6 +75,15 @@ class StateSpace(LinearModel):
         else:
             vars(self).update(given, _arguments=given, _engine=StateSpaceEngine(given))
 
+    def _stored(self) -> Contents:
+        return self._arguments | ({"components": self._components} if self._components else {})
+
+    @classmethod
+    def _restored(cls, version: int, contents: Contents) -> "StateSpace":
+        model = cls(**{name: value for name, value in contents.items() if name != "components"})
+        model._components = contents.get("components")
+        return model
+
     @functools.cached_property
     def _engine(self) -> StateSpaceEngine:  # type: ignore[override]
         """With deferred arguments, this is made only for a method that cannot go by blocks."""
@@ -122,6 +132,8 @@ class StateSpace(LinearModel):
         >>> model.sample([2.0, np.nan, 4.0], draws=1000, seed=1).mean(axis=0).round(1)
         array([2., 3., 4.])
         """
+        if isinstance(y, Panel):
+            return self._sample_panel(y, draws, seed, u)
         return posterior.sample(self._matched(y)._engine, y, draws, seed, u)
 
     def loglik_gradient(self, y: Numbers, u: Numbers = None) -> tuple[Values, gradient.Gradient]:
@@ -134,7 +146,7 @@ class StateSpace(LinearModel):
         >>> print(gradient["R"], gradient["obs_offset"])
         4.0 4.0
         """
-        model = self._matched(y)
+        model, y, u = self._padded(y, u) if isinstance(y, Panel) else (self._matched(y), y, u)
         return gradient.loglik_gradient(model, model._engine, model._arguments, y, u)
 
     def _require_constant(self, method: str, names: str) -> None:
