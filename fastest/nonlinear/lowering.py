@@ -13,7 +13,7 @@ from fastest.kernels.base.matrix import ZERO
 from fastest.kernels.base.path import window
 from fastest.kernels.nonlinear.angles import AngleMasks
 from fastest.kernels.nonlinear.program import ModelFunction
-from fastest.kernels.nonlinear.setting import ITERATED, POINT, TANGENT, UNSCENTED, Setting
+from fastest.kernels.nonlinear.setting import ITERATED, POINT, SECOND_ORDER, TANGENT, UNSCENTED, Setting
 from fastest.nonlinear import angles
 from fastest.nonlinear import system as nonlinear
 from fastest.nonlinear.compiler import Compiler
@@ -22,7 +22,14 @@ from fastest.nonlinear.noises import covariance_function
 from fastest.nonlinear.system import NonlinearSystem, prior
 from fastest.tracing.function import Probe, UserFunction
 
-METHODS = {"extended": TANGENT, "iterated": ITERATED, "unscented": UNSCENTED, "linearized": TANGENT, "particle": POINT}
+METHODS = {
+    "extended": TANGENT,
+    "iterated": ITERATED,
+    "unscented": UNSCENTED,
+    "linearized": TANGENT,
+    "second_order": SECOND_ORDER,
+    "particle": POINT,
+}
 NUMERIC = ("Q", "R", "x0", "P0", "times", "nominal", "Q_pseudo", "R_pseudo", "P0_pseudo")
 
 

@@ -73,8 +73,8 @@ class Nonlinear(FunctionModel):
     its own. `Q` and `R` may be such functions too. `angles` and `state_angles` list the sensors and the states that
     are angles in radians. A trajectory that diverges is NaN from there on, with a warning.
 
-    `method` is "extended", "iterated", "unscented"; "linearized" about `nominal`, (T, n), which by default is the
-    noise-free path from `x0`; or "particle", with so many `particles` drawn from `seed` and the data.
+    `method` is "extended", "iterated", "second_order", "unscented"; "linearized" about `nominal`, (T, n), by default
+    the noise-free path from `x0`; or "particle", with so many `particles` drawn from `seed` and the data.
 
     >>> model = fe.Nonlinear(lambda x, t, u: x, lambda x, t, u: x**2, Q=0.0, R=4.0, x0=1.0, P0=1.0)
     >>> model.filter([5.0]).mean

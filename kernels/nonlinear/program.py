@@ -5,6 +5,7 @@ matrices it is interpreted instead. A function that could not be traced is calle
 """
 
 import functools
+import itertools
 from typing import Any, ClassVar, NamedTuple
 
 import numpy as np
@@ -59,6 +60,15 @@ class Program(Static):
         return fused(self._with(with_limits(self._traced.outputs, x, self._jacobian)))
 
     @functools.cached_property
+    def hessians(self) -> Function:
+        """That of each value, row by row. They are the derivatives of the Jacobian, also of one that the user gave."""
+        x = self._traced.inputs[: (n := self._counts[0])]
+        found = jacobian([slope for row in self._jacobian.rows for slope in row], x)
+        rows = with_limits([value for value in self._traced.outputs for _ in x], x, found)
+        places = itertools.product(range(0, len(rows), n), range(n), range(n))
+        return fused(Function(self._traced.inputs, [rows[i + max(a, b)][min(a, b)] for i, a, b in places]))
+
+    @functools.cached_property
     def table(self) -> np.ndarray:
         return encoded(self._derived, len(self.values.outputs), self._counts, len(self._jacobian.singular))
 
@@ -107,6 +117,10 @@ class ModelFunction(NamedTuple):
         if isinstance(both, Large):
             return Large(_columns, both, False), Large(_columns, both, True)
         return both[:, :1], both[:, 1:]
+
+    def hessians(self, x: Matrix, t: Matrix, u: Matrix) -> list[Matrix]:
+        """One for each result of a `Program`."""
+        return list(small(self.code.hessians(self._inputs(x[:, 0], t, u))).reshape(-1, len(x), len(x)))
 
     def _call(self, X: Matrix, t: Matrix, u: Matrix, derive: bool) -> Matrix:
         if isinstance(X, Large):

@@ -3,6 +3,7 @@
 A filter asks a setting for the linear model of one step: `sensor` for the update, and `transition` for the move.
 """
 
+import functools
 from typing import NamedTuple
 
 import numpy as np
@@ -26,11 +27,13 @@ from fastest.kernels.nonlinear.belief import BAD_Q, BAD_R, STATUS_CODES, Belief,
 from fastest.kernels.nonlinear.integrate import Equation, Integration, Solution
 from fastest.kernels.nonlinear.noise import averaged, flawed
 from fastest.kernels.nonlinear.program import ModelFunction
+from fastest.kernels.nonlinear.second_order import curvature
 from fastest.kernels.nonlinear.sigma import Pairs
 from fastest.kernels.steps.kalman import seen_part
 
 # POINT takes no slope, which is enough for a simulation.
 TANGENT, ITERATED, UNSCENTED, POINT = map(Static, ("tangent", "iterated", "unscented", "point"))
+SECOND_ORDER = Static("second_order")
 FORGOTTEN = 1e-6  # what has decayed by this factor since the last sample needs no more relative accuracy
 
 
@@ -69,6 +72,10 @@ class Setting(NamedTuple):
         """Also returns the function of the point."""
         if self.method is POINT:
             return Linearization(function.values(belief.x, self.t, self.u), ZERO, noise), ZERO
+        if self.method is SECOND_ORDER:
+            value, A = function.tangent(belief.x, self.t, self.u)
+            terms = curvature(function, belief.x, belief.P, self.t, self.u, angles)
+            return Linearization(value + terms.mean, A, noise + terms.cov), ZERO
         if self.method is not UNSCENTED:
             return self._tangent(belief, *function.tangent(self._point(belief), self.t, self.u), noise)
         pairs, slope = sigma.draw(belief.x, belief.P)
@@ -112,7 +119,7 @@ class Setting(NamedTuple):
         after, now = self.with_R(belief, seen)
         (value, C, D), _ = self._line(self.h, belief, now.R, self.angle_masks.sensors)
         if seen is not None:
-            C, D = seen_part(C, seen), seen_part(D, seen & seen.T) if self.method is UNSCENTED else D
+            C, D = seen_part(C, seen), seen_part(D, seen & seen.T) if self.method in (UNSCENTED, SECOND_ORDER) else D
         return after, Form(IDENTITY, C, ZERO, D, ZERO), value
 
     def emit(self, belief: Belief) -> tuple[Belief, Linearization]:
@@ -123,8 +130,8 @@ class Setting(NamedTuple):
     def target(self, belief: Belief) -> Linearization:
         return Linearization(belief.x, IDENTITY, ZERO)
 
-    def _slopes(self, solution: Solution, elapsed: Matrix) -> Solution:
-        """dx/dt = f, dΦ/dt = A Φ and dW/dt = A W + W Aᵀ + Q."""
+    def _slopes(self, P: Matrix, solution: Solution, elapsed: Matrix) -> Solution:
+        """dx/dt = f, dΦ/dt = A Φ and dW/dt = A W + W Aᵀ + Q. P is the covariance at the start."""
         (x, spread, W), t = solution, self.t + elapsed
         if self.method is UNSCENTED:
             _, A = self.f.tangent(row_sums(x) / sigma.size(deviations(W)), t, self.u)
@@ -132,6 +139,8 @@ class Setting(NamedTuple):
         else:
             rate, A = self.f.tangent(x, t, self.u)
             spreading = A @ spread
+        if self.method is SECOND_ORDER:
+            rate = rate + curvature(self.f, x, symmetric(spread @ P @ spread.T + W), t, self.u, ZERO).mean
         AW = A @ symmetric(W)
         return rate, spreading, symmetric(AW + AW.T + self._noise(self.Q, Pairs(x, spread), t))
 
@@ -165,7 +174,7 @@ class Setting(NamedTuple):
             first = middle + W, arms, W
         else:
             first = point, with_diagonal(W, filled(point, 1.0)), W
-        equation = Equation(self._slopes, scales, effects, tidied, self.span, self.rtol)
+        equation = Equation(functools.partial(self._slopes, belief.P), scales, effects, tidied, self.span, self.rtol)
         return integrate.solve(equation, first, belief.step_size, belief.status)
 
     def transition(self, belief: Belief) -> tuple[Belief, Linearization, Matrix]:

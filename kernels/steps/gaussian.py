@@ -1,7 +1,8 @@
 """The filters that carry a mean and a covariance: linearise the model, then take the Kalman filter's step.
 
 The model gives the linearisation (see `nonlinear.setting`), so this serves the extended, iterated, linearised,
-unscented and continuous-discrete filters. A trajectory that fails keeps the cause in its status, and shows NaN.
+second-order, unscented and continuous-discrete filters. A trajectory that fails keeps the cause in its status, and
+shows NaN.
 """
 
 from typing import NamedTuple

@@ -55,6 +55,7 @@ def mixed(p):
 BUILDS = {
     "extended": pendulum,
     "unscented": lambda p: pendulum(p, method="unscented"),
+    "second order": lambda p: pendulum(p, method="second_order"),
     "linearized": lambda p: pendulum(p, method="linearized", x0=[p[0] / 2, 0]),
     "noises that are functions": lambda p: pendulum(p, R=lambda x, t, u: p[3] * (1 + x[1] ** 2)),
     "a noise by step": lambda p: pendulum(p, R=fe.per_step(0.1 + U**2), P0=p[3]),

@@ -37,6 +37,20 @@ def unscented(function, noise):
     return transform
 
 
+def gauss_hermite(function, noise, order=4):
+    """The exact moments of a polynomial of degree below `order`, with no derivative."""
+    nodes, weights = np.polynomial.hermite_e.hermegauss(order)
+
+    def transform(x, P, k):
+        grid = np.indices([order] * len(x)).reshape(len(x), -1).T
+        w, arms = (weights / weights.sum())[grid].prod(axis=1), nodes[grid] @ np.linalg.cholesky(P).T
+        images = np.array([function(x + arm, k) for arm in arms])
+        errors = images - w @ images
+        return w @ images, (errors.T * w) @ errors + noise, (arms.T * w) @ errors
+
+    return transform
+
+
 def flow(rate, jacobian, Q, times, method):
     """The transition of dx/dt = rate(x, t, k) + noise, by SciPy's integrator."""
 
