@@ -1,4 +1,4 @@
-"""Chaotic sequences: both searches against the published one, and the envelope's growth with length."""
+"""Chaotic sequences: both searches against the published one, the posterior, and the envelope's growth."""
 
 import itertools
 from functools import partial
@@ -8,6 +8,7 @@ import numpy as np
 import pytest
 from harness import peak_bytes
 from numpy.testing import assert_allclose
+from scipy.special import ndtr
 
 from fastest import chaos
 
@@ -105,6 +106,40 @@ def test_chaos_exhaustive(race):
 @pytest.mark.quick
 def test_chaos_envelope(race):
     against_numba(race, observations(race.size(15, 6), race.size(8192, 20)), "envelope", 512, goal=80, guard=44)
+
+
+def numpy_posterior(y, noise):
+    """Vectorised over trajectories and itineraries, on blocks that fit in cache. All sums over samples are BLAS's."""
+    A, B = numpy_lines(y.shape[1])
+    w, ab, bb = (A * A).sum(axis=1), (A * B).sum(axis=1), (B * B).sum(axis=1)
+    deviation, terms = np.sqrt(noise / w), (A, B, A * A, 2 * A * B, B * B)
+    logs, size = np.log(abs(A[:, 0]) * deviation) - bb / (2 * noise), max(8, 2**13 // len(A))
+    mean, var = np.empty((2, *y.shape))
+    for first in range(0, len(y), size):
+        rows = slice(first, first + size)
+        centre = (y[rows] @ A.T - ab) / w
+        a = (abs(centre - 0.5) - 0.5) / deviation  # the nearer end; the tail beyond it keeps its digits
+        b = a + 1 / deviation
+        mass = ndtr(-a) - ndtr(-b) + 1e-300
+        near, far = np.exp(-0.5 * a * a), np.exp(-0.5 * b * b)
+        weight = logs + (y[rows] @ B.T + 0.5 * w * centre * centre) / noise
+        weight = np.exp(weight - weight.max(axis=1, keepdims=True))
+        shift = np.copysign(deviation / np.sqrt(2 * np.pi), 0.5 - centre) * (near - far)
+        z = centre * mass + shift
+        zz = centre * (z + shift) + deviation**2 * (mass + (a * near - b * far) / np.sqrt(2 * np.pi))
+        mass, z, zz = mass * weight, z * weight, zz * weight
+        total = mass.sum(axis=1, keepdims=True)
+        mean[rows] = (z @ terms[0] + mass @ terms[1]) / total
+        var[rows] = (zz @ terms[2] + z @ terms[3] + mass @ terms[4]) / total - mean[rows] ** 2
+    return mean, var
+
+
+def test_chaos_posterior(race):
+    y, noise = observations(race.size(11, 6), race.size(2048, 20)), chaos.NoisyOrbit(MAP, snr_db=15).variance(1)
+    got, few = MAP.posterior(y, noise), y[:512]
+    assert_allclose([got.mean[:512], got.cov[:512]], numpy_posterior(few, noise), atol=1e-10)
+    race.ours("chaos, posterior: 2,048 × 11 samples", lambda: MAP.posterior(y, noise))
+    race.lead("NumPy", lambda: numpy_posterior(few, noise), scale=len(y) / len(few), goal=10, guard=3)
 
 
 def test_chaos_envelope_grows_linearly(race):

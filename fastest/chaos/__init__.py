@@ -1,4 +1,4 @@
-"""Maps of an interval, and the maximum-likelihood estimation of their orbits in white Gaussian noise."""
+"""Maps of an interval, and the maximum-likelihood and Bayesian estimation of their orbits in white Gaussian noise."""
 
 from fastest.chaos.linear import PiecewiseLinear, bernoulli_shift, bipolar_skew_tent, skew_tent, symmetric_tent, tent
 from fastest.chaos.monotone import PiecewiseMonotone, logistic, sine

@@ -51,6 +51,13 @@ def noise_variance(value: Numbers) -> float:
     return noise
 
 
+def resolved_noise(value: Numbers, branches: np.ndarray) -> float:
+    """A variance whose deviation is more than what the map takes for a single point."""
+    if (noise := noise_variance(value)) < (least := float(branches["tolerance"][0]) ** 2):
+        raise ValueError(f"noise must be at least {least:.1e}, or rounding would outweigh it; got {noise}")
+    return noise
+
+
 def initial_branches(value: Numbers) -> tuple[np.ndarray, np.ndarray]:
     """The checked edges, and a record for each branch, with only the fields that follow from the edges."""
     edges = increasing("edges", reals("edges", value))

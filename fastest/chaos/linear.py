@@ -13,8 +13,9 @@ from fastest.core.arguments import Numbers, finite, frozen, real
 from fastest.core.errors import EstimationError
 from fastest.core.pickles import stored
 from fastest.kernels.base import threads
+from fastest.kernels.base.lanes import WIDTH
 from fastest.kernels.base.matrix import EPSILON
-from fastest.kernels.chaos import envelope, exhaustive, parabola
+from fastest.kernels.chaos import envelope, exhaustive, parabola, posterior
 
 _BUDGET = 2**25, 1024  # pieces that the envelope may keep over one sequence: this many, plus so many a sample
 _MOST_HISTORY = 2**31 - 1  # its rows are numbered in 32 bits
@@ -66,6 +67,14 @@ class PiecewiseLinear(Map):
         nodes = self._tree_size(steps - 1, "an exhaustive search", 'method="envelope" finds the same minimum')
         cost = count * nodes * (0.3 + 20 / min(count, exhaustive.BLOCK))
         threads.spread(functools.partial(self._search_exhaustively, job), count, cost, width=exhaustive.BLOCK)
+
+    def _average(self, noise: float, y: np.ndarray, mean: np.ndarray, variance: np.ndarray) -> None:
+        def work(block: slice) -> None:
+            posterior.moments(self._branches, noise, y[block], mean[block], variance[block])
+
+        if y.size:
+            nodes = self._tree_size(y.shape[1] - 1, "the posterior", "estimate takes sequences of any length")
+            threads.spread(work, len(y), nodes * (10 * len(y) + 100), width=WIDTH)
 
     def _search_exhaustively(self, job: EstimateArrays, block: slice) -> None:
         part = EstimateArrays(*(array[block] for array in job))

@@ -12,6 +12,7 @@ from fastest.chaos import checks, work
 from fastest.chaos.checks import empty, in_row, rows
 from fastest.core import memory
 from fastest.core.arguments import Numbers, Values, integer
+from fastest.core.estimate import Estimate
 from fastest.core.immutable import Immutable
 from fastest.core.pickles import stored
 from fastest.kernels.base import threads
@@ -82,6 +83,10 @@ class Map(Immutable):
     def _fit(self, job: EstimateArrays) -> tuple[int, int] | None:
         """Write the best orbit of each row's itinerary. Returns the first row and step that no orbit follows."""
         raise NotImplementedError
+
+    def _average(self, noise: float, y: np.ndarray, mean: np.ndarray, variance: np.ndarray) -> None:
+        """Write the posterior moments of each row."""
+        raise ValueError("posterior needs a piecewise-linear map, and this one is curved: use estimate")
 
     def _iterate(self, x: np.ndarray) -> None:
         """Fill in the rows from their first samples."""
@@ -246,6 +251,22 @@ class Map(Immutable):
                     f"cannot lead to branch {job.itineraries[row, k]}"
                 )
         return OrbitEstimate(sequence, symbols, cost[()])
+
+    def posterior(self, y: Numbers, noise: float) -> Estimate:
+        """The mean and the variance of each sample given `y`, (..., T), for a piecewise-linear map.
+
+        The first sample is uniform on the domain, and the noise is white and Gaussian, of variance `noise`. No other
+        estimate has a smaller mean square error. NaN in `y` means missing. The time grows as the itineraries do.
+
+        >>> found = fe.chaos.tent(2).posterior([np.nan, 0.4], noise=1e-4)
+        >>> found.mean.round(3), found.std.round(3)
+        (array([0.5, 0.4]), array([0.3 , 0.01]))
+        """
+        y, noise = checks.observations(y, self._branches), checks.resolved_noise(noise, self._branches)
+        memory.require(24 * y.size, advice=checks.ADVICE)
+        mean, variance = empty(y.shape), empty(y.shape)
+        self._average(noise, rows(y), rows(mean), rows(variance))
+        return Estimate(mean.clip(self.edges[0], self.edges[-1], out=mean), variance, scalar=True)
 
     def crlb(self, sequence: Numbers, noise: float) -> np.ndarray:
         """The Cramér–Rao bound on the error variance of each sample of an orbit, (..., T), for variance `noise`.

@@ -11,6 +11,8 @@ from fastest.recipes import named
 
 BOUND, KNOWN, UNKNOWN = "Cramér–Rao bound", "known itinerary", "unknown itinerary"
 SNRS = tuple(np.arange(5.0, 80.0, 5.0).tolist())
+LIKELIEST, MEAN = "maximum likelihood", "posterior mean"
+LOW_SNRS = tuple(np.arange(-5.0, 40.0, 5.0).tolist())
 
 
 def with_itinerary(model: fe.chaos.NoisyOrbit, steps: int) -> Callable:
@@ -116,4 +118,34 @@ def chaos_length(
     return average | first, [
         "Without the itinerary, the first sample's error stops falling at the level that mistaken branches set.",
         f"At a high SNR these are rare, and a level that comes from fewer than 1 in {trajectories:,} does not show.",
+    ]
+
+
+@named("chaos-posterior", db=True)
+def chaos_posterior(
+    trajectories: int = 50_000, *, steps: int = 8, snr_db: tuple[float, ...] = LOW_SNRS, **options: Any
+) -> tuple[dict[str, fe.Study], list[str]]:
+    """The posterior mean of a chaotic orbit against maximum likelihood, where the itinerary is in doubt.
+
+    The orbits are typical ones of skew_tent(0.3). That map keeps the uniform law, so the posterior's prior is the true
+    one. Maximum likelihood bets on one itinerary, and the posterior mean weighs them all.
+    """
+    tent = fe.chaos.skew_tent(0.3)
+
+    def setup(snr_db: float) -> tuple[fe.chaos.NoisyOrbit, dict]:
+        model = fe.chaos.NoisyOrbit(tent, snr_db=snr_db)
+        return model, {LIKELIEST: tent.estimate, MEAN: partial(tent.posterior, noise=model.variance(steps))}
+
+    def gains(case: str, study: fe.Study) -> str:
+        decibels = 10 * np.log10(study[LIKELIEST].mse / study[MEAN].mse)
+        return f"{case}: the posterior mean gains from {decibels.min():.1f} to {decibels.max():.1f} dB"
+
+    cases = {
+        case: fe.sweep(setup, {"snr_db": sorted(snr_db)}, steps, trajectories, at=at, **options)
+        for case, at in (("all samples", None), ("first sample", 0))
+    }
+    return cases, [
+        *(gains(*case) for case in cases.items()),
+        "Some orbits pass within the noise of an edge at any SNR, so on average over orbits there is no threshold.",
+        "The posterior's variance predicts its error, which the Cramér–Rao bound does not.",
     ]

@@ -31,7 +31,7 @@ BLOCK = 64 * WIDTH  # trajectories whose last levels stay in the first cache
 _smaller = operation("minnum")
 
 
-def _column(*entries: Entry) -> Matrix:
+def column(*entries: Entry) -> Matrix:
     return small([[entry] for entry in entries])
 
 
@@ -48,20 +48,20 @@ def _child(cost: Matrix, w: float, sample: Matrix, node: Node) -> parabola.Cost:
 @algebra
 def _sample(y: Matrix, low: float, unit: float, like: Matrix) -> Matrix:
     seen = matrix.observed(y)
-    return _column(*where(seen, (y - low) * unit, 0.0).flat, *seen.flat)[: len(like)]
+    return column(*where(seen, (y - low) * unit, 0.0).flat, *seen.flat)[: len(like)]
 
 
 @algebra
 def _start(sample: Matrix) -> tuple[Matrix, Matrix]:
     """The cost at the root, and the cost and rank of a best itinerary that any other beats."""
     rows = len(sample) + 1
-    cost = _child(_column(*[0.0] * rows), 0.0, sample, (0.0, 1.0, 0.0, 1.0))
-    return _column(*cost[:rows]), _column(*filled(sample[:1], math.inf).flat, 0.0)
+    cost = _child(column(*[0.0] * rows), 0.0, sample, (0.0, 1.0, 0.0, 1.0))
+    return column(*cost[:rows]), column(*filled(sample[:1], math.inf).flat, 0.0)
 
 
 @algebra
 def _descend(cost: Matrix, w: float, sample: Matrix, node: Node) -> Matrix:
-    return _column(*_child(cost, w, sample, node)[: len(cost)])
+    return column(*_child(cost, w, sample, node)[: len(cost)])
 
 
 @algebra
@@ -73,20 +73,25 @@ def _finish(cost: Matrix, w: float, sample: Matrix, node: Node, rank: float, bes
     least = parabola.at(leaf, select(s < 1.0, s, 1.0))
     # A `where` would become a masked store, which doubles the time of the search on a Zen 3.
     lowest, place = best.flat
-    return _column(_smaller(lowest, least), place + (least < lowest) * (rank - place))
+    return column(_smaller(lowest, least), place + (least < lowest) * (rank - place))
+
+
+@inner
+def scaled(branches: np.ndarray, path: np.ndarray, k: int) -> Node:
+    here, low, unit = path[k], branches[0].low, 1.0 / (branches[0].high - branches[0].low)
+    return here.s0, here.h, (here.p - low) * unit, (here.q - here.p) * unit
 
 
 @inner
 def _walk(branches: np.ndarray, count: int, samples: Table, costs: Table, best: Table, first: int, halt: Flag) -> None:
     """Try every itinerary on a block of `count` groups, whose results are in `best` from `first` on."""
-    low, unit = branches[0].low, 1.0 / (branches[0].high - branches[0].low)
     last = len(samples) - 1
     path, weights = root(branches, last), np.ones(last + 1)  # weights[k] is w where there are no gaps
     rank = 0.0
     k = next_node(branches, None, path, 0)
     while k and not halted(halt):
-        here, w = path[k], weights[k - 1]
-        node = s0, h, p, span = here.s0, here.h, (here.p - low) * unit, (here.q - here.p) * unit
+        node = s0, h, p, span = scaled(branches, path, k)
+        w = weights[k - 1]
         if k < last:
             weights[k] = parabola.observed(parabola.restricted((0.0, 0.0, w), s0, h), p, span, 0.0, 1.0)[2]
             for g in range(count):
@@ -110,7 +115,7 @@ def _search(branches: np.ndarray, y: Table, samples: Table, costs: Table, best: 
         _walk(branches, count, samples, costs, best, first, halt)
 
 
-def _levels(count: int, steps: int, rows: int) -> np.ndarray:
+def levels(count: int, steps: int, rows: int) -> np.ndarray:
     """A packed table that keeps each step's groups together."""
     return Path(wide=True).scratch(steps * WIDTH, -(-count // WIDTH), rows).swapaxes(0, 1)
 
@@ -134,6 +139,6 @@ def best_ranks(branches: np.ndarray, y: np.ndarray) -> np.ndarray:
 def _ranks(branches: np.ndarray, y: np.ndarray, gaps: bool) -> np.ndarray:
     count, steps = y.shape
     block = min(count, BLOCK)
-    samples, costs, best = _levels(block, steps, 1 + gaps), _levels(block, steps, 2 + gaps), _levels(count, 1, 2)
+    samples, costs, best = levels(block, steps, 1 + gaps), levels(block, steps, 2 + gaps), levels(count, 1, 2)
     Path(wide=True).run(_search, branches, y[:, :, None, None], samples, costs, best)
     return unpack(best, count)[:, 0, 1, 0].astype(np.intp)
