@@ -18,6 +18,7 @@ from study_models import assert_same_bits
 import fastest as fe
 from fastest import recipes
 from fastest.cli import main
+from fastest.study.result import panels_of
 
 NAMES = list(recipes.catalogue())
 
@@ -47,6 +48,9 @@ def test_every_named_study_prints_saves_and_plots(name, shared_kernels, tmp_path
     assert all(np.isfinite(score.mse).all() for score in study.values())
     assert len(study.to_frame()) == sum(score.mse.size for score in study.values())
     assert matplotlib.image.imread(plot).std() > 0.05
+    for case, panel in panels_of(study).items():
+        shown = [panel.report.label(text) for text in (case, panel.report.parameter, *panel.scores)]
+        assert "_" not in "".join(shown), "a label is an identifier: give the study `labels`"
 
 
 def test_tracking_measures_what_theory_predicts():

@@ -16,7 +16,8 @@ import ast
 import importlib
 import inspect
 import pkgutil
-from collections.abc import Callable
+import re
+from collections.abc import Callable, Mapping, Sequence
 from typing import NamedTuple, TypeAlias, TypeVar
 
 from fastest.core.axes import is_fixed_point
@@ -42,6 +43,8 @@ class NamedStudy(NamedTuple):
     db: bool
     log_x: bool
     bias: str
+    labels: Mapping[str, str] | None = None
+    apart: tuple[str, ...] = ()
 
     @property
     def summary(self) -> str:
@@ -63,9 +66,18 @@ class NamedStudy(NamedTuple):
         script = "\n".join(line for i in sorted(kept) for line in lines[ends[i] : ends[i + 1]])
         return f'{script.lstrip()}\n\n\nif __name__ == "__main__":\n    print({self.recipe.__name__}())'
 
-    def _presented(self, panel: Panel) -> Report:
+    def _in_words(self, panels: dict[str, Panel]) -> tuple[tuple[str, str], ...]:
+        """Each name that the plot may show and that `labels` changes, with what it becomes."""
+        names = ["step", "time", *panels]
+        names += [name for panel in panels.values() for name in (panel.report.parameter, *panel.scores)]
+        words = {name: name for name in names}
+        for pattern, replacement in (self.labels or {}).items():
+            words = {name: re.sub(pattern, replacement, text) for name, text in words.items()}
+        return tuple((name, text) for name, text in words.items() if text != name)
+
+    def _presented(self, panel: Panel, labels: tuple[tuple[str, str], ...]) -> Report:
         report = panel.report._replace(db=self.db, log_x=self.log_x and bool(panel.report.parameter))
-        report = report._replace(bias=self.bias if panel.references else "")
+        report = report._replace(bias=self.bias if panel.references else "", labels=labels, apart=self.apart)
         if report.parameter:
             return report
         at = self.at
@@ -82,7 +94,8 @@ class NamedStudy(NamedTuple):
         cases, findings = result if isinstance(result, tuple) else (result, [])
         study = cases if isinstance(cases, Study) else of_cases(cases)
         contents = contents_of(study)
-        reports = [(case, self._presented(panel)) for case, panel in panels_of(study).items()]
+        labels = self._in_words(panels := panels_of(study))
+        reports = [(case, self._presented(panel, labels)) for case, panel in panels.items()]
         title = self.summary + f" (changed: {described(changes or {})})" * bool(changes)
         report = reports[0][1]._replace(title=title, findings=tuple(findings), runs=contents.report.runs)
         is_uniform = all(each == reports[0][1] for _, each in reports)
@@ -93,18 +106,30 @@ _NAMED: dict[str, NamedStudy] = {}
 
 
 def named(
-    name: str, *, at: int | tuple[int, ...] | None = None, db: bool = False, log_x: bool = False, bias: str = ""
+    name: str,
+    *,
+    at: int | tuple[int, ...] | None = None,
+    db: bool = False,
+    log_x: bool = False,
+    bias: str = "",
+    labels: Mapping[str, str] | None = None,
+    apart: Sequence[str] = (),
 ) -> Callable[[Recipe], Recipe]:
     """Register a study. The function stays as it is, so a copy of it runs by itself.
 
     `at` is the step, or (step, component), that its table shows instead of the average; of a fixed-point smoother it
     then shows the last row. `db` and `log_x` choose the scales of its plot. With `bias`, the cases that have
     `references` show their bias beside these, under that name, and not their MSE.
+
+    Two more shape only the plot. `labels` puts the names of cases, parameters and estimators into words: each key is a
+    regular expression, and its value replaces it. The estimators in `apart` get panels of their own, where the others
+    are drawn faintly: that suits one whose error would flatten the rest, or whose claim is far from its error.
     """
 
     def register(recipe: Recipe) -> Recipe:
         if str(recipe.__module__).startswith(f"{__name__}."):
-            _NAMED[name] = NamedStudy(recipe, (at,) if isinstance(at, int) else at, db, log_x, bias)
+            entry = (at,) if isinstance(at, int) else at
+            _NAMED[name] = NamedStudy(recipe, entry, db, log_x, bias, labels, tuple(apart))
         return recipe
 
     return register

@@ -13,6 +13,19 @@ BOUND, KNOWN, UNKNOWN = "Cramér–Rao bound", "known itinerary", "unknown itine
 SNRS = tuple(np.arange(5.0, 80.0, 5.0).tolist())
 LIKELIEST, MEAN = "maximum likelihood", "posterior mean"
 LOW_SNRS = tuple(np.arange(-5.0, 40.0, 5.0).tolist())
+WORDS = {
+    "snr_db": "signal-to-noise ratio, dB",
+    r"bernoulli_shift\(\)": "Bernoulli shift,",
+    r"skew_tent\((.*)\)": r"skew tent with peak \1,",
+    r"tent\((.*)\)": r"tent of slope \1,",
+    "bipolar_": "bipolar ",
+    " -": " −",
+}
+LENGTH_WORDS = {
+    "^samples": "length of the orbit",
+    "dB$": "dB, average over the samples",
+    "envelope|exhaustive": r"unknown itinerary, \g<0> search",
+}
 
 
 def with_itinerary(model: fe.chaos.NoisyOrbit, steps: int) -> Callable:
@@ -55,7 +68,7 @@ def against_snr(model: fe.chaos.NoisyOrbit, steps: int, snrs: list[float], count
     )
 
 
-@named("chaos", db=True)
+@named("chaos", db=True, labels=WORDS)
 def chaos(
     trajectories: int = 200_000, *, steps: int = 5, snr_db: tuple[float, ...] = SNRS, **options: Any
 ) -> tuple[dict[str, fe.Study], list[str]]:
@@ -84,7 +97,7 @@ def chaos(
     ]
 
 
-@named("chaos-length", db=True, log_x=True)
+@named("chaos-length", db=True, log_x=True, labels=LENGTH_WORDS)
 def chaos_length(
     trajectories: int = 1000,
     *,
@@ -121,7 +134,7 @@ def chaos_length(
     ]
 
 
-@named("chaos-posterior", db=True)
+@named("chaos-posterior", db=True, labels=WORDS)
 def chaos_posterior(
     trajectories: int = 50_000, *, steps: int = 8, snr_db: tuple[float, ...] = LOW_SNRS, **options: Any
 ) -> tuple[dict[str, fe.Study], list[str]]:

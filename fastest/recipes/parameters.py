@@ -6,7 +6,7 @@ import fastest as fe
 from fastest.recipes import named
 
 
-@named("ar-bias", log_x=True, bias="bias")
+@named("ar-bias", log_x=True, bias="bias", labels={"samples": "sample size T"})
 def ar_bias(
     trajectories: int = 20_000,
     *,
@@ -14,7 +14,7 @@ def ar_bias(
     samples: tuple[int, ...] = (10, 20, 40, 80, 160, 320),
     **options: Any,
 ) -> fe.Study:
-    """The maximum-likelihood AR(1) coefficient against the sample size: its bias, and its interval's coverage.
+    """The maximum-likelihood AR(1) coefficient: its bias, and the coverage of its interval.
 
     The series has the coefficient `rho`, unit innovations and a known mean of zero. To first order in 1/T the bias is
     −2ρ/T. The interval is the estimate ± 1.96 standard errors, from the curvature of the likelihood.

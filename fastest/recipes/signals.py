@@ -9,13 +9,15 @@ import numpy as np
 import fastest as fe
 from fastest.recipes import named
 
+WORDS = {"^noise": "noise variance", "^lag": "smoother of lag", "presence_again": "chance of presence again"}
+
 
 def four_estimators(model: fe.SignalModel, lag: int) -> dict[str, Callable]:
     lagged = partial(model.smooth, lag=lag)
     return {"predictor": model.predict, "filter": model.filter, f"lag {lag}": lagged, "smoother": model.smooth}
 
 
-@named("white-noise", at=19, db=True)
+@named("white-noise", at=19, db=True, labels=WORDS)
 def white_noise(
     trajectories: int = 100_000, *, noise: tuple[float, ...] = (0.16, 0.25, 0.81), lag: int = 3, **options: Any
 ) -> dict[str, fe.Study]:
@@ -27,7 +29,7 @@ def white_noise(
     return cases
 
 
-@named("uncertain", at=24, db=True)
+@named("uncertain", at=24, db=True, labels=WORDS, apart=["plain Kalman"])
 def uncertain(
     trajectories: int = 100_000,
     *,
@@ -64,7 +66,7 @@ def from_step_1(estimator: Callable, y: np.ndarray) -> fe.Estimate:
     return estimator(np.where(np.arange(y.shape[1]) > 0, y, np.nan))
 
 
-@named("delayed", at=30, db=True)
+@named("delayed", at=30, db=True, labels=WORDS | {"^$": "a slow signal"}, apart=["plain Kalman"])
 def delayed(
     trajectories: int = 100_000,
     *,
@@ -72,10 +74,11 @@ def delayed(
     noise: float = 0.9,
     lag: int = 8,
     **options: Any,
-) -> tuple[fe.Study, list[str]]:
+) -> tuple[dict[str, fe.Study], list[str]]:
     """Randomly delayed observations in coloured noise, beside a Kalman filter that ignores the delay.
 
-    y[0] is missing. Each probability in `delay` holds for 12 steps, and the last one to the end.
+    y[0] is missing. Each probability in `delay` holds for 12 steps, and the last one to the end. A delay hardly
+    matters to a slow signal, so a second case has the same delays on a fast one, in a tenth of the noise.
     """
     chance = fe.per_step(np.take(delay, np.arange(51) // 12, mode="clip"))
     model = fe.SignalModel(fe.cov.arma([0.95], [], 0.1), noise, coloured=fe.cov.arma([0.5], [], 0.075), delay=chance)
@@ -84,12 +87,18 @@ def delayed(
     estimators = {name: partial(from_step_1, estimator) for name, estimator in estimators.items()}
     study = fe.monte_carlo(model, 51, trajectories, estimators, measure=["differences"], **options)
     mean, stderr = study.difference("plain Kalman", "filter")
-    return study, [
-        f"On the same draws, ignoring the delay adds {mean[30]:.5f} ± {stderr[30]:.5f} to the MSE at step 30."
+    fast = model.replace(signal=fe.cov.arma([0.9, -0.8], [], 0.27), noise=noise / 10, coloured=0.1 * model.coloured)
+    filters: dict = {"filter": fast.filter, "plain Kalman": partial(fast.replace(delay=0).filter, cov=False)}
+    filters = {name: partial(from_step_1, estimator) for name, estimator in filters.items()}
+    plainer = fe.monte_carlo(fast, 51, trajectories, filters, **options)
+    knowing, ignoring = (score.mse[30] for score in plainer.values())
+    return {"": study, "a fast signal": plainer}, [
+        f"On the same draws, ignoring the delay adds {mean[30]:.5f} ± {stderr[30]:.5f} to the MSE at step 30.",
+        f"For the fast signal it raises that MSE from {knowing:.3f} to {ignoring:.3f}.",
     ]
 
 
-@named("correlated", at=14, db=True)
+@named("correlated", at=14, db=True, labels=WORDS)
 def correlated(
     trajectories: int = 100_000, *, noise: tuple[float, ...] = (0.25, 1.0, 3.0), lag: int = 5, **options: Any
 ) -> tuple[dict[str, fe.Study], list[str]]:
@@ -116,7 +125,7 @@ def first_sensor(estimator: Callable, y: np.ndarray) -> fe.Estimate:
     return estimator(np.where([True, False], y, np.nan))
 
 
-@named("sensors", db=True)
+@named("sensors", db=True, labels={"^presence": "chance that the second sensor has the signal"})
 def sensors(
     trajectories: int = 100_000,
     *,
@@ -142,6 +151,6 @@ def sensors(
         study = fe.sweep(partial(setup, chances), {"presence": sorted(presence)}, 30, trajectories, at=-1, **options)
         both, alone, trusting = (10 * np.log10(score.mse) for score in study.values())
         cases[f"second sensor {case}"], harmful = study, np.compress(trusting > alone, sorted(presence))
-        harm = f" To trust it is worse than to drop it up to a presence of {max(harmful):g}." if len(harmful) else ""
+        harm = f" Up to a presence of {max(harmful):g}, plain Kalman is better off without it." if len(harmful) else ""
         findings.append(f"A second sensor that is {case} gains up to {max(alone - both):.2f} dB.{harm}")
     return cases, findings

@@ -85,7 +85,12 @@ def bearings(
     return study, [*findings, f"Without angles=[1], the extended filter {outcome(blind['extended'].of('position'))}"]
 
 
-@named("manoeuvre", db=True)
+@named(
+    "manoeuvre",
+    db=True,
+    labels={"^one in": "one manoeuvre, in", "^Kalman, (.*)": r"Kalman for \1 motion"},
+    apart=["Kalman, calm"],
+)
 def manoeuvre(
     trajectories: int = 10_000, *, calm: float = 0.001, wild: float = 1.0, noise: float = 1.0, **options: Any
 ) -> tuple[dict[str, fe.Study], list[str]]:

@@ -15,7 +15,15 @@ def both(model: fe.SignalModel, method: str, suffix: str = "", **keywords: Any) 
     return {kind + suffix: partial(getattr(estimators, method), **keywords) for kind, estimators in kinds.items()}
 
 
-@named("improper", at=-1)
+@named(
+    "improper",
+    at=-1,
+    labels={
+        "^$": "with all the data",
+        "^noise_pseudo": "pseudo-variance of the noise",
+        "^step .* noise_pseudo": "as the data arrive, pseudo-variance",
+    },
+)
 def improper(
     trajectories: int = 50_000,
     *,
@@ -55,7 +63,12 @@ def pseudo_covariance(t: Any, s: Any) -> Any:
     return 1j * (s / 100) ** 4
 
 
-@named("markov", at=49, bias="pseudo-covariance / j")
+@named(
+    "markov",
+    at=49,
+    bias="pseudo-covariance / j",
+    labels={"^$": "filters", "^z": "mean of z", " model$": " model's paths"},
+)
 def markov(
     trajectories: int = 50_000, *, noise: float = 1.0, noise_pseudo: float = 0.8, **options: Any
 ) -> tuple[dict[str, fe.Study], list[str]]:
@@ -80,7 +93,7 @@ def markov(
     return {"": study} | moments, findings
 
 
-@named("arma")
+@named("arma", labels={"ahead": "steps ahead"})
 def arma(trajectories: int = 50_000, *, ahead: int = 8, **options: Any) -> fe.Study:
     """Predicting a widely linear ARMA signal several steps ahead, from its exact past."""
     signal = fe.cov.arma([0.4 + 0.2j], [0.5], 1.0, ar_conj=[0.5], ma_conj=[0.3j], noise_pseudo=0.6j)

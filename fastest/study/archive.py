@@ -116,9 +116,13 @@ def _key(name: Name) -> Name:
     return name if isinstance(name, str) else tuple(name)
 
 
+def _as_tuples(value: object) -> object:
+    return tuple(map(_as_tuples, value)) if isinstance(value, list) else value
+
+
 def _report(entry: Header) -> Report:
     shown = (entry.get(field, default) for field, default in Report._field_defaults.items())
-    return Report._make(tuple(value) if isinstance(value, list) else value for value in shown)
+    return Report._make(map(_as_tuples, shown))
 
 
 def _study(saved: Saved) -> Study:

@@ -1,6 +1,7 @@
-"""A study as a figure: measured errors with their bands, against predicted errors and reference curves."""
+"""A study as a figure: measured errors with their bands, against claimed errors and reference curves."""
 
 import itertools
+import math
 import textwrap
 from collections.abc import Callable
 from typing import NamedTuple
@@ -13,6 +14,7 @@ from fastest.study.result import Panel, Study, contents_of, panels_of
 from fastest.study.score import Score, by_row, details
 
 DASHED = {"linestyle": "--", "linewidth": 1.0, "zorder": 3}
+CLAIMED = "claimed MSE"
 MARKERS = "os^Dv<>p"  # hollow, and staggered or of falling size, so that curves which coincide can all be seen
 
 
@@ -58,11 +60,11 @@ class Plotter:
     def _line(self, ax: Axes, panel: Panel, name: str, values: np.ndarray) -> np.ndarray:
         """Draw one estimator's curve, and return its x values."""
         x, index, count = _x_values(panel, panel.scores[name]), self.names.index(name), len(self.names)
-        stride, is_sparse = max(len(x) // 8, 1), len(x) <= 25
+        stride, is_sparse, words = max(len(x) // 8, 1), len(x) <= 25, panel.report.label(name)
         (line,) = ax.plot(
             x,
             np.where(np.isfinite(values), values, np.nan),
-            label=name if self.label is None else self.label if count == 1 else f"{self.label}: {name}",
+            label=words if self.label is None else self.label if count == 1 else f"{self.label}: {words}",
             color=self.colours.get(name),
             marker=MARKERS[index % len(MARKERS)] if count > 1 or is_sparse else None,
             markevery=None if is_sparse else (index * stride // count, stride),
@@ -88,15 +90,27 @@ class Plotter:
             low = np.maximum(mse - margin, mse / 10 if self.db else 0)  # in decibels, zero is infinitely far down
             self._band(ax, name, x, self._scaled(low), self._scaled(mse + margin))
             if score.predicted is not None:
-                dark = tuple(0.55 * part for part in to_rgb(self.colours[name]))  # its own hue, yet visible on top
+                dark = tuple(0.65 * part for part in to_rgb(self.colours[name]))  # its own hue, yet visible on top
                 predicted = self._scaled(self._curve(score, score.predicted))
                 ax.plot(x, predicted, color=dark, marker="_" if len(x) == 1 else None, **DASHED)
-        label = "claimed MSE" if any(name.startswith("predict") for name in self.names) else "predicted"
-        is_new = label not in ax.get_legend_handles_labels()[1]
+        is_new = CLAIMED not in ax.get_legend_handles_labels()[1]
         if is_new and any(score.predicted is not None for score in panel.scores.values()):
-            ax.plot([], [], color="0.2", label=label, **DASHED)
+            ax.plot([], [], color="0.2", label=CLAIMED, **DASHED)
         self._references(ax, panel, self._scaled)
         ax.set_ylabel("MSE" + ("" if self.component is None else f" of component {self.component}") + ", dB" * self.db)
+
+    def beside(self, ax: Axes, panel: Panel, name: str) -> None:
+        """Add the other estimators, faintly, to the errors of one, and say whose claim that is."""
+        for line in ax.lines:
+            if line.get_linestyle() == DASHED["linestyle"] and len(x := line.get_xdata()):
+                middle, look = len(x) // 2, {"color": line.get_color(), "fontsize": "small", "ha": "center"}
+                place = x[middle], np.nanmin(line.get_ydata()[len(x) // 3 : -(len(x) // 3) or None])
+                ax.annotate("its claim", place, (0, -10), textcoords="offset points", **look)
+                ax.margins(y=0.09)
+        for other, score in panel.scores.items():
+            if other != name:
+                curve = self._scaled(self._curve(score, score.mse))
+                ax.plot(_x_values(panel, score), curve, color=self.colours.get(other), alpha=0.3, linewidth=1, zorder=1)
 
     def _references(self, ax: Axes, panel: Panel, scaled: Callable[[np.ndarray], np.ndarray]) -> None:
         for (name, curve), style in zip(panel.references.items(), itertools.cycle([":", "-."])):
@@ -134,14 +148,14 @@ class Plotter:
         """Beside far larger differences, the axis is linear only about as far as the smallest reaches."""
         first, reaches = next(iter(panel.scores)), []
         for name, score in panel.scores.items():
-            if first in details(score).differences:
+            if first in details(score).differences and (name in panel.report.apart or not panel.report.apart):
                 mean, stderr = (self._curve(score, array) for array in details(score).differences[first][0])
                 self._band(ax, name, self._line(ax, panel, name, mean), mean - BAND * stderr, mean + BAND * stderr)
                 reaches += [reach] if 0 < (reach := np.max(abs(mean) + BAND * stderr)) < np.inf else []
         if reaches and max(reaches) > 20 * min(reaches):
             ax.set_yscale("symlog", linthresh=10 ** np.round(np.log10(min(reaches))), linscale=2)
         ax.axhline(0, color="black", linewidth=0.8)
-        ax.set_ylabel(f"MSE minus that of {first}", parse_math=False)
+        ax.set_ylabel(f"MSE minus that of {panel.report.label(first)}", parse_math=False)
 
 
 def _order(score: Score) -> np.ndarray:
@@ -159,7 +173,8 @@ def _x_values(panel: Panel, score: Score) -> np.ndarray:
 def _label_axis(ax: Axes, panel: Panel) -> None:
     report, first = panel.report, next(iter(panel.scores.values()))
     fixed = all(is_fixed_point(score.steps) for score in panel.scores.values())
-    ax.set_xlabel(report.parameter or (f"last {report.row} observed" if fixed else report.row), parse_math=False)
+    name = report.parameter or (f"last {report.row} observed" if fixed else report.row)
+    ax.set_xlabel(report.label(name), parse_math=False)
     for text in ax.get_xticklabels() if first.steps.dtype.kind == "U" else ():
         text.set_parse_math(False)
     if report.log_x:
@@ -179,13 +194,35 @@ class View(NamedTuple):
     case: str
     part: str
     panel: Panel
+    alone: str = ""  # the estimator that it is about, if only one
+    whole: Panel | None = None  # then, the panel to show behind it
+
+    @property
+    def title(self) -> str:
+        label = self.panel.report.label
+        return ", ".join(filter(None, [label(self.case), self.part, self.alone and label(self.alone)]))
 
 
-def _views(panels: dict[str, Panel], by_part: bool) -> list[View]:
+def _set_apart(views: list[View]) -> list[View]:
+    """Where more than two estimators share a panel of errors, those that are `apart` move to later ones."""
+    shared, single = [], []
+    for view in views:
+        scores = view.panel.scores
+        apart = view.panel.report.apart if view.drawing is Plotter.errors and len(scores) > 2 else ()
+        if rest := {name: score for name, score in scores.items() if name not in apart}:
+            shared.append(view._replace(panel=view.panel._replace(scores=rest)))
+        for name in filter(scores.__contains__, apart):
+            panel = view.panel._replace(scores={name: scores[name]})
+            single.append(view._replace(panel=panel, alone=name, whole=view.panel if rest else None))
+    return shared + single
+
+
+def _views(panels: dict[str, Panel], by_part: bool, may_add: bool) -> list[View]:
     """The errors first. NEES and coverage have no units, so they are of the whole."""
     parts = [(case, part, panel.of(part)) for case, panel in panels.items() for part in panel.parts if by_part]
     parts += [(case, "", panel) for case, panel in panels.items() if not (by_part and panel.parts)]
     views = [View(Plotter.bias if each[2].report.bias else Plotter.errors, *each) for each in parts]
+    views = _set_apart(views) if may_add else views
     views += [
         View(Plotter.differences, *each) for each in parts if details(next(iter(each[2].scores.values()))).differences
     ]
@@ -200,10 +237,12 @@ def _share_scales(axes: list[Axes], views: list[View]) -> None:
     """Panels that show the same quantity against the same axis are there to be compared."""
     groups: dict[object, list[Axes]] = {}
     for ax, view in zip(axes, views, strict=True):
-        groups.setdefault((view.drawing, view.part, view.panel.report.words, ax.get_xlabel()), []).append(ax)
+        key = view.drawing, view.part, view.panel.report.words, ax.get_xlabel(), bool(view.alone)
+        groups.setdefault(key, []).append(ax)
     for group in groups.values():
         lows, highs = zip(*(ax.get_ylim() for ax in group), strict=True)
-        for ax in group if len(group) > 1 else ():
+        flattens = views[axes.index(group[0])].drawing is Plotter.differences and max(highs) > 10 * min(highs)
+        for ax in group if len(group) > 1 and not flattens else ():
             ax.set_ylim(min(lows), max(highs))
 
 
@@ -214,7 +253,7 @@ def draw(study: Study, ax: Axes, db: Numbers, component: Numbers, label: Numbers
     if component is not None:
         size = min(by_row(score, score.mse).shape[1] for score in study.values())
         component = integer("component", component, most=size - 1)
-    views = _views(panels, component is None)
+    views = _views(panels, component is None, ax is None)
     errors = [view for view in views if view.drawing in (Plotter.errors, Plotter.bias)]
     if ax is not None and np.array(ax, dtype=object).size != len(views):
         views = errors
@@ -226,14 +265,22 @@ def draw(study: Study, ax: Axes, db: Numbers, component: Numbers, label: Numbers
     for each, view in zip(axes, views, strict=True):
         with np.errstate(all="ignore"):
             view.drawing(plotter, each, view.panel)
+            if view.whole:
+                plotter.beside(each, view.whole, view.alone)
         _label_axis(each, view.panel)
-        if view.case or view.part:
-            each.set_title(", ".join(filter(None, [view.case, view.part])), fontsize="medium", parse_math=False)
+        if view.title:
+            each.set_title(
+                textwrap.fill(view.title, 46) if len(axes) > 1 and ax is None else view.title,
+                fontsize="medium",
+                parse_math=False,
+            )
     figure = axes[0].figure
     if ax is None and len(axes) > 1:
         _share_scales(axes, views)
         lines = list({line.get_label(): line for each in axes for line in _legend_entries(each)}.values())
-        columns = min(len(lines), 2 * min(len(axes), 3))
+        lines.sort(key=lambda line: line.get_label() == CLAIMED)
+        rows = math.ceil(sum(len(line.get_label()) + 9 for line in lines) / (11 * figure.get_figwidth()))
+        columns = math.ceil(len(lines) / rows)
         _legend(figure, lines, loc="outside lower center", ncols=columns, frameon=False)
     else:
         beside = {"loc": "upper left", "bbox_to_anchor": (1, 1), "frameon": False} if ax is None else {}

@@ -36,6 +36,11 @@ class Report(NamedTuple):
     row: str = "step"  # what a row is called; "time" draws it at its time
     times: tuple[float, ...] = ()  # of the model's steps
     bias: str = ""  # what the bias is called, if it is shown instead of the MSE
+    labels: tuple[tuple[str, str], ...] = ()  # names of cases, axes and estimators, each with the plot's words for it
+    apart: tuple[str, ...] = ()  # the estimators that the plot gives panels of their own
+
+    def label(self, name: str) -> str:
+        return dict(self.labels).get(name, name)
 
 
 class Panel(NamedTuple):
@@ -213,7 +218,7 @@ class Study(Mapping[Name, Score]):
     def plot(
         self, ax: Axes = None, *, db: bool | None = None, component: int | None = None, label: str | None = None
     ) -> Axes:
-        """Draw each measured MSE with its 95% band, and dashed, the error that the estimator predicts.
+        """Draw each measured MSE with its 95% band, and dashed, the error that the estimator claims.
 
         `db` draws in decibels. `component` picks one of a vector's components, which are otherwise averaged, or
         shown part by part. `label` names this study in the legend. Each case, part and further measure has a panel.

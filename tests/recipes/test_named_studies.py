@@ -1,5 +1,6 @@
 """The named studies find what theory predicts."""
 
+import matplotlib.pyplot as plt
 import numpy as np
 import pytest
 from scipy.linalg import solve_discrete_are
@@ -35,6 +36,27 @@ def test_measured_errors_meet_the_predicted_ones_and_the_simpler_estimator_loses
     if name == "delayed":
         mean, stderr = study.difference("plain Kalman", "filter")
         assert (mean[30:] > 3 * stderr[30:]).all()
+
+
+def test_a_plot_has_words_for_names_and_a_panel_for_a_false_claim(tmp_path):
+    catalogue()["uncertain"].run(40, changes={"presence_again": (0.8,)}).save(tmp_path / "study")
+    study = fe.Study.load(tmp_path / "study")
+    shared, own = study.plot()
+    assert shared.get_title() == "chance of presence again 0.8"
+    assert shared.get_legend_handles_labels()[1] == [
+        "predictor",
+        "filter",
+        "smoother of lag 8",
+        "smoother",
+        "claimed MSE",
+    ]
+    assert own.get_legend_handles_labels()[1] == ["plain Kalman", "claimed MSE"]
+    assert [text.get_text() for text in own.texts] == ["its claim"]
+    np.testing.assert_allclose(
+        own.lines[1].get_ydata(), 10 * np.log10(study["presence_again 0.8", "plain Kalman"].predicted)
+    )
+    assert "plain Kalman" in study.plot(plt.figure().add_subplot()).get_legend_handles_labels()[1]
+    plt.close("all")
 
 
 def steady_variance(F, Q, R):

@@ -115,7 +115,7 @@ def test_a_plot_shows_measured_against_predicted_with_a_band(study):
     _, ax = plt.subplots()
     assert study.plot(ax, component=1) is ax
     score = study["honest"]
-    assert ax.get_legend_handles_labels()[1] == ["honest", "<shrunk>", "predicted"]
+    assert ax.get_legend_handles_labels()[1] == ["honest", "<shrunk>", "claimed MSE"]
     np.testing.assert_array_equal([line.get_ydata() for line in ax.lines[:2]], [score.mse[:, 1], np.ones(30)])
     top = ax.collections[0].get_paths()[0].vertices[:, 1].max()
     assert top == pytest.approx((score.mse + 1.96 * score.stderr)[:, 1].max(), rel=1e-4)
@@ -176,7 +176,7 @@ def test_each_part_and_each_measure_has_a_panel(measured):
 
 def test_a_label_tells_studies_on_one_axes_apart(study, swept):
     ax = study.plot(swept.plot(label="first"), label="second")
-    assert ax.get_legend_handles_labels()[1] == ["first", "bound", "second: honest", "second: <shrunk>", "predicted"]
+    assert ax.get_legend_handles_labels()[1] == ["first", "bound", "second: honest", "second: <shrunk>", "claimed MSE"]
     assert ax.lines[0].get_color() != ax.lines[2].get_color()
 
 
