@@ -5,10 +5,11 @@ from collections.abc import Callable
 import numpy as np
 
 from fastest.core.arguments import Numbers
+from fastest.core.model import Model
 from fastest.core.scanned import ScannedLikelihood
-from fastest.fitting import linear
 from fastest.fitting.objective import Cost, Report
 from fastest.fitting.region import Region
+from fastest.fitting.trace_check import check
 from fastest.fitting.traced_model import Build
 from fastest.kernels.base.lanes import WIDTH
 from fastest.kernels.scan.gradient import TOTAL, by
@@ -17,7 +18,9 @@ from fastest.nonlinear.model import ContinuousDiscrete, Nonlinear
 from fastest.nonlinear.parametrised import nonlinear_likelihood
 from fastest.recursive import built
 from fastest.recursive.model import Recursion
+from fastest.signals import built as signals
 from fastest.signals.model import SignalModel
+from fastest.statespace import built as state_spaces
 from fastest.statespace.model import StateSpace
 from fastest.switching.model import Switching
 from fastest.switching.parametrised import switching_likelihood
@@ -28,14 +31,14 @@ _KINDS: dict[type, Callable[..., ScannedLikelihood]] = {
     Nonlinear: nonlinear_likelihood,
     ContinuousDiscrete: nonlinear_likelihood,
     Switching: switching_likelihood,
-    SignalModel: linear.likelihood,
-    StateSpace: linear.likelihood,
+    SignalModel: signals.likelihood,
+    StateSpace: state_spaces.likelihood,
 }
 
 
 def _kind(model: object) -> type | None:
     """A user's subclass may have a likelihood of its own."""
-    return None if type(model) not in _KINDS or getattr(model, "observe", None) is not None else type(model)
+    return type(model) if type(model) in _KINDS else None
 
 
 def is_scanned(model: object) -> bool:
@@ -47,7 +50,10 @@ def scanned_likelihood(build: Build, params: np.ndarray, model: object, y: Numbe
     """`model` is what `build` gives for `params`. It raises `Untraceable` if there is no scan."""
     if (kind := _kind(model)) is None:
         raise Untraceable(f"it returns a {type(model).__name__}")
-    return _KINDS[kind](build, params, model, y, u)
+    found = _KINDS[kind](build, params, model, y, u)
+    if isinstance(model, Model):  # a recursion checks its own trace
+        check(found, build, params, model, y, u)
+    return found
 
 
 def cost_of(likelihood: ScannedLikelihood) -> Cost:

@@ -12,20 +12,18 @@ import numpy as np
 
 from fastest.core.arguments import Numbers
 from fastest.core.complexes import lower_cov
-from fastest.core.engine import Batch
 from fastest.core.errors import is_muted, setting
 from fastest.core.model import Model, engine_of, prepare
-from fastest.core.requests import Horizon, Likelihood
+from fastest.core.requests import Horizon
 from fastest.core.scanned import ScannedLikelihood
 from fastest.core.sizes import Sizes
 from fastest.core.varying import Varying, is_tracing
-from fastest.kernels.base.lanes import WIDTH
 from fastest.kernels.base.matrix import ZERO
 from fastest.kernels.base.recent import Recent
 from fastest.kernels.linear import riccati
 from fastest.kernels.nonlinear.belief import Belief
 from fastest.kernels.nonlinear.setting import Setting
-from fastest.kernels.scan.gradient import TOTAL, Gradient, by
+from fastest.kernels.scan.gradient import Gradient
 from fastest.kernels.steps import parametrised
 from fastest.kernels.steps.parametrised import Parametrised, Slot
 from fastest.nonlinear.block import filtering
@@ -146,17 +144,6 @@ def _slots(matrices: Matrices) -> dict[Hashable, Slot]:
     return slots
 
 
-def _require_same(found: ScannedLikelihood, start: Start) -> None:
-    """In case `build` does what its trace has not shown, the likelihoods of a few series are compared."""
-    y, size = found.data.table[:WIDTH], len(start.params)
-    expected, total = np.empty((len(y), 1, 1, 1)), np.empty((len(y), 1))
-    engine_of(start.model).run(Likelihood(), start.system.part(slice(WIDTH)), Batch(y, expected, False))
-    own = {found.vector: start.params[None].copy(), TOTAL: total, by(found.vector): np.empty((len(y), size))}
-    found.gradient(len(y), found.data.steps, found.tables | own)
-    if not np.allclose(total.ravel(), expected.ravel(), rtol=1e-7, atol=1e-7, equal_nan=True):
-        raise Untraceable("its trace gives another likelihood than its model does")
-
-
 def likelihood(
     build: Build,
     params: np.ndarray,
@@ -206,9 +193,7 @@ def likelihood(
     def gradient() -> Gradient:
         return Gradient(job.recurrence(["loglik"], False, name), "loglik 0", [name], [gapped])
 
-    found = ScannedLikelihood(_gradients.get(job.key(name), gradient), name, job.tables(), data, None)
-    _require_same(found, start)
-    return found
+    return ScannedLikelihood(_gradients.get(job.key(name), gradient), name, job.tables(), data, None)
 
 
 class _WithInputs:

@@ -54,7 +54,8 @@ class Observer(NonlinearEngine):
         m = max(noise[-1], 1) if noise else sensor_count(user, origin, time_grid.now[0], most_inputs=0)
         self.channel = Channel(a | {"gain": np.zeros((m, bare.sizes.n))})
         spread = np.sqrt(abs(np.diagonal(first_of(bare.factors("signal", time_grid).Z))))
-        self._compiler = Compiler([user._replace(sizes=self.channel.sizes)], origin, spread)
+        self.user = user._replace(sizes=self.channel.sizes)
+        self._compiler = Compiler([self.user], origin, spread)
         self.sizes, self.trajectories = self.channel.sizes, self.channel.trajectories
 
     def strictly_linear(self) -> "Observer":

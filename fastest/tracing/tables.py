@@ -25,7 +25,7 @@ from fastest.tracing.pairs import Pair, paired
 from fastest.tracing.tape import Tape, Untraceable, merged
 from fastest.tracing.tracers import Array, Traced, Tracer, as_array, from_operands, operand, operands
 
-PARAMS, CAPTURED, _STATE = "params", "captured", "state"
+PARAMS, CAPTURED, _STATE, _ESTIMATE = "params", "captured", "state", "estimate"
 MOST_FORMULAS = 16  # among the steps of one entry
 
 Matrices = dict[str, np.ndarray]
@@ -44,6 +44,7 @@ class TableRecorder:
         self.is_valid: Entry = 1.0
         self.state: list[Node] = []  # the values of all recursions at the step before
         self.following: list[Entry] = []  # and those at the current step
+        self.unknowns: list[Node] = []  # see `estimate`
         self._tape, self._params, self._known = tape, set(params), dict[Hashable, Node]()
 
     def array(self, a: np.ndarray) -> np.ndarray:
@@ -137,6 +138,11 @@ class TableRecorder:
         self.following += operands(now)[0].ravel().tolist()
         return [before, now]
 
+    def estimate(self, size: int) -> np.ndarray:
+        """The filter's predicted state, for a model that is linearised about it."""
+        self.unknowns += self._tape.inputs(max(size - len(self.unknowns), 0))
+        return from_operands(np.array(self.unknowns[:size], object), np.float64)
+
     def argument(self, value: Any, length: int = 1) -> Any:
         """A model's argument, with a window in place of any axes of trajectories and steps."""
         if isinstance(value, Listed):
@@ -157,16 +163,16 @@ class StepMatrices(NamedTuple):
     matrices: Matrices
     state: list[Node]  # of the model's own recursions, which may start anywhere
     following: list[Entry]
+    estimate: list[Node]
 
 
 class TracedTables(NamedTuple):
-    function: (
-        Function  # from the parameters, the columns, the state and the captured numbers to `is_valid` and matrices
-    )
+    function: Function  # of the parameters, columns, state, estimate and captured numbers: `is_valid` and matrices
     size: int  # of the parameters
     shapes: dict[str, tuple[int, ...]]
     columns: dict[str, np.ndarray]
     captured: tuple[float, ...]
+    unknowns: int  # the size of the estimate
 
     @property
     def key(self) -> Hashable:
@@ -181,14 +187,14 @@ class TracedTables(NamedTuple):
     def graph(self) -> StepMatrices:
         graph = Graph()
         sizes = {PARAMS: self.size} | dict.fromkeys(self.columns, 1)
-        sizes |= {_STATE: self.shapes[_STATE][0], CAPTURED: len(self.captured)}
+        sizes |= {_STATE: self.shapes[_STATE][0], _ESTIMATE: self.unknowns, CAPTURED: len(self.captured)}
         tables = {name: graph.inputs(size) for name, size in sizes.items()}
         found = iter(self.function(entries(tables)))
         is_valid = next(found)
         matrices = {k: np.fromiter(found, object, math.prod(shape)).reshape(shape) for k, shape in self.shapes.items()}
         inputs = {name: tables.pop(name) for name, a in self.columns.items() if a.shape[1] > 1}
         state, following = tables.pop(_STATE), matrices.pop(_STATE).tolist()
-        return StepMatrices(tables, inputs, is_valid, matrices, state, following)
+        return StepMatrices(tables, inputs, is_valid, matrices, state, following, tables.pop(_ESTIMATE))
 
     def tables(self, steps: int) -> dict[str, np.ndarray]:
         """What a scan of the `graph` takes, but for the parameters. A column's last step stands for later ones."""
@@ -241,9 +247,8 @@ def trace_tables(
             raise Untraceable("it raises an error for all traced parameters")
         used = set(ordered(outputs := [is_valid, *found]))
         columns = {node: values for node, values in recording.columns.items() if node in used}
-        function, captured = tape.function([*params, *columns, *recording.state], outputs)
-        return TracedTables(
-            function, size, shapes, {f"column {i}": a for i, a in enumerate(columns.values())}, captured
-        )
+        function, captured = tape.function([*params, *columns, *recording.state, *recording.unknowns], outputs)
+        named = {f"column {i}": a for i, a in enumerate(columns.values())}
+        return TracedTables(function, size, shapes, named, captured, len(recording.unknowns))
 
     return first_that_works(attempt)

@@ -71,7 +71,7 @@ def trace(user: UserFunction, inputs: int, probes: Callable[[], list[Probe]], kn
         found = Trace(
             Program.of(function, user.rows, user.columns, inputs),
             (*constants, 0.0),
-            (tape.patches, tape.branches_on_masks),
+            (tape.patches, tape.branches_on_masks, tape.opens_arrays),
         )
         if found != known and probes():
             check(tape, given, wanted, _trial(user, probes()))

@@ -32,6 +32,12 @@ class Mirror(NamedTuple):
     Jz: Matrix
 
 
+def with_gain(form: Form, g: Matrix) -> Form:
+    """The model in which g z is added to y."""
+    cross = form.E + form.Z @ g.T
+    return form._replace(C=form.C + g @ form.L, W=form.W + form.U @ g.T, E=cross, D=form.D + g @ cross + (g @ form.E).T)
+
+
 class Observed(NamedTuple):
     """It answers the kernels as a `Setting` does."""
 
@@ -54,9 +60,7 @@ class Observed(NamedTuple):
         value, slope = self.h.tangent(z, self.t, ZERO)
         g = slope = slope if seen is None else seen_part(slope, seen)
         if self.mirror is ZERO:
-            cross = E + Z @ g.T
-            form = self.form._replace(C=C + g @ L, W=W + U @ g.T, E=cross, D=D + g @ cross + (g @ E).T)
-            return belief, form, value + C @ belief.x
+            return belief, with_gain(self.form, g), value + C @ belief.x
         other = self.mirror
         g = 0.5 * (slope + other.Jy @ slope @ other.Jz.T)
         rest = slope - g

@@ -131,6 +131,23 @@ CASES = {
     "branches": (branching, [2.0, 0.3]),
 }
 
+CASES |= {
+    "observed through a function": (
+        lambda p: fe.SignalModel(cov.exponential(p[0], p[1]), p[2], observe=lambda z, t: np.sin(z + t) * p[3]),
+        [0.3, 8.0, 0.1, 0.9],
+    ),
+    "complex and observed, at uneven times": (
+        lambda p: fe.SignalModel(
+            cov.exponential(p[0], 3.0, pseudo=0.1),
+            p[1],
+            coloured=cov.exponential(0.1, p[2]),
+            times=TIMES,
+            observe=lambda z, t: z + p[3] * np.cos(t) * z.conjugate() ** 2,
+        ),
+        [0.5, 0.2, 2.0, 0.1],
+    ),
+}
+
 
 def data(name, count=3):
     """Series with gaps, and any inputs."""
@@ -179,7 +196,7 @@ FITTED = [
 ]
 
 
-@pytest.mark.parametrize("name", [*FITTED, "driven", "improper", "per trajectory"])
+@pytest.mark.parametrize("name", [*FITTED, "observed through a function", "driven", "improper", "per trajectory"])
 def test_a_pooled_fit_is_that_by_differences(name, monkeypatch):
     (build, params), (y, inputs) = CASES[name], data(name)
     expected = fe.fit(untraceable(build), y, params, **inputs)

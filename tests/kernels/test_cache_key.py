@@ -14,7 +14,7 @@ import pytest
 from fastest.kernels.base.cache import without_comments
 
 ROOT = Path(__file__).parents[2]
-CHECK = "import fastest as fe; fe.StateSpace([[1, 0], [0, 1]], [1, 0], [[2, 1], [1, 2]], 1, P0=1)"
+CHECK = "import fastest as fe; fe.chaos.tent(2).orbit(0.3, 5)"
 
 
 def tokens(source, skipped_lines=()):

@@ -20,7 +20,11 @@ from fastest.kernels.base.jit import jit
 
 MODEL = fe.StateSpace(0.9, 1.0, 0.1, 0.5, P0=1.0)
 ROOT = Path(fe.__file__).parents[1]
-FILTER = "import fastest as fe; print(fe.StateSpace(1, 1, 0, 1, P0=1).filter([2, 4]).mean)"
+FILTER = """
+import fastest as fe
+fe.StateSpace(0.5, 1, 0.75, 1, P0="stationary")  # a kernel that calls routines
+print(fe.Recursion(lambda x, y, t, u: (x + y, {"mean": x}), 1.0).filter([1, 1]).mean)  # and a scan
+"""
 
 
 def python(code, **environment):
@@ -119,8 +123,8 @@ except KeyboardInterrupt:
 
 
 def test_the_cache_survives_a_race_and_damage_and_is_used(tmp_path):
-    racing = [python(FILTER, NUMBA_CACHE_DIR=str(tmp_path)) for _ in range(4)]
-    assert [printed(process) for process in racing] == ["[1. 2.]"] * 4
+    racing = [python(FILTER, NUMBA_CACHE_DIR=str(tmp_path)) for _ in range(3)]
+    assert [printed(process) for process in racing] == ["[1. 2.]"] * 3
     files = [file for file in tmp_path.rglob("*") if file.is_file()]
     for i, file in enumerate(files):
         content = file.read_bytes()

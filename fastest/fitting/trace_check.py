@@ -1,7 +1,6 @@
-"""The likelihood of a `build` whose linear model has to be lowered first: to real matrices, or to generators."""
+"""Comparing the likelihood of a traced `build` with that of the models that it returns."""
 
 import contextlib
-import functools
 
 import numpy as np
 
@@ -9,15 +8,10 @@ from fastest.core.arguments import Numbers
 from fastest.core.errors import is_muted, setting
 from fastest.core.model import Model
 from fastest.core.scanned import ScannedLikelihood
-from fastest.fitting.differences import stack_models
 from fastest.fitting.surface import NO_MODEL
 from fastest.fitting.traced_model import Build
 from fastest.kernels.scan.gradient import TOTAL, by
-from fastest.signals import built as signals
-from fastest.signals.model import SignalModel
-from fastest.statespace import built as state_spaces
 from fastest.statespace.gradient import has_faded
-from fastest.statespace.model import StateSpace
 from fastest.tracing.tape import Untraceable
 
 
@@ -29,7 +23,7 @@ def _logliks(likelihood: ScannedLikelihood, params: np.ndarray) -> np.ndarray:
 
 
 @np.errstate(all="ignore")
-def _check(
+def check(
     likelihood: ScannedLikelihood, build: Build, params: np.ndarray, model: Model, y: Numbers, u: Numbers
 ) -> None:
     """A trace can be silently wrong, so it is compared with `loglik` at the start and at a point near it."""
@@ -48,19 +42,3 @@ def _check(
             other = model if point is params else build(point.copy())
             if isinstance(other, Model) and has_faded(found, np.ravel(other.loglik(y, u=u))).any():
                 raise Untraceable("its trace gives another likelihood than its model")
-
-
-def _built_for_each(build: Build, params: np.ndarray) -> object:
-    return stack_models([build(row) for row in params.copy()])
-
-
-def likelihood(
-    build: Build, params: np.ndarray, model: StateSpace | SignalModel, y: Numbers, u: Numbers
-) -> ScannedLikelihood:
-    """`model` is what `build` gives for `params`."""
-    if isinstance(model, StateSpace):
-        found = state_spaces.likelihood(build, params, model, y, u)
-    else:
-        found = signals.likelihood(build, params, model, y, u, functools.partial(_built_for_each, build))
-    _check(found, build, params, model, y, u)
-    return found
