@@ -14,6 +14,7 @@ from fastest.core.pickles import _restore as _restore
 from fastest.core.settings import set_threads
 from fastest.core.varying import per_step, per_trajectory
 from fastest.core.version import __version__ as __version__
+from fastest.fitting.backtest import backtest
 from fastest.fitting.em import em
 from fastest.fitting.fit import fit
 from fastest.fitting.function import objective
@@ -44,6 +45,7 @@ __all__ = [
     "Stationary",
     "Study",
     "Switching",
+    "backtest",
     "chaos",
     "cov",
     "dare",

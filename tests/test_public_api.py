@@ -53,6 +53,8 @@ def results():
         "family": fe.families.structural(),
         "smoothing": fe.families.ets()([0.5, 0.0, 1.0]),
         "selection": fe.select(fe.families.auto_ets(), y),
+        "diagnostics": model.diagnostics(y),
+        "backtest": fe.backtest(fe.families.structural(), y, 1, 1),
         "learned": fe.em(model, y, ["R"], iterations=1),
         "covariance": fe.cov.wiener(1),
         "markov": fe.cov.markov(min, [1, 2]),

@@ -36,12 +36,20 @@ def table_of(columns: Sequence[Column]) -> Table:
     return columns[0].to_frame().with_columns(*columns[1:])
 
 
+def _letters(name: Hashable) -> str:
+    return re.sub(r"[\W_]", "", str(name)).casefold()
+
+
 def require_columns(name: str, table: Table, wanted: Sequence[tuple[str, Hashable]]) -> None:
     """`wanted` pairs each column with the argument that names it."""
     for argument, column in wanted:
         if column not in table.columns:
             has = ", ".join(map(repr, table.columns[:20])) + ", ..." * (len(table.columns) > 20)
             cure = f"name the right one by {argument}=" if name == "table" else "it needs those of the panel"
+            if alike := [other for other in table.columns if _letters(other) == _letters(column)]:
+                cure = f"rename {alike[0]!r}, or {cure}" if name == "table" else f"rename {alike[0]!r}"
+            elif len(table.columns) == 1 and (mark := re.search(r"[;,\t|]", str(table.columns[0]))):
+                cure = f"read its file again, with {mark[0]!r} as the separator"
             raise ValueError(f"{name} has no column {column!r}: {cure}. Its columns are {has or 'none'}")
 
 

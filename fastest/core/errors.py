@@ -55,6 +55,11 @@ def warn(message: str) -> None:
     warnings.warn(message, RuntimeWarning, stacklevel=level)
 
 
+def and_more(count: int) -> str:
+    """What follows the first of so many in a message."""
+    return f" and {count - 1:,} more" if count > 1 else ""
+
+
 def is_gathered(status: Status) -> bool:
     """Whether these failures have been kept, for the caller to tell."""
     if (kept := gathered.get()) is not None:
@@ -67,8 +72,7 @@ def first_failure(status: Status, is_batch: bool = True, name: Naming = "traject
     cause = status[first := min(status)]
     if "{trajectory}" in cause:
         return EstimationError(cause.replace("{trajectory}", name(first)))
-    others = f" and {len(status) - 1:,} more" * (len(status) > 1)
-    return EstimationError(f"in {name(first)}{others}, " * is_batch + cause)
+    return EstimationError(f"in {name(first)}{and_more(len(status))}, " * is_batch + cause)
 
 
 def warn_of_failures(status: Status, count: int, name: Naming = "number {}".format) -> None:

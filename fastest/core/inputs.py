@@ -26,13 +26,13 @@ def _wrong_shape(steps: int, p: int | None, shape: Shape) -> ValueError:
     return ValueError(f"u must have shape (..., {steps}, {p or 'p'}), a row for each step; got {shape}")
 
 
-def series_labels(engine: Engine) -> Names:
+def series_labels(engine: Engine | None) -> Names:
     """Those of the `per_trajectory` parameters of a model."""
     return getattr(getattr(engine, "parameters", None), "series", None)
 
 
 def aligned_inputs(
-    engine: Engine, u: Numbers, steps: int, lead: Shape, p: int | None, axes: Axes, gaps: bool = False
+    engine: Engine | None, u: Numbers, steps: int, lead: Shape, p: int | None, axes: Axes, gaps: bool = False
 ) -> Numbers:
     """Labelled inputs as the plain array, (..., steps, p), that goes with data of these `axes`.
 

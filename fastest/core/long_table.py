@@ -1,5 +1,6 @@
 """Long tables, with a row for each series and time: reading them into arrays by step, and writing results back."""
 
+import collections
 import datetime
 from collections.abc import Callable, Hashable, Mapping, Sequence
 from typing import Any, NamedTuple
@@ -9,6 +10,7 @@ import numpy as np
 
 from fastest.core import columns, extras, memory
 from fastest.core.columns import Column, Table
+from fastest.core.errors import and_more
 from fastest.core.labels import spelled
 from fastest.core.panel_index import PanelIndex
 from fastest.core.timeline import Timeline, find_timeline
@@ -32,6 +34,7 @@ def _column(table: Table, name: Any) -> Column:
 
 def _rows(name: str, table: Table, id: Hashable, time: Hashable, others: Sequence[Hashable]) -> Rows:
     """With an `id` of None, they are those of one series."""
+    values: list[Any]
     values, series = ([0], np.zeros(len(table), int)) if id is None else columns.distinct(_column(table, id))
     has_no_id = np.array([value is None or not str(value).strip() for value in values], bool)[series]
     has_no_time = columns.is_absent(_column(table, time))
@@ -40,8 +43,8 @@ def _rows(name: str, table: Table, id: Hashable, time: Hashable, others: Sequenc
         if (wrong := lacks & ~is_blank).any():
             row = int(wrong.argmax())
             raise ValueError(
-                f"the column {id if has_no_id[row] else time!r} of {name} is null in row {row}, counted from 0, and in "
-                f"{wrong.sum() - 1:,} more: every value needs an id and a time. Fill those rows in, or drop them"
+                f"the column {id if has_no_id[row] else time!r} of {name} is null in row {row}, counted from 0"
+                f"{and_more(wrong.sum())}: every value needs an id and a time. Fill those rows in, or drop them"
             )
         return _rows(name, nw.maybe_reset_index(table[np.flatnonzero(~lacks)]), id, time, others)
     if not len(table):
@@ -51,6 +54,9 @@ def _rows(name: str, table: Table, id: Hashable, time: Hashable, others: Sequenc
     except TypeError:
         kinds = " and ".join(sorted({type(value).__name__ for value in values}))
         raise TypeError(f"the ids in the column {id!r} must be of one kind; got {kinds}") from None
+    if isinstance(values[0], str) and len(bare := collections.Counter(map(str.strip, values))) < len(values):
+        a, b, *_ = (value for value in values if value.strip() == bare.most_common(1)[0][0])
+        raise ValueError(f"the ids {a!r} and {b!r} of {name} differ only in spaces: strip the column {id!r}")
     keys = [_column(table, key) for key in (id, *others) if key is not None]
     table = columns.table_of([*keys, columns.parsed(_column(table, time))])
     return Rows(table, [values[i] for i in order], np.argsort(order)[series], time)
@@ -64,7 +70,7 @@ def _order(name: str, rows: Rows, times: np.ndarray) -> np.ndarray:
     order = np.lexsort((times, series))
     if (twice := (np.diff(series[order]) == 0) & (times[order[1:]] == times[order[:-1]])).any():
         raise ValueError(
-            f"{name} has repeated rows for {rows.name(order[twice.argmax()])}, and {twice.sum() - 1:,} more repeats: "
+            f"{name} has repeated rows for {rows.name(order[twice.argmax()])}{and_more(twice.sum())}: "
             "drop the duplicates, or sum or average them"
         )
     return order
@@ -205,7 +211,7 @@ def times(index: PanelIndex, series: np.ndarray, steps: np.ndarray) -> Column:
 
 
 def write(
-    index: PanelIndex, series: np.ndarray, steps: Mapping[Hashable, np.ndarray], values: Mapping[str, Any]
+    index: PanelIndex, series: np.ndarray, steps: Mapping[Hashable, np.ndarray], values: Mapping[Any, Any]
 ) -> Any:
     """A table with the ids of these series, a column of times for each array of `steps`, and the values."""
     if twice := [name for name in values if name in (index.id, *steps)]:

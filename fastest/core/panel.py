@@ -8,7 +8,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from fastest.core import memory
-from fastest.core.arguments import Numbers, column_names, indices, numbers, position
+from fastest.core.arguments import Numbers, indices, numbers, position
 from fastest.core.estimate import Estimate
 from fastest.core.panel_index import PanelIndex, numbered
 from fastest.core.pickles import Contents, stored
@@ -237,17 +237,3 @@ def panel(
     values = np.ascontiguousarray(found[..., 0] if len(y_names) == 1 else found[..., : len(y_names)])
     own = np.ascontiguousarray(found[..., len(y_names) :]) if input_names else None
     return Panel(values, index, own, y_names, input_names)
-
-
-def as_panel(y: Numbers) -> Panel:
-    """Any data of one sensor: a panel, one series, an array of them, or a table with a column for each."""
-    from fastest.core.labelled import scalar_series
-
-    if isinstance(y, Panel):
-        return y
-    values = scalar_series("y", y)
-    values = values[..., 0] if values.ndim > 1 and values.shape[-1] == 1 and column_names(y) is None else values
-    if values.ndim not in (1, 2) or not len(values := np.atleast_2d(values)):
-        raise ValueError(f"y must be a panel, one series, or have shape (series, T); got {values.shape}")
-    names = column_names(y)
-    return Panel(values, numbered(np.full(len(values), values.shape[1]), ids=None if names is None else list(names)))

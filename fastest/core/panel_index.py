@@ -52,7 +52,7 @@ class PanelIndex:
 
         return f"{self.name(series)} at {spelled(long_table.times(self, np.array([series]), np.array([step]))[0])}"
 
-    def table(self, series: np.ndarray, steps: Mapping[Hashable, np.ndarray], values: Mapping[str, Any]) -> Any:
+    def table(self, series: np.ndarray, steps: Mapping[Hashable, np.ndarray], values: Mapping[Any, Any]) -> Any:
         """A table in the user's library: the ids of these series, the times of these `steps`, and the `values`."""
         from fastest.core import long_table
 

@@ -20,6 +20,12 @@ Run: TypeAlias = Callable[[Any, np.ndarray, np.ndarray | None], Result]  # of a 
 Parts: TypeAlias = Iterator[tuple[np.ndarray, Result]]  # each with the rows of its series
 
 
+def of_one_length(lengths: np.ndarray) -> list[np.ndarray]:
+    """The rows of each length, with the longest first."""
+    order = np.argsort(lengths, kind="stable")
+    return np.split(order, np.flatnonzero(np.diff(lengths[order])) + 1)[::-1]
+
+
 def by_length(
     model: Any,
     data: Panel,
@@ -30,8 +36,7 @@ def by_length(
 ) -> Parts[Result]:
     """The results for each length of at least `least`. At the end, `tell` gets the failures of all."""
     model, failures = for_panel(model, data._index), Status()
-    order = np.argsort(data.lengths, kind="stable")
-    for rows in np.split(order, np.flatnonzero(np.diff(data.lengths[order])) + 1)[::-1]:
+    for rows in of_one_length(data.lengths):
         if (length := data.lengths[rows[0]]) >= least:
             chosen = slice(None) if len(rows) == len(data) else rows
             part = model if len(rows) == len(data) else of_series(model, rows)

@@ -6,6 +6,7 @@ from typing import Any, TypeVar
 import numpy as np
 
 from fastest.core.data import Data
+from fastest.core.errors import and_more
 from fastest.core.immutable import Immutable, arguments_of
 from fastest.core.listed import Listed
 from fastest.core.matching import parameter_rows, series_order
@@ -116,7 +117,7 @@ def for_panel(model: Thing, index: PanelIndex) -> Thing:
         return model
     place = {id: i for i, id in enumerate(known)}
     if absent := [id for id in index.ids if id not in place]:
-        raise ValueError(f"the model has no parameters for series {absent[0]!r}, nor for {len(absent) - 1:,} more")
+        raise ValueError(f"the model has no parameters for series {absent[0]!r}{and_more(len(absent))}")
     return of_series(model, np.array([place[id] for id in index.ids]))
 
 

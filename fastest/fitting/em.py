@@ -11,6 +11,7 @@ from fastest.core.errors import EstimationError, failures_are_counted, is_muted,
 from fastest.core.immutable import arguments_of
 from fastest.core.model import engine_of
 from fastest.core.pickles import stored
+from fastest.core.ragged import of_one_length
 from fastest.core.varying import Varying
 from fastest.fitting.em_check import highest_nearby
 from fastest.fitting.labelled import match_labels
@@ -182,6 +183,31 @@ def _iterate(
     return Run(learned, np.transpose(history), converged, has_data, bool(first[has_data, HIDDEN].any()))
 
 
+def _each(
+    tables: Tables, free: Tables, prior: Prior, data: Series, lengths: np.ndarray, limits: tuple[int, float]
+) -> tuple[np.ndarray, list[Run]]:
+    """The runs of blocks of series, and where each series is among their rows. Padding would slow EM, so it is cut."""
+    groups, sweeps = of_one_length(lengths), min(limits[0], TYPICAL)
+
+    def runs(rows: np.ndarray, add: Callable[[int], None]) -> list[Run]:
+        chosen, steps = slice(None) if len(groups) == 1 else rows, lengths[rows[0]]
+        (y, u), own = data.some(chosen), _rows(tables, chosen)
+        u = None if u is None else np.ascontiguousarray(u[..., :steps, :, :])
+        group = Series(data.data._replace(table=y[:, :steps]), u)
+        em_steps = EMSteps(own, free, prior, group, True, sweeps)
+
+        def run(block: slice) -> Run:
+            finished = _iterate(em_steps, _rows(own, block), *group.some(block), limits, lambda _: None)
+            add(block.stop - block.start)
+            return finished
+
+        cost = len(rows) * sweeps * em_steps.config.nanoseconds
+        return threads.spread(run, len(rows), cost, width=em_steps.config.width, most=BLOCK)
+
+    with counting(len(lengths), "series") as add:
+        return np.argsort(np.concatenate(groups)), [run for rows in groups for run in runs(rows, add)]
+
+
 def _argument(name: str, table: np.ndarray, model: StateSpace, marks: np.ndarray, each: bool) -> Numbers:
     """A learned table, in the shape that the model was given, if that holds it."""
     given, values = arguments_of(model)[name], table[:, 0]
@@ -263,36 +289,29 @@ def em(
     tables = {name: _with_trajectory_axis(table) for name, table in tables_of(engine, arguments).items()}
     if not (free := free_entries(learn, tables, prior, set(engine.parameters.steps), each)):
         raise ValueError("learn must leave at least one entry free")
-    sweeps = min(iterations, TYPICAL)
-    em_steps, limits = EMSteps(tables, free, prior, data, each, sweeps), (iterations, tolerance)
-
-    def run(block: slice) -> Run:
-        finished = _iterate(em_steps, _rows(tables, block), *data.some(block), limits, lambda _: None)
-        add(block.stop - block.start)
-        return finished
-
-    with counting(count, "series") if each else counting(iterations, "iterations") as add:
-        if each:
-            parts = threads.spread(
-                run, count, count * sweeps * em_steps.config.nanoseconds, width=em_steps.config.width, most=BLOCK
-            )
-        else:
-            parts = [_iterate(em_steps, tables, data.data.table, data.u, limits, add)]
+    limits = iterations, tolerance
+    if each:
+        lengths = np.full(count, data.data.steps) if labels.panel is None else labels.panel.lengths.clip(1)
+        order, parts = _each(tables, free, prior, data, lengths, limits)
+    else:
+        with counting(iterations, "iterations") as add:
+            em_steps = EMSteps(tables, free, prior, data, False, min(iterations, TYPICAL))
+            order, parts = np.arange(1), [_iterate(em_steps, tables, data.data.table, data.u, limits, add)]
     length = max(part.history.shape[1] for part in parts) if tolerance else iterations + 1
-    history = np.vstack([part.history.take(np.arange(length), axis=1, mode="clip") for part in parts])
+    history = np.vstack([part.history.take(np.arange(length), axis=1, mode="clip") for part in parts])[order]
     if not np.isfinite(history).all(axis=1).any():
         model.loglik(y, u=u)  # which tells what is wrong
         raise EstimationError("the log-likelihood of model overflows float64: use other units")
     if any(part.has_hidden_state for part in parts) and has_faded(history[:, 0].sum(), np.sum(model.loglik(y, u=u))):
         raise EstimationError(f"EM cannot begin, because {FADED}")
-    converged = np.concatenate([part.converged for part in parts])
-    learned = {name: np.concatenate([part.learned[name] for part in parts]) for name in free}
+    converged = np.concatenate([part.converged for part in parts])[order]
+    learned = {name: np.concatenate([part.learned[name] for part in parts])[order] for name in free}
     model = model.replace(
         **{name: _argument(name, table, model, tables[MARKS], each) for name, table in learned.items()}
     )
     if free.keys() & {"F", "H"} and tables[MARKS].any():
         _require_own_likelihood(model, data, history, converged)
-    has_data = np.concatenate([part.has_data for part in parts])
+    has_data = np.concatenate([part.has_data for part in parts])[order]
     aims_at_maximum = tolerance > 0 and iterations > 1  # and not at so many steps
     if aims_at_maximum and (short := has_data & ~converged).any() and not failures_are_counted.get():
         which = f" for {short.sum():,} of {count:,} series, first among them number {short.argmax()}" if each else ""

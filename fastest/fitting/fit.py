@@ -427,10 +427,8 @@ def fit(
         result.model._components = getattr(example, "_components", None)
     if labels.u is not None and np.isinf(result.stderr).any() and type(result.model) is StateSpace:
         result.model._check_forecast = _forecast_check(problem, model)
-    names, nobs = (
-        build.names if isinstance(build, Family) else (),
-        counter(labels.model, problem.y, np.shape(result.loglik)),
-    )
+    names = build.names if isinstance(build, Family) else ()
+    nobs = counter(labels.model, problem.y, np.shape(result.loglik))
     result = described(result, names, int(problem.region.free.sum()), nobs, labels.series)
     if each and labels.panel is not None:
         _tell_of_panel(result, labels.panel)

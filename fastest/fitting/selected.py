@@ -11,9 +11,10 @@ from fastest.core.arguments import Numbers, Values, column_names, integer, real
 from fastest.core.data import observations
 from fastest.core.errors import Status, gathered, setting, warn_of_failures
 from fastest.core.estimate import Estimate
-from fastest.core.panel import Panel, as_panel
+from fastest.core.panel import Panel
 from fastest.core.panel_index import PanelIndex
 from fastest.core.pickles import Contents, stored
+from fastest.core.wide import as_panel
 from fastest.fitting.candidates import Choices
 from fastest.fitting.family import Family
 from fastest.fitting.progress import counting

@@ -8,7 +8,8 @@ import numpy as np
 from fastest.core.arguments import Numbers, flag, real
 from fastest.core.data import refuse_infinity
 from fastest.core.errors import failures_are_counted, setting, warn
-from fastest.core.panel import Panel, as_panel
+from fastest.core.panel import Panel
+from fastest.core.wide import as_panel
 from fastest.fitting.candidates import Block, Candidates, Choices, Listed
 from fastest.fitting.criteria import Criteria
 from fastest.fitting.family import Family
@@ -20,7 +21,7 @@ from fastest.kernels.base import threads
 BLOCK, BLOCK_FLOATS = 2048, 2**19  # series that are searched together, and their observations
 
 
-def _candidates(given: object) -> Candidates:
+def read_candidates(given: object) -> Candidates:
     if isinstance(given, Candidates):
         return given
     families = (given,) if isinstance(given, Family) else tuple(given) if isinstance(given, Iterable) else ()
@@ -98,7 +99,7 @@ def select(
     >>> fe.select([fe.families.arima((p, 0, 0)) for p in range(3)], y, criterion="bic").names
     ['ARIMA(1,0,0)']
     """
-    search, each, data = _candidates(candidates), flag("each", each), as_panel(y)
+    search, each, data = read_candidates(candidates), flag("each", each), as_panel(y)
     if not isinstance(criterion, str) or criterion not in Criteria._fields:
         raise ValueError(f"criterion must be one of {', '.join(map(repr, Criteria._fields))}; got {criterion!r:.40}")
     if data.values.ndim > 2:

@@ -65,6 +65,10 @@ class Structural(Family):
     harmonics: Numbers
     inputs: int
 
+    def __str__(self) -> str:
+        seasons = [f"season {period:g}" + f" of {count} harmonics" * bool(count) for period, count in self._seasons]
+        return " + ".join(["level", *["slope"] * self.slope, *seasons, *[f"{self.inputs} inputs"] * bool(self.inputs)])
+
     @property
     def _seasons(self) -> list[Season]:
         if isinstance(self.seasonal, tuple):

@@ -57,7 +57,7 @@ def test_a_pooled_fit_and_em_take_a_panel_with_its_inputs():
     assert (fit.nobs, len(fit.to_frame())) == (151 - 2 - 4, 1)
     learned = fe.em(LEVEL([1.0, 1.0]), data, ["Q", "R", "D"], each=True, iterations=5, tolerance=0)
     alone = fe.em(LEVEL([1.0, 1.0]), SERIES[1], ["Q", "R", "D"], u=u[1], iterations=5, tolerance=0)
-    assert_allclose(learned.history[1, 0], alone.history[0])
+    assert_allclose(learned.history[1], alone.history)
     assert_allclose(learned.model.loglik(data.take([3, 1])), learned.loglik[[3, 1]])
 
 
