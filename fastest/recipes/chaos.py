@@ -138,7 +138,7 @@ def chaos_length(
 def chaos_posterior(
     trajectories: int = 50_000, *, steps: int = 8, snr_db: tuple[float, ...] = LOW_SNRS, **options: Any
 ) -> tuple[dict[str, fe.Study], list[str]]:
-    """The posterior mean of a chaotic orbit against maximum likelihood, where the itinerary is in doubt.
+    """A chaotic orbit in strong noise: the posterior mean against maximum likelihood.
 
     The orbits are typical ones of skew_tent(0.3). That map keeps the uniform law, so the posterior's prior is the true
     one. Maximum likelihood bets on one itinerary, and the posterior mean weighs them all.

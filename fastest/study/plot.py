@@ -279,7 +279,7 @@ def draw(study: Study, ax: Axes, db: Numbers, component: Numbers, label: Numbers
         _share_scales(axes, views)
         lines = list({line.get_label(): line for each in axes for line in _legend_entries(each)}.values())
         lines.sort(key=lambda line: line.get_label() == CLAIMED)
-        rows = math.ceil(sum(len(line.get_label()) + 9 for line in lines) / (11 * figure.get_figwidth()))
+        rows = math.ceil(sum(len(line.get_label()) + 9 for line in lines) / (12 * figure.get_figwidth()))
         columns = math.ceil(len(lines) / rows)
         _legend(figure, lines, loc="outside lower center", ncols=columns, frameon=False)
     else:
