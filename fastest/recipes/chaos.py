@@ -12,7 +12,7 @@ from fastest.recipes import named
 BOUND, KNOWN, UNKNOWN = "Cramér–Rao bound", "known itinerary", "unknown itinerary"
 SNRS = tuple(np.arange(5.0, 80.0, 5.0).tolist())
 LIKELIEST, MEAN = "maximum likelihood", "posterior mean"
-LOW_SNRS = tuple(np.arange(-5.0, 40.0, 5.0).tolist())
+LOW_SNRS = tuple(np.arange(-5.0, 55.0, 5.0).tolist())
 WORDS = {
     "snr_db": "signal-to-noise ratio, dB",
     r"bernoulli_shift\(\)": "Bernoulli shift,",
@@ -136,29 +136,34 @@ def chaos_length(
 
 @named("chaos-posterior", db=True, labels=WORDS)
 def chaos_posterior(
-    trajectories: int = 50_000, *, steps: int = 8, snr_db: tuple[float, ...] = LOW_SNRS, **options: Any
+    trajectories: int = 50_000, *, steps: int = 6, snr_db: tuple[float, ...] = LOW_SNRS, **options: Any
 ) -> tuple[dict[str, fe.Study], list[str]]:
-    """A chaotic orbit in strong noise: the posterior mean against maximum likelihood.
+    """A chaotic orbit's first sample: the posterior mean against maximum likelihood.
 
-    The orbits are typical ones of skew_tent(0.3). That map keeps the uniform law, so the posterior's prior is the true
-    one. Maximum likelihood bets on one itinerary, and the posterior mean weighs them all.
+    Below its threshold, maximum likelihood often bets on the wrong itinerary. The posterior mean weighs them all. The
+    map is skew_tent(0.3), whose typical orbits are uniform, so for those the posterior's prior is the true one.
     """
     tent = fe.chaos.skew_tent(0.3)
 
-    def setup(snr_db: float) -> tuple[fe.chaos.NoisyOrbit, dict]:
-        model = fe.chaos.NoisyOrbit(tent, snr_db=snr_db)
-        return model, {LIKELIEST: tent.estimate, MEAN: partial(tent.posterior, noise=model.variance(steps))}
+    def against(x0: float | None) -> fe.Study:
+        def model(snr_db: float) -> fe.chaos.NoisyOrbit:
+            return fe.chaos.NoisyOrbit(tent, snr_db=snr_db, x0=x0)
+
+        def setup(snr_db: float) -> tuple[fe.chaos.NoisyOrbit, dict]:
+            noise = model(snr_db).variance(steps)
+            return model(snr_db), {LIKELIEST: tent.estimate, MEAN: partial(tent.posterior, noise=noise)}
+
+        bounds = {} if x0 is None else {BOUND: lambda snr_db: bound(model(snr_db), steps)}
+        return fe.sweep(setup, {"snr_db": sorted(snr_db)}, steps, trajectories, at=0, references=bounds, **options)
 
     def gains(case: str, study: fe.Study) -> str:
         decibels = 10 * np.log10(study[LIKELIEST].mse / study[MEAN].mse)
         return f"{case}: the posterior mean gains from {decibels.min():.1f} to {decibels.max():.1f} dB"
 
-    cases = {
-        case: fe.sweep(setup, {"snr_db": sorted(snr_db)}, steps, trajectories, at=at, **options)
-        for case, at in (("all samples", None), ("first sample", 0))
-    }
+    cases = {"from 0.2145": (fixed := against(0.2145)), "typical orbits": against(None)}
     return cases, [
+        f"From 0.2145, maximum likelihood is within 0.5 dB of the bound {threshold(fixed, LIKELIEST)}.",
         *(gains(*case) for case in cases.items()),
-        "Some orbits pass within the noise of an edge at any SNR, so on average over orbits there is no threshold.",
-        "The posterior's variance predicts its error, which the Cramér–Rao bound does not.",
+        "On average over typical orbits no estimator beats the posterior mean, and its variance predicts its error.",
+        "For one given orbit neither need hold.",
     ]

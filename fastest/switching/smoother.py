@@ -31,7 +31,7 @@ def _smooth(block: Block, lag: int | None) -> None:
         job.run(count, block.estimates, eagerly=system.is_eager, backward=True)
         return
     modes = tuple(Smoothed(belief.x, belief.P, np.zeros(belief.P.shape)) for belief in filtered.beliefs)
-    later = SmoothedMixture(modes, np.exp(filtered.logs), filtered.status)
+    later: Table = SmoothedMixture(modes, np.exp(filtered.logs), filtered.status)
     for remaining in reversed(range(lag)):
         outputs = {"smoothed": _history(block, later, path)} if remaining else block.estimates
         job = Job(imm_smoother.lagging, system.setting, (*data, window(later, 1)), (), steps)

@@ -17,16 +17,17 @@ import numpy as np
 from fastest.kernels.base import matrix
 from fastest.kernels.base.algebra import algebra, anywhere
 from fastest.kernels.base.aliases import Flag, Table
-from fastest.kernels.base.inner import inner
 from fastest.kernels.base.jit import jit
 from fastest.kernels.base.lanes import WIDTH
 from fastest.kernels.base.matrix import LARGEST, Matrix, filled, maximum, where
 from fastest.kernels.base.path import Path
+from fastest.kernels.base.routines import routine
 from fastest.kernels.base.table import groups
 from fastest.kernels.base.threads import halted
+from fastest.kernels.chaos import truncated
 from fastest.kernels.chaos.exhaustive import Node, column, levels, scaled
 from fastest.kernels.chaos.tree import next_node, root
-from fastest.kernels.chaos.truncated import decayed, truncated
+from fastest.kernels.chaos.truncated import Truncated, decayed
 from fastest.kernels.graph.node import select, sqrt
 
 BLOCK = 16 * WIDTH  # trajectories whose last levels stay in the first cache
@@ -71,9 +72,20 @@ def _descend(cost: Matrix, sample: Matrix, node: Node) -> Matrix:
 
 
 @algebra
-def _leaf(cost: Matrix, log_prior: float, top: Matrix) -> tuple[Matrix, Matrix, Matrix]:
+def _by_tails(cost: Matrix) -> tuple[Matrix, Matrix]:
+    """The `Truncated` of a leaf, and the mask of the lanes that need the series instead."""
+    return column(*truncated.by_tails(*cost[1:, 0])), column(truncated.is_level(*cost[1:, 0]))
+
+
+@algebra
+def _by_series(cost: Matrix, others: Matrix, is_level: Matrix) -> Matrix:
+    return where(is_level, column(*truncated.by_series(*cost[1:, 0])), others)
+
+
+@algebra
+def _leaf(cost: Matrix, integrated: Matrix, log_prior: float, top: Matrix) -> tuple[Matrix, Matrix, Matrix]:
     """Its moments, the `top` that they are relative to, and whether that has risen."""
-    found = truncated(*cost[1:, 0])
+    found = Truncated(*integrated.flat)
     log = log_prior + (found.log_scale - 0.5 * cost[0, 0])
     rises = log > top[0, 0] + HEADROOM
     highest = select(rises, log, top[0, 0])
@@ -106,18 +118,22 @@ def _result(totals: Matrix, low: float, width: float) -> tuple[Matrix, Matrix]:
     return low + width * totals[1:2], totals[2:] / totals[:1] * (width * width)
 
 
-@inner
-def _weigh(block: Levels, g: int, last: int, log_prior: float) -> None:
-    _, costs, sums, totals, top = block
-    moments, higher, rises = _leaf(costs[g, last + 1], log_prior, top[g, 0])
-    if anywhere(rises):
-        shrinkage = _shrinkage(top[g, 0], higher)
-        for k in range(last + 1):
-            sums[g, k], totals[g, k] = _rescaled(sums[g, k], shrinkage), _rescaled(totals[g, k], shrinkage)
-    sums[g, last + 1], top[g, 0] = moments, higher
+@routine
+def _weigh(block: Levels, count: int, log_prior: float) -> None:
+    """Give a leaf its moments."""
+    (_, costs, sums, totals, top), leaf = block, len(block.samples)
+    for g in range(count):
+        integrated, is_level = _by_tails(costs[g, leaf])
+        if anywhere(is_level):
+            integrated = _by_series(costs[g, leaf], integrated, is_level)
+        sums[g, leaf], higher, rises = _leaf(costs[g, leaf], integrated, log_prior, top[g, 0])
+        if anywhere(rises):
+            shrinkage, top[g, 0] = _shrinkage(top[g, 0], higher), higher
+            for k in range(leaf):
+                sums[g, k], totals[g, k] = _rescaled(sums[g, k], shrinkage), _rescaled(totals[g, k], shrinkage)
 
 
-@inner
+@routine
 def _walk(branches: np.ndarray, count: int, block: Levels, halt: Flag) -> None:
     """Sum over every itinerary, for `count` groups."""
     (samples, costs, sums, totals, _), last, k = block, len(block.samples) - 1, 0
@@ -129,8 +145,8 @@ def _walk(branches: np.ndarray, count: int, block: Levels, halt: Flag) -> None:
         for g in range(count):
             costs[g, k + 1] = _descend(costs[g, k], samples[g, k], node)
             sums[g, k + 1] = _cleared(sums[g, k + 1], 0.0)
-        for g in range(count * (k == last)):
-            _weigh(block, g, last, log_priors[k + 1])
+        if k == last:
+            _weigh(block, count, log_priors[k + 1])
         following = next_node(branches, None, path, k)
         for j in range(k, following - 1, -1):  # the nodes that the walk has left
             s0, h, p, span = scaled(branches, entered, j)

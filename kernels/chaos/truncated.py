@@ -4,7 +4,6 @@ The textbook formulas cancel where the peak lies far outside the interval, and w
 the moments here are taken about the highest point, from those of the Gaussian's tails; or else by a Taylor series.
 """
 
-import functools
 import math
 from typing import NamedTuple
 
@@ -67,38 +66,46 @@ def _beyond(tail: Integrals, distance: Entry, drop: Entry) -> Integrals:
     return height * J0, height * first, height * (J2 + distance * (J1 + first))
 
 
-def _by_tails(near: Entry, width: Entry) -> Integrals:
-    """Of a standard Gaussian from `near` over this `width`, about its highest point. The other end is the lower one."""
-    is_inside, far, tail = near < 0.0, near + width, _tail(abs(near))
-    left = _beyond(tail, -near, 0.5 * (near * near))
-    length = select(is_inside, far, width)
-    right = _beyond(_tail(far), length, length * (far - 0.5 * length))
+def _higher_end(a: Entry, b: Entry, c: Entry) -> tuple[Entry, Entry]:
+    """Whether the density is higher at 1 than at 0, and how steeply it falls from that end, in the exponent."""
+    at_0, at_1 = 0.5 * c - a * b, 0.5 * c + a * (a - b)
+    return at_0 + at_1 < 0.0, select(at_0 + at_1 < 0.0, -at_1, at_0)
+
+
+def _about(s: Entry, integrals: Integrals, unit: Entry, a: Entry, b: Entry, c: Entry) -> Truncated:
+    """From the integrals over t, where s + `unit` t runs through the interval."""
+    (mass, first, second), residual = integrals, a * s - b
+    shift, square = first * (1.0 / mass), second * (1.0 / mass)
+    variance = (square - shift * shift) * (unit * unit)
+    return Truncated(-0.5 * (residual * residual + c * s), mass * abs(unit), s + unit * shift, variance)
+
+
+def is_level(a: Entry, b: Entry, c: Entry) -> Entry:
+    """Whether to take `by_series`. As in all these, a is not negative."""
+    return _higher_end(a, b, c)[1] + a * a < LEVEL
+
+
+def by_tails(a: Entry, b: Entry, c: Entry) -> Truncated:
+    """The interval is that from `near` to `far` of a standard Gaussian, starting at its higher end."""
+    (is_flipped, slope), inverse = _higher_end(a, b, c), 1.0 / a
+    near = slope * inverse
+    far, to_peak, tail = near + a, select(near < 0.0, -near, 0.0), _tail(abs(near))
+    left = _beyond(tail, to_peak, 0.5 * (near * near))
+    right = _beyond(_tail(far), length := a - to_peak, length * (far - 0.5 * length))
     whole = ROOT_TAU - left[0], left[1], ROOT_TAU - left[2]
-    return tuple(select(is_inside, a, b) - c for a, b, c in zip(whole, tail, right, strict=True))
+    integrals = tuple(select(near < 0.0, *either) - cut for *either, cut in zip(whole, tail, right, strict=True))
+    unit = select(is_flipped, -inverse, inverse)
+    return _about(is_flipped + unit * to_peak, integrals, unit, a, b, c)
 
 
-def _by_series(slope: Entry, bend: Entry) -> Integrals:
-    """Of exp(-slope t - bend t² / 2) for |t| ≤ 1/2. Its derivatives at 0 follow the recursion of Hermite."""
-    derivatives = [1.0, -slope]
+def by_series(a: Entry, b: Entry, c: Entry) -> Truncated:
+    """About the middle, where the density's derivatives follow the recursion of Hermite."""
+    derivatives = [1.0, a * (b - 0.5 * a) - 0.5 * c]
     for n in range(1, TERMS - 1):
-        derivatives.append(derivatives[1] * derivatives[n] - (n * bend) * derivatives[n - 1])
+        derivatives.append(derivatives[1] * derivatives[n] - (n * (a * a)) * derivatives[n - 1])
 
     def integral(power: int) -> Entry:
         orders = range(power % 2, TERMS, 2)[::-1]
         return sum(derivatives[n] * (0.5 ** (n + power) / (n + power + 1) / math.factorial(n)) for n in orders)
 
-    return tuple(map(integral, range(3)))
-
-
-def truncated(a: Entry, b: Entry, c: Entry) -> Truncated:
-    """a is not negative. The work is done from the higher end, in u = s or u = 1 - s."""
-    at_0, at_1, bend = 0.5 * c - a * b, 0.5 * c + a * (a - b), a * a
-    is_flipped, inverse = at_0 + at_1 < 0.0, 1.0 / a
-    slope = select(is_flipped, -at_1, at_0)  # of the exponent, at u = 0
-    either = functools.partial(select, slope + bend < LEVEL)
-    mass, first, second = map(either, _by_series(slope + 0.5 * bend, bend), _by_tails(slope * inverse, a))
-    origin, unit = either(0.5, select(slope < 0.0, -slope * inverse * inverse, 0.0)), either(1.0, inverse)
-    s, share = select(is_flipped, 1.0 - origin, origin), 1.0 / mass
-    shift, residual = first * share, a * s - b
-    mean, variance = s + select(is_flipped, -unit, unit) * shift, (second * share - shift * shift) * (unit * unit)
-    return Truncated(-0.5 * (residual * residual + c * s), mass * unit, mean, variance)
+    return _about(0.5, tuple(map(integral, range(3))), 1.0, a, b, c)

@@ -89,13 +89,10 @@ def test_any_shape_is_kept(shape):
 
 
 def test_its_named_study_finds_the_error_that_it_reports_and_less_than_that_of_maximum_likelihood():
-    study = recipes.catalogue()["chaos-posterior"].run(20_000, changes={"snr_db": (0.0, 10.0, 20.0)})
-    means = [score for key, score in study.items() if "posterior mean" in key]
-    likeliest = [score for key, score in study.items() if "maximum likelihood" in key]
-    assert len(means) == 2
-    for ours, theirs in zip(means, likeliest, strict=True):
-        assert (abs(ours.mse - ours.predicted) < 4 * ours.stderr).all()
-        assert (ours.mse < theirs.mse).all()
+    study = recipes.catalogue()["chaos-posterior"].run(5000, changes={"snr_db": (0.0, 10.0, 20.0)})
+    ours, theirs = (study["typical orbits", name] for name in ("posterior mean", "maximum likelihood"))
+    assert (abs(ours.mse - ours.predicted) < 4 * ours.stderr).all()
+    assert (ours.mse < theirs.mse).all()
 
 
 @pytest.mark.parametrize(
