@@ -8,7 +8,9 @@ from numpy.typing import DTypeLike
 from fastest.core import memory
 from fastest.core.arguments import Numbers, finite, increasing, is_from, number, numbers, position, real
 from fastest.core.data import refuse_infinity
-from fastest.core.labelled import scalar_series
+from fastest.core.labelled import scalar_series, unlabelled
+from fastest.core.labels import Labels
+from fastest.core.matching import Names
 from fastest.kernels.base.matrix import EPSILON
 from fastest.kernels.chaos.branches import BRANCH
 
@@ -117,6 +119,14 @@ def series(name: str, value: Numbers) -> np.ndarray:
     if not array.ndim:
         raise ValueError(f"{name} must have shape (..., T); got one number")
     return array
+
+
+def labels(value: Numbers) -> tuple[Labels, Names]:
+    """Those of the steps and of the series, if `series` reads it as a table."""
+    if isinstance(value, np.ndarray) or _is_bare(value):
+        return None, None
+    data = unlabelled("y", value, 1)
+    return data.labels, data.names
 
 
 def observations(value: Numbers, branches: np.ndarray) -> np.ndarray:

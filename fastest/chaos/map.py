@@ -262,11 +262,12 @@ class Map(Immutable):
         >>> found.mean.round(3), found.std.round(3)
         (array([0.5, 0.4]), array([0.3 , 0.01]))
         """
-        y, noise = checks.observations(y, self._branches), checks.resolved_noise(noise, self._branches)
+        given, y, noise = y, checks.observations(y, self._branches), checks.resolved_noise(noise, self._branches)
         memory.require(24 * y.size, advice=checks.ADVICE)
         mean, variance = empty(y.shape), empty(y.shape)
         self._average(noise, rows(y), rows(mean), rows(variance))
-        return Estimate(mean.clip(self.edges[0], self.edges[-1], out=mean), variance, scalar=True)
+        mean.clip(self.edges[0], self.edges[-1], out=mean)
+        return Estimate(mean, variance, np.arange(y.shape[-1]), True, None, *checks.labels(given))
 
     def crlb(self, sequence: Numbers, noise: float) -> np.ndarray:
         """The Cramér–Rao bound on the error variance of each sample of an orbit, (..., T), for variance `noise`.

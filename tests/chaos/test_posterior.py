@@ -1,6 +1,7 @@
 """The posterior of an orbit against quadrature, and against high precision."""
 
 import numpy as np
+import pandas as pd
 import pytest
 from chaos_maps import FLAT_TOP, LINEAR, ROTATION, random_map
 from numpy.testing import assert_allclose, assert_array_equal
@@ -86,6 +87,13 @@ def test_any_shape_is_kept(shape):
     got = TENT.posterior(np.zeros(shape), 0.1)
     assert got.mean.shape == got.std.shape == shape
     assert_array_equal(got.steps, np.arange(shape[-1]))
+
+
+def test_a_table_keeps_its_labels():
+    table = pd.DataFrame({"a": [0.1, 0.3, 0.9], "b": [0.5, 0.7, 0.4]}, pd.date_range("2020", periods=3))
+    frame = TENT.posterior(table["b"], 0.1).to_frame()
+    assert frame.index.equals(table.index)
+    assert_array_equal(frame["mean"], TENT.posterior(table, 0.1).mean[1])
 
 
 def test_its_named_study_finds_the_error_that_it_reports_and_less_than_that_of_maximum_likelihood():
