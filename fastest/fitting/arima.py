@@ -17,6 +17,7 @@ from fastest.fitting.objective import Objective
 from fastest.fitting.region import Polynomial, Region
 from fastest.fitting.traced_model import PartlyStationary
 from fastest.kernels.gradient.forward import RESOLUTION
+from fastest.linear.system import UNROLLED_PLAN
 from fastest.statespace.model import StateSpace
 from fastest.tracing.tracers import Traced
 
@@ -110,8 +111,10 @@ class Arima(Family):
         return StateSpace(F, H, Q, 0.0, P0=P0, D=D, state_offset=offset, obs_offset=constant)
 
     def _padded(self) -> "Arima":
+        """It has enough states for the kernels that are compiled once for all sizes."""
         (p, d, q), (P, D, Q, period) = self.order, self.seasonal
-        order, seasons = max(p, q, ORDER), max(P, Q)
+        seasons = max(P, Q)
+        order = max(p, q, ORDER, UNROLLED_PLAN - seasons * period)
         return Arima((order, d, order), (seasons, D, seasons, period), not d + D, self.inputs, bool(d + D))
 
     def _quickened(self, general: Objective, region: Region, y: np.ndarray, u: np.ndarray | None) -> Objective:

@@ -28,7 +28,7 @@ from fastest.kernels.steps.arma import Shape, from_partial
 
 SEASONS = 2  # the highest P and Q
 LEAST_ROOT = 1.01  # of each polynomial, in its own lag. Nearer to the circle, a model forecasts badly
-LEAST_DIFFERENCES = 4  # that the tests must leave
+LEAST_VALUES = 4  # after the differences, or noise about a mean has no AICc
 
 # A model is a row (p, q, P, Q, whether it has a constant).
 FIRST = np.array([[0, 0, 0, 0, 0], [0, 0, 0, 0, 1], [1, 0, 1, 0, 1], [0, 1, 0, 1, 1], [2, 2, 1, 1, 1]])
@@ -179,10 +179,11 @@ class AutoArima(Candidates):
         inputs = 0 if u is None else u.shape[2]
         require_at_most("the inputs of auto_arima", inputs, MOST_INPUTS, "give select a list of families")
         errors = y if u is None else regress(y, np.concatenate([np.ones((len(y), 1, y.shape[1])), u.mT], axis=1))[1]
-        d, D = differences(errors, self.period, LEAST_DIFFERENCES + inputs)
+        d, D = differences(errors, self.period, LEAST_VALUES + inputs)
         stationary, lags = self._differenced(block, d, D), d + D * self.period
+        is_enough = np.isfinite(stationary.y).sum(axis=1) >= LEAST_VALUES + inputs
         search = Stepwise(stationary, self.period, lags, d + D < 2)
-        best = search.run(np.flatnonzero(~is_flat(stationary.y, y)))
+        best = search.run(np.flatnonzero(is_enough & ~is_flat(stationary.y, y)))
         best.model[is_unfit := np.isinf(best.score)] = 0, 0, 0, 0, 1  # these get noise about a constant
         nobs, is_gapped = (y == y).sum(axis=1) - lags, has_gaps(y)
         kinds, which = np.unique(np.column_stack([best.model, d, D, is_unfit]), axis=0, return_inverse=True)

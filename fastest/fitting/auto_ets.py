@@ -14,6 +14,8 @@ from fastest.fitting.moments import left_aligned, mean_square, rough_variance
 from fastest.fitting.objective import varies
 
 SPARE = 4  # observations that a model needs beyond its parameters
+# A slope that follows the last few errors fits the next step well, and misleads at any distance.
+LARGEST_BETA = 0.1
 
 
 @stored("auto ets")
@@ -37,7 +39,9 @@ class AutoEts(Candidates):
         counts, is_positive, is_varied = (y == y).sum(axis=1), ~(y <= 0).any(axis=1), varies(y)
         for family in self.families:
             suits = is_varied & (counts >= max(len(family.names) + SPARE, 2 * family.period))
-            choices.offer(block, np.flatnonzero(suits & (is_positive | (not family._needs_positive))), family)
+            if len(rows := np.flatnonzero(suits & (is_positive | (not family._needs_positive)))):
+                bounds = [(None, LARGEST_BETA if name == "beta" else None) for name in family.names]
+                choices.offer(block, rows, family, family.start(y[rows, :, None]), bounds)
         if len(rows := np.flatnonzero(np.isinf(choices.score))):  # these get a random walk
             y = left_aligned(y[rows])[0]
             variance = np.where((variance := mean_square(np.diff(y))) >= 0, variance, rough_variance(y))
@@ -49,7 +53,8 @@ class AutoEts(Candidates):
 def auto_ets(period: int = 1) -> Candidates:
     """For `select`: the exponential smoothing models that suit each series, of 15 with a season of this period, or 6.
 
-    Multiplicative ones need positive data, and seasonal ones two periods.
+    Multiplicative ones need positive data, and seasonal ones two periods. Each is fitted from its `start`, and
+    with beta <= 0.1.
     """
     period = integer("period", period, least=1)
     require_at_most("period", period, LONGEST_PERIOD, "use structural, with harmonics")

@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from fastest.core.arguments import Values
+from fastest.core.arguments import Numbers, Values
 from fastest.core.errors import failures_are_counted, setting, warn
 from fastest.fitting.criteria import criteria
 from fastest.fitting.family import Family
@@ -47,12 +47,14 @@ class Choices:
                 values = _widened(values, width)
             getattr(self, name)[rows] = values
 
-    def offer(self, block: Block, rows: np.ndarray, family: Family, start: np.ndarray | None = None) -> None:
+    def offer(
+        self, block: Block, rows: np.ndarray, family: Family, start: Numbers = None, bounds: Numbers = None
+    ) -> None:
         """Fit the family to these series. It is kept where it is the best so far, or the first that gives a model."""
         if not len(rows):
             return
         y, u, _ = block.take(rows)
-        found = fit(family, y[..., None], start, u=u if family.inputs else None, each=True)
+        found = fit(family, y[..., None], start, bounds=bounds, u=u if family.inputs else None, each=True)
         score = block.score(found.loglik, found.nobs, len(family.names))
         is_first = np.equal(self.families[rows], None) & np.isfinite(found.params).all(axis=1)  # type: ignore[call-overload]
         kept = (score < self.score[rows]) | is_first

@@ -9,7 +9,7 @@ from fastest.core.arguments import Numbers, finite, integer, real
 from fastest.core.data import observations
 from fastest.core.pickles import stored
 from fastest.core.varying import Varying
-from fastest.fitting.ets_fit import EtsRegion, starts
+from fastest.fitting.ets_fit import EtsRegion, first_start
 from fastest.fitting.ets_model import ExponentialSmoothing
 from fastest.fitting.family import Family, require_at_most
 from fastest.fitting.region import Region
@@ -90,7 +90,7 @@ class Ets(Family):
         if u is not None:
             raise TypeError("u was given, but the model has no inputs")
         data = observations(y, 1)
-        return starts(self, data.table[..., 0, 0])[0].reshape(*data.lead, len(self.names))
+        return first_start(self, data.table[..., 0, 0]).reshape(*data.lead, len(self.names))
 
 
 def _choice(name: str, value: object, *allowed: str | None) -> None:

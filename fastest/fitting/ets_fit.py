@@ -6,6 +6,7 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
+from fastest.fitting.family import typical, unbounded_region
 from fastest.fitting.moments import has_gaps, left_aligned, lengths_of, mean_square, regress
 from fastest.fitting.objective import Cost, Report, Summed, Task, varies
 from fastest.fitting.region import Region
@@ -109,9 +110,8 @@ def _guess(family: "Ets", y: np.ndarray, smoothing: dict[str, float]) -> np.ndar
 
 
 @np.errstate(all="ignore")
-def starts(family: "Ets", y: np.ndarray) -> np.ndarray:
-    """(starts, series, parameters), for y of shape (series, T)."""
-    y = left_aligned(np.where(np.isinf(y), np.nan, y))[0] if y.shape[1] else np.full((len(y), 1), np.nan)
+def _starts(family: "Ets", y: np.ndarray) -> np.ndarray:
+    """(starts, series, parameters), for y of shape (series, T), whose rows start with an observation."""
     first = y[:, : max(FIRST_STEPS, FIRST_PERIODS * family.period)]
     found = np.nan_to_num([_guess(family, first, FOLLOWING), _guess(family, y, STEADY)], posinf=0.0, neginf=0.0)
     found[..., -1] = np.where(found[1, :, -1] > 0, found[1, :, -1], 1.0)
@@ -143,7 +143,9 @@ class EtsObjective:
         self.choose(np.arange(len(x)))
         best = x[:, -1] * (1 - 2 * x[:, -1] * self(x)[1][:, -1] / self._counts)
         low, high = self._region.box
-        return np.column_stack([x[:, :-1], np.clip(np.where(best > 0, best, x[:, -1]), low[-1], high[-1])])
+        return np.column_stack(
+            [x[:, :-1], np.clip(np.where((best > 0) & (best < np.inf), best, x[:, -1]), low[-1], high[-1])]
+        )
 
 
 def is_usable(family: "Ets", y: np.ndarray) -> np.ndarray:
@@ -164,11 +166,21 @@ def tasks(family: "Ets", region: Region, y: np.ndarray, rows: np.ndarray, start:
         chosen = np.flatnonzero(gapped == is_gapped)
         objective = EtsObjective(family, region, y[chosen], is_gapped)
         if start is None:
-            x = np.array([objective.with_best_variance(x) for x in region.points(starts(family, y[chosen]))])
+            x = np.array([objective.with_best_variance(x) for x in region.points(_starts(family, y[chosen]))])
         else:
             x = start[None, rows[chosen] % len(start)]
         found.append(Task(objective, rows[chosen], x, varies(y[chosen])))
     return found
+
+
+@np.errstate(all="ignore")
+def first_start(family: "Ets", y: np.ndarray) -> np.ndarray:
+    """The parameters from which each series' first search starts."""
+    region, rows = unbounded_region(family), np.flatnonzero(is_usable(family, y))
+    params = np.tile(region.params(region.points(typical(family))), (len(y), 1))
+    for task in tasks(family, region, y, rows, None):
+        params[task.rows] = region.params(task.starts[0])
+    return params
 
 
 def pooled_task(family: "Ets", region: Region, y: np.ndarray, start: np.ndarray | None) -> Task:

@@ -126,7 +126,7 @@ def require_at_most(what: str, value: int, limit: int, advice: str) -> None:
 
 
 def typical(family: Family) -> np.ndarray:
-    return np.array([0.0 if low is None else 1.0 for low, _ in family.bounds])
+    return np.array([0.0] * (len(family.names) - family._variances) + [1.0] * family._variances)
 
 
 @np.errstate(all="ignore")

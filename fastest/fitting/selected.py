@@ -9,7 +9,7 @@ import numpy as np
 from fastest.core import memory
 from fastest.core.arguments import Numbers, Values, column_names, integer, real
 from fastest.core.data import observations
-from fastest.core.errors import Status, gathered, setting, warn_of_failures
+from fastest.core.errors import Status, gathered, is_muted, setting, warn_of_failures
 from fastest.core.estimate import Estimate
 from fastest.core.panel import Panel
 from fastest.core.panel_index import PanelIndex
@@ -117,7 +117,7 @@ class Selection:
                     end = data.lengths[at].max()
                     y = np.pad(data.values[at, :end], ((0, 0), (0, steps)), constant_values=np.nan)
                     own = inputs[at, : end + steps] if family.inputs and inputs is not None else None
-                    with setting(gathered, failed := Status()):
+                    with setting(gathered, failed := Status()), setting(is_muted, True):
                         predicted = family._models(params[block]).predict(y[..., None], observations=True, u=own)
                     ahead = np.arange(len(at))[:, None], data.lengths[at, None] + np.arange(steps)
                     found[:, at] = [a.reshape(y.shape)[ahead] for a in (predicted.mean, predicted.cov)]

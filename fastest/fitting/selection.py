@@ -49,6 +49,11 @@ def _inputs(candidates: Candidates, data: Panel, u: Numbers) -> np.ndarray | Non
     return None
 
 
+def _overflows(y: np.ndarray) -> np.ndarray:
+    """Whether each series is too large for its variance to be a float."""
+    return (abs(y) > 1e150).any(axis=1)
+
+
 def _each(candidates: Candidates, whole: Block, is_usable: np.ndarray) -> Choices:
     """Series of like lengths share a block."""
     count, steps = whole.y.shape
@@ -71,7 +76,7 @@ def _warn(data: Panel, choices: Choices) -> None:
     has_none = np.equal(choices.families, None)  # type: ignore[call-overload]
     for cause, applies in {
         "empty": np.isnan(y).all(axis=1),
-        "infinite": np.isinf(y).any(axis=1),
+        "infinite or beyond 1e150": _overflows(y),
         "constant": ~varies(y) & ((y == y).sum(axis=1) > 1),
         "not positive": has_none & (y <= 0).any(axis=1),
         "too short or without noise": np.isinf(choices.score),
@@ -108,7 +113,7 @@ def select(
     if not each:
         refuse_infinity(whole.y[0] if len(data) == 1 else whole.y)
     if each or len(data) == 1:
-        choices = _each(search, whole, (whole.y == whole.y).any(axis=1) & ~np.isinf(whole.y).any(axis=1))
+        choices = _each(search, whole, (whole.y == whole.y).any(axis=1) & ~_overflows(whole.y))
         _warn(data, choices)
     elif isinstance(search, Listed):
         choices = search._choose_one(whole)
