@@ -13,6 +13,8 @@ from numpy.testing import assert_allclose
 from oracles import decimals
 
 import fastest as fe
+from fastest.fitting.arma_likelihood import ArmaFunction, columns_of, shape_of
+from fastest.fitting.family import unbounded_region
 
 SEEDS = range(*map(int, os.environ.get("FASTEST_SEEDS", "0:1").split(":")))
 PRIORS = ["finite", "stationary", "diffuse", "partly diffuse", "huge", "huge and correlated"]
@@ -163,3 +165,40 @@ KINDS = [(model, kind) for model in MODELS for kind in PRIORS if (model, kind) !
 @pytest.mark.parametrize("seed", SEEDS)
 def test_every_path_gives_the_numbers_of_high_precision(seed, model, kind, path):
     path(Case(model, kind, seed))
+
+
+@pytest.mark.parametrize("orders", [(2, 2, 1, 1), (5, 0, 0, 2), (0, 3, 2, 0), (1, 1, 0, 0)])
+@pytest.mark.parametrize("seed", SEEDS)
+def test_chandrasekhars_recursion_gives_the_general_likelihood_and_gradient(seed, orders):
+    """With an input, with padding at both ends, and with a period that the other lags overlap."""
+    rng, (p, q, P, Q) = np.random.default_rng([seed, *orders]), orders
+    family = fe.families.arima((p, 0, q), (P, 0, Q, 4), mean=True, inputs=1)
+    y, u, unit = rng.normal(size=60), rng.normal(size=(60, 1)), 10 ** rng.uniform(-50, 50)
+    y[:3], y[-5:] = np.nan, np.nan
+    x, region = np.r_[rng.normal(size=2), rng.uniform(-0.8, 0.8, sum(orders)), 1.5], unbounded_region(family)
+    units, shape = np.r_[unit, unit, np.ones(sum(orders)), unit**2], shape_of(orders, 4, 1)
+    quick = ArmaFunction(shape, columns_of(shape, True, np.array([orders])), unit * y[None], u[None])
+    quick.choose(np.arange(1))
+    (value,), (gradient,) = quick((x * units)[None])
+
+    def exact(x):
+        model = family(params := region.params(x))
+        plain = {"F": model.F, "H": model.H, "Q": model.Q, "R": np.zeros((1, 1)), "x0": np.zeros(len(model.F))}
+        return decimals.kalman(plain | {"P0": "stationary"}, (y - params[0] - params[1] * u[:, 0])[:, None])[0]
+
+    assert_allclose(-value + 52 * np.log(unit), exact(x), rtol=1e-9)
+    direction = rng.normal(size=len(x))
+    slope = (exact(x + 1e-6 * direction) - exact(x - 1e-6 * direction)) / 2e-6
+    assert_allclose(-(gradient * units) @ direction, slope, rtol=10 * TOLERANCE)
+
+
+@pytest.mark.parametrize("seed", SEEDS)
+def test_a_fleet_of_seasonal_fits_gives_the_general_fits(seed):
+    """The second series has a gap, and the third has too large a variance for the quick recursion."""
+    family, rng = fe.families.arima((1, 0, 0), (1, 0, 0, 12)), np.random.default_rng(seed)
+    y = family([0.6, 0.5, 1.0]).simulate(100, 3, seed=seed).observations[..., 0]
+    y[1, 40], y[2] = np.nan, 3000 + rng.normal(size=100).cumsum()
+    fits = fe.fit(family, y, each=True)
+    for i, alone in enumerate(fe.fit(family, series) for series in y):
+        assert_allclose(fits.loglik[i], alone.loglik, atol=TOLERANCE)
+        assert_allclose([fits.params[i], fits.stderr[i]], [alone.params, alone.stderr], rtol=1e-2, atol=1e-5)

@@ -10,7 +10,7 @@ from fastest.core.pickles import stored
 from fastest.fitting.candidates import Block, Candidates, Choices
 from fastest.fitting.ets import LONGEST_PERIOD, Ets, ets
 from fastest.fitting.family import require_at_most
-from fastest.fitting.moments import left_aligned, mean_square, rough_variance
+from fastest.fitting.moments import cycles, left_aligned, mean_square, rough_variance
 from fastest.fitting.objective import varies
 
 SPARE = 4  # observations that a model needs beyond its parameters
@@ -37,8 +37,9 @@ class AutoEts(Candidates):
     def _choose(self, block: Block) -> Choices:
         y, choices = block.y, Choices(len(block.y))
         counts, is_positive, is_varied = (y == y).sum(axis=1), ~(y <= 0).any(axis=1), varies(y)
+        has_seasons = np.isfinite(cycles(y, self.period)).sum(axis=1).min(axis=1) >= 2
         for family in self.families:
-            suits = is_varied & (counts >= max(len(family.names) + SPARE, 2 * family.period))
+            suits = is_varied & (counts >= len(family.names) + SPARE) & (has_seasons | (not family.seasonal))
             if len(rows := np.flatnonzero(suits & (is_positive | (not family._needs_positive)))):
                 bounds = [(None, LARGEST_BETA if name == "beta" else None) for name in family.names]
                 choices.offer(block, rows, family, family.start(y[rows, :, None]), bounds)
@@ -53,8 +54,8 @@ class AutoEts(Candidates):
 def auto_ets(period: int = 1) -> Candidates:
     """For `select`: the exponential smoothing models that suit each series, of 15 with a season of this period, or 6.
 
-    Multiplicative ones need positive data, and seasonal ones two periods. Each is fitted from its `start`, and
-    with beta <= 0.1.
+    Multiplicative ones need positive data, and seasonal ones two values of each season. Each is fitted from its
+    `start`, and with beta <= 0.1.
     """
     period = integer("period", period, least=1)
     require_at_most("period", period, LONGEST_PERIOD, "use structural, with harmonics")

@@ -39,6 +39,10 @@ class Choices:
         self.loglik, self.score = np.full(count, np.nan), np.full(count, np.inf)
         self.nobs, self.converged = np.zeros(count, int), np.zeros(count, bool)
 
+    @property
+    def lacks_model(self) -> np.ndarray:
+        return ~self.families.astype(bool)
+
     def assign(self, rows: np.ndarray, **fields: Values) -> None:
         for name, values in fields.items():
             if name in ("params", "stderr"):
@@ -56,7 +60,7 @@ class Choices:
         y, u, _ = block.take(rows)
         found = fit(family, y[..., None], start, bounds=bounds, u=u if family.inputs else None, each=True)
         score = block.score(found.loglik, found.nobs, len(family.names))
-        is_first = np.equal(self.families[rows], None) & np.isfinite(found.params).all(axis=1)  # type: ignore[call-overload]
+        is_first = self.lacks_model[rows] & (found.nobs > 0) & np.isfinite(found.params).all(axis=1)
         kept = (score < self.score[rows]) | is_first
         fields = {name: getattr(found, name)[kept] for name in _FIELDS}
         self.assign(rows[kept], families=family, score=score[kept], **fields)

@@ -6,10 +6,9 @@ import functools
 import numpy as np
 
 from fastest.core.arguments import Numbers, finite, integer, real
-from fastest.core.data import observations
 from fastest.core.pickles import stored
 from fastest.core.varying import Varying
-from fastest.fitting.ets_fit import EtsRegion, first_start
+from fastest.fitting.ets_fit import EtsRegion, first_start, read
 from fastest.fitting.ets_model import ExponentialSmoothing
 from fastest.fitting.family import Family, require_at_most
 from fastest.fitting.region import Region
@@ -87,9 +86,7 @@ class Ets(Family):
 
     def start(self, y: Numbers, u: Numbers = None) -> np.ndarray:
         """Starting values from the first steps of the data, with a row for each trajectory."""
-        if u is not None:
-            raise TypeError("u was given, but the model has no inputs")
-        data = observations(y, 1)
+        data = read(y, u)
         return first_start(self, data.table[..., 0, 0]).reshape(*data.lead, len(self.names))
 
 

@@ -6,8 +6,10 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
+from fastest.core.arguments import Numbers
+from fastest.core.data import Data, observations
 from fastest.fitting.family import typical, unbounded_region
-from fastest.fitting.moments import has_gaps, left_aligned, lengths_of, mean_square, regress
+from fastest.fitting.moments import cycles, has_gaps, left_aligned, lengths_of, mean_square, regress
 from fastest.fitting.objective import Cost, Report, Summed, Task, varies
 from fastest.fitting.region import Region
 from fastest.kernels.base.lanes import WIDTH
@@ -84,8 +86,8 @@ class EtsRegion(Region):
 
 def _phase_means(a: np.ndarray, period: int) -> np.ndarray:
     """(series, period), with NaN for a phase that is never seen."""
-    cycles = np.pad(a, ((0, 0), (0, -a.shape[1] % period)), constant_values=np.nan).reshape(len(a), -1, period)
-    return np.nansum(cycles, axis=1) / (cycles == cycles).sum(axis=1)
+    a = cycles(a, period)
+    return np.nansum(a, axis=1) / (a == a).sum(axis=1)
 
 
 def _guess(family: "Ets", y: np.ndarray, smoothing: dict[str, float]) -> np.ndarray:
@@ -146,6 +148,12 @@ class EtsObjective:
         return np.column_stack(
             [x[:, :-1], np.clip(np.where((best > 0) & (best < np.inf), best, x[:, -1]), low[-1], high[-1])]
         )
+
+
+def read(y: Numbers, u: Numbers) -> Data:
+    if u is not None:
+        raise TypeError("u was given, but the model has no inputs")
+    return observations(y, 1)
 
 
 def is_usable(family: "Ets", y: np.ndarray) -> np.ndarray:

@@ -6,7 +6,7 @@ import functools
 import numpy as np
 
 from fastest.core.arguments import Numbers, flag, numbers, position
-from fastest.core.data import Data, observations, refuse_infinity
+from fastest.core.data import Data, refuse_infinity
 from fastest.core.errors import failures_are_counted, is_muted, setting, warn
 from fastest.core.model import Model, engine_of, read
 from fastest.core.panel import Panel
@@ -318,9 +318,7 @@ def _each(problem: Problem, model: object) -> Fit:
 
 def _smoothing_data(problem: Problem) -> tuple[Ets, Data]:
     assert isinstance(problem.build, Ets)
-    if problem.u is not None:
-        raise TypeError("u was given, but the model has no inputs")
-    return problem.build, observations(problem.y, 1)
+    return problem.build, ets_fit.read(problem.y, problem.u)
 
 
 def _together_smoothing(problem: Problem, model: object) -> Fit:
@@ -367,7 +365,10 @@ def _warn_of_failures(result: Fit) -> None:
         each = result.params.ndim > 1
         which = f"{failed:,} of {len(result.params):,} fits have" if each else "the fit has"
         first = f", first among them number {np.argmin(result.converged)}" if each else ""
-        warn(f"{which} not converged{first}: the likelihood may be rough, or have no maximum, as for constant data")
+        unfit = np.isnan(result.params).all(axis=-1).sum()
+        causes = "the likelihood may be rough, or have no maximum, as for constant data"
+        others = f". {unfit:,} are NaN, being empty, infinite or not positive" if unfit else ""
+        warn(f"{which} not converged{first}: {causes}{others}")
 
 
 def _tell_of_panel(result: Fit, data: Panel) -> None:
@@ -379,6 +380,7 @@ def _tell_of_panel(result: Fit, data: Panel) -> None:
     values, left, causes = data.values.reshape(len(data), -1), ~result.converged, []
     for cause, applies in {
         "empty": np.isnan(values).all(axis=1),
+        "not positive": np.isnan(result.params).all(axis=1) & (values <= 0).any(axis=1),
         "too short": result.nobs <= result._free,
         "constant": np.fmax.reduce(values, axis=1, initial=-np.inf) == np.fmin.reduce(values, axis=1, initial=np.inf),
         "with a likelihood that is rough, or has no maximum": True,
@@ -410,7 +412,8 @@ def fit(
            [4.]])
     """
     if not callable(build):
-        raise TypeError(f"build must be a function from the parameters to a model; got {type(build).__name__}")
+        hint = ". Several candidates go to select" * (isinstance(build, list | tuple) or hasattr(build, "_choose"))
+        raise TypeError(f"build must be a function from the parameters to a model; got {type(build).__name__}{hint}")
     problem = read_problem(build, y, start, bounds, u, flag("each", each))
     model = None if isinstance(build, Family) and problem.region.free.any() else _first_model(problem)
     example = _typical_model(build) if model is None else model

@@ -2,6 +2,7 @@
 
 import contextlib
 import copy
+import functools
 import math
 from collections.abc import Callable
 from typing import Any
@@ -13,8 +14,11 @@ from fastest.core.arguments import Numbers, Values, numbers, real
 from fastest.core.data import refuse_infinity
 from fastest.core.errors import failures_are_counted, is_muted, setting, warn
 from fastest.core.pickles import Contents, stored
+from fastest.fitting import ets_fit
+from fastest.fitting.ets import Ets
 from fastest.fitting.family import Family
 from fastest.fitting.labelled import match_labels
+from fastest.fitting.moments import has_gaps, left_aligned
 from fastest.fitting.objective import Cost, Objective, Summed
 from fastest.fitting.region import Region
 from fastest.fitting.scanned import ScannedObjective, cost_of, scanned_likelihood
@@ -53,12 +57,22 @@ def _in_blocks(new: Callable[[], Objective], count: int, cost: Cost) -> Evaluato
 
 def _exact(build: Build, params: np.ndarray, model: object, y: Numbers, u: Numbers) -> Evaluator:
     region = Region((-math.inf,) * len(params), (math.inf,) * len(params))
+    if isinstance(build, Ets):
+        return _of_smoothing(build, region, y, u)
     with contextlib.suppress(Untraceable):
         return _of_state_space(build, region, params, model, y, u)
     likelihood = scanned_likelihood(build, params, model, y, u)
     refuse_infinity(likelihood.data.given)
     rows = np.arange(len(likelihood.data.table))
     return _in_blocks(lambda: ScannedObjective(likelihood, region, rows), len(rows), cost_of(likelihood))
+
+
+def _of_smoothing(family: Ets, region: Region, y: Numbers, u: Numbers) -> Evaluator:
+    data = ets_fit.read(y, u)
+    refuse_infinity(data.given)
+    values, plain = left_aligned(data.table[..., 0, 0])[0], ets_fit.EtsRegion(region.low, region.high)
+    new = functools.partial(ets_fit.EtsObjective, family, plain, values, bool(has_gaps(values).any()))
+    return _in_blocks(new, len(values), ets_fit.cost(family, data.steps))
 
 
 def _of_state_space(

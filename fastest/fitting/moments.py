@@ -47,6 +47,11 @@ def lengths_of(y: np.ndarray) -> np.ndarray:
     return ((y == y) * np.arange(1, y.shape[1] + 1)).max(axis=1, initial=0)
 
 
+def cycles(y: np.ndarray, period: int) -> np.ndarray:
+    """(series, cycles, period). The last cycle ends in NaN."""
+    return np.pad(y, ((0, 0), (0, -y.shape[1] % period)), constant_values=np.nan).reshape(len(y), -1, period)
+
+
 def has_gaps(y: np.ndarray) -> np.ndarray:
     """Whether each series has any between two observations."""
     is_seen = y == y

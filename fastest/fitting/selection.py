@@ -51,7 +51,7 @@ def _inputs(candidates: Candidates, data: Panel, u: Numbers) -> np.ndarray | Non
 
 def _overflows(y: np.ndarray) -> np.ndarray:
     """Whether each series is too large for its variance to be a float."""
-    return (abs(y) > 1e150).any(axis=1)
+    return np.fmax.reduce(abs(y), axis=1, initial=0.0) > 1e150
 
 
 def _each(candidates: Candidates, whole: Block, is_usable: np.ndarray) -> Choices:
@@ -73,7 +73,7 @@ def _warn(data: Panel, choices: Choices) -> None:
     y, left, causes = data.values, np.isinf(choices.score) | ~choices.converged, []
     if failures_are_counted.get() or not (count := left.sum()):
         return
-    has_none = np.equal(choices.families, None)  # type: ignore[call-overload]
+    has_none = choices.lacks_model
     for cause, applies in {
         "empty": np.isnan(y).all(axis=1),
         "infinite or beyond 1e150": _overflows(y),

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from fastest.fitting.moments import differenced, mean_square, rough_variance
+from fastest.fitting.moments import cycles, differenced, mean_square, rough_variance
 from fastest.kernels.base.matrix import EPSILON
 
 STRONG_SEASON = 0.64  # Wang, Smith and Hyndman's measure, with the threshold of R's package forecast
@@ -23,18 +23,13 @@ def _loess(a: np.ndarray, window: int, is_linear: bool) -> np.ndarray:
     return np.where(is_linear & (spread > 1e-9 * n0 * n2), (s0 * n2 - s1 * n1) / spread, s0 / n0)
 
 
-def _cycles(a: np.ndarray, period: int) -> np.ndarray:
-    """The slowly changing value of each phase."""
-    cycles = np.pad(a, ((0, 0), (0, -a.shape[1] % period)), constant_values=np.nan).reshape(len(a), -1, period)
-    return _loess(cycles, SEASON_WINDOW, False).reshape(len(a), -1)[:, : a.shape[1]]
-
-
 def seasonal_strength(y: np.ndarray, period: int) -> np.ndarray:
     """The share of the variance about the trend that the season explains, in a decomposition by loess, as in STL."""
     window = round(1.5 * period / (1 - 1.5 / SEASON_WINDOW)) | 1
     trend = _loess(y, 2 * window + 1, True)
     for _ in range(2):
-        season = _cycles(y - trend, period) + 0 * y
+        phases = _loess(cycles(y - trend, period), SEASON_WINDOW, False)
+        season = np.where(y == y, phases.reshape(len(y), -1)[:, : y.shape[1]], np.nan)
         season -= _loess(season, 2 * window + 1, True)
         trend = _loess(y - season, window, True)
     return 1 - rough_variance(y - trend - season) / rough_variance(y - trend)

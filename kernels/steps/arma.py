@@ -20,8 +20,9 @@ from fastest.kernels.graph.node import Entry, Graph, equal, less, log, select
 from fastest.kernels.scan.gradient import Gradient
 from fastest.kernels.scan.recurrence import Recurrence
 
-# S falls from γ[0] to about 1 by subtractions, whose errors stay. From a start above this there is no likelihood.
-LARGEST_VARIANCE = 1e5
+# S comes down to about 1 from the variance of the model, and that from the variance of its AR part, by subtractions
+# whose errors stay. Where those variances are above these, the likelihood is NaN.
+LARGEST, LARGEST_AR = 1e5, 1e9
 
 
 class Shape(NamedTuple):
@@ -102,8 +103,9 @@ def recurrence(shape: Shape) -> Recurrence:
     params, (y,), u = graph.inputs(firsts[-1] + 1), graph.inputs(1), graph.inputs(shape.inputs)
     ar, ma, sar, sma = (from_partial(params[first:stop]) for first, stop in itertools.pairwise(firsts))
     phi, variance = _product(ar, sar, shape.period), params[-1]
-    gamma = _averaged(_averaged(_autoregressive_covariances(phi, 2 * n), sma, shape.period), ma, 1)
-    is_accurate = less(0.0, gamma[0]) * less(gamma[0], LARGEST_VARIANCE)
+    autoregressive = _autoregressive_covariances(phi, 2 * n)
+    gamma = _averaged(_averaged(autoregressive, sma, shape.period), ma, 1)
+    is_accurate = less(0.0, gamma[0]) * less(gamma[0], LARGEST) * less(abs(autoregressive[0]), LARGEST_AR)
     start = [*[0.0] * n, *gamma[1:], *gamma[1:], gamma[0] + select(is_accurate, 0.0, math.nan)]
 
     a, K, L, (S,) = (graph.inputs(size) for size in (n, n, n, 1))
