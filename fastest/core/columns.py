@@ -54,7 +54,10 @@ def require_columns(name: str, table: Table, wanted: Sequence[tuple[str, Hashabl
 
 
 def distinct(column: Column) -> tuple[list[Any], np.ndarray]:
-    """The values in the order of their first rows, and each row's number among them. Every null is None."""
+    """The values, and each row's number among them. Every null is None."""
+    if column.dtype.is_integer() and not column.null_count():
+        found = np.unique(whole := np.asarray(column.to_numpy()))
+        return found.tolist(), np.searchsorted(found, whole)
     numbers: dict[Hashable, int] = collections.defaultdict(itertools.count().__next__)
     codes, is_null = np.empty(len(column), np.int64), column.is_null().to_numpy()
     for first in range(0, len(column), CHUNK):

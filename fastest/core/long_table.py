@@ -13,7 +13,7 @@ from fastest.core.columns import Column, Table
 from fastest.core.errors import and_more
 from fastest.core.labels import spelled
 from fastest.core.panel_index import PanelIndex
-from fastest.core.timeline import Timeline, find_timeline
+from fastest.core.timeline import Timeline, find_timeline, first_rows
 
 
 class Rows(NamedTuple):
@@ -59,7 +59,7 @@ def _rows(name: str, table: Table, id: Hashable, time: Hashable, others: Sequenc
         raise ValueError(f"the ids {a!r} and {b!r} of {name} differ only in spaces: strip the column {id!r}")
     keys = [_column(table, key) for key in (id, *others) if key is not None]
     table = columns.table_of([*keys, columns.parsed(_column(table, time))])
-    return Rows(table, [values[i] for i in order], np.argsort(order)[series], time)
+    return Rows(table, [values[i] for i in order], np.argsort(order).astype(np.int32)[series], time)
 
 
 def _order(name: str, rows: Rows, times: np.ndarray) -> np.ndarray:
@@ -67,8 +67,10 @@ def _order(name: str, rows: Rows, times: np.ndarray) -> np.ndarray:
     series = rows.series
     if ((series[1:] > series[:-1]) | ((series[1:] == series[:-1]) & (times[1:] > times[:-1]))).all():
         return np.arange(len(times))
-    order = np.lexsort((times, series))
-    if (twice := (np.diff(series[order]) == 0) & (times[order[1:]] == times[order[:-1]])).any():
+    known = np.unique(times.view(np.int64) if times.dtype.kind in "Mm" else times)
+    keys = np.searchsorted(known, times.view(known.dtype)) + series * np.int64(len(known))
+    keys = keys[order := np.argsort(keys)]
+    if (twice := keys[1:] == keys[:-1]).any():
         raise ValueError(
             f"{name} has repeated rows for {rows.name(order[twice.argmax()])}{and_more(twice.sum())}: "
             "drop the duplicates, or sum or average them"
@@ -144,7 +146,7 @@ def read(
     order = _order("table", rows, instants)
     timeline, steps, zone = _timeline(rows, order, instants, freq)
     series = rows.series[order]
-    starts = np.flatnonzero(np.diff(series, prepend=-1))
+    starts = first_rows(series)
     lengths = np.maximum.reduceat(steps, starts) + 1
     last = order[np.append(starts[1:], len(order))[lengths.argmax()] - 1]
     shape = len(lengths), int(lengths.max()), len(names)
@@ -202,8 +204,8 @@ def read_inputs(
     return inputs
 
 
-def taken(first_rows: object, rows: np.ndarray) -> object:
-    return nw.maybe_reset_index(nw.from_native(first_rows, eager_only=True)[rows]).to_native()  # type: ignore[call-overload]
+def taken(table: object, rows: np.ndarray) -> object:
+    return nw.maybe_reset_index(nw.from_native(table, eager_only=True)[rows]).to_native()  # type: ignore[call-overload]
 
 
 def times(index: PanelIndex, series: np.ndarray, steps: np.ndarray) -> Column:

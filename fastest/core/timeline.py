@@ -10,8 +10,10 @@ import numpy as np
 
 from fastest.core.pickles import stored
 from fastest.core.spacing import JITTER
+from fastest.kernels.base.threads import blocks
 
 DAY = np.timedelta64(1, "D")
+BLOCK = 1 << 20  # rows
 RARE = 0.1  # a shortest interval with less than this share of all intervals is a stray row, and not the step
 CONVINCING = 6  # so many equal intervals show a series' own step
 
@@ -54,11 +56,24 @@ def _days(times: np.ndarray) -> np.ndarray:
     return times.astype("M8[D]")
 
 
+def _day_of_month(days: np.ndarray) -> np.ndarray:
+    return (days - _days(days.astype("M8[M]"))).astype(np.int8) + 1
+
+
+def _by_day(function: Callable[[np.ndarray], np.ndarray], times: np.ndarray) -> np.ndarray:
+    """Calendars are slow, and millions of rows have few days between them."""
+    days = _days(times)
+    if not len(days) or np.ptp(days) > len(days) * DAY:
+        return function(days)
+    first = days.min()
+    return function(np.arange(first, days.max() + 1))[(days - first).view(np.int64)]
+
+
 def _count(scale: str, times: np.ndarray) -> np.ndarray:
     """Times in the unit of a scale."""
     if scale == "months":
-        return times.astype("M8[M]").view(np.int64)
-    return np.busday_count(np.datetime64(0, "D"), _days(times)) if scale == "weekdays" else times
+        return _by_day(lambda days: days.astype("M8[M]").view(np.int64), times)
+    return _by_day(lambda days: np.busday_count(np.datetime64(0, "D"), days), times) if scale == "weekdays" else times
 
 
 @stored("timeline")
@@ -89,12 +104,22 @@ class Timeline:
 
     def steps(self, series: np.ndarray, times: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """The steps that these times fall on, and the mask of those that fall on none."""
-        since = _count(self.scale, times) - _count(self.scale, self.first)[series]
-        if since.dtype.kind == "f" or isinstance(self.step, float):
-            steps = np.round(since / self.step).astype(np.int64)
-            return steps, abs(since / self.step - steps) > JITTER
-        steps = since // self.step
-        return steps, self.at(series, steps) != times
+        steps, is_off = np.empty(len(times), np.int64), np.empty(len(times), bool)
+        origins = _count(self.scale, self.first)
+        for rows in blocks(len(times), BLOCK):
+            since = _count(self.scale, times[rows]) - origins[series[rows]]
+            if since.dtype.kind == "f" or isinstance(self.step, float):
+                steps[rows] = np.round(since / self.step)
+                is_off[rows] = abs(since / self.step - steps[rows]) > JITTER
+            else:
+                steps[rows] = since // self.step
+                is_off[rows] = self.at(series[rows], steps[rows]) != times[rows]
+        return steps, is_off
+
+
+def first_rows(series: np.ndarray) -> np.ndarray:
+    """Of each series, among rows that are sorted."""
+    return np.flatnonzero(np.append(True, series[1:] != series[:-1]))
 
 
 def _intervals(scale: str, series: np.ndarray, times: np.ndarray) -> np.ndarray:
@@ -120,11 +145,12 @@ def _frequencies(series: np.ndarray, times: np.ndarray) -> Iterator[Frequency]:
             raise ValueError("no series has two rows, so the step between times is unknown: give freq")
         yield Frequency("even", 1)
         return
-    step = _step(intervals)
+    step, longest = _step(intervals), intervals.max()
+    del intervals  # a generator would keep it
     if times.dtype.kind == "M":
         if step >= 25 * DAY and (months := _step(_intervals("months", series, times))):
             yield Frequency("months", int(months))
-        if step == DAY and intervals.max() >= 3 * DAY and np.is_busday(_days(times)).all():
+        if step == DAY and longest >= 3 * DAY and np.is_busday(_days(times)).all():
             yield Frequency("weekdays", 1)
     yield Frequency("even", step)
 
@@ -135,9 +161,8 @@ def _timelines(freq: Frequency, times: np.ndarray, starts: np.ndarray) -> Iterat
     if scale != "months":
         yield Timeline(first, step, scale)
         return
-    days, months = _days(times), times.astype("M8[M]")
-    ends_months = np.logical_and.reduceat(days == _days(months + 1) - 1, starts)
-    day = (days - _days(months)).view(np.int64) + 1
+    ends_months = np.logical_and.reduceat(_by_day(lambda days: _day_of_month(days + 1) == 1, times), starts)
+    day = _by_day(_day_of_month, times)
     usual = np.where(day[starts] < 28, day[starts], np.maximum.reduceat(day, starts))  # the first month may be short
     yield Timeline(first, step, scale, np.where(ends_months, 31, usual))
     yield Timeline(first, step, scale, np.full(len(first), 31), "backward")
@@ -146,10 +171,11 @@ def _timelines(freq: Frequency, times: np.ndarray, starts: np.ndarray) -> Iterat
 
 def _require_one_step(series: np.ndarray, steps: np.ndarray, row_name: Callable[[int], str]) -> None:
     """A quarterly series among monthly ones would otherwise be read as two thirds missing."""
-    rows = np.flatnonzero(series[1:] == series[:-1])
-    if not len(rows) or (intervals := np.diff(steps)[rows]).max() == 1:
+    if np.diff(steps).max(initial=1) == 1:
         return
-    starts = np.flatnonzero(np.diff(series[rows], prepend=-1))
+    rows = np.flatnonzero(series[1:] == series[:-1])
+    intervals = np.diff(steps)[rows]
+    starts = first_rows(series[rows])
     least, most = np.minimum.reduceat(intervals, starts), np.maximum.reduceat(intervals, starts)
     if (slower := (least == most) & (least > 1) & (np.diff(starts, append=len(rows)) >= CONVINCING)).any():
         i = slower.argmax()
@@ -163,7 +189,7 @@ def find_timeline(
     series: np.ndarray, times: np.ndarray, freq: object, row_name: Callable[[int], str]
 ) -> tuple[Timeline, np.ndarray]:
     """The timeline of rows that are sorted by series and time, and the step of each row."""
-    starts, misfits = np.flatnonzero(np.diff(series, prepend=-1)), []
+    starts, misfits = first_rows(series), []
     for candidate in _frequencies(series, times) if freq is None else [frequency(freq, times)]:
         for timeline in _timelines(candidate, times, starts):
             steps, is_off = timeline.steps(series, times)
