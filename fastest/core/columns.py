@@ -16,6 +16,7 @@ from fastest.core.text import dates_of, is_blank, number_of
 
 Table: TypeAlias = nw.DataFrame[Any]
 Column: TypeAlias = nw.Series[Any]
+HOUR, SECOND = np.timedelta64(1, "h"), np.timedelta64(1, "s")
 CHUNK = 100_000  # values that are Python objects at one time
 
 
@@ -53,11 +54,18 @@ def require_columns(name: str, table: Table, wanted: Sequence[tuple[str, Hashabl
             raise ValueError(f"{name} has no column {column!r}: {cure}. Its columns are {has or 'none'}")
 
 
+def ranked(values: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """`np.unique` with its inverse, in a third of the memory."""
+    found = np.sort(values)
+    found = found[np.append(True, found[1:] != found[:-1])[: len(found)]]
+    return found, np.searchsorted(found, values)
+
+
 def distinct(column: Column) -> tuple[list[Any], np.ndarray]:
     """The values, and each row's number among them. Every null is None."""
     if column.dtype.is_integer() and not column.null_count():
-        found = np.unique(whole := np.asarray(column.to_numpy()))
-        return found.tolist(), np.searchsorted(found, whole)
+        found, codes = ranked(np.asarray(column.to_numpy()))
+        return found.tolist(), codes
     numbers: dict[Hashable, int] = collections.defaultdict(itertools.count().__next__)
     codes, is_null = np.empty(len(column), np.int64), column.is_null().to_numpy()
     for first in range(0, len(column), CHUNK):
@@ -96,6 +104,13 @@ def _periods(column: Column) -> Any:
     return native.array if is_from(getattr(native, "dtype", None), "pandas", "PeriodDtype") else None
 
 
+def is_own_period(column: Column, freq: object) -> bool:
+    """Whether `freq` only repeats what a column of periods says itself."""
+    if (periods := _periods(column)) is None or not isinstance(freq := getattr(freq, "freqstr", freq), str):
+        return False
+    return periods.freqstr in (freq, f"{freq}-DEC", f"{freq}-SUN")
+
+
 def parsed(column: Column) -> Column:
     """A column of times without nulls, as numbers or dates if it holds text, categories or Python's objects."""
     if column.dtype.is_numeric() or column.dtype.is_temporal() or _periods(column) is not None:
@@ -123,6 +138,19 @@ def zone_of(column: Column) -> str | None:
     return getattr(column.dtype, "time_zone", None)
 
 
+def _clock(column: Column, zone: str) -> np.ndarray:
+    return np.asarray(column.dt.convert_time_zone(zone).dt.replace_time_zone(None).to_numpy())
+
+
+def _on_clock(column: Column, zone: str) -> np.ndarray:
+    """Where summer time begins at midnight, that day begins at one o'clock, which is read as midnight."""
+    local = _clock(column, zone).copy()
+    if len(rows := np.flatnonzero(local - local.astype("M8[D]") == HOUR)):
+        before = nw.new_series("", _clock(column[rows], "UTC") - SECOND, backend=column.implementation)
+        local[rows] = np.minimum(local[rows], _clock(before.dt.replace_time_zone("UTC"), zone) + SECOND)
+    return local
+
+
 def times_in(column: Column, zone: str | None = None) -> np.ndarray:
     """Of a column that is `parsed`. Times with a zone are read off the clocks of this `zone`, by default UTC."""
     if (periods := _periods(column)) is not None:
@@ -133,7 +161,7 @@ def times_in(column: Column, zone: str | None = None) -> np.ndarray:
             raise ValueError(f"the column {column.name!r} must hold finite times; got {values[bad][0]}")
         return values if values.dtype.kind == "f" and (values % 1).any() else values.astype(np.int64)
     if zone_of(column):
-        column = column.dt.convert_time_zone(zone or "UTC").dt.replace_time_zone(None)
+        return _on_clock(column, zone) if zone else _clock(column, "UTC")
     if column.dtype == nw.Time:
         raise TypeError(f"the column {column.name!r} holds times of day: join them with their dates")
     values = np.asarray(column.to_numpy())
@@ -160,6 +188,8 @@ def time_column(times: np.ndarray, like: Column, zone: str | None) -> Column:
             guess = nw.new_series(name, instants, backend=backend).dt.replace_time_zone("UTC")
             instants = instants + (times - times_in(guess, zone))
         return nw.new_series(name, instants, backend=backend).dt.replace_time_zone("UTC").dt.convert_time_zone(own_zone)
+    if like.dtype == nw.Date and (times != times.astype("M8[D]")).any():  # by a freq of hours
+        return column
     if like.dtype == nw.Date and backend.is_pandas_like():
         return nw.from_native(column.to_native().astype(like.to_native().dtype), series_only=True)
     holds_them = times.dtype.kind != "i" or like.dtype.is_float() or _fits(times, like)

@@ -1,7 +1,6 @@
 """Long tables, with a row for each series and time: reading them into arrays by step, and writing results back."""
 
 import collections
-import datetime
 from collections.abc import Callable, Hashable, Mapping, Sequence
 from typing import Any, NamedTuple
 
@@ -13,6 +12,7 @@ from fastest.core.columns import Column, Table
 from fastest.core.errors import and_more
 from fastest.core.labels import spelled
 from fastest.core.panel_index import PanelIndex
+from fastest.core.spacing import YEARS
 from fastest.core.timeline import Timeline, find_timeline, first_rows
 
 
@@ -67,8 +67,8 @@ def _order(name: str, rows: Rows, times: np.ndarray) -> np.ndarray:
     series = rows.series
     if ((series[1:] > series[:-1]) | ((series[1:] == series[:-1]) & (times[1:] > times[:-1]))).all():
         return np.arange(len(times))
-    known = np.unique(times.view(np.int64) if times.dtype.kind in "Mm" else times)
-    keys = np.searchsorted(known, times.view(known.dtype)) + series * np.int64(len(known))
+    known, keys = columns.ranked(times.view(np.int64) if times.dtype.kind in "Mm" else times)
+    keys += series * np.int64(len(known))
     keys = keys[order := np.argsort(keys)]
     if (twice := keys[1:] == keys[:-1]).any():
         raise ValueError(
@@ -79,20 +79,16 @@ def _order(name: str, rows: Rows, times: np.ndarray) -> np.ndarray:
 
 
 def _refuse_packed_dates(name: Hashable, times: np.ndarray) -> None:
-    """From 202312 to 202401 is one month, and not 89 steps."""
-    for form, unit, least in (("%Y%m", 100, 1500_01), ("%Y%m%d", 100, 1500_01_01)):
-        if least <= times.min() and times.max() < 1.5 * least and times.min() // unit < times.max() // unit:
-            try:
-                for time in np.unique(times):
-                    datetime.datetime.strptime(str(time), form)
-                    if not 1 <= time % 100 <= (12 if form == "%Y%m" else 31):
-                        raise ValueError
-            except ValueError:
-                continue
-            raise ValueError(
-                f"the column {name!r} holds numbers such as {times[0]}, which look like dates: convert them with the "
-                f"format {form!r}, or give freq=1 if they count steps"
-            )
+    """From 202312 to 202401 is one month, and not 89 steps. So it is with weeks, and with the days of 20240131."""
+    first, last = int(times.min()), int(times.max())
+    for unit in (100, 100_00):
+        if first // unit in YEARS and last // unit in YEARS and first // 100 < last // 100:
+            months, rest = times // 100 % 100, times % 100
+            if rest.min() >= 1 and rest.max() <= 53 and (unit == 100 or 1 <= months.min() <= months.max() <= 12):
+                raise ValueError(
+                    f"the column {name!r} holds numbers such as {first}, which look like dates: convert them to "
+                    "dates, or give freq=1 if they count steps"
+                )
 
 
 def _timeline(
@@ -100,6 +96,8 @@ def _timeline(
 ) -> tuple[Timeline, np.ndarray, str | None]:
     """With the step of each row in this order, and the zone by whose clocks the steps are counted."""
     column, series = _column(rows.table, rows.time), rows.series[order]
+
+    freq = 1 if columns.is_own_period(column, freq) else freq
 
     def find(times: np.ndarray) -> tuple[Timeline, np.ndarray]:
         return find_timeline(series, times[order], freq, lambda row: rows.name(order[row]))
@@ -110,7 +108,7 @@ def _timeline(
         return *find(instants), None
     # Days keep to the clock, though one may have 23 or 25 hours. Hours keep to UTC, though the clock repeats one.
     local = columns.times_in(column, zone)
-    is_daily = len(np.unique(local - local.astype("M8[D]"))) == 1
+    is_daily = not np.ptp(local - local.astype("M8[D]"))
     attempts: list[tuple[np.ndarray, str | None]] = [(local, zone), (instants, None)][:: 1 if is_daily else -1]
     try:
         return *find(attempts[0][0]), attempts[0][1]

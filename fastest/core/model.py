@@ -89,7 +89,7 @@ class Model(Immutable):
 
     _engine: Engine
     _check_forecast: Callable[..., None] | None = None  # of the tables y and u; a fit may leave one, to warn
-    _unfitted: np.ndarray | None = None  # the trajectories for which the fit of a panel had no observations
+    _unfitted: np.ndarray | None = None  # the trajectories for which the fit of a panel had too few observations
     _components: Components | None = None  # a family may name some sums of states
 
     def replace(self, **changes: Any) -> Self:
@@ -121,6 +121,7 @@ class Model(Immutable):
                 raise first_failure(status, name=data._index.name)
             warn_of_failures(status, len(data), data._index.name)
 
+        read(self._batch_engine, data)  # which checks its sensors
         return by_length(self, data, u, run, tell, least)
 
     def _padded(self, data: Panel, u: Numbers) -> tuple[Any, np.ndarray, np.ndarray | None]:

@@ -8,6 +8,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from fastest.core.errors import warn
 from fastest.core.pickles import stored
 from fastest.core.spacing import JITTER
 from fastest.kernels.base.threads import blocks
@@ -15,6 +16,8 @@ from fastest.kernels.base.threads import blocks
 DAY = np.timedelta64(1, "D")
 BLOCK = 1 << 20  # rows
 RARE = 0.1  # a shortest interval with less than this share of all intervals is a stray row, and not the step
+SPARSEST = 5  # steps for each row, if the step is no interval that occurs often
+LEAP = 20  # a gap is suspect if it is so many times the most rows that any series has
 CONVINCING = 6  # so many equal intervals show a series' own step
 
 # The abbreviations of pandas and polars.
@@ -137,6 +140,23 @@ def _step(intervals: np.ndarray) -> Any:
     return values[counts.argmax()]
 
 
+def _common_divisor(intervals: np.ndarray) -> Any:
+    """The step of rows so sparse that few are neighbours. None if one interval prevails, or most steps are absent."""
+    middle = len(intervals) // 2
+    if intervals.dtype.kind == "f" or (intervals == np.partition(intervals, middle)[middle]).mean() > 0.75:
+        return None
+    divisor = np.gcd.reduce(intervals.view(np.int64)).astype(intervals.dtype)
+    return divisor if intervals.mean() <= SPARSEST * divisor else None
+
+
+def _skips_weekends(series: np.ndarray, times: np.ndarray) -> bool:
+    """Whether no row is on a weekend, though rows close by stand on both sides of one."""
+    if not _by_day(np.is_busday, times).all():
+        return False
+    weekdays = _intervals("weekdays", series, times)
+    return bool(((weekdays <= 2) & (_intervals("even", series, times) > weekdays * DAY)).any())
+
+
 def _frequencies(series: np.ndarray, times: np.ndarray) -> Iterator[Frequency]:
     """Those that the times may have, with the likeliest first."""
     intervals = _intervals("even", series, times)
@@ -146,13 +166,16 @@ def _frequencies(series: np.ndarray, times: np.ndarray) -> Iterator[Frequency]:
         yield Frequency("even", 1)
         return
     step, longest = _step(intervals), intervals.max()
+    divisor = _common_divisor(intervals)
     del intervals  # a generator would keep it
     if times.dtype.kind == "M":
         if step >= 25 * DAY and (months := _step(_intervals("months", series, times))):
             yield Frequency("months", int(months))
-        if step == DAY and longest >= 3 * DAY and np.is_busday(_days(times)).all():
+        if step == DAY and longest >= 3 * DAY and _skips_weekends(series, times):
             yield Frequency("weekdays", 1)
     yield Frequency("even", step)
+    if divisor is not None and divisor != step:
+        yield Frequency("even", divisor)
 
 
 def _timelines(freq: Frequency, times: np.ndarray, starts: np.ndarray) -> Iterator[Timeline]:
@@ -185,6 +208,16 @@ def _require_one_step(series: np.ndarray, steps: np.ndarray, row_name: Callable[
         )
 
 
+def _warn_of_leap(steps: np.ndarray, most_rows: int, row_name: Callable[[int], str]) -> None:
+    """A mistyped year would otherwise move a series' forecast, unseen."""
+    if steps.max() > LEAP * most_rows and (intervals := np.diff(steps)).max() > LEAP * most_rows:
+        row = int(intervals.argmax())
+        warn(
+            f"there is a gap of {intervals[row] - 1:,} steps between {row_name(row)} and {row_name(row + 1)}: "
+            "correct the times, or give freq if they are right"
+        )
+
+
 def find_timeline(
     series: np.ndarray, times: np.ndarray, freq: object, row_name: Callable[[int], str]
 ) -> tuple[Timeline, np.ndarray]:
@@ -197,6 +230,7 @@ def find_timeline(
             if not is_off.any():
                 if freq is None:
                     _require_one_step(series, steps, row_name)
+                    _warn_of_leap(steps, np.diff(starts, append=len(steps)).max(), row_name)
                 return timeline, steps
             misfits.append((is_off.sum(), int(is_off.argmax())))
     raise ValueError(

@@ -372,11 +372,11 @@ def _warn_of_failures(result: Fit) -> None:
 
 
 def _tell_of_panel(result: Fit, data: Panel) -> None:
-    """One warning, which counts the series by their cause. Those that gave the fit nothing get estimates of NaN."""
+    """One warning, which counts the series by their cause. Those that are too short get estimates of NaN."""
     if result.converged.all():
         return
     if isinstance(result.model, Model) and result.model._batch_engine.trajectories:
-        result.model._unfitted = result.nobs == 0
+        result.model._unfitted = ~result.converged & (result.nobs <= result._free)
     values, left, causes = data.values.reshape(len(data), -1), ~result.converged, []
     for cause, applies in {
         "empty": np.isnan(values).all(axis=1),

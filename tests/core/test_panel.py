@@ -60,6 +60,7 @@ TIMES = {
     "days over a change of clocks": ranged("2024-02-20", "D", tz="Europe/Madrid"),
     "days before a change of clocks": ranged("2024-02-19", "D", tz="Europe/Madrid"),
     "hours over a change of clocks": ranged("2024-10-26 12:00", "h", tz="Europe/Madrid"),
+    "days without a midnight": ranged("2018-10-04", "D").tz_localize("America/Sao_Paulo", nonexistent="shift_forward"),
     "months in a zone": ranged("2020-01-31", "ME", tz="America/New_York"),
     "durations": pd.timedelta_range("1h", periods=44, freq="30min"),
     "years": pd.Index(np.arange(1980, 2024)),
@@ -157,6 +158,21 @@ def test_freq_sets_the_step(freq, lengths):
         assert fe.panel(table, freq=freq).lengths == [lengths]
 
 
+def test_sparse_rows_have_the_step_that_divides_their_intervals():
+    days = np.datetime64("2024-01-01") + np.array([0, 2, 5, 7, 12])
+    assert fe.panel(pd.DataFrame({"unique_id": 1, "ds": days, "y": 1.0})).lengths == [13]
+
+
+def test_a_mistyped_year_is_pointed_out():
+    table = pd.DataFrame({"unique_id": 1, "ds": ["2024-01-01", "2024-01-02", "2042-01-03"], "y": 1.0})
+    with pytest.warns(RuntimeWarning, match="gap of 6,575 steps between series 1 at 2024-01-02 and series 1 at 2042"):
+        fe.panel(table)
+
+
+def test_periods_may_have_their_own_freq():
+    assert_array_equal(fe.panel(long(TIMES["QS"].to_period("Q")), freq="Q").values, expected())
+
+
 def changed(column, value, row=5):
     table = long().sort_values(["unique_id", "ds"], ignore_index=True)
     table = table.astype({column: "str"}) if isinstance(value, str) else table
@@ -182,6 +198,7 @@ def quarterly_among_monthly():
         (changed("y", np.inf), "'y' is infinite for series 'a' at 2020-06-01"),
         (long(MONTHS.strftime("%d/%m/%Y")), r"the time '01/\d\d/202\d' is ambiguous"),
         (long(MONTHS.strftime("%Y%m").astype(int)), "look like dates"),
+        (long(TIMES["4W"].strftime("%G%V").astype(int)), "look like dates"),
         (long(MONTHS.strftime("%Y%m%d").astype(int)), "look like dates"),
         (long().rename(columns={"ds": "date"}), "no column 'ds': name the right one by time=. Its columns are 'date'"),
         (long().rename(columns={"ds": " DS"}), "no column 'ds': rename ' DS', or name"),

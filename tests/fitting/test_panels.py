@@ -74,7 +74,7 @@ def test_series_that_cannot_be_fitted_spoil_no_other_and_are_counted_once(family
     assert_allclose(fit.params[:4], clean.params, rtol=1e-6)
     frame = fit.model.forecast(data, 1, observations=True).to_frame(level=80)
     assert_allclose(frame[:4], clean.model.forecast(fe.panel(SERIES), 1, observations=True).to_frame(80), rtol=1e-6)
-    assert_allclose(frame["mean"][[4, 5, 7, 8]], [np.nan, np.nan, 5, 0], atol=1e-6)
+    assert_allclose(frame["mean"][4:], [np.nan, np.nan, np.nan, 5, 0], atol=1e-6)
 
 
 def test_the_criteria_are_those_of_statsmodels():
