@@ -58,7 +58,7 @@ class Block:
     def _run(self, job: Job, outputs: dict[str, Table], end: Table = None) -> None:
         job.run(len(self.y), outputs, end, self.system.is_eager)
 
-    def _fail(self, statuses: np.ndarray) -> None:
+    def fail(self, statuses: np.ndarray) -> None:
         np.copyto(self.end.status, statuses, where=self.end.status == 0)
 
     def filter(
@@ -66,7 +66,7 @@ class Block:
     ) -> None:
         job, statuses = filtering(self.system, self.y, self.rule, observations, loglik is not None), self.table(1, 1)
         self._run(job, outputs, Progress(self.end, statuses, loglik))
-        self._fail(statuses)
+        self.fail(statuses)
 
     def _model(self, observations: bool, first: int = 0) -> passes.Filter:
         return passes.Filter(self.system.kind, None, window(self.system.setting, first), observations)
@@ -84,7 +84,7 @@ class Block:
         self._run(
             Job(passes.reading, model, predicted, _NOTHING, self.steps), self.estimates, statuses := self.table(1, 1)
         )
-        self._fail(statuses)
+        self.fail(statuses)
 
     def forecast(self, observations: bool) -> None:
         """From where the filter has ended, which may be short of its last transition."""
@@ -98,7 +98,7 @@ class Block:
         self._run(
             Job(passes.forecasting, model, transitions(rows, rows - 1), start, rows, passes.begin), self.estimates, end
         )
-        self._fail(end.status)
+        self.fail(end.status)
 
 
 class Linearizer(Planner):

@@ -6,6 +6,7 @@ from fastest.core import memory
 from fastest.core.requests import Request, Smooth
 from fastest.kernels.base.aliases import Table
 from fastest.kernels.base.path import FEW, Path, arrays, mapped, window
+from fastest.kernels.nonlinear.belief import DIVERGED
 from fastest.kernels.scan.matrices import Job
 from fastest.kernels.steps import imm_smoother
 from fastest.kernels.steps.imm_smoother import Smoothed, SmoothedMixture
@@ -42,5 +43,6 @@ def _smooth(block: Block, lag: int | None) -> None:
 def estimate(request: Request, block: Block) -> None:
     if isinstance(request, Smooth) and request.lag != 0 and block.steps:
         _smooth(block, request.lag)
+        block.fail(DIVERGED * np.isnan(block.mean[:, :, :1]).any(axis=1, keepdims=True))
     else:
         estimators.estimate(request, block)

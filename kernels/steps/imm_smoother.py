@@ -9,9 +9,9 @@ The Rauch–Tung–Striebel step would give x̄ + P̄ λ and P̄ - P̄ Λ P̄. T
 mode i instead, and its integral over that belief weighs the pair (i, j). So the state too tells which mode came before.
 The pairs are then merged over j.
 
-Merging adds a scatter S of the means, which may make Pₛ larger than P⁺, as no Gaussian likelihood can. So it is kept
-apart. With L = P⁺ - (Pₛ - S), the difference P⁺ - Pₛ is L (L + S)⁻¹ L - S (L + S)⁻¹ S. The first term goes into Λ, and
-the second stays scatter.
+Merging adds a scatter S of the means, which may leave more than P⁺, as no Gaussian likelihood can. So S is kept out of
+Pₛ, and blurs the likelihood as more noise in a sensor would: with L = P⁺ - Pₛ, both xₛ - x⁺ and L are multiplied by
+L (L + S)⁻¹. S itself goes no further back, since a mode with little noise would amplify it at every step.
 """
 
 import math
@@ -20,18 +20,20 @@ from typing import NamedTuple
 from fastest.kernels.base.matrix import (
     EPSILON,
     IDENTITY,
+    ZERO,
     Matrix,
     column_sums,
     diagonal,
     filled,
+    finite,
     log,
     sqrt,
     symmetric,
     where,
 )
-from fastest.kernels.linear.factor import ZERO_PIVOT, Factor, factor
+from fastest.kernels.linear.factor import Factor, factor
 from fastest.kernels.nonlinear.angles import wrapped
-from fastest.kernels.nonlinear.belief import Belief
+from fastest.kernels.nonlinear.belief import Belief, total
 from fastest.kernels.nonlinear.entries import weight
 from fastest.kernels.nonlinear.setting import Setting
 from fastest.kernels.scan.matrices import Outputs, only_if
@@ -67,53 +69,57 @@ class Likelihood(NamedTuple):
     mixed: Belief  # x̄ and P̄
     lam: Matrix
     U: Matrix
-    scatter: Matrix
 
 
-def _factor(S: Matrix, floor: Matrix) -> Factor:
-    return factor(S, filled(floor, 1.0), floor)
+class Pair(NamedTuple):
+    """The state, given its mode, the next mode and the later data."""
+
+    x: Matrix
+    P: Matrix
+    evidence: Matrix  # the logarithm of the likelihood's integral over this mode's belief, less that over the mixture
+
+
+def _factor(S: Matrix, terms: Matrix) -> Factor:
+    """Without the pivots that are only the rounding of `terms`."""
+    return factor(S, filled(terms, 1.0), 32 * EPSILON * terms)
 
 
 def _log_determinant(S: Factor) -> Matrix:
     """A product of a few pivots cannot overflow, and saves logarithms."""
-    pivots = imm.rows(where(S.used, S.pivots, ZERO_PIVOT))
+    pivots = imm.rows(where(S.used, S.pivots, EPSILON))
     return sum(log(math.prod(pivots[i : i + 4])) for i in range(0, len(pivots), 4))
 
 
 def _likelihood(mode: Setting, mixed: Belief, later: Smoothed) -> Likelihood:
     predicted, line = gaussian.transition(mode, mixed)
-    floor = 32 * EPSILON * diagonal(predicted.P)
-    gain = _factor(predicted.P, floor).solve(line.A.T)
-    lam = gain @ wrapped(later.x - predicted.x, mode.angle_masks.states)
+    gain = _factor(predicted.P, diagonal(predicted.P)).solve(line.A.T)
     learnt, scatter = symmetric(predicted.P - later.P), symmetric(later.scatter)
-    both = _factor(learnt + scatter, floor)
-    whitener = (sqrt(both.weights) * both.T).T
-    rest = mixed.P @ gain @ (scatter @ whitener)
-    return Likelihood(mixed, lam, gain @ (learnt @ whitener), symmetric(rest @ rest.T))
+    both = _factor(learnt + scatter, diagonal(predicted.P) + diagonal(scatter))
+    shift, root = wrapped(later.x - predicted.x, mode.angle_masks.states), learnt @ (sqrt(both.weights) * both.T).T
+    return Likelihood(mixed, gain @ (shift - scatter @ both.solve(shift.T).T), gain @ root)
 
 
-def _updated(belief: Belief, later: Likelihood, angles: Matrix) -> tuple[Smoothed, Matrix]:
-    """Also returns the logarithm of the likelihood's integral over this belief, relative to that over the mixture."""
-    (mixed, lam, U, scatter), P = later, belief.P
+def _updated(belief: Belief, later: Likelihood, angles: Matrix) -> Pair:
+    (mixed, lam, U), P = later, belief.P
     d, D, PU = wrapped(belief.x - mixed.x, angles), P - mixed.P, P @ U
     DU, seen = PU - mixed.P @ U, U.T @ d
-    S = _factor(IDENTITY + symmetric(U.T @ DU), filled(d, ZERO_PIVOT))
+    B = _factor(IDENTITY + symmetric(U.T @ DU), filled(d, 1.0))
     slope = lam - U @ seen  # of the log-likelihood, at this belief's mean
-    own, gains = slope - U @ S.solve(slope.T @ DU).T, PU @ S.T.T
-    evidence = 2.0 * (lam.T @ d) - seen.T @ seen + slope.T @ (D @ own) - _log_determinant(S)
-    return Smoothed(belief.x + P @ own, symmetric(P - (gains * S.weights.T) @ gains.T), scatter), 0.5 * evidence
+    own, gains = slope - U @ B.solve(slope.T @ DU).T, PU @ B.T.T
+    evidence = 2.0 * (lam.T @ d) - seen.T @ seen + slope.T @ (D @ own) - _log_determinant(B)
+    return Pair(belief.x + P @ own, symmetric(P - (gains * B.weights.T) @ gains.T), 0.5 * evidence)
 
 
 def _back(now: Modes, filtered: Mixture, later: SmoothedMixture) -> SmoothedMixture:
     angles = now.angle_masks.states
     likelihoods = list(map(_likelihood, now.settings, imm.mixed(now, filtered), later.modes))
     pairs = [[_updated(belief, each, angles) for each in likelihoods] for belief in filtered.beliefs]
-    evidence = imm.assembled([[found for _, found in row] for row in pairs])
+    evidence = imm.assembled([[pair.evidence for pair in row] for row in pairs])
     joint = imm.shares(now.transition + filtered.logs + imm.floored(evidence)).T * later.chances  # of j and i
     sequels, modes = (joint + NEGLIGIBLE) * (1.0 / column_sums(joint + NEGLIGIBLE)), []
     for row, weights in zip(pairs, imm.columns(sequels), strict=True):
-        xs, Ps, scatters = zip(*(pair for pair, _ in row), strict=True)
-        x, scatter = imm.merged(weights, xs, scatters, angles)
+        xs, Ps, _ = zip(*row, strict=True)
+        x, scatter = imm.merged(weights, xs, [ZERO] * len(xs), angles)
         modes.append(Smoothed(x, imm.weighted(weights, Ps), scatter))
     chances = column_sums(joint).T
     return SmoothedMixture(tuple(modes), where(chances < NEGLIGIBLE, 0.0, chances), later.status)
@@ -122,7 +128,8 @@ def _back(now: Modes, filtered: Mixture, later: SmoothedMixture) -> SmoothedMixt
 def _outputs(now: Modes, found: SmoothedMixture) -> Outputs:
     xs, covs = [mode.x for mode in found.modes], [mode.P + mode.scatter for mode in found.modes]
     moments = imm.merged(imm.rows(found.chances), xs, covs, now.angle_masks.states)
-    mean, cov, chances = (where(found.status, math.nan, A) for A in (*moments, found.chances))
+    has_failed = found.status | ~finite(total(moments[0] + diagonal(moments[1])))
+    mean, cov, chances = (where(has_failed, math.nan, A) for A in (*moments, found.chances))
     return {"mean": lambda: mean, "cov": lambda: cov, "chances": lambda: chances}
 
 

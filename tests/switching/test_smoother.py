@@ -94,6 +94,18 @@ def test_equal_modes_keep_their_digits_under_a_vague_prior_and_as_the_covariance
     assert_allclose(got.cov, expected.cov, atol=1e-6)
 
 
+def test_it_stays_stable_where_a_mode_decays_with_next_to_no_noise():
+    rng = np.random.default_rng(0)
+    for _ in range(12):
+        F, H, (quiet, loud) = rng.normal(size=(2, 2)), rng.normal(size=(2, 2)), rng.normal(size=(2, 2, 1))
+        mode = CALM.replace(F=0.8 * F / abs(np.linalg.eigvals(F)).max(), H=H, Q=1e-6 * quiet * quiet.T, R=0.01 * CALM.R)
+        model = fe.Switching([mode, mode.replace(Q=loud * loud.T)], [[0.95, 0.05], [0.3, 0.7]])
+        x, y = model.simulate(150, 32, seed=0)
+        smoothed, filtered = model.smooth(y), model.filter(y)
+        assert np.mean((smoothed.mean - x) ** 2) < np.mean((filtered.mean - x) ** 2)
+        assert smoothed.var.mean() < filtered.var.mean()
+
+
 def test_a_result_depends_on_neither_its_neighbours_nor_the_units():
     whole, unit = MODEL.smooth(Y), 2.0**-70
     assert_array_equal(MODEL.smooth(Y[3]).cov, whole.cov[3])
