@@ -141,7 +141,9 @@ class Panel:
             if own is not None and is_partial:
                 if own.shape[2] != found.shape[2]:
                     raise ValueError(f"u must have the {own.shape[2]} inputs of the panel; got {found.shape[2]}")
-                found[:, :steps] = np.where(np.isnan(found[:, :steps]), own, found[:, :steps])
+                # Future inputs do not rewrite the past, but other calls have u only to do so.
+                first, second = (own, found[:, :steps]) if ahead else (found[:, :steps], own)
+                found[:, :steps] = np.where(np.isnan(first), second, first)
         step, lengths = np.arange(steps + ahead), self.lengths[:, None]
         is_needed = step < lengths + ahead
         if not at_gaps:

@@ -253,6 +253,8 @@ def test_future_inputs_are_matched_by_id_and_time(library):
     assert_array_equal(
         DRIVEN.forecast(fe.panel(library(long())), 4, u=library(prices), observations=True).mean, found.mean
     )
+    stale = future.assign(price=future.price.where((future.unique_id != "c") | (future.ds >= MONTHS[40]), 9.0))
+    assert_array_equal(DRIVEN.forecast(data, 4, u=library(stale), observations=True).mean, found.mean)
     with pytest.raises(ValueError, match="input 'price' is missing for series 'c' at 2023-09-01: pass the future"):
         DRIVEN.forecast(data, 5, u=library(future))
     with pytest.raises(ValueError, match="input 'price' is missing for series 'a' at 2022-07-01: pass the future"):
