@@ -9,7 +9,6 @@ from harness import Race
 from fastest.kernels.base import path
 from fastest.kernels.scan.loop import PACKED
 from fastest.kernels.scan.scan import Scan
-from fastest.study import fusion
 
 REPORT = []
 
@@ -40,7 +39,6 @@ def without_lanes(request, monkeypatch):
         for name, module in list(sys.modules.items()):
             if name.startswith("fastest.") and vars(module).get("FEW") == few:
                 monkeypatch.setattr(module, "FEW", math.inf)
-        monkeypatch.setattr(fusion, "WORTH_COMPILING", math.inf)  # the fused kernel exists only on the lanes
         monkeypatch.setattr(Scan, "_run", one_at_a_time)
 
 

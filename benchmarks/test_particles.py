@@ -1,4 +1,4 @@
-"""The particle filter on the growth model, against the same filter in NumPy, vectorised over all particles and runs."""
+"""The particle filter on two models, against the same filter in NumPy, vectorised over all particles and runs."""
 
 import numpy as np
 import pytest
@@ -18,13 +18,26 @@ def sense(x, t=None, u=None):
 GROWTH = fe.Nonlinear(grow, sense, Q=1.0, R=1.0, x0=0.1, P0=1.0, method="particle")
 
 
-def numpy_filter(y, particles):
+VOLATILITY = fe.Process(
+    start=lambda rng: rng.normal(),
+    move=lambda x, t, u, rng: 0.9 * x + rng.normal(0, 0.5),
+    observe=lambda x, t, u, rng: np.exp(x / 2) * rng.normal(),
+    log_density=lambda y, x, t, u: -(x + y**2 * np.exp(-x) + np.log(2 * np.pi)) / 2,
+)
+# For NumPy: the mean of the first state, the move given standard normals, and the log-density up to a constant.
+IN_NUMPY = {
+    GROWTH: (0.1, lambda x, k, normal: grow(x, k) + normal, lambda y, x: -0.5 * (y - sense(x)) ** 2),
+    VOLATILITY: (0.0, lambda x, k, normal: 0.9 * x + 0.5 * normal, lambda y, x: -0.5 * (x + y**2 * np.exp(-x))),
+}
+
+
+def numpy_filter(y, particles, model=GROWTH):
     """The means and the variances. Only the clouds whose effective size is below a half are resampled."""
-    rng, (count, steps) = np.random.default_rng(0), y.shape
-    x, logs = 0.1 + rng.standard_normal((count, particles)), np.zeros((count, particles))
+    rng, (count, steps), (x0, move, log_density) = np.random.default_rng(0), y.shape, IN_NUMPY[model]
+    x, logs = x0 + rng.standard_normal((count, particles)), np.zeros((count, particles))
     mean, var = np.empty((2, count, steps))
     for k in range(steps):
-        logs -= 0.5 * (y[:, k, None] - sense(x)) ** 2
+        logs += log_density(y[:, k, None], x)
         logs -= logs.max(axis=1, keepdims=True)
         w = np.exp(logs)
         w /= w.sum(axis=1, keepdims=True)
@@ -35,7 +48,7 @@ def numpy_filter(y, particles):
             ends[:, -1] = particles
             children = np.diff(np.minimum(ends, particles), prepend=0)
             x[thin], logs[thin] = np.repeat(x[thin], children.ravel()).reshape(-1, particles), 0.0
-        x = grow(x, k) + rng.standard_normal(x.shape)
+        x = move(x, k, rng.standard_normal(x.shape))
     return mean, var
 
 
@@ -47,6 +60,13 @@ def test_the_growth_model(race, recwarn):
     assert np.median(abs(ours - theirs)) < 0.1
     race.ours("1,000 particles, growth model: 64 × 200 steps", lambda: GROWTH.filter(y))
     race.lead("NumPy", lambda: numpy_filter(y[:, :50], 1000), scale=y.shape[1] / 50, goal=10, guard=6.5)
+
+
+def test_stochastic_volatility(race, recwarn):
+    y = VOLATILITY.simulate(race.size(200, 50), race.size(64, 9), seed=1).observations
+    assert np.median(abs(VOLATILITY.filter(y[:, :50]).mean - numpy_filter(y[:, :50], 1000, VOLATILITY)[0])) < 0.05
+    race.ours("1,000 particles, stochastic volatility: 64 × 200 steps", lambda: VOLATILITY.filter(y))
+    race.lead("NumPy", lambda: numpy_filter(y[:, :50], 1000, VOLATILITY), scale=y.shape[1] / 50, goal=15, guard=5)
 
 
 def test_ten_times_the_particles(race, recwarn):

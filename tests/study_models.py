@@ -57,6 +57,7 @@ def _assert_same_score(score, other):
         np.testing.assert_array_equal(getattr(score, field), getattr(other, field), strict=True)
     ours, theirs = details(score), details(other)
     np.testing.assert_equal([ours.histogram, ours.differences], [theirs.histogram, theirs.differences])
+    np.testing.assert_equal(ours.averages, theirs.averages)
     for part in ours.parts.keys() | theirs.parts.keys():
         _assert_same_score(score.of(part), other.of(part))
 

@@ -32,9 +32,7 @@ SIGNS = {
     ),
     "fitting.state_space:StateSpaceObjective.__init__": lambda *a: "compiled fit",
     "fitting.fit:fit_by_differences": lambda *a: "fit by differences",
-    "study.fusion:FusedKernel.score": lambda _, __, first, *a: (
-        first > 0 and "fused study"
-    ),  # the first block is its check
+    "study.fusion:Fusion.tables": lambda _, __, seed, first, count, draws: first and not draws and "fused study",
     "kernels.scan.matrices:Job._eagerly": lambda *a: "step in Python",
     "recursive.python:PythonStep.run": lambda *a: "step in Python",
     "kernels.scan.scan:Scan.__call__": lambda _, scan, *a: "unrolled scan" if scan.is_unrolled else "batched scan",
@@ -122,7 +120,7 @@ JOBS = {  # the job, and all the paths that it takes
     ),
     "long study": (
         lambda: fe.monte_carlo(scalar(), 200, 16384, progress=False),
-        {"fused study", "shared plan on lanes"},
+        {"fused study", "shared plan on lanes", "unrolled scan"},
     ),
     "a user's filter": (lambda: kalman_filter().filter(data(4096, 200, 2)), {"unrolled scan"}),
     "a user's gradient": (lambda: kalman_filter().loglik_gradient(data(4096, 200, 2)), {"unrolled scan"}),

@@ -57,12 +57,14 @@ def _completed(mean: Numbers, cov: Numbers, steps: Numbers, scalar: bool | None)
     mean, cov = numbers("mean", mean), None if cov is None else numbers("cov", cov)
     got = f"mean has shape {mean.shape} and cov {'is None' if cov is None else cov.shape}"
     if scalar is None:
-        if cov is None or cov.shape not in (mean.shape, mean.shape + mean.shape[-1:]):
+        if cov is None or not (cov.shape == mean.shape or (cov.ndim > 1 and cov.shape[:-2] == mean.shape[:-1])):
             raise ValueError(f"say whether the estimate is of a number, by scalar=True or scalar=False: {got}")
         scalar = cov.shape == mean.shape
     rows, core = (mean.shape, ()) if flag("scalar", scalar) else (mean.shape[:-1], mean.shape[-1:] * 2)
     if not (scalar or core):
         raise ValueError("mean must have an axis of components, or else scalar must be True; got one number")
+    if cov is not None and cov.shape[:-2] == rows and (0, 0) < cov.shape[-2:] == cov.shape[-1:] * 2 < core:
+        core = cov.shape[-2:]  # that of an error with fewer entries than the estimate, as a rotation has
     if cov is not None and cov.shape != rows + core:
         lead = cov.shape[: cov.ndim - len(core)]
         fits = len(lead) <= len(rows) and all(a in (1, b) for a, b in zip(lead[::-1], rows[::-1], strict=False))

@@ -49,7 +49,7 @@ class StepGraph:
     def of(cls, function: Function, signature: Signature, layouts: Layouts) -> "StepGraph":
         return cls._made.get((function.digest, signature, layouts), lambda: cls(function, signature, layouts))
 
-    def _recurrence(self, names: Iterable[str], resumes: bool) -> Recurrence:
+    def recurrence(self, names: Iterable[str], resumes: bool) -> Recurrence:
         """The step's number is the last entry of the state. One that `resumes` takes and gives the whole state."""
         graph, size, stepped = Graph(), self.layouts.state.size, self._signature.stepped
         tables = {name: graph.inputs(leaf.size) for name, leaf in self._signature.leaves().items()}
@@ -70,7 +70,7 @@ class StepGraph:
 
     def _scan(self, names: tuple[str, ...], resumes: bool) -> Scan:
         """Its result `_LOST` is not finite if a watched output is not; or, where there is none, the last state."""
-        r = self._recurrence(names, resumes).simplified()
+        r = self.recurrence(names, resumes).simplified()
         watched = [a for name in WATCHED for a in r.outputs.get(_output(name), ())]
         others = [] if watched else r.state
         r = r.with_sum(
@@ -79,7 +79,7 @@ class StepGraph:
         return Scan(r._replace(results=r.results | {_LOST: [sum(others, r.results[_LOST][0])]}))
 
     def _terms(self) -> Recurrence:
-        r = self._recurrence(["loglik"], False)
+        r = self.recurrence(["loglik"], False)
         return r._replace(outputs={TERM: [r.outputs[TERM][0] + _nan_if_infinite(r.inputs[Y])]})
 
     @functools.cached_property

@@ -61,8 +61,8 @@ def estimated(layouts: Layouts, has_cov: bool) -> dict[str, Leaf]:
     found = {name: leaf for name, leaf in layouts.named.items() if name == "mean" or (name == "cov" and has_cov)}
     if len(shape := found["mean"].shape) > 1:
         raise ValueError(f"output 'mean' must be a number or a vector; got shape {shape}. Use run for other shapes")
-    if "cov" in found and found["cov"].shape != shape * 2:
-        raise ValueError(f"output 'cov' must have shape {shape * 2} to match 'mean'; got {found['cov'].shape}")
+    if "cov" in found and not (len(own := found["cov"].shape) == 2 * len(shape) and own == own[:1] * 2 <= shape * 2):
+        raise ValueError(f"output 'cov' must have shape {shape * 2} to match 'mean'; got {own}")
     return {name: leaf.inexact for name, leaf in found.items()}
 
 

@@ -10,7 +10,7 @@ from fastest.kernels.measures import BINS, OCTAVES
 from fastest.study import storage
 from fastest.study.histogram import Histogram
 from fastest.study.result import Name, Report, Study, contents_of
-from fastest.study.score import ARRAYS, Details, Difference, Score, details
+from fastest.study.score import ARRAYS, Average, Details, Difference, Score, details
 from fastest.study.storage import Arrays, Header, Saved, expect
 
 _PUBLIC_FIELDS: dict[str, type | UnionType] = {
@@ -30,9 +30,10 @@ def _packed_score(score: Score, folder: str, arrays: Arrays) -> Header:
     fields["average_stderr"] = np.array(more.average_stderr)
     if more.histogram is not None:
         fields |= {"histogram/keys": more.histogram.keys, "histogram/counts": more.histogram.counts}
-    for i, (difference, average) in enumerate(more.differences.values()):
-        named = difference._asdict() | {"average_stderr": np.array(average)}
-        fields |= {f"differences/{i}/{field}": array for field, array in named.items()}
+    for kind, pairs in {"differences": more.differences, "averages": more.averages}.items():
+        for i, (pair, average) in enumerate(pairs.values()):  # type: ignore[attr-defined]
+            named = pair._asdict() | {"average_stderr": np.array(average)}
+            fields |= {f"{kind}/{i}/{field}": array for field, array in named.items()}
     arrays |= {f"{folder}/{field}": array for field, array in fields.items() if array is not None}
     parts = enumerate(more.parts.items())
     optional = {
@@ -41,6 +42,7 @@ def _packed_score(score: Score, folder: str, arrays: Arrays) -> Header:
         "coverage": score.coverage is not None,
         "histogram": more.histogram and {"scored": more.histogram.scored},
         "differences": list(more.differences),
+        "averages": list(more.averages),
         "components": more.components,
         "parts": [{"name": name} | _packed_score(part, f"{folder}/parts/{i}", arrays) for i, (name, part) in parts],
     }
@@ -68,6 +70,8 @@ def packed(study: Study) -> tuple[Header, Arrays]:
 
 def version_of(header: Header, arrays: Arrays) -> int:
     """The oldest format that holds all of a study, so that the most releases can read it."""
+    if any("averages" in entry for each in [header, *header.get("runs", ())] for entry in each["scores"]):
+        return 3
     plain = all(entry.keys() == _FIRST_FORMAT for entry in header["scores"]) and arrays["scores/0/mse"].ndim
     return 1 if plain and header.keys().isdisjoint({"runs", "cases"}) and header["report"]["row"] != "entry" else 2
 
@@ -88,6 +92,11 @@ def _score(saved: Saved, folder: str, entry: Header) -> Score:
     def difference(at: str) -> tuple[Difference, float]:
         return Difference(array(f"{at}/mean"), array(f"{at}/stderr")), float(array(f"{at}/average_stderr", shape=()))
 
+    def average(at: str) -> tuple[Average, float]:
+        own = rows + saved.arrays[f"{folder}/{at}/mean"].shape[1:]
+        mean, stderr = (array(f"{at}/{field}", shape=own) for field in Average._fields)
+        return Average(mean, stderr), float(array(f"{at}/average_stderr", shape=()))
+
     counted, band, mse = entry.get("histogram"), entry.get("nees_band"), array("mse")
     more = Details(
         float(array("average_stderr", shape=())),
@@ -95,6 +104,7 @@ def _score(saved: Saved, folder: str, entry: Header) -> Score:
         {part["name"]: _score(saved, f"{folder}/parts/{i}", part) for i, part in enumerate(entry.get("parts", ()))},
         tuple(entry.get("components", ())),
         {other: difference(f"differences/{i}") for i, other in enumerate(entry.get("differences", ()))},
+        {output: average(f"averages/{i}") for i, output in enumerate(entry.get("averages", ()))},
     )
     return Score(
         mse=mse,

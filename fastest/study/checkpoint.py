@@ -9,13 +9,14 @@ from fastest.core import files
 from fastest.core.arguments import Numbers
 from fastest.core.errors import warn
 from fastest.kernels import moments
+from fastest.kernels.steps.scoring import Key
 from fastest.study import archive, storage
 from fastest.study.histogram import Histogram
 from fastest.study.point import Point, Progress
 from fastest.study.result import Study, described
 from fastest.study.schedule import Goal
 from fastest.study.storage import Arrays, Header, Saved
-from fastest.study.tally import FIRST_BLOCK, Key, Sums, Tally
+from fastest.study.tally import FIRST_BLOCK, Sums, Tally
 from fastest.study.trial import FirstBlock
 
 FIRST_SECONDS, LATER_SECONDS = 1.0, 3.0  # between writes

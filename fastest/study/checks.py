@@ -1,15 +1,22 @@
 """The arguments of a study."""
 
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 
 import numpy as np
 
-from fastest.core.arguments import Numbers, finite, frozen, integer, number
+from fastest.core.arguments import Numbers, finite, frozen, integer, number, require_function
 from fastest.core.labelled import unlabelled
 from fastest.core.model import Model, engine_of
+from fastest.study.error import ErrorFunction
+from fastest.study.estimators import Estimator
 from fastest.study.measures import MEASURES, MeasureOptions
+from fastest.study.output import Layout
 from fastest.study.schedule import Goal
-from fastest.study.trial import Estimator, Simulator, Truth
+from fastest.study.trial import Simulator, Truth
+
+_MEASURE_MUST = (
+    f"measure must be a list of names among {', '.join(map(repr, MEASURES))}, 'nis' and a Recursion's outputs"
+)
 
 
 def checked_model(model: Simulator, lead: str = "model must be ") -> Simulator:
@@ -82,13 +89,26 @@ def _checked_part(name: str, given: Numbers) -> tuple[int, ...]:
 
 def checked_measures(measure: Numbers, components: Numbers) -> MeasureOptions:
     names = [measure] if isinstance(measure, str) else [] if measure is None else listed(measure)
-    if names is None or not all(isinstance(name, str) and name in MEASURES for name in names):
+    if names is None or not all(isinstance(name, str) and name for name in names):
         kind = TypeError if names is None else ValueError
-        raise kind(f"measure must be a list of names among {', '.join(map(repr, MEASURES))}; got {measure!r:.60}")
+        raise kind(f"{_MEASURE_MUST}; got {measure!r:.60}")
     parts = by_name("components", components, "{'position': [0, 1]}")
     return MeasureOptions(
         frozenset(names), {name: _checked_part(f"components[{name!r}]", part) for name, part in parts.items()}
     )
+
+
+def require_outputs(options: MeasureOptions, layouts: Iterable[Layout]) -> None:
+    """Some estimator must have each output that is to be averaged."""
+    if missing := set(options.averaged).difference(*(layout.others for layout in layouts)):
+        hint = "An estimator must be given as the method itself, such as model.filter, for its outputs to be seen"
+        raise ValueError(f"{_MEASURE_MUST}; no estimator has {min(missing)!r:.40}. {hint}")
+
+
+def checked_error(error: Numbers) -> ErrorFunction | None:
+    if error is not None:
+        require_function("error", error, "of (estimate, truth)")
+    return None if error is None else ErrorFunction(error)
 
 
 def checked_truth(truth: Numbers) -> Truth:

@@ -19,13 +19,19 @@ from fastest.study.result import (
     keyed,
     panels_of,
 )
-from fastest.study.score import Details, Difference, Score, details
+from fastest.study.score import Average, Details, Difference, Score, details
 
 
 def picked(array: np.ndarray, at: Entry) -> np.ndarray:
     """An entry of an array, or its average. An array by row has no component to pick."""
     with np.errstate(all="ignore"):
         return array.mean() if at is None else np.atleast_1d(array)[at[: max(array.ndim, 1)]]
+
+
+def mean_of(array: np.ndarray, at: Entry) -> float:
+    """The mean of an output's averages, or of a row of them, without the steps at which it never had a value."""
+    values = np.ravel(array if at is None else array[at[0]])
+    return float(values[~np.isnan(values)].mean()) if not np.isnan(values).all() else math.nan
 
 
 def require_entry(at: Entry, shape: tuple[int, ...], name: str) -> None:
@@ -58,6 +64,17 @@ def _pooled(scores: Sequence[Score], at: Entry) -> Histogram | None:
         pooled.append(histogram.pooled(into.ravel()))
     scored, keys, counts = zip(*pooled, strict=True)
     return Histogram(max(scored), np.concatenate(keys), np.concatenate(counts))
+
+
+def _swept_averages(more: Sequence[Details], at: Entry) -> dict[str, tuple[Average, float]]:
+    """Of the outputs that all runs have. A row of one is averaged over its entries."""
+    found = {}
+    for name in (name for name in more[0].averages if all(name in each.averages for each in more)):
+        pairs = [each.averages[name] for each in more]
+        mean = np.array([mean_of(average.mean, at) for average, _ in pairs])
+        stderr = np.array([whole if at is None else mean_of(average.stderr, at) for average, whole in pairs])
+        found[name] = Average(mean, stderr), float(stderr.mean())
+    return found
 
 
 def _swept(scores: Sequence[Score], values: np.ndarray, at: Entry) -> Score:
@@ -94,7 +111,9 @@ def _swept(scores: Sequence[Score], values: np.ndarray, at: Entry) -> Score:
         nees=rows("nees"),
         nees_band=max(bands, key=lambda band: band[1] - band[0]) if len(bands) == len(scores) else None,
         coverage=rows("coverage"),
-        _details=Details(float(stderr.mean()), _pooled(scores, at), parts, more[0].components, differences),
+        _details=Details(
+            float(stderr.mean()), _pooled(scores, at), parts, more[0].components, differences, _swept_averages(more, at)
+        ),
     )
 
 

@@ -1,5 +1,6 @@
 """A study as a pandas table."""
 
+from collections.abc import Iterator
 from typing import TYPE_CHECKING
 
 import numpy as np
@@ -7,10 +8,18 @@ import numpy as np
 from fastest.core import extras
 from fastest.study.compose import case_of
 from fastest.study.result import Study, contents_of, panels_of
-from fastest.study.score import ARRAYS, by_row
+from fastest.study.score import ARRAYS, Score, by_row, details
 
 if TYPE_CHECKING:
     from pandas import DataFrame
+
+
+def _averages(score: Score) -> Iterator[tuple[str, np.ndarray]]:
+    """Two columns for each entry of each output, with a value for each row."""
+    for name, ((mean, stderr), _) in details(score).averages.items():
+        for entry in np.ndindex(mean.shape[1:]):
+            column = name + str(list(entry)) * bool(entry)
+            yield from ((column, mean[:, *entry]), (f"{column}_stderr", stderr[:, *entry]))
 
 
 def of_study(study: Study) -> "DataFrame":
@@ -23,6 +32,8 @@ def of_study(study: Study) -> "DataFrame":
             arrays |= {"coverage": score.coverage} if score.coverage is not None else {}
             arrays |= {"nees": score.nees[rows]} if score.nees is not None else {}
             ours = {*ARRAYS, "coverage", "nees", "estimator", "component", "case", panel.report.parameter or "step"}
+            averages = {key + "_" * (key in ours): values[rows] for key, values in _averages(score)}
+            arrays, ours = arrays | averages, ours | averages.keys()
             curves = {key: curve for key, curve in panel.references.items() if curve.shape == score.mse.shape}
             arrays |= {key + "_" * (key in ours): curve for key, curve in curves.items()}
             values = {key: np.nan if array is None else array.ravel() for key, array in arrays.items()}

@@ -94,19 +94,11 @@ class HistogramBuilder:
         self._outliers: list[np.ndarray] = []
         self._outside, self._scored = Histogram(0, np.empty(0, np.int64), np.empty((0, BINS), np.uint32)), 0
 
-    def indices(self, count: int) -> BinIndices:
-        """Empty arrays for the bins of a block."""
-        outliers = np.empty(1 + count * len(self._windows), np.int64)
-        outliers[0] = 0
-        return BinIndices(self._lowest, np.empty((count, len(self._windows)), np.uint16), outliers)
-
     def add(self, values: np.ndarray) -> None:
         """Count the absolute values of real (trajectories, entries)."""
-        locate(values, 0, indices := self.indices(len(values)))
-        self.count(indices)
-
-    def count(self, indices: BinIndices) -> None:
-        _, inside, outliers = indices
+        inside, outliers = np.empty(values.shape, np.uint16), np.empty(1 + values.size, np.int64)
+        outliers[0] = 0
+        locate(values, BinIndices(self._lowest, inside, outliers))
         count_into(self._windows, inside)
         self._outliers.append(outliers[1 : 1 + outliers[0]].copy())
         self._scored += len(inside)

@@ -1,17 +1,38 @@
 """What an estimator returns for a block, in the one form that is scored."""
 
 import math
+from collections.abc import Mapping, Sequence
 from typing import NamedTuple
 
 import numpy as np
 
 from fastest.core.arguments import Shape, Values, numbers
+from fastest.core.complexes import lower_cov
 from fastest.core.estimate import Estimate, compact
 from fastest.fitting.result import Fit
-from fastest.study.measures import ReportedCovariance
+from fastest.kernels.steps.scoring import EXACT, INDEFINITE
 
-EXACT = 1e-9  # an estimate is exact if its squared error is below this share of its negative variance
-INDEFINITE = 1e-4  # how far below zero rounding, even in single precision, can take an eigenvalue of correlations
+
+class ReportedCovariance(NamedTuple):
+    """The error covariances that an estimator reports. The first axis has length 1 if all trajectories share it."""
+
+    var: np.ndarray  # (trajectories, rows, n)
+    cov: np.ndarray | None = None  # (trajectories, rows, n, n), if it says more than the variances
+    pseudo: np.ndarray | None = None  # likewise
+
+    def of(self, kept: np.ndarray | slice) -> "ReportedCovariance":
+        """Those of some of the trajectories."""
+        var, cov, pseudo = (a if a is None or len(a) == 1 else a[kept] for a in self)
+        return ReportedCovariance(np.asarray(var), cov, pseudo)
+
+    @property
+    def is_shared(self) -> bool:
+        return all(a is None or len(a) == 1 for a in self)
+
+    def real(self, is_complex: bool) -> np.ndarray:
+        """The covariance of the real numbers of a row. Without a pseudo-covariance, complex errors count as proper."""
+        cov = np.where(np.eye(self.var.shape[-1], dtype=bool), self.var[..., None], 0) if self.cov is None else self.cov
+        return lower_cov(cov, 0.0 if self.pseudo is None else self.pseudo) if is_complex else cov.real
 
 
 class Layout(NamedTuple):
@@ -21,6 +42,7 @@ class Layout(NamedTuple):
     steps: np.ndarray
     is_complex: bool  # whether the errors are
     has_var: bool
+    others: Mapping[str, Shape]  # the outputs that are averaged, each with the shape of one step's
 
     @property
     def grid(self) -> tuple[int, int]:
@@ -34,6 +56,35 @@ class Output(NamedTuple):
     reported: ReportedCovariance | None = None
     is_fit: bool = False  # a fit has no variance for a parameter at a bound
     collapsed: int = 0  # in how many trajectories a particle filter collapsed
+    others: Mapping[str, np.ndarray] = {}  # the outputs that are averaged
+
+    @property
+    def form(self) -> object:
+        """All that must be the same for every block."""
+        reported = self.reported and [None if a is None else a.shape[1:] for a in self.reported]
+        return self.mean.shape[1:], None if self.steps is None else self.steps.tolist(), reported
+
+    def first(self, count: int) -> "Output":
+        """That of so many of its trajectories."""
+        return self._replace(mean=self.mean[:count], reported=self.reported and self.reported.of(slice(count)))
+
+
+def joined(outputs: Sequence[Output]) -> Output:
+    """Outputs of one form, for consecutive trajectories, as one."""
+
+    def stacked(*arrays: np.ndarray | None) -> np.ndarray | None:
+        if (first := arrays[0]) is None or all(np.array_equal(a, first[:1]) for a in arrays):  # type: ignore[arg-type]
+            return first
+        pairs = zip(arrays, outputs, strict=True)
+        return np.concatenate([np.broadcast_to(a, (len(each.mean), *first.shape[1:])) for a, each in pairs])  # type: ignore[arg-type]
+
+    if len(outputs) == 1:
+        return outputs[0]
+    reported = outputs[0].reported and ReportedCovariance._make(
+        map(stacked, *(each.reported or () for each in outputs))
+    )
+    mean, collapsed = np.concatenate([each.mean for each in outputs]), sum(each.collapsed for each in outputs)
+    return outputs[0]._replace(mean=mean, reported=reported, collapsed=collapsed)
 
 
 def _shared(array: Values, shape: Shape, core: Shape) -> np.ndarray:
@@ -46,8 +97,9 @@ def _shared(array: Values, shape: Shape, core: Shape) -> np.ndarray:
 def _reported(result: Estimate, shape: Shape) -> ReportedCovariance | None:
     if (var := result.var) is None:
         return None
-    rows, n = shape[1], math.prod(shape[2:])
     is_full = np.ndim(result.cov) > np.ndim(var)
+    shape = (*shape[:2], var.shape[-1]) if is_full and len(shape) == 3 else shape  # an error may be shorter
+    rows, n = shape[1], math.prod(shape[2:])
     if n > 1 and not (is_full and len(shape) == 3):
         return ReportedCovariance(_shared(var, shape, (rows, n)))
     whole = shape + shape[2:] * is_full
@@ -76,14 +128,17 @@ def output_of(name: str, result: object, count: int) -> Output:
     return Output(mean, steps, _reported(result, mean.shape) if mean.ndim > 1 else None)
 
 
-def count_collapses(masks: list[np.ndarray], count: int) -> int:
-    """From the masks of an estimator's particle filters: it may run several on the block, or one on each trajectory."""
-    whole = [mask for mask in masks if len(mask) == count]
-    partial = sum(int(mask.sum()) for mask in masks if len(mask) != count)
-    return min(int(np.any(whole, axis=0).sum()) + partial, count)
+def count_collapses(masks: list[np.ndarray], size: int, count: int) -> int:
+    """Among the first `count` trajectories of a block of this size, from the masks of an estimator's particle filters.
+
+    It may run several on the block, or one on each trajectory.
+    """
+    whole = [mask[:count] for mask in masks if len(mask) == size]
+    partial = np.concatenate([np.empty(0), *(mask for mask in masks if len(mask) != size)])
+    return min(int(np.any(whole, axis=0).sum() + partial[: len(partial) * count // size].sum()), count)
 
 
-def has_invalid_variance(reported: ReportedCovariance, mean: np.ndarray, truth: np.ndarray) -> np.ndarray:
+def has_invalid_variance(reported: ReportedCovariance, mean: np.ndarray, truth: Values = 0.0) -> np.ndarray:
     """For each row of (trajectories, entries), whether a variance is NaN or negative.
 
     Rounding may take the variance of an exact estimate just below zero. Its error is then far smaller still.

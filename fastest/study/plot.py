@@ -1,5 +1,6 @@
 """A study as a figure: measured errors with their bands, against claimed errors and reference curves."""
 
+import functools
 import itertools
 import math
 import textwrap
@@ -40,13 +41,19 @@ def _legend(owner: Axes, entries: list[Axes], **options: object) -> None:
         text.set(text=entry.get_label(), parse_math=not _is_named(entry))
 
 
+class Options(NamedTuple):
+    db: bool
+    component: int | None
+    label: str | None
+    rmse: bool
+    claimed: bool
+
+
 class Plotter:
     """Draws the panels of one study, in which each estimator keeps its colour and its marker."""
 
-    def __init__(
-        self, names: list[str], db: bool, component: int | None, label: str | None, colours: list[str]
-    ) -> None:
-        self.names, self.db, self.component, self.label = names, db, component, label
+    def __init__(self, names: list[str], options: Options, colours: list[str]) -> None:
+        self.names, (self.db, self.component, self.label, self.rmse, self.claimed) = names, options
         self.colours = dict(zip(names, colours, strict=False))
 
     def _curve(self, score: Score, values: np.ndarray) -> np.ndarray:
@@ -54,7 +61,7 @@ class Plotter:
         return values.mean(axis=1) if self.component is None or values.shape[1] == 1 else values[:, self.component]
 
     def _scaled(self, values: np.ndarray) -> np.ndarray:
-        values = 10 * np.log10(values) if self.db else values
+        values = 10 * np.log10(values) if self.db else np.sqrt(values) if self.rmse else values
         return np.where(np.isfinite(values), values, np.nan)
 
     def _line(self, ax: Axes, panel: Panel, name: str, values: np.ndarray) -> np.ndarray:
@@ -89,15 +96,15 @@ class Plotter:
             x = self._line(ax, panel, name, self._scaled(mse))
             low = np.maximum(mse - margin, mse / 10 if self.db else 0)  # in decibels, zero is infinitely far down
             self._band(ax, name, x, self._scaled(low), self._scaled(mse + margin))
-            if score.predicted is not None:
+            if self.claimed and score.predicted is not None:
                 dark = tuple(0.65 * part for part in to_rgb(self.colours[name]))  # its own hue, yet visible on top
                 predicted = self._scaled(self._curve(score, score.predicted))
                 ax.plot(x, predicted, color=dark, marker="_" if len(x) == 1 else None, **DASHED)
-        is_new = CLAIMED not in ax.get_legend_handles_labels()[1]
-        if is_new and any(score.predicted is not None for score in panel.scores.values()):
+        quantity, is_new = "RMSE" if self.rmse else "MSE", CLAIMED not in ax.get_legend_handles_labels()[1]
+        if self.claimed and is_new and any(score.predicted is not None for score in panel.scores.values()):
             ax.plot([], [], color="0.2", label=CLAIMED, **DASHED)
         self._references(ax, panel, self._scaled)
-        ax.set_ylabel("MSE" + ("" if self.component is None else f" of component {self.component}") + ", dB" * self.db)
+        ax.set_ylabel(quantity + f" of component {self.component}" * (self.component is not None) + ", dB" * self.db)
 
     def beside(self, ax: Axes, panel: Panel, name: str) -> None:
         """Add the other estimators, faintly, to the errors of one, and say whose claim that is."""
@@ -143,6 +150,14 @@ class Plotter:
         ax.axhspan(95 - margin, min(95 + margin, 100), color="0.5", alpha=0.2, linewidth=0)
         ax.axhline(95, color="black", linewidth=0.8)
         ax.set_ylabel("coverage of the 95% interval, %")
+
+    def average(self, ax: Axes, panel: Panel, output: str) -> None:
+        """The entries of an output are averaged."""
+        for name, score in panel.scores.items():
+            if output in details(score).averages:
+                mean, stderr = (by_row(score, a)[_order(score)].mean(axis=1) for a in score.average(output))
+                self._band(ax, name, self._line(ax, panel, name, mean), mean - BAND * stderr, mean + BAND * stderr)
+        ax.set_ylabel("NIS" if output == "nis" else output, parse_math=False)
 
     def differences(self, ax: Axes, panel: Panel) -> None:
         """Beside far larger differences, the axis is linear only about as far as the smallest reaches."""
@@ -230,6 +245,12 @@ def _views(panels: dict[str, Panel], by_part: bool, may_add: bool) -> list[View]
         for case, panel in panels.items():
             if any(getattr(score, field) is not None for score in panel.scores.values()):
                 views.append(View(drawing, case, "", panel))
+    outputs = {
+        case: {a for score in panel.scores.values() for a in details(score).averages} for case, panel in panels.items()
+    }
+    for output in sorted(set().union(*outputs.values())):
+        drawing = functools.partial(Plotter.average, output=output)  # type: ignore[assignment]
+        views += [View(drawing, case, "", panel) for case, panel in panels.items() if output in outputs[case]]
     return views
 
 
@@ -246,7 +267,7 @@ def _share_scales(axes: list[Axes], views: list[View]) -> None:
             ax.set_ylim(min(lows), max(highs))
 
 
-def draw(study: Study, ax: Axes, db: Numbers, component: Numbers, label: Numbers) -> Axes:
+def draw(study: Study, ax: Axes, db: Numbers, component: Numbers, label: Numbers, rmse: bool, claimed: bool) -> Axes:
     contents = contents_of(study)
     report, panels, label = contents.report, panels_of(study), checked_label(label)
     db = report.db if db is None else flag("db", db)
@@ -259,9 +280,8 @@ def draw(study: Study, ax: Axes, db: Numbers, component: Numbers, label: Numbers
         views = errors
     axes = checked_axes(ax, len(views))
     names = list(dict.fromkeys(name for panel in panels.values() for name in panel.scores))
-    plotter = Plotter(
-        names, db, component, label, [f"C{i}" for i in range(len(names) * (len(axes) > 1 and ax is None))]
-    )
+    options = Options(db, component, label, rmse, claimed)
+    plotter = Plotter(names, options, [f"C{i}" for i in range(len(names) * (len(axes) > 1 and ax is None))])
     for each, view in zip(axes, views, strict=True):
         with np.errstate(all="ignore"):
             view.drawing(plotter, each, view.panel)

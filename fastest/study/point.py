@@ -45,7 +45,7 @@ class Point:
     def __init__(self, setting: Setting, trial: Trial, first_block: FirstBlock, seconds: float) -> None:
         self.setting, self.trial, self.first_block = setting, trial, first_block
         self.progress = Progress(Tally().add(first_block.sums, first_block.sums.trajectories == FIRST_BLOCK), seconds)
-        self.least_rate = FIRST_BLOCK / max(seconds, 1e-6) * first_block.info.is_fused  # trajectories a second
+        self.least_rate = FIRST_BLOCK / max(seconds, 1e-6) * bool(first_block.info.fused)  # trajectories a second
         self.references: dict[str, np.ndarray] = {}
         self._latest: tuple[Progress, Study] | None = None
 

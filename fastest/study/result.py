@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING, Any, NamedTuple, TypeAlias
 
 import numpy as np
 
-from fastest.core.arguments import Numbers
+from fastest.core.arguments import Numbers, flag
 from fastest.core.axes import Axes
 from fastest.core.pickles import stored
 from fastest.core.version import __version__
@@ -216,17 +216,25 @@ class Study(Mapping[Name, Score]):
         return frame.of_study(self)
 
     def plot(
-        self, ax: Axes = None, *, db: bool | None = None, component: int | None = None, label: str | None = None
+        self,
+        ax: Axes = None,
+        *,
+        db: bool | None = None,
+        component: int | None = None,
+        label: str | None = None,
+        rmse: bool = False,
+        claimed: bool = True,
     ) -> Axes:
         """Draw each measured MSE with its 95% band, and dashed, the error that the estimator claims.
 
         `db` draws in decibels. `component` picks one of a vector's components, which are otherwise averaged, or
         shown part by part. `label` names this study in the legend. Each case, part and further measure has a panel.
+        `rmse` draws the root of the MSE, and `claimed=False` leaves out the dashed curves.
         It draws on the Matplotlib axes `ax`, or on new ones, and returns them: an array, if there are several.
         """
         from fastest.study import plot
 
-        return plot.draw(self, ax, db, component, label)
+        return plot.draw(self, ax, db, component, label, flag("rmse", rmse), flag("claimed", claimed))
 
     def save(self, path: Numbers) -> None:
         """Write the study to exactly this path, as an `.npz` archive that holds no pickle."""

@@ -1,12 +1,13 @@
 """`monte_carlo`: a study of one model."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 
 from fastest.core.arguments import Numbers, integer
 from fastest.study import checks
+from fastest.study.estimators import Estimator
 from fastest.study.result import Study
 from fastest.study.runner import Runner
-from fastest.study.trial import Estimator, Simulator, Trial
+from fastest.study.trial import Simulator, Trial
 from fastest.study.workers import Pool
 
 
@@ -26,6 +27,7 @@ def monte_carlo(
     truth: Numbers = None,
     precision: float | None = None,
     references: Mapping[str, Numbers] | None = None,
+    error: Callable[[Numbers, Numbers], Numbers] | None = None,
 ) -> Study:
     """Score estimators on the draws of `model.simulate(steps, trajectories, seed)`, keeping only sums.
 
@@ -37,10 +39,12 @@ def monte_carlo(
     default on a terminal or in a notebook. `checkpoint` is a file from which the same call resumes, or a call
     for more trajectories goes on. None of these three changes a bit of the result.
 
-    `measure` adds any of "nees", "coverage", "quantiles" and "differences". `components` names parts of the error,
-    as in `{"position": [0, 1]}`. `truth`, an array or a function of a block's signal, is scored against instead of
-    the signal; an estimator may then return a `Fit`. With `precision` the study stops at the first power of two at
-    which each average MSE has that relative standard error. `references` are curves to show beside the MSE.
+    `measure` adds any of "nees", "coverage", "quantiles" and "differences"; and for `score.average`, "nis" or the
+    name of an output of a `Recursion`. `components` names parts of the error, as in `{"position": [0, 1]}`.
+    `error(estimate, truth)` gives one step's error, instead of their difference. `truth`, an array or a function of a
+    block's signal, is scored against instead of the signal; an estimator may then return a `Fit`. With `precision`
+    the study stops at the first power of two at which each average MSE has that relative standard error.
+    `references` are curves to show beside the MSE.
 
     >>> model = fe.StateSpace(F=0.95, H=1.0, Q=0.1, R=0.5, P0="stationary")
     >>> study = fe.monte_carlo(model, 50, 10_000, {"filter": model.filter, "raw": lambda y: y})
@@ -54,7 +58,9 @@ def monte_carlo(
     u, truth = checks.checked_inputs(u, goal.trajectories, model), checks.checked_truth(truth)
     options, curves = checks.checked_measures(measure, components), checks.checked_references(references)
     runner = Runner(goal, seed, executor, progress, checkpoint)
-    trial = Trial(model, steps, estimators, runner.seed, u, truth, options, goal.trajectories)
+    trial = Trial(
+        model, steps, estimators, runner.seed, u, truth, options, goal.trajectories, checks.checked_error(error)
+    )
     (point,) = runner.begin([({}, trial)])
     point.set_references(curves)
     return runner.finish([point], point.study)

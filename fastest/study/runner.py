@@ -10,12 +10,14 @@ from fastest.core.arguments import Numbers, flag
 from fastest.core.errors import warn
 from fastest.core.progress import progress_bar
 from fastest.core.simulation import checked_seed
+from fastest.kernels.steps.scoring import Key
 from fastest.study.checkpoint import Checkpoint
+from fastest.study.checks import require_outputs
 from fastest.study.cores import one_core
 from fastest.study.point import Point
 from fastest.study.result import Setting, Study, described
 from fastest.study.schedule import Goal, advance, first_blocks
-from fastest.study.tally import FIRST_BLOCK, Key
+from fastest.study.tally import FIRST_BLOCK
 from fastest.study.trial import Trial
 from fastest.study.workers import Pool, check_executor, start_workers
 
@@ -68,6 +70,7 @@ class Runner:
                 for setting, trial in trials[1:]:
                     with naming_setting(setting):
                         points.append(Point(setting, trial, *next(results)))
+        require_outputs(trials[0][1].options, (a for point in points for a in point.first_block.info.layouts.values()))
         return points
 
     def finish(self, points: Sequence[Point], result: Callable[[], Study]) -> Study:

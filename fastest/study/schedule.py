@@ -78,7 +78,7 @@ def advance(workers: Workers, points: Sequence[Point], goal: Goal) -> Generator[
             while unsent and len(pending) < TASKS_PER_WORKER * size:
                 point = next(iter(unsent))
                 first, info = goal.trajectories - unsent[point], point.first_block.info
-                block = block_at(first, info.largest_block)
+                block = block_at(first, info.largest_leaf)
                 affordable = TASK_SECONDS * min(max(size / MANY_WORKERS, 1), 20) * rates[point]
                 fair = max(all_unsent / (2 * size), SHORTEST * affordable)  # so that workers finish together
                 count = min(

@@ -21,6 +21,14 @@ class Difference(NamedTuple):
     stderr: np.ndarray
 
 
+@stored("average")
+class Average(NamedTuple):
+    """The mean of an output over the trajectories, and the standard error of that."""
+
+    mean: np.ndarray
+    stderr: np.ndarray
+
+
 @stored("score details")
 class Details(NamedTuple):
     """What a score holds beside its public arrays."""
@@ -30,6 +38,7 @@ class Details(NamedTuple):
     parts: Mapping[str, "Score"]
     components: tuple[int, ...]  # that a part is made of
     differences: Mapping[str, tuple[Difference, float]]  # by the other estimator, with the stderr of the average
+    averages: Mapping[str, tuple[Average, float]] = {}  # likewise, by the output
 
 
 @stored("score")
@@ -75,6 +84,22 @@ class Score:
             known = f"it has {', '.join(map(repr, parts))}" if parts else "give the study components={name: indices}"
             raise ValueError(f"the score has no part {part!r:.40}; {known}")
         return parts[part]
+
+    def average(self, name: str) -> Average:
+        """The `mean` of "nis", or of an output of a `Recursion`, at each step, and its `stderr`.
+
+        It is over the trajectories that did not fail, and in which the output is not NaN at that step.
+
+        >>> model = fe.StateSpace(F=0.95, H=1.0, Q=0.1, R=0.5, P0="stationary")
+        >>> mean, stderr = fe.monte_carlo(model, 50, 10_000, measure=["nis"])["filter"].average("nis")
+        >>> bool(np.all(abs(mean - 1) < 5 * stderr))
+        True
+        """
+        averages = self._details.averages
+        if not isinstance(name, str) or name not in averages:
+            hint = f"it has {', '.join(map(repr, averages))}" if averages else "that needs measure=, and such an output"
+            raise ValueError(f"the score has no average of {name!r:.40}; {hint}")
+        return averages[name][0]
 
     def _histogram(self, method: str) -> Histogram:
         if self._details.histogram is None:

@@ -11,7 +11,7 @@ import numpy as np
 
 from fastest.core import files
 
-FORMAT, FORMAT_VERSION = "fastest study", 2
+FORMAT, FORMAT_VERSION = "fastest study", 3
 
 Header: TypeAlias = dict[str, Any]  # what JSON can hold
 Arrays: TypeAlias = dict[str, np.ndarray]

@@ -5,10 +5,11 @@ import math
 import numpy as np
 
 from fastest.kernels import moments
+from fastest.kernels.steps.scoring import Key
 from fastest.study.measures import MeasureOptions
 from fastest.study.output import Layout
-from fastest.study.score import Details, Difference, Score
-from fastest.study.tally import ErrorMoments, Key, Sums
+from fastest.study.score import Average, Details, Difference, Score
+from fastest.study.tally import Averages, ErrorMoments, Sums
 
 
 def _variance(sums: ErrorMoments, row: int) -> np.ndarray:
@@ -54,6 +55,13 @@ def _differences(total: Sums, name: str, part: str, shape: tuple[int, ...]) -> d
     return found
 
 
+def _average(sums: Averages, shape: tuple[int, ...]) -> tuple[Average, float]:
+    count, mean, variance = sums.table
+    stderr = np.where(count > 1, np.sqrt(np.maximum(variance, 0) / (count - 1)), np.inf)
+    mean, stderr = (np.where(count > 0, a, np.nan) for a in (mean, stderr))
+    return Average(mean[:-1].reshape(shape), stderr[:-1].reshape(shape)), float(stderr[-1])
+
+
 @np.errstate(all="ignore")
 def score_of(total: Sums, name: str, layout: Layout, options: MeasureOptions) -> Score:
     whole = total.of[Key("errors", name)]
@@ -64,6 +72,10 @@ def score_of(total: Sums, name: str, layout: Layout, options: MeasureOptions) ->
     if reported := total.of.get(Key("reported", name)):  # a fit gives no standard error at a bound
         predicted, reported_count = reported.table[0] / reported.table[1], reported.table[1]
     covered = total.of.get(Key("coverage", name))
+    averages = {
+        output: _average(total.of[Key("average", name, other=output)], (len(layout.steps), *shape))
+        for output, shape in layout.others.items()
+    }
 
     def score(part: str, components: tuple[int, ...], parts: dict[str, Score]) -> Score:
         shape = layout.grid[:1] if part else layout.shape
@@ -86,7 +98,7 @@ def score_of(total: Sums, name: str, layout: Layout, options: MeasureOptions) ->
             nees=nees and nees.table / reported_count,
             nees_band=nees and _band(whole.scored, dimensions * (1 + layout.is_complex)),
             coverage=covered and shaped(covered.table / (covered.scored * max(len(components), 1))),
-            _details=Details(float(stderr[-1]), histogram, parts, components, differences),
+            _details=Details(float(stderr[-1]), histogram, parts, components, differences, {} if part else averages),
         )
 
     return score("", (), {part: score(part, components, {}) for part, components in options.parts.items()})

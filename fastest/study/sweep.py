@@ -10,10 +10,11 @@ import numpy as np
 from fastest.core.arguments import Numbers, integer, numbers, require_function
 from fastest.study import checks
 from fastest.study.compose import of_sweep
+from fastest.study.estimators import Estimator
 from fastest.study.point import checked_curve
 from fastest.study.result import Entry, Setting, Study
 from fastest.study.runner import Runner, naming_setting
-from fastest.study.trial import Estimator, Simulator, Trial
+from fastest.study.trial import Simulator, Trial
 from fastest.study.workers import Pool
 
 
@@ -91,6 +92,7 @@ def sweep(
     truth: Numbers = None,
     precision: float | None = None,
     references: Mapping[str, Numbers] | None = None,
+    error: Callable[[Numbers, Numbers], Numbers] | None = None,
 ) -> Study:
     """A study for each combination of the values in `parameters`, all from the same seed.
 
@@ -110,6 +112,7 @@ def sweep(
     require_function("setup", setup, "of the parameters")
     settings, entry, goal = _settings(parameters), _entry(at), checks.checked_goal(trajectories, precision)
     options, curves = checks.checked_measures(measure, components), checks.checked_references(references)
+    error_function = checks.checked_error(error)
     is_shared = isinstance(u, np.ndarray)  # one copy then serves all points
     if is_shared:
         u = checks.checked_inputs(u, goal.trajectories)
@@ -123,7 +126,7 @@ def sweep(
             own = checks.checked_estimators(own, model)
             inputs = u if is_shared else checks.checked_inputs(_of("u", u, setting), goal.trajectories, model)
             true = checks.checked_truth(truth if _takes_a_signal(truth) else _of("truth", truth, setting))
-            return Trial(model, length, own, runner.seed, inputs, true, options, goal.trajectories)
+            return Trial(model, length, own, runner.seed, inputs, true, options, goal.trajectories, error_function)
 
     def result() -> Study:
         return of_sweep([(point.setting, point.study()) for point in points], entry, along)

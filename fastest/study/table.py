@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from fastest.study.compose import caption_of, picked
+from fastest.study.compose import caption_of, mean_of, picked
 from fastest.study.result import Entry, Panel, Study, contents_of, panels_of
 from fastest.study.score import Score, details
 
@@ -34,6 +34,14 @@ def _nees(score: Score, at: Entry) -> Row:
     nees, (low, high) = _shown(score.nees, at), score.nees_band
     verdict = "high " if nees > high else "low " if nees < low else ""
     return {"NEES": verdict + _number(nees), "95% band": f"{_number(low)} to {_number(high)}"}
+
+
+def _averages(score: Score, at: Entry) -> Row:
+    row = {}
+    for name, ((mean, stderr), whole) in details(score).averages.items():
+        margin = _number(whole if at is None else mean_of(stderr, at), 2)
+        row["NIS" if name == "nis" else f"  {name}"] = f"{_number(mean_of(mean, at))} ± {margin}"
+    return row
 
 
 def _cells(score: Score, panel: Panel, at: Entry, tail: np.ndarray | None) -> Row:
@@ -71,16 +79,17 @@ def _spelled(values: np.ndarray) -> list[str]:
     return [f"{value:,}" if values.dtype.kind == "i" else str(value) for value in values.tolist()]
 
 
-def _rows(panel: Panel, only_nees: bool = False) -> list[Row]:
+def _rows(panel: Panel, without_errors: bool = False) -> list[Row]:
     """A row for each estimator, or in a sweep for each estimator and value."""
     rows, parameter = [], panel.report.parameter
     for name, score in panel.scores.items():
-        if only_nees and score.nees is None:
+        if without_errors and score.nees is None and not details(score).averages:
             continue
-        tail = None if only_nees or details(score).histogram is None else score.quantile(0.95)
+        tail = None if without_errors or details(score).histogram is None else score.quantile(0.95)
         for index, value in enumerate(_spelled(score.steps) if parameter else [""]):
             row, at = {"estimator": name, f" {parameter}": value}, (index,) if parameter else panel.report.at
-            row |= _nees(score, at) if only_nees else _cells(score, panel, at, tail)
+            row |= _nees(score, at) if without_errors else _cells(score, panel, at, tail)
+            row |= _averages(score, at)
             counts = {"failed": score.failed, "collapsed": score.collapsed}
             rows.append(row | {what: f"{count:,}" if count and not index else "" for what, count in counts.items()})
     return rows
@@ -97,7 +106,7 @@ def _grid(words: str, sections: dict[str, list[Row]]) -> Grid:
 
 @np.errstate(all="ignore")
 def _grids(study: Study) -> list[Grid]:
-    """A section for each case and part. The parts' units may differ, so of their whole only the NEES is shown."""
+    """A section for each case and part. The parts' units may differ, so their whole shows no errors."""
     found: dict[tuple[str, ...], dict[str, list[Row]]] = {}
     for case, panel in panels_of(study).items():
         shown, report = {part: panel.of(part) for part in panel.parts} or {"": panel}, panel.report
@@ -108,8 +117,8 @@ def _grids(study: Study) -> list[Grid]:
         else:
             words = caption_of(list(first.scores.values()), first.report.at, report.row)
         rows = {part: _rows(each) for part, each in shown.items()}
-        if panel.parts and any(score.nees is not None for score in panel.scores.values()):
-            rows["all components"] = _rows(panel, only_nees=True)
+        if panel.parts and (whole := _rows(panel, without_errors=True)):
+            rows["all components"] = whole
         sections = found.setdefault((words, report.parameter, report.bias), {})
         sections |= {", ".join(filter(None, [case, part])): each for part, each in rows.items()}
     return [_grid(words, sections) for (words, *_), sections in found.items()]

@@ -11,6 +11,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from fastest.kernels import moments
+from fastest.kernels.steps.scoring import Key
 
 FIRST_BLOCK = 8  # one vector of trajectories
 
@@ -25,16 +26,21 @@ def block_at(first: int, largest: int) -> int:
 
     Blocks start short and grow, so that a small study of a slow estimator is shared out too.
     """
-    return min(largest, max(FIRST_BLOCK, power_of_two(first // 2)))
+    return max(FIRST_BLOCK, min(largest, power_of_two(first // 2), first & -first))
 
 
-class Key(NamedTuple):
-    """The name of one sum."""
+class Averages(NamedTuple):
+    """The moments of an output, with a column for each entry and one for a trajectory's mean."""
 
-    measure: str  # "errors", "reported", or one that `measure=` names
-    name: str  # of the estimator
-    part: str = ""  # of the components; empty for the whole error
-    other: str = ""  # the second estimator of a difference
+    scored: int
+    table: np.ndarray  # how many values were not NaN, their mean, and their variance
+
+    def merge(self, other: "Averages") -> "Averages":
+        (m, a, u), (n, b, v) = self.table, other.table
+        with np.errstate(all="ignore"):
+            share, d = n / (m + n), b - a
+            both = np.array([m + n, a + share * d, u + share * (v - u) + share * (1 - share) * d * d])
+        return Averages(self.scored + other.scored, np.where(n == 0, self.table, np.where(m == 0, other.table, both)))
 
 
 class Totals(NamedTuple):
@@ -67,7 +73,7 @@ class Sums(NamedTuple):
     """All the sums over some consecutive trajectories."""
 
     trajectories: int
-    of: dict[Key, Any]  # `ErrorMoments`, `Totals` or a `Histogram`: each has `scored`, arrays, and `merge`
+    of: dict[Key, Any]  # the records above, or a `Histogram`: each has `scored`, arrays, and `merge`
 
     def merge(self, later: "Sums") -> "Sums":
         merged = {key: part.merge(later.of[key]) for key, part in self.of.items()}

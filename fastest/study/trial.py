@@ -3,27 +3,32 @@
 import contextlib
 import dataclasses
 import math
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from typing import Any, NamedTuple, TypeAlias
 
 import numpy as np
 
 from fastest.core.arguments import numbers
 from fastest.core.errors import EstimationError, collapses, failures_are_counted, setting
-from fastest.core.model import Call, recognise
+from fastest.core.model import Call
 from fastest.core.simulation import Simulation
 from fastest.kernels import moments
 from fastest.kernels.base import threads
+from fastest.kernels.steps.scoring import Key, table_of
 from fastest.study import fusion
-from fastest.study.fusion import Candidate, FusedKernel
-from fastest.study.measures import BlockMeasures, Errors, MeasureOptions, Measurer
-from fastest.study.output import Layout, Output, count_collapses, has_invalid_variance, is_indefinite, output_of
-from fastest.study.tally import FIRST_BLOCK, ErrorMoments, Key, Sums, Tally, Totals, block_at, power_of_two
+from fastest.study.error import ErrorFunction
+from fastest.study.estimators import Estimator, library_call, other_outputs
+from fastest.study.fusion import Candidate, Fusion
+from fastest.study.measures import WIDEST, Block, MeasureOptions, block_of
+from fastest.study.output import Layout, Output, count_collapses, joined, output_of
+from fastest.study.scorer import Builders, Scorer
+from fastest.study.tally import FIRST_BLOCK, Sums, Tally, block_at, power_of_two
 
 BLOCK_BYTES = 1 << 22  # of signal and observations: near the cache, yet long beside the calls that hold the GIL
+FUSED_BLOCKS = 8  # a scan that stores no trajectories takes so many blocks at once
+ROUNDING = 1e-9  # by how much, relative to its size, a variance may differ between the scan and separate calls
 
 Simulator: TypeAlias = Any  # a model of ours, or any object with its `simulate`
-Estimator: TypeAlias = Callable[..., object]
 Truth: TypeAlias = np.ndarray | Callable[[np.ndarray], object] | None
 
 
@@ -38,14 +43,29 @@ def _naming_errors(source: str, first: int, count: int) -> Iterator[None]:
         raise kind(f"{source} failed on {where}: {type(error).__name__}: {error}") from error
 
 
+def _changed(name: str) -> ValueError:
+    return ValueError(f"estimator {name!r} must return the same steps and kind of result for every block")
+
+
+def _pieces(count: int, largest: int) -> Iterator[tuple[int, int]]:
+    """The starts and sizes of an opaque estimator's calls. It may compile for each size, so there are three."""
+    start, sizes = 0, (largest, power_of_two(math.sqrt(FIRST_BLOCK * largest)), FIRST_BLOCK)
+    while start < count:
+        size = next((size for size in sizes if size <= count - start), FIRST_BLOCK)
+        yield start, size
+        start += size
+
+
 class TrialInfo(NamedTuple):
-    """The shapes and sizes that the first block reveals."""
+    """What the first block reveals."""
 
     layouts: dict[str, Layout]
     beyond: int  # how many steps past the data are forecast
-    largest_block: int
-    block_bytes: int  # of the draws of the largest block
-    is_fused: bool = False  # whether some estimators are scored by the fused kernel
+    largest_block: int  # that is drawn at once
+    block_bytes: int  # of its draws
+    scorers: list[Scorer]
+    largest_leaf: int  # of the tree of sums
+    fused: tuple[str, ...] = ()  # the estimators that run within the scan of their scorer
 
 
 class FirstBlock(NamedTuple):
@@ -68,7 +88,8 @@ class Trial:
     truth: Truth
     options: MeasureOptions
     trajectories: int  # at most
-    _fusions: list[FusedKernel | None] = dataclasses.field(default_factory=list, init=False)  # empty until it is built
+    error: ErrorFunction | None = None
+    _fusions: list[Fusion | None] = dataclasses.field(default_factory=list, init=False)  # empty until it is built
 
     def __reduce__(self) -> tuple[object, ...]:
         return Trial, tuple(getattr(self, field.name) for field in dataclasses.fields(self) if field.init)
@@ -84,64 +105,117 @@ class Trial:
             draws = self._extended(draws, beyond, max(last, key=last.__getitem__))
         pairs = {name: self._paired(name, output, draws, 0) for name, output in outputs.items()}
         layouts = {name: self._layout(name, *pair) for name, pair in pairs.items()}
+        blocks = {name: self._block(name, layouts[name], *pair) for name, pair in pairs.items()}
         each = (draws.signal.nbytes + draws.observations.nbytes) // count
         largest = max(FIRST_BLOCK, power_of_two(BLOCK_BYTES / max(each, 256)))
-        info, measurer = TrialInfo(layouts, beyond, largest, largest * each), Measurer(self.options)
-        sums, errors = Sums(count, {}), dict[str, Errors]()
-        for name, pair in pairs.items():
-            self._score(name, layouts[name], *pair, sums, errors)
-        sums.of.update(measurer.measure(BlockMeasures(errors, {}, {})))
-        sums.of.update(measurer.histograms())
+        scorers = [scorer.centred(count, blocks) for scorer in self._scorers(layouts)]
+        info, builders = TrialInfo(layouts, beyond, largest, largest * each, scorers, largest), Builders()
+        sums = Sums(count, {key: a for scorer in scorers for key, a in scorer.sums(count, blocks, builders).items()})
+        sums.of.update({key: builder.histogram() for key, builder in builders.items()})
         extremes = np.concatenate([np.abs(array).max(axis=0, initial=0).ravel() for array in draws])
-        if not self._fusions:
-            is_long = self.trajectories * self.steps >= fusion.WORTH_COMPILING and self.trajectories > FIRST_BLOCK
-            calls = self._library_calls if is_long and not beyond and self.truth is None else {}
-            candidates = {
-                name: Candidate(call, sums.of[Key("errors", name)], errors.get(name)) for name, call in calls.items()
-            }
-            total = len(self.estimators)
-            self._fusions.append(
-                fusion.fuse(self.model, self.steps, self.seed, self.u, candidates, total, self.options)
-            )
-        return FirstBlock(info._replace(is_fused=self._fusions[0] is not None), sums, extremes)
+        if self.trajectories > count == FIRST_BLOCK:
+            info = self._with_fusion(info, draws, outputs, blocks, sums)
+        return FirstBlock(info, sums, extremes)
 
-    @property
-    def _library_calls(self) -> dict[str, Call]:
-        return {name: call for name, estimator in self.estimators.items() if (call := recognise(estimator))}
+    def _scorers(self, layouts: dict[str, Layout]) -> list[Scorer]:
+        groups: dict[object, list[str]] = {}
+        for name, layout in layouts.items():
+            groups.setdefault((layout.steps.tobytes(), layout.grid), []).append(name)
+        return [Scorer(tuple(names), layouts[names[0]].grid, self.options, self.angles) for names in groups.values()]
 
-    def _fusion(self) -> FusedKernel | None:
-        """The fused kernel. It is not pickled, so another process builds its own from the first block."""
-        if not self._fusions:
-            self.begin(FIRST_BLOCK)
-        return self._fusions[0]
+    def _fuse(self, draws: Simulation, outputs: dict[str, Output], blocks: dict[str, Block]) -> Fusion | None:
+        calls = {name: call for name in outputs if (call := library_call(self.estimators[name]))}
+        candidates = {name: Candidate(call, outputs[name].mean, blocks[name]) for name, call in calls.items()}
+        return fusion.fuse(self.model, self._observed(draws), self.u, candidates, self.error, len(self.estimators))
+
+    def _with_fusion(
+        self, info: TrialInfo, draws: Simulation, outputs: dict[str, Output], blocks: dict[str, Block], sums: Sums
+    ) -> TrialInfo:
+        """The scan must repeat the first block's errors: an engine may use another algorithm, as for a huge prior."""
+        every_step = (a for a in info.scorers if np.array_equal(info.layouts[a.names[0]].steps, range(self.steps)))
+        scorer = next((scorer for scorer in every_step if scorer.grid[1] <= WIDEST), None)
+        if scorer is None or self.truth is not None or np.ndim(self.u) == 3:
+            return info
+        if (fused := self._fuse(draws, {name: outputs[name] for name in scorer.names}, blocks)) is None:
+            return info
+        if len(fused.blocks) > 1 and not scorer.scan(blocks | fused.blocks, fused.upstream)[1].can_unroll:
+            return info
+        found = self._fused_sums(scorer, fused, 0, FIRST_BLOCK, None if fused.generators else draws, blocks, {})
+        for key in (Key("errors", name) for name in fused.blocks):
+            variances = (each[key].table[moments.VARIANCE] for each in (found or {}, sums.of))
+            if found is None or not np.allclose(*variances, rtol=ROUNDING, atol=0):
+                return info
+        self._fusions[:] = [fused]
+        if fused.generators and "quantiles" not in self.options.measures:
+            each = max(info.block_bytes // info.largest_block, 256)
+            info = info._replace(largest_leaf=max(FIRST_BLOCK, power_of_two(FUSED_BLOCKS * BLOCK_BYTES / each)))
+        return info._replace(fused=tuple(fused.blocks))
+
+    def _fusion(self, info: TrialInfo) -> Fusion | None:
+        """It is not pickled, so another process builds its own from the first block."""
+        if info.fused and not self._fusions:
+            draws = self._draw(0, FIRST_BLOCK, self.steps)
+            outputs = {name: self._estimate(name, draws, 0, False) for name in info.fused}
+            pairs = {name: self._paired(name, output, draws, 0) for name, output in outputs.items()}
+            blocks = {name: self._block(name, info.layouts[name], *pair) for name, pair in pairs.items()}
+            self._fusions[:] = [self._fuse(draws, outputs, blocks)]
+        return self._fusions[0] if info.fused else None
+
+    def _fused_sums(
+        self,
+        scorer: Scorer,
+        fused: Fusion,
+        first: int,
+        count: int,
+        draws: Simulation | None,
+        blocks: dict[str, Block],
+        builders: Builders,
+    ) -> dict[Key, Any] | None:
+        tables = fused.tables(self.seed, first, count, draws and self._observed(draws))
+        return scorer.fused_sums(count, blocks | fused.blocks, builders, fused.upstream, tables)
 
     @setting(failures_are_counted, True)
     def sums(self, info: TrialInfo, first: int, count: int) -> Sums:
         """The sums of a subtree of trajectories, or of a last block that is cut short."""
-        tally, end, measurer = Tally(), first + count, Measurer(self.options)
-        fused = self._fusion() if info.is_fused else None
-        most = fused.most_blocks if fused and not self.options and len(fused.estimators) == len(info.layouts) else 1
+        tally, end, builders = Tally(), first + count, Builders()
         while first < end:
-            threads.check_halt()
-            block = min(block_at(first, info.largest_block), end - first)
-            sums, draws = Sums(min(most * block, end - first), {}), None
-            if fused:
-                draws = fused.score(first, block, sums, block_measures := fused.block_measures(measurer, block))
-            if not sums.of:  # separate calls take one block at a time
-                sums, block_measures, most = Sums(block, {}), BlockMeasures({}, {}, {}), 1
-            if others := [name for name in info.layouts if Key("errors", name) not in sums.of]:
-                draws = draws or self._draw(first, sums.trajectories, self.steps + info.beyond)
-                for name in others:
-                    output = self._estimate(name, draws, first, info.beyond > 0)
-                    pair = self._paired(name, output, draws, first)
-                    self._score(name, info.layouts[name], *pair, sums, block_measures.errors)
-            if self.options:
-                sums.of.update(measurer.measure(block_measures))
-            tally = tally.add(sums)
-            first += sums.trajectories
+            size = min(block_at(first, info.largest_leaf), end - first)
+            tally, first = tally.add(self._leaf(info, first, size, builders)), first + size
         total = tally.total()
-        total.of.update(measurer.histograms())
+        total.of.update({key: builder.histogram() for key, builder in builders.items()})
         return total
+
+    def _leaf(self, info: TrialInfo, first: int, count: int, builders: Builders) -> Sums:
+        """Where a trajectory fails within the scan, separate calls take over, since they know what to do about it."""
+        threads.check_halt()
+        if (fused := self._fusion(info)) is None or not fused.generators:
+            return self._drawn(info, fused, first, count, builders)
+        if found := self._fused_sums(info.scorers[0], fused, first, count, None, {}, builders):
+            return Sums(count, found)
+        tally = Tally()
+        for rows in threads.blocks(count, info.largest_block):
+            tally = tally.add(self._drawn(info, None, first + rows.start, rows.stop - rows.start, builders))
+        return tally.total()
+
+    def _drawn(self, info: TrialInfo, fused: Fusion | None, first: int, count: int, builders: Builders) -> Sums:
+        """The sums of a block whose draws are stored."""
+        draws, sums = self._draw(first, count, self.steps + info.beyond), Sums(count, {})
+
+        def blocks_of(names: Iterable[str]) -> Iterator[tuple[str, Block]]:
+            for name in names:
+                output = self._estimate(name, draws, first, info.beyond > 0, info.largest_block)
+                yield name, self._block(name, info.layouts[name], *self._paired(name, output, draws, first))
+
+        for scorer in info.scorers:
+            inside = [name for name in scorer.names if fused and name in fused.blocks]
+            blocks = dict(blocks_of(name for name in scorer.names if name not in inside))
+            found = self._fused_sums(scorer, fused, first, count, draws, blocks, builders) if fused and inside else None
+            sums.of.update(found or scorer.sums(count, blocks | dict(blocks_of(inside)), builders))
+        return sums
+
+    def _observed(self, draws: Simulation) -> Simulation:
+        """Without the steps that are only forecast."""
+        return Simulation(*(array[:, : self.steps] for array in draws))
 
     def _inputs(self, first: int, count: int) -> dict[str, np.ndarray]:
         if self.u is None:
@@ -173,19 +247,35 @@ class Trial:
                 raise ValueError(f"{problem}'s draws change with their length; forecast from y[:, :-{beyond}] instead")
         return longer
 
-    def _estimate(self, name: str, draws: Simulation, first: int, is_longer: bool) -> Output:
+    def _estimate(self, name: str, draws: Simulation, first: int, is_longer: bool, largest: int = 0) -> Output:
+        """With the `largest` size of a block, an opaque estimator is given only blocks of the sizes of `_pieces`."""
         estimator, y = self.estimators[name], draws.observations[:, : self.steps]
         if is_longer and y.shape[1:] == (1,):
             y = y[..., None]  # as `simulate` gives one step: a last axis of length 1 is that of the sensors
-        if recognise(estimator) is None:
-            y = y.copy()  # it may work in place, and the next estimator needs the same draws
-        masks: list[np.ndarray] = []
-        with _naming_errors(f"estimator {name!r}", first, len(y)), setting(collapses, masks):
-            result = estimator(y, **self._inputs(first, len(y)))
+        if library_call(estimator) is not None:
+            output, inputs = self._call(name, y, first, len(y)), self._inputs(first, len(y))
+            with _naming_errors(f"estimator {name!r}", first, len(y)):
+                return output._replace(others=other_outputs(estimator, self.options.averaged, y, inputs.get("u")))
+        outputs = []
+        for start, size in _pieces(len(y), largest) if largest else [(0, len(y))]:
+            own = y.take(range(start, start + size), axis=0, mode="clip")  # a copy, since it may work in place
+            outputs.append(output := self._call(name, own, first + start, count := min(size, len(y) - start)))
+            if largest and (output.mean.shape[:1], output.form) != ((size,), outputs[0].form):
+                raise _changed(name)
+            outputs[-1] = output.first(count) if count < size else output
+        return joined(outputs)
+
+    def _call(self, name: str, y: np.ndarray, first: int, count: int) -> Output:
+        """The rows of y after the first `count` only fill the block."""
+        masks, inputs = list[np.ndarray](), self._inputs(first, count)
+        if count < len(y) and np.ndim(self.u) == 3:
+            inputs["u"] = inputs["u"].take(range(len(y)), axis=0, mode="clip")
+        with _naming_errors(f"estimator {name!r}", first, count), setting(collapses, masks):
+            result = self.estimators[name](y, **inputs)
         output = output_of(name, result, len(y))
         if output.is_fit and self.truth is None:
             raise TypeError(f"estimator {name!r} returns a Fit, so truth must give the true parameters")
-        return output._replace(collapsed=count_collapses(masks, len(y))) if masks else output
+        return output._replace(collapsed=count_collapses(masks, len(y), count)) if masks else output
 
     def _truth(self, signal: np.ndarray, first: int) -> np.ndarray:
         if self.truth is None:
@@ -199,8 +289,8 @@ class Trial:
             raise ValueError(f"truth must return shape ({len(signal)}, ...) for {signal.shape}; got {truth.shape}")
         return truth
 
-    def _paired(self, name: str, output: Output, draws: Simulation, first: int) -> tuple[Output, np.ndarray]:
-        """An output, and the truth of each of its entries."""
+    def _paired(self, name: str, output: Output, draws: Simulation, first: int) -> tuple[Output, np.ndarray | None]:
+        """An output, and the truth of each of its entries. With an `error` it is the output's errors, and None."""
         mean, steps = output.mean, output.steps
         truth = self._truth(draws.signal[:, : self.steps] if steps is None else draws.signal, first)
         if steps is not None:
@@ -208,16 +298,33 @@ class Trial:
                 raise ValueError(f"truth must reach step {steps.max()} for estimator {name!r}; got {truth.shape[1:]}")
             if steps.size != truth.shape[1] or (steps != np.arange(steps.size)).any():
                 truth = truth.take(steps.ravel(), axis=1)
+        if self.error is not None:
+            return self._errors(name, self.error, output, truth, first), None
         axes = 2 if self.truth is None else max(min(mean.ndim, truth.ndim), 1)  # after these, one entry needs no axis
         if (mean.shape[:axes], mean.shape[axes:] or (1,)) != (truth.shape[:axes], truth.shape[axes:] or (1,)):
             like = "the signal" if self.truth is None else "the truth"
             raise ValueError(f"estimator {name!r} must return shape {truth.shape}, like {like}; got {mean.shape}")
+        if output.reported is not None and output.reported.var[0].size != mean[0].size:
+            size = output.reported.var.shape[-1]
+            raise ValueError(f"estimator {name!r} gives the cov of an error of {size} entries, which needs error=")
         return output, truth
 
-    def _layout(self, name: str, output: Output, truth: np.ndarray) -> Layout:
+    def _errors(self, name: str, error: ErrorFunction, output: Output, truth: np.ndarray, first: int) -> Output:
+        """A covariance of another size than the error is not the error's."""
+        if truth.ndim < 2 or output.mean.shape[:2] != truth.shape[:2]:
+            got = f"got {output.mean.shape} for a truth of shape {truth.shape}"
+            raise ValueError(f"estimator {name!r} must return a row for each step of each trajectory; {got}")
+        with _naming_errors("error", first, len(truth)):
+            errors = error(output.mean, truth)
+        is_its_own = output.reported is not None and output.reported.var[0].size == errors[0].size
+        return output._replace(mean=errors, reported=output.reported if is_its_own else None)
+
+    def _layout(self, name: str, output: Output, truth: np.ndarray | None) -> Layout:
         shape = output.mean.shape[1:]
         steps = np.arange(shape[0] if shape else 1) if output.steps is None else output.steps.ravel()
-        layout = Layout(shape, steps, "c" in (output.mean.dtype.kind, truth.dtype.kind), output.reported is not None)
+        is_complex = np.iscomplexobj(output.mean) or np.iscomplexobj(truth)
+        others = {key: values.shape[2:] for key, values in output.others.items()}
+        layout = Layout(shape, steps, is_complex, output.reported is not None, others)
         for part, components in self.options.parts.items():
             if len(shape) > 2 or max(components) >= layout.grid[1]:
                 raise ValueError(
@@ -226,54 +333,21 @@ class Trial:
                 )
         return layout
 
-    def _wrapped(self, errors: np.ndarray) -> np.ndarray:
-        """(trajectories, rows, n), with the errors of angles brought into (-π, π]."""
-        for j in self.angles:
-            errors[..., j] -= math.tau * np.ceil(errors[..., j] / math.tau - 0.5)
-        return errors
-
     @property
     def angles(self) -> tuple[int, ...]:
         """The components of the signal that are angles."""
         angles = getattr(self.model, "state_angles", None)
-        return () if angles is None or self.truth is not None else tuple(np.ravel(angles).astype(int))
+        return () if angles is None or self.truth is not None or self.error else tuple(map(int, np.ravel(angles)))
 
-    def _score(
-        self, name: str, layout: Layout, output: Output, truth: np.ndarray, sums: Sums, errors: dict[str, Errors]
-    ) -> None:
-        """Put an estimator's moments in `sums`, and in `errors` what other measures need, if any are asked for."""
-        mean, steps, reported, is_fit, collapsed = output
+    def _block(self, name: str, layout: Layout, output: Output, truth: np.ndarray | None) -> Block:
+        mean, steps = output.mean, output.steps
         if (
-            (mean.shape[1:], reported is not None) != (layout.shape, layout.has_var)
-            or ("c" in (mean.dtype.kind, truth.dtype.kind) and not layout.is_complex)
+            (mean.shape[1:], output.reported is not None) != (layout.shape, layout.has_var)
+            or ((np.iscomplexobj(mean) or np.iscomplexobj(truth)) and not layout.is_complex)
             or not np.array_equal(np.arange(len(layout.steps)) if steps is None else steps.ravel(), layout.steps)
         ):
-            raise ValueError(f"estimator {name!r} must return the same steps and kind of result for every block")
-        count, dtype = len(mean), complex if layout.is_complex else float
-        mean, truth = (np.require(a, dtype, ["C", "A", "W"]).reshape(count, -1) for a in (mean, truth))
+            raise _changed(name)
+        table = table_of("truth", "" if self.truth is None else name, "complex" * layout.is_complex)
+        is_ours = isinstance(library_call(self.estimators[name]), Call)
         with np.errstate(all="ignore"):
-            if self.angles:
-                mean = self._wrapped((mean - truth).reshape(count, *layout.grid)).reshape(count, -1)
-                truth = np.zeros_like(mean)
-            kept, invalid = np.arange(count), np.zeros(count, bool)
-            if reported is not None and not is_fit:
-                invalid = has_invalid_variance(reported, mean, truth)
-                if "nees" in self.options.measures and recognise(self.estimators[name]) is None:
-                    invalid |= is_indefinite(reported, layout.is_complex)  # only the NEES reads the correlations
-            table = moments.reduce(mean, truth)
-            if invalid.any() or not math.isfinite(table[moments.BIAS, -1]):  # else no trajectory failed
-                is_finite = (np.isfinite(mean) & np.isfinite(truth)).all(axis=1)
-                kept, invalid = np.flatnonzero(is_finite & ~invalid), is_finite & invalid
-                mean, truth, reported = mean[kept], truth[kept], reported and reported.of(kept)
-                table = moments.reduce(mean, truth)
-            if reported is not None and is_fit:
-                var = reported.var[: len(kept), :, 0]
-                totals = np.stack([np.nansum(var, axis=0), (var == var).sum(axis=0)])
-                sums.of[Key("reported", name)] = Totals(len(kept), totals)
-            elif reported is not None and len(kept):
-                table[moments.PREDICTED, :-1] = (
-                    reported.var[0] if len(reported.var) == 1 else reported.var.mean(0)
-                ).ravel()
-            sums.of[Key("errors", name)] = ErrorMoments(len(kept), table, collapsed, int(invalid.sum()))
-            if self.options:
-                errors[name] = Errors((mean - truth).reshape(len(kept), *layout.grid), kept, layout.steps, reported)
+            return block_of(name, layout, output, None if truth is None else (table, truth), self.options, is_ours)

@@ -42,7 +42,7 @@ class _SentTrial:
             return cloudpickle.dumps(self.trial)
         except Exception as error:
             culprit, named = "the model", {f"estimator {name!r}": f for name, f in self.trial.estimators.items()}
-            for name, function in {"truth": self.trial.truth, **named}.items():
+            for name, function in {"truth": self.trial.truth, "error": self.trial.error, **named}.items():
                 try:
                     cloudpickle.dumps(function)
                 except Exception:

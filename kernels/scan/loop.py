@@ -15,7 +15,7 @@ from numba.core import cgutils
 
 from fastest.kernels.base import prefetch, transpose
 from fastest.kernels.base.aliases import Builder, Operand
-from fastest.kernels.base.lanes import DOUBLE, WIDTH
+from fastest.kernels.base.lanes import DOUBLE, INDEX, VECTOR, WIDTH, shuffle, widen
 from fastest.kernels.graph.emit import align_stack
 from fastest.kernels.scan import native
 from fastest.kernels.scan.workspace import (
@@ -34,8 +34,8 @@ from fastest.kernels.scan.workspace import (
 )
 
 # When a table is moved: before and after the start is computed, for each chunk, and at the end. A PACKED table is in
-# lanes already, and is used where it lies.
-CONSTANT, RESUMED, INPUT, OUTPUT, RESULT, PACKED, UNUSED = range(7)
+# lanes already, and is used where it lies. A SUMMED one is an output, whose sum over the lanes is added to its table.
+CONSTANT, RESUMED, INPUT, OUTPUT, RESULT, PACKED, SUMMED, UNUSED = range(8)
 
 
 class Transfer(NamedTuple):
@@ -112,6 +112,39 @@ def _transpose(builder: Builder, starts: list[Operand], buffer: Operand, length:
                 prefetch.request(builder, builder.gep(row, [length]), 0, prefetch.SECOND)
 
 
+def _spread(builder: Builder, start: Operand, buffer: Operand, length: Operand) -> None:
+    """Copy so many numbers, which all trajectories share, to every lane."""
+    with _range(builder, LONG(0), length) as i:
+        value = widen(builder, builder.load(builder.gep(start, [i])))
+        builder.store(value, slot(builder, buffer, builder.mul(i, LONG(SLOT))))
+
+
+def _sums(builder: Builder, vectors: list[Operand]) -> Operand:
+    """Lane j is the sum of the lanes of vector j. It is a transposition in which each round adds two halves."""
+    while size := len(vectors) // 2:
+        upper = [WIDTH + lane - size if lane & size else lane for lane in range(WIDTH)]
+        halves = upper, [pick + size for pick in upper]
+        pairs = zip(vectors[:size], vectors[size:], strict=True)
+        vectors = [builder.fadd(*(shuffle(builder, a, b, picks) for picks in halves)) for a, b in pairs]
+    return vectors[0]
+
+
+def _add_lanes(builder: Builder, start: Operand, buffer: Operand, length: Operand, live: Operand) -> None:
+    """Add to so many numbers the sums of the first `live` lanes of their slots."""
+    whole, lanes = builder.and_(length, LONG(-WIDTH)), VECTOR([float(lane) for lane in range(WIDTH)])
+    is_live = builder.fcmp_ordered("<", lanes, widen(builder, builder.sitofp(live, DOUBLE)))
+    with builder.if_then(builder.icmp_signed("<", live, LONG(WIDTH))), _range(builder, LONG(0), length) as i:
+        place = slot(builder, buffer, builder.mul(i, LONG(SLOT)))
+        builder.store(builder.select(is_live, builder.load(place), VECTOR(None)), place)
+    for first, stop, size in ((LONG(0), whole, WIDTH), (whole, length, 1)):
+        with _range(builder, first, stop, size) as i:
+            slots = [slot(builder, buffer, builder.mul(builder.add(i, LONG(j)), LONG(SLOT))) for j in range(size)]
+            sums = _sums(builder, [builder.load(place) for place in slots] * (WIDTH // size))
+            sums = sums if size > 1 else builder.extract_element(sums, INDEX(0))
+            target = builder.bitcast(builder.gep(start, [i]), sums.type.as_pointer())
+            builder.store(builder.fadd(builder.load(target, align=8), sums), target, align=8)
+
+
 def _move(builder: Builder, *args: Operand) -> None:
     """Move so many rows of the tables whose time has come, for the group of trajectories that starts at `first`."""
     when, first, row, rows, job = *args[:4], Job(*args[4:])
@@ -125,7 +158,16 @@ def _move(builder: Builder, *args: Operand) -> None:
             group = builder.add(table.address, builder.mul(builder.sdiv(first, LONG(WIDTH)), table.stride))
             chunk = builder.add(group, builder.mul(skipped, LONG(SLOT)))
             builder.store(chunk, word(builder, workspace, builder.add(j, LONG(BUFFERS))))
-        with builder.if_then(builder.icmp_signed("==", table.when, when)):
+        shared = builder.gep(builder.inttoptr(table.address, DOUBLE.as_pointer()), [skipped])
+        buffer, length = builder.gep(workspace, [table.place]), builder.mul(rows, table.size)
+        is_due, is_inward = builder.icmp_signed("==", table.when, when), builder.icmp_signed("<=", when, LONG(INPUT))
+        is_shared = builder.and_(is_inward, cgutils.is_null(builder, table.stride))
+        is_summed = builder.icmp_signed("==", table.when, LONG(SUMMED))
+        with builder.if_then(builder.and_(is_summed, builder.icmp_signed("==", when, LONG(OUTPUT)))):
+            _add_lanes(builder, shared, buffer, length, builder.sub(job.stop, first))
+        with builder.if_then(builder.and_(is_due, is_shared)):
+            _spread(builder, shared, buffer, length)
+        with builder.if_then(builder.and_(is_due, builder.not_(is_shared))):
             starts = []
             for lane in range(WIDTH):  # those past the last trajectory repeat it
                 i = _smaller(builder, builder.add(first, LONG(lane)), builder.sub(job.stop, LONG(1)))
@@ -134,11 +176,10 @@ def _move(builder: Builder, *args: Operand) -> None:
                     builder.store(builder.load(builder.gep(builder.inttoptr(table.rows, fields.type), [i])), chosen)
                 start = builder.add(table.address, builder.mul(builder.load(chosen), table.stride))
                 starts.append(builder.gep(builder.inttoptr(start, DOUBLE.as_pointer()), [skipped]))
-            with builder.if_else(builder.icmp_signed("<=", when, LONG(INPUT))) as directions:
+            with builder.if_else(is_inward) as directions:
                 for direction, inward in zip(directions, (True, False), strict=True):
                     with direction:
-                        buffer = builder.gep(workspace, [table.place])
-                        _transpose(builder, starts, buffer, builder.mul(rows, table.size), inward)
+                        _transpose(builder, starts, buffer, length, inward)
 
 
 def _write(builder: Builder, *args: Operand) -> None:

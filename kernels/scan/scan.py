@@ -67,9 +67,12 @@ class _Programs(NamedTuple):
 
 
 class Scan:
-    """The inputs and outputs that are `packed` are (groups, steps, size, WIDTH), and come from `aligned`."""
+    """The inputs and outputs that are `packed` are (groups, steps, size, WIDTH), and come from `aligned`.
 
-    def __init__(self, recurrence: Recurrence, packed: tuple[str, ...] = ()) -> None:
+    The outputs that are `summed` are added over the trajectories, in their order, to tables of (1, steps, size).
+    """
+
+    def __init__(self, recurrence: Recurrence, packed: tuple[str, ...] = (), summed: tuple[str, ...] = ()) -> None:
         r = recurrence
         used = set(ordered([*r.start, *r.following, *entries(r.outputs), *entries(r.results)]))
         constants, inputs = ({k: t for k, t in tables.items() if not used.isdisjoint(t)} for tables in r[:2])
@@ -85,6 +88,7 @@ class Scan:
         cells: dict[str, list[Place]] = {}
         for j, (name, size) in enumerate(stepped.items()):
             when = loop.PACKED if name in packed else loop.INPUT if name in inputs else loop.OUTPUT
+            when = loop.SUMMED if name in summed else when
             self._transfers[name] = Transfer(when, size, self._reserve(size * self.chunk)[0])
             cells[name] = [Cell(j, size, i) for i in range(size)]
             places |= zip(inputs.get(name, ()), cells[name], strict=False)
@@ -111,7 +115,7 @@ class Scan:
         self._lost = [0.0] * 3  # nanoseconds, by each stage, for not being unrolled
         self._unrolled: list[Program | None] = [None] * 3
         self._programs: _Programs | None = None
-        self._lock = threading.Lock()
+        self._lock, self._is_summed = threading.Lock(), bool(summed)
         self.nanoseconds = 0.3 * operations(step, 100) + row + 2  # for a step of a group, roughly
 
     def _reserve(self, count: int) -> range:
@@ -126,6 +130,10 @@ class Scan:
     @property
     def is_unrolled(self) -> bool:
         return self._unrolled[1] is not None
+
+    @property
+    def can_unroll(self) -> bool:
+        return self._operations[1] <= MOST_UNROLLED
 
     def uses(self, name: str) -> bool:
         return name in self._transfers
@@ -167,10 +175,9 @@ class Scan:
                 rows.append(transfer._replace(when=loop.UNUSED))
                 continue
             array, index = table if isinstance(table := tables[name], Rows) else (table, None)
-            inner: tuple[int, ...] = {loop.INPUT: (steps, transfer.size), loop.OUTPUT: (steps, transfer.size)}.get(
-                transfer.when, (transfer.size,)
-            )
-            needed = count if index is None else int(index[:count].max()) + 1
+            has_steps = transfer.when in (loop.INPUT, loop.OUTPUT, loop.SUMMED)
+            inner: tuple[int, ...] = (steps, transfer.size) if has_steps else (transfer.size,)
+            needed = 1 if transfer.when == loop.SUMMED else count if index is None else int(index[:count].max()) + 1
             if transfer.when == loop.PACKED:
                 inner, needed = (steps, transfer.size, WIDTH), -(-count // WIDTH)
             is_shared = len(array) == 1 and transfer.when <= loop.INPUT
@@ -211,7 +218,11 @@ class Scan:
             groups = -(-count // WIDTH)
             programs, transfers = self.prepare(groups, steps), self._described(tables, count, steps)
             work = functools.partial(self._run, programs, transfers, steps, -1 if backward else 1)
-            threads.spread(work, count, groups * (steps + 4) * self.nanoseconds, width=WIDTH, effort=4)
+            nanoseconds = groups * (steps + 4) * self.nanoseconds
+            if self._is_summed:
+                threads.alone(4 * nanoseconds, work, slice(0, count))
+            else:
+                threads.spread(work, count, nanoseconds, width=WIDTH, effort=4)
 
 
 class BoundScan:

@@ -7,9 +7,11 @@ from types import ModuleType
 from typing import NamedTuple
 
 from fastest.kernels.base.aliases import Rule
-from fastest.kernels.base.matrix import Matrix
+from fastest.kernels.base.matrix import Matrix, observed
+from fastest.kernels.nonlinear.angles import wrapped
 from fastest.kernels.scan.matrices import Outputs, only_if
 from fastest.kernels.steps.gaussian import Reading
+from fastest.kernels.steps.scoring import distance
 
 
 class Filter(NamedTuple):
@@ -33,10 +35,17 @@ def _outputs(reading: Reading) -> Outputs:
     return {"mean": lambda: reading.mean, "cov": lambda: reading.cov, "chances": lambda: reading.chances}
 
 
+def _nis(now: Filter, y: Matrix, state: Progress) -> Matrix:
+    """The normalised innovation squared, over the entries that are observed."""
+    expected = now.kind.read(now.setting, state.belief, state.status, True)
+    return distance(wrapped(y - expected.mean, now.setting.angle_masks.sensors), expected.cov, observed(y))
+
+
 def filtering(now: Filter, datum: tuple[Matrix, Matrix], state: Progress) -> tuple[Progress, Outputs]:
     """The datum is y, and whether a transition follows. The estimates are the predictions, if any are asked for."""
     belief, outputs = now.kind.step(now.rule, now.setting, state.belief, *datum)
-    outputs, status = {**outputs, "predicted": lambda: state.belief}, state.status
+    outputs = {**outputs, "predicted": lambda: state.belief, "nis": lambda: _nis(now, datum[0], state)}
+    status = state.status
     if now.observations is not None:
         reading = now.kind.read(now.setting, state.belief, status, now.observations)
         outputs, status = {**outputs, **_outputs(reading)}, reading.status

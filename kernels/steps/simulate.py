@@ -11,6 +11,7 @@ from fastest.kernels.nonlinear.angles import wrapped
 from fastest.kernels.nonlinear.belief import Belief
 from fastest.kernels.nonlinear.setting import Setting
 from fastest.kernels.nonlinear.sigma import cholesky, lower
+from fastest.kernels.random import Normals
 from fastest.kernels.scan.matrices import Outputs, only_if
 
 
@@ -56,6 +57,25 @@ def step(now: Setting, datum: tuple[Matrix, Matrix, Matrix], law: Law) -> tuple[
     belief = belief.checked(y)
     following = only_if(moves, lambda: _across(now, belief, others), law._replace(belief=belief))
     return following, {"signal": lambda: belief.or_nan(belief.x), "y": lambda: belief.or_nan(y)}
+
+
+class Source(NamedTuple):
+    """A model that draws its own normals. Its state is a law, and the generators of w and of v."""
+
+    setting: Setting
+    parts: int
+    sensors: int
+
+
+def begin_drawing(now: Source, start: tuple[Belief, Matrix, Matrix]) -> tuple[Law, Normals, Normals]:
+    return begin(now.setting, start[0]), Normals.of(start[1]), Normals.of(start[2])
+
+
+def drawing(now: Source, moves: Matrix, state: tuple[Law, Normals, Normals]) -> tuple[Matrix, Outputs]:
+    law, for_w, for_v = state
+    (for_w, w), (for_v, v) = for_w.take(now.parts * len(law.root)), for_v.take(now.sensors)
+    law, outputs = step(now.setting, (w.reshape(now.parts, -1), v, moves), law)
+    return (law, for_w, for_v), outputs
 
 
 def jacobians(now: Setting, x: Matrix, state: tuple[()]) -> tuple[tuple[()], Outputs]:

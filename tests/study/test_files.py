@@ -18,6 +18,7 @@ from fastest.recipes import NamedStudy
 VERSION_1 = Path(__file__).parents[1] / "data" / "study-version-1.npz"
 VERSION_2 = VERSION_1.with_name("study-version-2.npz")
 CHECKPOINT_2 = VERSION_1.with_name("checkpoint-version-2.npz")
+CHECKPOINT_3 = VERSION_1.with_name("checkpoint-version-3.npz")
 
 
 class Table:
@@ -79,6 +80,20 @@ def test_an_unfinished_version_2_checkpoint_resumes_where_it_stopped(tmp_path):
         assert_same_bits(resumed.run(gain=gain), tabled(200).run(gain=gain))
 
 
+def counted(trajectories, **options):
+    """The study of the version-3 file, which is its checkpoint for 16 trajectories and is never written again."""
+    own = fe.Recursion(lambda _, y, t, u: ((), {"mean": y, "large": y > 2.5, "pair": [y, y if y else np.nan]}), ())
+    return fe.monte_carlo(Fixed(ERRORS), 2, trajectories, {"own": own.filter}, measure=["large", "pair"], **options)
+
+
+def test_a_version_3_file_opens_and_resumes(tmp_path):
+    score = fe.Study.load(CHECKPOINT_3)["own"]
+    np.testing.assert_allclose(score.average("large"), [[0.5, 0.25], np.sqrt(np.array([1 / 4, 3 / 16]) / 15)])
+    np.testing.assert_allclose(score.average("pair").mean, [[3, 3], [1, 4 / 3]])
+    resumed = counted(200, checkpoint=shutil.copy(CHECKPOINT_3, tmp_path))["own"]
+    np.testing.assert_allclose(resumed.average("pair"), counted(200)["own"].average("pair"), rtol=1e-13)
+
+
 def test_a_saved_study_has_the_same_bits_at_exactly_the_path_given(tmp_path):
     names = {"a/b": raw, "": raw, "ñ 中\n": lambda y: 1j * y}
     study = fe.monte_carlo(Walk(shape=(2,)), 4, 30, names, seed=None)
@@ -134,8 +149,8 @@ def rewritten(path, **changes):
 
 
 def test_a_newer_file_asks_for_an_upgrade(tmp_path):
-    with pytest.raises(ValueError, match=r"format version 3, newer .*upgrade"):
-        fe.Study.load(rewritten(tmp_path / "new.npz", format_version=3, header=None))
+    with pytest.raises(ValueError, match=r"format version 4, newer .*upgrade"):
+        fe.Study.load(rewritten(tmp_path / "new.npz", format_version=4, header=None))
 
 
 @pytest.mark.parametrize(

@@ -30,10 +30,11 @@ def test_scores_are_the_moments_of_the_errors_of_the_simulated_draws(steps, traj
     assert study["shrunk"].failed == 0
 
 
-def test_estimators_see_each_trajectory_once():
+def test_estimators_see_each_trajectory_once_and_then_copies_of_the_last_that_fill_a_block():
     seen = []
     fe.monte_carlo(Walk(), 3, 203, {"spy": lambda y: seen.append(y) or y}, seed=2)
-    np.testing.assert_array_equal(np.sort(np.concatenate(seen)[:, 0]), np.sort(Walk().simulate(3, 203, 2)[1][:, 0]))
+    y = Walk().simulate(3, 203, 2)[1][:, 0]
+    np.testing.assert_array_equal(np.sort(np.concatenate(seen)[:, 0]), np.sort([*y, *[y[-1]] * 5]))
 
 
 def test_one_trajectory_has_no_spread_and_an_unbounded_standard_error():
@@ -54,7 +55,7 @@ def test_a_bias_far_larger_than_the_spread_costs_no_digits():
 
 def test_sums_stay_accurate_over_a_billion_trajectories():
     blocks = 1e3 + np.random.default_rng(0).normal(size=(7, 2**16, 1))
-    leaves = [ErrorMoments(2**16, moments.reduce(block, 0 * block)) for block in blocks]
+    leaves = [ErrorMoments(2**16, np.array([[a.mean()], [0], [a.var()], [0], [0]])) for a in blocks]
     tally = Tally()
     for index in range(7 * 2200):
         tally = tally.add(Sums(2**16, {Key("errors", "raw"): leaves[index % 7]}))
@@ -190,7 +191,7 @@ def late(result):
     ("estimator", "error", "message"),
     [
         (lambda y: 1 / 0, RuntimeError, "failed on trajectories 0 to 7: ZeroDivisionError"),
-        (late(lambda y: int("x")), ValueError, "failed on trajectories 32 to 47: ValueError"),
+        (late(lambda y: int("x")), ValueError, "failed on trajectories 512 to 767: ValueError"),
         (lambda: 0, TypeError, "failed on"),
         (lambda y: None, TypeError, "an Estimate or an array"),
         (lambda y: "y", TypeError, "must hold numbers"),
@@ -198,14 +199,14 @@ def late(result):
         (lambda y: y[0], ValueError, r"got \(5,\)"),
         (lambda y: y.T, ValueError, r"got \(5, 8\)"),
         (lambda y: (y, y), ValueError, r"got \(2, 8, 5\)"),
-        (late(lambda y: y[:, 1:]), ValueError, r"got \(16, 4\)"),
+        (late(lambda y: y[:, 1:]), ValueError, r"got \(256, 4\)"),
         (late(lambda y: 1j * y), ValueError, "for every block"),
         (lambda y: fe.Estimate(y[:, :0], None, np.arange(0), True), ValueError, "at least one step"),
     ],
 )
 def test_a_faulty_estimator_stops_the_study_with_its_name(estimator, error, message):
     with pytest.raises(error, match=f"estimator 'faulty'.*{message}"):
-        fe.monte_carlo(Walk(), 5, 100, {"raw": raw, "faulty": estimator})
+        fe.monte_carlo(Fixed(np.ones((768, 5))), 5, 768, {"raw": raw, "faulty": estimator})
 
 
 @pytest.mark.parametrize(

@@ -115,12 +115,12 @@ def test_the_points_run_side_by_side():
 
 
 def test_a_sweep_resumes_in_the_middle_of_a_point(study, tmp_path):
-    path, seen = tmp_path / "checkpoint", []
+    path, seen, last = tmp_path / "checkpoint", [], Walk(4.0, (2,)).simulate(4, 1, 3, first=64)[1]
 
     def watched(noise, gain, fails=False):
         def spy(y):
             seen.append((noise, gain, len(y)))
-            return 1 / 0 if fails and (noise, len(y)) == (4.0, 32) else y
+            return 1 / 0 if fails and noise == 4.0 and np.array_equal(y[:1], last) else y
 
         model, estimators = setup(noise, gain)
         return model, estimators | {"raw": spy}
@@ -130,7 +130,7 @@ def test_a_sweep_resumes_in_the_middle_of_a_point(study, tmp_path):
     assert [fe.Study.load(path).run(noise=noise, gain=0.9).trajectories for noise in GRID["noise"]] == [150, 150, 64]
     seen.clear()
     assert_same_bits(fe.sweep(watched, GRID, 4, 150, checkpoint=path, **OPTIONS), study)
-    assert [sum(n for *point, n in seen if point == [noise, 0.9]) for noise in GRID["noise"]] == [8, 8, 8 + 86]
+    assert [sum(n for *point, n in seen if point == [noise, 0.9]) for noise in GRID["noise"]] == [8, 8, 8 + 88]
     assert_same_bits(fe.Study.load(path).run(noise=4, gain=1), study.run(noise=4, gain=1))
 
 
