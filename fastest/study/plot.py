@@ -15,7 +15,6 @@ from fastest.study.result import Panel, Study, contents_of, panels_of
 from fastest.study.score import Score, by_row, details
 
 DASHED = {"linestyle": "--", "linewidth": 1.0, "zorder": 3}
-CLAIMED = "claimed MSE"
 MARKERS = "os^Dv<>p"  # hollow, and staggered or of falling size, so that curves which coincide can all be seen
 
 
@@ -54,6 +53,8 @@ class Plotter:
 
     def __init__(self, names: list[str], options: Options, colours: list[str]) -> None:
         self.names, (self.db, self.component, self.label, self.rmse, self.claimed) = names, options
+        self.quantity = "RMSE" if self.rmse else "MSE"
+        self.claim = f"claimed {self.quantity}"
         self.colours = dict(zip(names, colours, strict=False))
 
     def _curve(self, score: Score, values: np.ndarray) -> np.ndarray:
@@ -100,11 +101,12 @@ class Plotter:
                 dark = tuple(0.65 * part for part in to_rgb(self.colours[name]))  # its own hue, yet visible on top
                 predicted = self._scaled(self._curve(score, score.predicted))
                 ax.plot(x, predicted, color=dark, marker="_" if len(x) == 1 else None, **DASHED)
-        quantity, is_new = "RMSE" if self.rmse else "MSE", CLAIMED not in ax.get_legend_handles_labels()[1]
+        is_new = self.claim not in ax.get_legend_handles_labels()[1]
         if self.claimed and is_new and any(score.predicted is not None for score in panel.scores.values()):
-            ax.plot([], [], color="0.2", label=CLAIMED, **DASHED)
+            ax.plot([], [], color="0.2", label=self.claim, **DASHED)
         self._references(ax, panel, self._scaled)
-        ax.set_ylabel(quantity + f" of component {self.component}" * (self.component is not None) + ", dB" * self.db)
+        component = "" if self.component is None else f" of component {self.component}"
+        ax.set_ylabel(self.quantity + component + ", dB" * self.db)
 
     def beside(self, ax: Axes, panel: Panel, name: str) -> None:
         """Add the other estimators, faintly, to the errors of one, and say whose claim that is."""
@@ -298,7 +300,7 @@ def draw(study: Study, ax: Axes, db: Numbers, component: Numbers, label: Numbers
     if ax is None and len(axes) > 1:
         _share_scales(axes, views)
         lines = list({line.get_label(): line for each in axes for line in _legend_entries(each)}.values())
-        lines.sort(key=lambda line: line.get_label() == CLAIMED)
+        lines.sort(key=lambda line: line.get_label() == plotter.claim)
         rows = math.ceil(sum(len(line.get_label()) + 9 for line in lines) / (12 * figure.get_figwidth()))
         columns = math.ceil(len(lines) / rows)
         _legend(figure, lines, loc="outside lower center", ncols=columns, frameon=False)

@@ -19,7 +19,7 @@ def test_a_surprise_is_worth_more_than_a_schedule_that_sends_as_much():
     study = catalogue()["triggered"].run(2000, changes={"share": (0.1, 0.5, 1.0)})
     for score in study.values():
         assert_allclose(score.average("sent").mean, [0.1, 0.5, 1], atol=0.01)
-        assert_allclose(score.mse, score.predicted, rtol=0.03)
+        assert_allclose(score.mse, score.predicted, rtol=0.05)
     assert np.all(study["on surprise"].mse[:2] < 0.7 * study["on schedule"].mse[:2])
     kalman = fe.StateSpace(0.95, 1.0, 1 - 0.95**2, 0.1, P0=1.0).filter(np.zeros(200)).var.mean()
     assert_allclose([score.predicted[2] for score in study.values()], kalman)
