@@ -229,6 +229,7 @@ def test_cost_of_a_dask_task(race, client, monkeypatch):
     """Tasks of one small block each. The client and the scheduler share this process, so its CPU time is theirs."""
     monkeypatch.setattr(schedule, "TASK_SECONDS", 0.0)
     monkeypatch.setattr("fastest.study.trial.BLOCK_BYTES", 0)
+    monkeypatch.setattr("fastest.study.trial.SCAN_NANOSECONDS", 0)
     tasks = race.size(200, 10)
 
     def milliseconds():

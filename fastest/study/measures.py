@@ -37,6 +37,7 @@ class Block(NamedTuple):
     prepared: ReportedCovariance | None = None  # if the step does not sum its variances
     is_fit: bool = False
     collapsed: int = 0
+    shared: tuple[str, ...] = ()  # the tables that serve all trajectories
 
 
 def whiteners(P: np.ndarray) -> np.ndarray:
@@ -82,6 +83,7 @@ def block_of(
     tables = {key: np.require(a, dtype, ["C", "A"]).reshape(count, -1) for key, a in given.items()}
     checks = "nees" in options.measures and not is_ours  # only the NEES reads the correlations
     invalid: np.ndarray | bool = False
+    shared: tuple[str, ...] = ()
     if reported is None:
         form = scoring.NONE
     elif reported.is_shared or layout.is_complex or output.is_fit or layout.grid[1] > WIDEST:
@@ -89,7 +91,8 @@ def block_of(
         if not output.is_fit:
             invalid = has_invalid_variance(reported, *tables.values())
             invalid = invalid | is_indefinite(reported, layout.is_complex) if checks else invalid
-        tables |= _prepared(name, reported, layout.is_complex, options)
+        tables |= (prepared := dict(_prepared(name, reported, layout.is_complex, options)))
+        shared = tuple(prepared) if reported.is_shared else ()
     elif "nees" in options.measures and reported.cov is not None:
         form, tables[table_of("cov", name)] = scoring.FULL, reported.cov.real
     else:
@@ -99,6 +102,5 @@ def block_of(
         tables[key] = np.ascontiguousarray(a, np.result_type(a, float)).view(float).reshape(len(a), layout.grid[0], -1)
     averages = tuple((key, tables[table_of("output", name, key)].shape[2]) for key in output.others)
     scored = Scored(name, layout.is_complex, truth[0] if truth else "", form, checks and form == scoring.FULL, averages)
-    return Block(
-        scored, tables, invalid, reported if form == scoring.PREPARED else None, output.is_fit, output.collapsed
-    )
+    reported = reported if form == scoring.PREPARED else None
+    return Block(scored, tables, invalid, reported, output.is_fit, output.collapsed, shared)

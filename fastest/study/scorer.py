@@ -8,7 +8,7 @@ import numpy as np
 
 from fastest.kernels import moments
 from fastest.kernels.base.recent import Recent
-from fastest.kernels.scan.compose import Part, Wires, composed, key_of
+from fastest.kernels.scan.compose import Part, Wires, composed, key_of, tables_of
 from fastest.kernels.scan.scan import Scan
 from fastest.kernels.steps.scoring import MOMENTS, SHIFTS, TOTALS, Key, Scoring, ScoringGraph, table_of
 from fastest.study.histogram import HistogramBuilder
@@ -137,13 +137,14 @@ class Scorer(NamedTuple):
     ) -> tuple[ScoringGraph, Scan]:
         (measures, parts), estimators = self.options, tuple(blocks[name].scored for name in self.names)
         scoring = Scoring(self.shape[1], estimators, measures, tuple(parts.items()), self.angles, is_masked)
-        graph = _graph(scoring)
+        graph, shared = _graph(scoring), tuple(table for name in self.names for table in blocks[name].shared)
 
         def scan() -> Scan:
             whole = composed([*upstream.parts, Part("", scoring, lambda: graph.recurrence, {}, upstream.wires)])
-            return Scan(whole.simplified() if upstream.parts else whole, summed=(MOMENTS, TOTALS))
+            names = SHIFTS, MOMENTS, TOTALS, *shared, *tables_of(upstream.parts)
+            return Scan(whole.simplified() if upstream.parts else whole, shared=names)
 
-        return graph, _scans.get((scoring, upstream.key), scan)
+        return graph, _scans.get((scoring, shared, upstream.key), scan)
 
     def _run(self, count: int, blocks: Mapping[str, Block], kept: Kept, upstream: Upstream, more: Tables) -> _Run:
         (graph, scan), steps = self.scan(blocks, upstream, bool(kept)), self.shape[0]

@@ -14,6 +14,7 @@ from fastest.core.model import Call
 from fastest.core.simulation import Simulation
 from fastest.kernels import moments
 from fastest.kernels.base import threads
+from fastest.kernels.base.lanes import WIDTH
 from fastest.kernels.steps.scoring import Key, table_of
 from fastest.study import fusion
 from fastest.study.error import ErrorFunction
@@ -25,7 +26,7 @@ from fastest.study.scorer import Builders, Scorer
 from fastest.study.tally import FIRST_BLOCK, Sums, Tally, block_at, power_of_two
 
 BLOCK_BYTES = 1 << 22  # of signal and observations: near the cache, yet long beside the calls that hold the GIL
-FUSED_BLOCKS = 8  # a scan that stores no trajectories takes so many blocks at once
+SCAN_NANOSECONDS = 2e7  # a scan that stores no trajectories takes blocks of about this time, by its own estimate
 ROUNDING = 1e-9  # by how much, relative to its size, a variance may differ between the scan and separate calls
 
 Simulator: TypeAlias = Any  # a model of ours, or any object with its `simulate`
@@ -138,7 +139,8 @@ class Trial:
             return info
         if (fused := self._fuse(draws, {name: outputs[name] for name in scorer.names}, blocks)) is None:
             return info
-        if len(fused.blocks) > 1 and not scorer.scan(blocks | fused.blocks, fused.upstream)[1].can_unroll:
+        _, scan = scorer.scan(blocks | fused.blocks, fused.upstream)
+        if len(fused.blocks) > 1 and not scan.can_unroll:
             return info
         found = self._fused_sums(scorer, fused, 0, FIRST_BLOCK, None if fused.generators else draws, blocks, {})
         for key in (Key("errors", name) for name in fused.blocks):
@@ -147,8 +149,8 @@ class Trial:
                 return info
         self._fusions[:] = [fused]
         if fused.generators and "quantiles" not in self.options.measures:
-            each = max(info.block_bytes // info.largest_block, 256)
-            info = info._replace(largest_leaf=max(FIRST_BLOCK, power_of_two(FUSED_BLOCKS * BLOCK_BYTES / each)))
+            affordable = power_of_two(WIDTH * SCAN_NANOSECONDS / (scan.nanoseconds * (self.steps + 100)))
+            info = info._replace(largest_leaf=max(info.largest_block, affordable))
         return info._replace(fused=tuple(fused.blocks))
 
     def _fusion(self, info: TrialInfo) -> Fusion | None:

@@ -77,12 +77,13 @@ class _Assembler:
         self.batch(*COPY, [(at, source) for source, at in spare.items()] + [(to, spare.get(a, a)) for to, a in moves])
 
     def cells(self, reads: bool, pairs: Iterable[tuple[object, int]]) -> None:
-        by_table: dict[tuple[int, int], list[int]] = collections.defaultdict(list)
+        by_table: dict[Cell, list[int]] = collections.defaultdict(list)
         for cell, at in pairs:
             if isinstance(cell, Cell):
-                by_table[cell[:2]] += [cell.entry, at]
-        for (table, size), records in by_table.items():
-            self.code += [*instructions.cells(reads), len(records) // 2, table, size, *records]
+                by_table[cell._replace(entry=0)] += [cell.entry * cell.width, at]
+        for first, records in by_table.items():
+            header = len(records) // 2, first.table, first.size * first.width
+            self.code += [*instructions.cells(reads, first.is_shared), *header, *records]
 
     def jump(self, instruction: list[int], target: int, *operands: int) -> int:
         """Returns the place of its distance."""

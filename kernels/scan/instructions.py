@@ -19,9 +19,9 @@ from fastest.kernels.scan.workspace import (
     INSTRUCTION,
     LONG,
     ROW,
-    SLOT,
     is_halted,
     row_of,
+    shared_number,
     slot,
     word,
     words,
@@ -103,14 +103,18 @@ def tiles(w: _Writer, rows: int, columns: int) -> None:
 
 
 @_instruction
-def cells(w: _Writer, reads: bool) -> None:
-    """Between a table's current row and slots. The operands: a count, the table, its size; then entries and slots."""
-    builder, (count, table, size) = w.builder, (w.number(w.operands, i) for i in range(3))
-    row = row_of(builder, w.workspace, table, size, builder.load(word(builder, w.workspace, ROW)))
+def cells(w: _Writer, reads: bool, is_shared: bool) -> None:
+    """Between a table's current row and slots.
+
+    The operands: a count, the table, the length of a row; then for each its distance in the row, and its slot.
+    """
+    builder, (count, table, length) = w.builder, (w.number(w.operands, i) for i in range(3))
+    row = row_of(builder, w.workspace, table, length, builder.load(word(builder, w.workspace, ROW)))
     with cgutils.for_range(builder, count) as loop:
         at = w.after(w.operands, 3, loop.index, 2)
-        ends = slot(builder, row, builder.mul(w.number(at, 0), LONG(SLOT))), w.slot(at, 1)
-        builder.store(builder.load(ends[not reads]), ends[reads])
+        ends = slot(builder, row, w.number(at, 0)), w.slot(at, 1)
+        value = shared_number(builder, row, w.number(at, 0)) if is_shared else builder.load(ends[not reads])
+        builder.store(value, ends[reads])
     builder.ret(w.after(w.operands, 3, count, 2))
 
 

@@ -34,8 +34,9 @@ from fastest.kernels.scan.workspace import (
 )
 
 # When a table is moved: before and after the start is computed, for each chunk, and at the end. A PACKED table is in
-# lanes already, and is used where it lies. A SUMMED one is an output, whose sum over the lanes is added to its table.
-CONSTANT, RESUMED, INPUT, OUTPUT, RESULT, PACKED, SUMMED, UNUSED = range(8)
+# lanes already, and is used where it lies. So is a SHARED one, which is the same for all lanes. A SUMMED one is an
+# output, whose sum over the lanes is added to its table. The tables that have steps come before the constants.
+CONSTANT, RESUMED, INPUT, OUTPUT, RESULT, PACKED, SHARED, SUMMED, UNUSED = range(9)
 
 
 class Transfer(NamedTuple):
@@ -112,13 +113,6 @@ def _transpose(builder: Builder, starts: list[Operand], buffer: Operand, length:
                 prefetch.request(builder, builder.gep(row, [length]), 0, prefetch.SECOND)
 
 
-def _spread(builder: Builder, start: Operand, buffer: Operand, length: Operand) -> None:
-    """Copy so many numbers, which all trajectories share, to every lane."""
-    with _range(builder, LONG(0), length) as i:
-        value = widen(builder, builder.load(builder.gep(start, [i])))
-        builder.store(value, slot(builder, buffer, builder.mul(i, LONG(SLOT))))
-
-
 def _sums(builder: Builder, vectors: list[Operand]) -> Operand:
     """Lane j is the sum of the lanes of vector j. It is a transposition in which each round adds two halves."""
     while size := len(vectors) // 2:
@@ -153,21 +147,22 @@ def _move(builder: Builder, *args: Operand) -> None:
     with _range(builder, LONG(0), job.tables) as j:
         at = builder.gep(fields, [builder.mul(j, LONG(len(Transfer._fields)))])
         table = Transfer(*[builder.load(builder.gep(at, [LONG(i)])) for i in range(len(Transfer._fields))])
+        is_chunk = builder.or_(*(builder.icmp_signed("==", when, LONG(each)) for each in (INPUT, OUTPUT)))
+        with builder.if_then(builder.and_(is_chunk, builder.icmp_signed("==", table.when, LONG(CONSTANT)))):
+            builder.ret_void()
         skipped = builder.mul(row, table.size)
         with builder.if_then(builder.icmp_signed("==", table.when, LONG(PACKED))):
             group = builder.add(table.address, builder.mul(builder.sdiv(first, LONG(WIDTH)), table.stride))
             chunk = builder.add(group, builder.mul(skipped, LONG(SLOT)))
             builder.store(chunk, word(builder, workspace, builder.add(j, LONG(BUFFERS))))
         shared = builder.gep(builder.inttoptr(table.address, DOUBLE.as_pointer()), [skipped])
+        with builder.if_then(builder.icmp_signed("==", table.when, LONG(SHARED))):
+            builder.store(builder.ptrtoint(shared, LONG), word(builder, workspace, builder.add(j, LONG(BUFFERS))))
         buffer, length = builder.gep(workspace, [table.place]), builder.mul(rows, table.size)
-        is_due, is_inward = builder.icmp_signed("==", table.when, when), builder.icmp_signed("<=", when, LONG(INPUT))
-        is_shared = builder.and_(is_inward, cgutils.is_null(builder, table.stride))
         is_summed = builder.icmp_signed("==", table.when, LONG(SUMMED))
         with builder.if_then(builder.and_(is_summed, builder.icmp_signed("==", when, LONG(OUTPUT)))):
             _add_lanes(builder, shared, buffer, length, builder.sub(job.stop, first))
-        with builder.if_then(builder.and_(is_due, is_shared)):
-            _spread(builder, shared, buffer, length)
-        with builder.if_then(builder.and_(is_due, builder.not_(is_shared))):
+        with builder.if_then(builder.icmp_signed("==", table.when, when)):
             starts = []
             for lane in range(WIDTH):  # those past the last trajectory repeat it
                 i = _smaller(builder, builder.add(first, LONG(lane)), builder.sub(job.stop, LONG(1)))
@@ -176,7 +171,7 @@ def _move(builder: Builder, *args: Operand) -> None:
                     builder.store(builder.load(builder.gep(builder.inttoptr(table.rows, fields.type), [i])), chosen)
                 start = builder.add(table.address, builder.mul(builder.load(chosen), table.stride))
                 starts.append(builder.gep(builder.inttoptr(start, DOUBLE.as_pointer()), [skipped]))
-            with builder.if_else(is_inward) as directions:
+            with builder.if_else(builder.icmp_signed("<=", when, LONG(INPUT))) as directions:
                 for direction, inward in zip(directions, (True, False), strict=True):
                     with direction:
                         _transpose(builder, starts, buffer, length, inward)

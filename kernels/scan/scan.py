@@ -69,15 +69,18 @@ class _Programs(NamedTuple):
 class Scan:
     """The inputs and outputs that are `packed` are (groups, steps, size, WIDTH), and come from `aligned`.
 
-    The outputs that are `summed` are added over the trajectories, in their order, to tables of (1, steps, size).
+    Those that are `shared` are (1, steps, size). Such an input is the same for all trajectories, and to such an output
+    all of theirs are added, in their order.
     """
 
-    def __init__(self, recurrence: Recurrence, packed: tuple[str, ...] = (), summed: tuple[str, ...] = ()) -> None:
+    def __init__(self, recurrence: Recurrence, packed: tuple[str, ...] = (), shared: tuple[str, ...] = ()) -> None:
         r = recurrence
         used = set(ordered([*r.start, *r.following, *entries(r.outputs), *entries(r.results)]))
         constants, inputs = ({k: t for k, t in tables.items() if not used.isdisjoint(t)} for tables in r[:2])
         stepped = {name: len(table) for name, table in (inputs | r.outputs).items()}
-        row = sum(size for name, size in stepped.items() if name not in packed)
+        row = sum(
+            size for name, size in stepped.items() if name not in packed and not (name in shared and name in inputs)
+        )
         self.states, self.chunk = (
             len(r.state),
             min(max(CHUNK_BYTES // (SLOT * WIDTH * max(row, 1)) * WIDTH, WIDTH), 256),
@@ -88,9 +91,9 @@ class Scan:
         cells: dict[str, list[Place]] = {}
         for j, (name, size) in enumerate(stepped.items()):
             when = loop.PACKED if name in packed else loop.INPUT if name in inputs else loop.OUTPUT
-            when = loop.SUMMED if name in summed else when
+            when = when if name not in shared else loop.SHARED if name in inputs else loop.SUMMED
             self._transfers[name] = Transfer(when, size, self._reserve(size * self.chunk)[0])
-            cells[name] = [Cell(j, size, i) for i in range(size)]
+            cells[name] = [Cell(j, size, i, when == loop.SHARED) for i in range(size)]
             places |= zip(inputs.get(name, ()), cells[name], strict=False)
         places |= zip(r.state, self._table(RESUME, loop.RESUMED, self.states), strict=True)
         self._transfers[STATE] = self._transfers[RESUME]._replace(when=loop.RESULT)
@@ -115,7 +118,7 @@ class Scan:
         self._lost = [0.0] * 3  # nanoseconds, by each stage, for not being unrolled
         self._unrolled: list[Program | None] = [None] * 3
         self._programs: _Programs | None = None
-        self._lock, self._is_summed = threading.Lock(), bool(summed)
+        self._lock, self._is_summed = threading.Lock(), not r.outputs.keys().isdisjoint(shared)
         self.nanoseconds = 0.3 * operations(step, 100) + row + 2  # for a step of a group, roughly
 
     def _reserve(self, count: int) -> range:
@@ -171,13 +174,14 @@ class Scan:
         """The transfers. The loop checks no bounds, so this does."""
         rows: list[tuple[int, ...]] = []
         for name, transfer in self._transfers.items():
-            if name not in tables and transfer.when not in (loop.CONSTANT, loop.INPUT):
+            if name not in tables and transfer.when not in (loop.CONSTANT, loop.INPUT, loop.SHARED):
                 rows.append(transfer._replace(when=loop.UNUSED))
                 continue
             array, index = table if isinstance(table := tables[name], Rows) else (table, None)
-            has_steps = transfer.when in (loop.INPUT, loop.OUTPUT, loop.SUMMED)
+            is_single = transfer.when in (loop.SHARED, loop.SUMMED)
+            has_steps = is_single or transfer.when in (loop.INPUT, loop.OUTPUT)
             inner: tuple[int, ...] = (steps, transfer.size) if has_steps else (transfer.size,)
-            needed = 1 if transfer.when == loop.SUMMED else count if index is None else int(index[:count].max()) + 1
+            needed = 1 if is_single else count if index is None else int(index[:count].max()) + 1
             if transfer.when == loop.PACKED:
                 inner, needed = (steps, transfer.size, WIDTH), -(-count // WIDTH)
             is_shared = len(array) == 1 and transfer.when <= loop.INPUT

@@ -21,6 +21,7 @@ from fastest.kernels.scan.workspace import (
     Stage,
     is_halted,
     row_of,
+    shared_number,
     slot,
     word,
     words,
@@ -36,6 +37,8 @@ def _write(stage: Stage, builder: Builder, operands: Operand, workspace: Operand
         return slot(builder, workspace, LONG(place))
 
     def load(place: Place) -> Operand:
+        if isinstance(place, Cell) and place.is_shared:
+            return shared_number(builder, rows[place.table], LONG(place.width * place.entry))
         return builder.load(pointer(place))
 
     def store(values: list[Operand], places: list[Place]) -> None:
@@ -49,15 +52,17 @@ def _write(stage: Stage, builder: Builder, operands: Operand, workspace: Operand
         builder.ret(operands)
         return
     first, end, direction = (builder.load(word(builder, workspace, index)) for index in (ROW, END, DIRECTION))
-    tables = {place[:2] for place in [*stage.inputs, *stage.outputs] if isinstance(place, Cell)}
+    tables = {
+        (place.table, place.size * place.width) for place in [*stage.inputs, *stage.outputs] if isinstance(place, Cell)
+    }
     starts = {table: row_of(builder, workspace, LONG(table), LONG(0), LONG(0)) for table, _ in sorted(tables)}
     initial = [first, *map(load, stage.inputs[:carried])]
     before, body, after = builder.block, builder.append_basic_block(), builder.append_basic_block()
     builder.branch(body)
     builder.position_at_end(body)
     row, *state = phis = [builder.phi(value.type) for value in initial]
-    for table, size in sorted(tables):
-        rows[table] = builder.gep(starts[table], [builder.mul(row, LONG(SLOT * size))])
+    for table, length in sorted(tables):
+        rows[table] = builder.gep(starts[table], [builder.mul(row, LONG(length))])
     found = call(builder, stage.function, [*state, *others], True, halted)
     store(found[carried:], stage.outputs[carried:])
     following = [builder.add(row, direction), *found[:carried]]

@@ -13,7 +13,7 @@ from llvmlite import ir
 from numba.core import cgutils
 
 from fastest.kernels.base.aliases import Builder, Operand
-from fastest.kernels.base.lanes import VECTOR, WIDTH
+from fastest.kernels.base.lanes import DOUBLE, VECTOR, WIDTH, widen
 from fastest.kernels.graph.function import Function
 
 SLOT = 8 * WIDTH  # bytes
@@ -31,6 +31,12 @@ class Cell(NamedTuple):
     table: int
     size: int  # of a row
     entry: int
+    is_shared: bool = False  # whether it is one number for all lanes, and not a slot
+
+    @property
+    def width(self) -> int:
+        """In bytes."""
+        return SLOT // WIDTH if self.is_shared else SLOT
 
 
 Place = int | Cell  # a slot's distance in bytes, or a cell
@@ -69,9 +75,15 @@ def slot(builder: Builder, start: Operand, distance: Operand) -> Operand:
     return builder.bitcast(builder.gep(start, [distance]), VECTOR.as_pointer())
 
 
-def row_of(builder: Builder, workspace: Operand, table: Operand, size: Operand, row: Operand) -> Operand:
+def shared_number(builder: Builder, start: Operand, distance: Operand) -> Operand:
+    """In every lane, the number so many bytes after `start`."""
+    return widen(builder, builder.load(builder.bitcast(builder.gep(start, [distance]), DOUBLE.as_pointer())))
+
+
+def row_of(builder: Builder, workspace: Operand, table: Operand, length: Operand, row: Operand) -> Operand:
+    """For rows of this length in bytes."""
     start = builder.inttoptr(builder.load(word(builder, workspace, builder.add(table, LONG(BUFFERS)))), BYTES)
-    return builder.gep(start, [builder.mul(builder.mul(row, size), LONG(SLOT))])
+    return builder.gep(start, [builder.mul(row, length)])
 
 
 def is_halted(builder: Builder, workspace: Operand) -> Operand:
