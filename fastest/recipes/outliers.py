@@ -72,8 +72,8 @@ def on_surprise(state: Any, y: Any, t: Any, u: Any, R: Any, limit: Any, learned:
 
 
 def on_schedule(state: Any, y: Any, t: Any, u: Any, R: Any, share: Any) -> Any:
-    is_sent = np.ceil((t + 1) * share) > np.ceil(t * share)
-    now = fe.steps.update(*state, np.where(is_sent, y, np.nan), 1.0, R)
+    (x, P), is_sent = state, np.ceil((t + 1) * share) > np.ceil(t * share)
+    now = fe.steps.update(x, P, np.where(is_sent, y, np.nan), 1.0, R)
     return fe.steps.predict(now.x, now.P, F, Q), {"mean": now.x, "cov": now.P, "sent": is_sent}
 
 

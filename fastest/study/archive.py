@@ -31,8 +31,8 @@ def _packed_score(score: Score, folder: str, arrays: Arrays) -> Header:
     if more.histogram is not None:
         fields |= {"histogram/keys": more.histogram.keys, "histogram/counts": more.histogram.counts}
     for kind, pairs in {"differences": more.differences, "averages": more.averages}.items():
-        for i, (pair, average) in enumerate(pairs.values()):  # type: ignore[attr-defined]
-            named = pair._asdict() | {"average_stderr": np.array(average)}
+        for i, (pair, average) in enumerate(pairs.values()):
+            named = {"mean": pair[0], "stderr": pair[1], "average_stderr": np.array(average)}
             fields |= {f"{kind}/{i}/{field}": array for field, array in named.items()}
     arrays |= {f"{folder}/{field}": array for field, array in fields.items() if array is not None}
     parts = enumerate(more.parts.items())

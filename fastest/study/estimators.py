@@ -47,8 +47,9 @@ def _nis(model: Model, y: np.ndarray, u: np.ndarray | None) -> np.ndarray:
     """νᵀ S⁻¹ ν over the entries that are observed."""
     found = model.innovations(y, u=u)
     nu = np.ascontiguousarray(found.mean).reshape(*y.shape[:2], -1)
-    S, pseudo = (a if a is None else compact(a.reshape(*nu.shape, -1), 3) for a in (found.cov, found.pseudo_cov))
-    S, nu = lower_cov(S, pseudo) if nu.dtype.kind == "c" else S, nu.view(float)
+    S = compact(found.cov.reshape(*nu.shape, -1), 3)
+    if np.iscomplexobj(nu):
+        S, nu = lower_cov(S, compact(found.pseudo_cov.reshape(*nu.shape, -1), 3)), nu.view(float)
     if not (seen := ~np.isnan(nu)).all():
         S, nu = np.where(seen[..., None] & seen[..., None, :], S, 0.0), np.where(seen, nu, 0.0)
     white = np.einsum("...ij,...j->...i", whiteners(S), nu)

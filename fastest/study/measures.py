@@ -80,7 +80,7 @@ def block_of(
     """`truth` comes with the name of its table. Without one, the output holds errors."""
     count, reported, dtype = len(output.mean), output.reported, complex if layout.is_complex else float
     given = {table_of("estimate", name): output.mean} | dict([truth] if truth else [])
-    tables = {key: np.require(a, dtype, ["C", "A"]).reshape(count, -1) for key, a in given.items()}
+    tables: Tables = {key: np.require(a, dtype, ["C", "A"]).reshape(count, -1) for key, a in given.items()}
     checks = "nees" in options.measures and not is_ours  # only the NEES reads the correlations
     invalid: np.ndarray | bool = False
     shared: tuple[str, ...] = ()

@@ -251,7 +251,7 @@ def _views(panels: dict[str, Panel], by_part: bool, may_add: bool) -> list[View]
         case: {a for score in panel.scores.values() for a in details(score).averages} for case, panel in panels.items()
     }
     for output in sorted(set().union(*outputs.values())):
-        drawing = functools.partial(Plotter.average, output=output)  # type: ignore[assignment]
+        drawing = functools.partial(Plotter.average, output=output)
         views += [View(drawing, case, "", panel) for case, panel in panels.items() if output in outputs[case]]
     return views
 

@@ -1,7 +1,8 @@
 """From the blocks of estimators of the same steps to their sums, by one scan."""
 
 import functools
-from collections.abc import Hashable, Mapping, Sequence
+import operator
+from collections.abc import Callable, Hashable, Mapping, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -17,6 +18,7 @@ from fastest.study.tally import Averages, ErrorMoments, Totals
 
 Builders = dict[Key, HistogramBuilder]  # the histograms of a task, which grow from block to block
 Kept = dict[str, np.ndarray]  # by estimator, the mask of the trajectories that count; empty if all do
+Run = Callable[[Scan, int, int, Tables], None]
 
 _graph = functools.lru_cache(maxsize=128)(ScoringGraph)
 _scans: Recent[Hashable, Scan] = Recent(128)
@@ -28,10 +30,14 @@ class Upstream(NamedTuple):
     parts: Sequence[Part]
     key: Hashable
     wires: Wires  # of the scoring
+    packed: tuple[str, ...]  # those of their tables that are in lanes
+    run: Run  # how the scan is called
 
     @classmethod
-    def of(cls, parts: Sequence[Part], wires: Wires) -> "Upstream":
-        return cls(parts, (key_of(parts), wires), wires)
+    def of(
+        cls, parts: Sequence[Part], wires: Wires, packed: tuple[str, ...] = (), run: Run = operator.call
+    ) -> "Upstream":
+        return cls(parts, (key_of(parts), wires, packed), wires, packed, run)
 
 
 NOTHING = Upstream.of((), ())
@@ -40,7 +46,7 @@ NOTHING = Upstream.of((), ())
 class _Run(NamedTuple):
     graph: ScoringGraph
     tables: Tables
-    count: int
+    trajectories: int
     kept: Kept
 
     def by_trajectory(self, key: Key) -> np.ndarray:
@@ -142,20 +148,22 @@ class Scorer(NamedTuple):
         def scan() -> Scan:
             whole = composed([*upstream.parts, Part("", scoring, lambda: graph.recurrence, {}, upstream.wires)])
             names = SHIFTS, MOMENTS, TOTALS, *shared, *tables_of(upstream.parts)
-            return Scan(whole.simplified() if upstream.parts else whole, shared=names)
+            return Scan(whole.simplified() if upstream.parts else whole, upstream.packed, names)
 
         return graph, _scans.get((scoring, shared, upstream.key), scan)
 
     def _run(self, count: int, blocks: Mapping[str, Block], kept: Kept, upstream: Upstream, more: Tables) -> _Run:
         (graph, scan), steps = self.scan(blocks, upstream, bool(kept)), self.shape[0]
-        tables = {key: a.reshape(len(a), steps, -1) for name in self.names for key, a in blocks[name].tables.items()}
+        tables: Tables = {
+            key: a.reshape(len(a), steps, -1) for name in self.names for key, a in blocks[name].tables.items()
+        }
         tables |= {table_of("kept", name): mask[:, None].astype(float) for name, mask in kept.items()}
         tables |= {name: np.empty((count, 1)) for name in graph.recurrence.results}
         for name, table in graph.recurrence.outputs.items():
             is_summed = name in (MOMENTS, TOTALS)
             tables[name] = np.zeros((1, steps, len(table))) if is_summed else np.empty((count, steps, len(table)))
         tables[SHIFTS] = np.zeros(tables[MOMENTS][..., ::2].shape) if self.shifts is None else self.shifts
-        scan(count, steps, tables | more)
+        upstream.run(scan, count, steps, tables | more)
         return _Run(graph, tables, count, kept)
 
     def _suspects(self, run: _Run, name: str) -> tuple[bool, np.ndarray | bool]:
@@ -219,7 +227,9 @@ class Scorer(NamedTuple):
             found[whole] = found[whole]._replace(collapsed=blocks[name].collapsed, invalid=invalid[name])
             _add_predicted(run, name, blocks[name], found)
             for part in ["", *self.options.parts] * ("quantiles" in self.options.measures):
-                sizes = run.tables[str(key := Key("quantiles", name, part))].reshape(run.count, -1)[run.rows(key)]
+                sizes = run.tables[str(key := Key("quantiles", name, part))].reshape(run.trajectories, -1)[
+                    run.rows(key)
+                ]
                 builders[key] = builders.get(key) or HistogramBuilder(sizes)
                 builders[key].add(sizes)
         return found

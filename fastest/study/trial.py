@@ -19,15 +19,15 @@ from fastest.kernels.steps.scoring import Key, table_of
 from fastest.study import fusion
 from fastest.study.error import ErrorFunction
 from fastest.study.estimators import Estimator, library_call, other_outputs
-from fastest.study.fusion import Candidate, Fusion
+from fastest.study.fusion import Fusion
 from fastest.study.measures import WIDEST, Block, MeasureOptions, block_of
 from fastest.study.output import Layout, Output, count_collapses, joined, output_of
+from fastest.study.parts import Candidate
 from fastest.study.scorer import Builders, Scorer
 from fastest.study.tally import FIRST_BLOCK, Sums, Tally, block_at, power_of_two
 
 BLOCK_BYTES = 1 << 22  # of signal and observations: near the cache, yet long beside the calls that hold the GIL
 SCAN_NANOSECONDS = 2e7  # a scan that stores no trajectories takes blocks of about this time, by its own estimate
-ROUNDING = 1e-9  # by how much, relative to its size, a variance may differ between the scan and separate calls
 
 Simulator: TypeAlias = Any  # a model of ours, or any object with its `simulate`
 Truth: TypeAlias = np.ndarray | Callable[[np.ndarray], object] | None
@@ -42,6 +42,10 @@ def _naming_errors(source: str, first: int, count: int) -> Iterator[None]:
         kind = next((kind for kind in kinds if isinstance(error, kind)), RuntimeError)
         where = f"trajectories {first} to {first + count - 1}"
         raise kind(f"{source} failed on {where}: {type(error).__name__}: {error}") from error
+
+
+def _is_complex(*arrays: np.ndarray | None) -> bool:
+    return any(array is not None and array.dtype.kind == "c" for array in arrays)
 
 
 def _changed(name: str) -> ValueError:
@@ -124,34 +128,39 @@ class Trial:
             groups.setdefault((layout.steps.tobytes(), layout.grid), []).append(name)
         return [Scorer(tuple(names), layouts[names[0]].grid, self.options, self.angles) for names in groups.values()]
 
-    def _fuse(self, draws: Simulation, outputs: dict[str, Output], blocks: dict[str, Block]) -> Fusion | None:
+    def _fuse(
+        self, may_smooth: bool, draws: Simulation, outputs: dict[str, Output], blocks: dict[str, Block]
+    ) -> Fusion | None:
         calls = {name: call for name in outputs if (call := library_call(self.estimators[name]))}
         candidates = {name: Candidate(call, outputs[name].mean, blocks[name]) for name, call in calls.items()}
-        return fusion.fuse(self.model, self._observed(draws), self.u, candidates, self.error, len(self.estimators))
+        draws, total = self._observed(draws), len(self.estimators)
+        return fusion.fuse(self.model, draws, self.u, candidates, self.error, total, may_smooth)
 
     def _with_fusion(
         self, info: TrialInfo, draws: Simulation, outputs: dict[str, Output], blocks: dict[str, Block], sums: Sums
     ) -> TrialInfo:
-        """The scan must repeat the first block's errors: an engine may use another algorithm, as for a huge prior."""
+        """The scan must repeat the first block's bits: an engine may use another algorithm, as for a huge prior.
+
+        Smoothers need a kernel that a short study would not repay. Its leaves are the same either way, so its bits are.
+        """
         every_step = (a for a in info.scorers if np.array_equal(info.layouts[a.names[0]].steps, range(self.steps)))
         scorer = next((scorer for scorer in every_step if scorer.grid[1] <= WIDEST), None)
-        if scorer is None or self.truth is not None or np.ndim(self.u) == 3:
+        if scorer is None or self.truth is not None or self._has_own_inputs:
             return info
-        if (fused := self._fuse(draws, {name: outputs[name] for name in scorer.names}, blocks)) is None:
-            return info
-        _, scan = scorer.scan(blocks | fused.blocks, fused.upstream)
-        if len(fused.blocks) > 1 and not scan.can_unroll:
-            return info
-        found = self._fused_sums(scorer, fused, 0, FIRST_BLOCK, None if fused.generators else draws, blocks, {})
-        for key in (Key("errors", name) for name in fused.blocks):
-            variances = (each[key].table[moments.VARIANCE] for each in (found or {}, sums.of))
-            if found is None or not np.allclose(*variances, rtol=ROUNDING, atol=0):
+        for may_smooth in (True, False) if self.trajectories > 4 * info.largest_block else (False,):
+            if (fused := self._fuse(may_smooth, draws, {name: outputs[name] for name in scorer.names}, blocks)) is None:
                 return info
-        self._fusions[:] = [fused]
-        if fused.generators and "quantiles" not in self.options.measures:
-            affordable = power_of_two(WIDTH * SCAN_NANOSECONDS / (scan.nanoseconds * (self.steps + 100)))
-            info = info._replace(largest_leaf=max(info.largest_block, affordable))
-        return info._replace(fused=tuple(fused.blocks))
+            _, scan = scorer.scan(blocks | fused.blocks, fused.upstream)
+            if len(fused.blocks) > 1 and not scan.can_unroll:
+                return info
+            found = self._fused_sums(scorer, fused, 0, FIRST_BLOCK, None if fused.generators else draws, blocks, {})
+            keys, rows = [Key("errors", name) for name in fused.blocks], slice(moments.PREDICTED)
+            if found and all(np.array_equal(found[key].table[rows], sums.of[key].table[rows]) for key in keys):
+                self._fusions[:], leaf = [fused], info.largest_block
+                if fused.generators and "quantiles" not in self.options.measures:
+                    leaf = max(leaf, power_of_two(WIDTH * SCAN_NANOSECONDS / (scan.nanoseconds * (self.steps + 100))))
+                return info._replace(largest_leaf=leaf, fused=tuple(fused.blocks))
+        return info
 
     def _fusion(self, info: TrialInfo) -> Fusion | None:
         """It is not pickled, so another process builds its own from the first block."""
@@ -160,7 +169,7 @@ class Trial:
             outputs = {name: self._estimate(name, draws, 0, False) for name in info.fused}
             pairs = {name: self._paired(name, output, draws, 0) for name, output in outputs.items()}
             blocks = {name: self._block(name, info.layouts[name], *pair) for name, pair in pairs.items()}
-            self._fusions[:] = [self._fuse(draws, outputs, blocks)]
+            self._fusions[:] = [self._fuse(True, draws, outputs, blocks)]
         return self._fusions[0] if info.fused else None
 
     def _fused_sums(
@@ -219,6 +228,11 @@ class Trial:
         """Without the steps that are only forecast."""
         return Simulation(*(array[:, : self.steps] for array in draws))
 
+    @property
+    def _has_own_inputs(self) -> bool:
+        """Whether each trajectory has."""
+        return self.u is not None and self.u.ndim == 3
+
     def _inputs(self, first: int, count: int) -> dict[str, np.ndarray]:
         if self.u is None:
             return {}
@@ -270,7 +284,7 @@ class Trial:
     def _call(self, name: str, y: np.ndarray, first: int, count: int) -> Output:
         """The rows of y after the first `count` only fill the block."""
         masks, inputs = list[np.ndarray](), self._inputs(first, count)
-        if count < len(y) and np.ndim(self.u) == 3:
+        if count < len(y) and self._has_own_inputs:
             inputs["u"] = inputs["u"].take(range(len(y)), axis=0, mode="clip")
         with _naming_errors(f"estimator {name!r}", first, count), setting(collapses, masks):
             result = self.estimators[name](y, **inputs)
@@ -324,7 +338,7 @@ class Trial:
     def _layout(self, name: str, output: Output, truth: np.ndarray | None) -> Layout:
         shape = output.mean.shape[1:]
         steps = np.arange(shape[0] if shape else 1) if output.steps is None else output.steps.ravel()
-        is_complex = np.iscomplexobj(output.mean) or np.iscomplexobj(truth)
+        is_complex = _is_complex(output.mean, truth)
         others = {key: values.shape[2:] for key, values in output.others.items()}
         layout = Layout(shape, steps, is_complex, output.reported is not None, others)
         for part, components in self.options.parts.items():
@@ -345,7 +359,7 @@ class Trial:
         mean, steps = output.mean, output.steps
         if (
             (mean.shape[1:], output.reported is not None) != (layout.shape, layout.has_var)
-            or ((np.iscomplexobj(mean) or np.iscomplexobj(truth)) and not layout.is_complex)
+            or (_is_complex(mean, truth) and not layout.is_complex)
             or not np.array_equal(np.arange(len(layout.steps)) if steps is None else steps.ravel(), layout.steps)
         ):
             raise _changed(name)

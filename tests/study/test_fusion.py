@@ -66,6 +66,18 @@ def test_every_kind_of_estimator_shares_a_study_with_all_the_measures(fused):
     assert fused(model, 70, 203, estimators, **options)[1] == {"filter", "mistuned"}
 
 
+def test_linear_smoothers_of_a_long_study_run_between_two_scans(fused, monkeypatch):
+    monkeypatch.setattr("fastest.study.trial.BLOCK_BYTES", 1 << 14)
+    monkeypatch.setattr("fastest.study.fusion.BATCH_BYTES", 1 << 14)
+    estimators = {"filter": LEVEL.filter, "lag": partial(LEVEL.smooth, lag=2), "smoother": LEVEL.smooth}
+    assert fused(LEVEL, 9, 256, estimators, measure=EVERYTHING)[1] == {"filter"}
+    assert fused(LEVEL, 9, 333, estimators, measure=EVERYTHING)[1] == {*estimators, DRAWS}
+    assert fused(Walk(), 9, 333, estimators)[1] == {"filter"}
+    x, y = LEVEL.simulate(9, 1003, seed=0)
+    study = fe.monte_carlo(LEVEL, 9, 1003, estimators, error=lambda estimate, truth: 2 * estimate - truth)
+    assert_scores(study["smoother"], 2 * LEVEL.smooth(y).mean - x)
+
+
 def test_a_channel_loses_and_delays_the_same_observations(fused):
     """The first is so long that its gains settle, after which the separate kernels take eight steps at a time."""
     signal = fe.cov.arma([0.9], [], 0.1)
