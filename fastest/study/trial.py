@@ -152,7 +152,7 @@ class Trial:
                 return info
             _, scan = scorer.scan(blocks | fused.blocks, fused.upstream)
             if len(fused.blocks) > 1 and not scan.can_unroll:
-                return info
+                continue
             found = self._fused_sums(scorer, fused, 0, FIRST_BLOCK, None if fused.generators else draws, blocks, {})
             keys, rows = [Key("errors", name) for name in fused.blocks], slice(moments.PREDICTED)
             if found and all(np.array_equal(found[key].table[rows], sums.of[key].table[rows]) for key in keys):
