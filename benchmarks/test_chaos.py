@@ -139,7 +139,7 @@ def test_chaos_posterior(race):
     got, few = MAP.posterior(y, noise), y[:512]
     assert_allclose([got.mean[:512], got.cov[:512]], numpy_posterior(few, noise), atol=1e-10)
     race.ours("chaos, posterior: 2,048 × 11 samples", lambda: MAP.posterior(y, noise))
-    race.lead("NumPy", lambda: numpy_posterior(few, noise), scale=len(y) / len(few), goal=10, guard=2)
+    race.lead("NumPy", lambda: numpy_posterior(few, noise), scale=len(y) / len(few), goal=10, guard=4)
 
 
 def test_chaos_envelope_grows_linearly(race):

@@ -47,4 +47,4 @@ def test_the_switching_smoother(race):
     x, y = MODEL.simulate(race.size(100, 20), race.size(2048, 9), seed=1)
     assert np.mean((MODEL.smooth(y).mean - x) ** 2) < 0.6 * np.mean((MODEL.filter(y).mean - x) ** 2)
     race.ours("smoothing two modes of 4 states: 2,048 × 100 steps", lambda: MODEL.smooth(y))
-    race.cost("its filter", lambda: MODEL.filter(y), goal=4, guard=10)
+    race.cost("its filter", lambda: MODEL.filter(y), goal=4, guard=8)
