@@ -5,6 +5,7 @@ For a long run on fresh seeds: `FASTEST_SEEDS=1000:1050 pytest tests/test_paths_
 
 import functools
 import os
+import warnings
 import zlib
 
 import numpy as np
@@ -81,6 +82,7 @@ class Case:
         self.plain = {"F": F, "H": H, "Q": Q, "R": R, "x0": rng.normal(size=n), "P0": prior(rng, kind, n)}
         self.y = rng.normal(size=(60, m))
         self.y[:gaps], self.y[rng.random((60, m)) < 0.05] = np.nan, np.nan
+        self.may_fade = kind.startswith("huge") and gaps == 25
         decades = rng.choice([0, 5, 50])
         self.states, self.sensors = s, t = [10 ** rng.uniform(-decades, decades, size) for size in (n, m)]
         self.units = {"F": np.outer(s, 1 / s), "H": np.outer(t, 1 / s), "Q": np.outer(s, s), "R": np.outer(t, t)}
@@ -126,10 +128,15 @@ def likelihoods(case):
 
 
 def gradients(case):
+    """Under a huge prior that has faded in a long gap, those by F and P0 may instead come with a warning."""
     (fleet, data), rng = case.fleet(), np.random.default_rng(0)
     (loglik, gradient), (logliks, gradients) = case.model().loglik_gradient(case.data), fleet.loglik_gradient(data)
     case.check_loglik([loglik, logliks[0]])
-    for name in gradient.keys() & case.plain.keys():
+    with warnings.catch_warnings(record=True) as lost:
+        if case.may_fade:
+            warnings.filterwarnings("always", "the gradient by .* has only about")
+        gradient, gradients = dict(gradient), dict(gradients)
+    for name in sorted(gradient.keys() & case.plain.keys() - ({"F", "P0"} if lost else set())):
         a = case.plain[name]
         direction = rng.normal(size=a.shape) * (a != 0)
         if name in ("Q", "R", "P0"):  # a direction that keeps the rank
@@ -165,6 +172,11 @@ KINDS = [(model, kind) for model in MODELS for kind in PRIORS if (model, kind) !
 @pytest.mark.parametrize("seed", SEEDS)
 def test_every_path_gives_the_numbers_of_high_precision(seed, model, kind, path):
     path(Case(model, kind, seed))
+
+
+@pytest.mark.parametrize(("seed", "kind"), [(5003, "diffuse"), (5014, "diffuse"), (5008, "huge and correlated")])
+def test_gradients_where_the_columns_of_the_prior_merge_in_a_long_gap(seed, kind):
+    gradients(Case("dense", kind, seed))
 
 
 @pytest.mark.parametrize("orders", [(2, 2, 1, 1), (5, 0, 0, 2), (0, 3, 2, 0), (1, 1, 0, 0)])

@@ -135,24 +135,37 @@ def loglik_gradient(
 
     absent = ("B", "D") * (not engine.inputs) + ("P0",) * bool(prior.stationary or tables[MARKS].any())
     names = [name for name in NAMES if name not in absent]
-    # For a sparse F the entries of these two cost n³ a step, and all the rest only n².
-    costly = ["F", "H"] if engine.whole.is_large and 4 * np.count_nonzero(tables["F"]) < tables["F"].size else []
-    cheap, kept = names[len(costly) :], copy.deepcopy((data.table, inputs)) if costly else ()
-    results = results_for(cheap, data.table, inputs)
-    gradient = Gradient(names, shaped(cheap, results), lambda: shaped(costly, results_for(costly, *kept)))
-    return _checked_logliks(results, lambda: model.loglik(y, u=u)).reshape(lead)[()], gradient
+    # Some come only when they are asked for. For a sparse F, those by F and H cost n³ a step, and the rest only n².
+    # Under a huge prior, those by F and the prior may lose digits that the rest keep.
+    is_sparse = engine.whole.is_large and 4 * int(np.count_nonzero(tables["F"])) < tables["F"].size
+    late = [name for name in names if name in ("F", "H") * is_sparse + ("F", "x0", "P0") * bool(tables[VAGUE].any())]
+    early, kept = [name for name in names if name not in late], copy.deepcopy((data.table, inputs)) if late else ()
+    results = results_for(early, data.table, inputs)
+
+    def later() -> dict[str, Values]:
+        more = results_for(late, *kept)
+        if results[:, SHRINKAGE].min(initial=1.0) >= SHRUNK:
+            _warn_of_lost_digits(more, f" by {', '.join(late)}")
+        return shaped(late, more)
+
+    logliks = _checked_logliks(results, lambda: model.loglik(y, u=u))
+    return logliks.reshape(lead)[()], Gradient(names, shaped(early, results), later)
+
+
+def _warn_of_lost_digits(results: np.ndarray, which: str = "") -> None:
+    if (shrinkage := results[:, SHRINKAGE].min(initial=1.0)) < SHRUNK:
+        digits = int(math.log10(max(shrinkage / EPSILON, 1)))
+        warn(f"the gradient{which} has only about {digits} right digits: {OUTGROWN}")
 
 
 def _checked_logliks(results: np.ndarray, checked: Callable[[], Values]) -> np.ndarray:
     """The log-likelihoods. Where the kernel has doubts they are the `checked` ones, and it says what it has lost."""
-    shrinkage = results[:, SHRINKAGE].min(initial=1.0)
-    if shrinkage >= SHRUNK and not results[:, [EXACT, HIDDEN]].any():
+    has_digits = results[:, SHRINKAGE].min(initial=1.0) >= SHRUNK
+    if has_digits and not results[:, [EXACT, HIDDEN]].any():
         return results[:, LOGLIK].copy()
     loglik = np.ravel(checked())
-    if shrinkage < SHRUNK:
-        digits = int(math.log10(max(shrinkage / EPSILON, 1)))
-        warn(f"the gradient has only about {digits} right digits: {OUTGROWN}")
-    elif (has_faded(results[:, LOGLIK], loglik) & (results[:, HIDDEN] > 0)).any():
+    _warn_of_lost_digits(results)
+    if has_digits and (has_faded(results[:, LOGLIK], loglik) & (results[:, HIDDEN] > 0)).any():
         raise EstimationError(f"the gradient is lost, because {FADED}")
     return loglik
 

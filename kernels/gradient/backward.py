@@ -5,7 +5,7 @@ from fastest.kernels.base.routines import inline, routine
 from fastest.kernels.base.threads import halted
 from fastest.kernels.base.unrolled import call_at
 from fastest.kernels.base.vectors import Grid, choose, corner, fma, integer_at, number, some
-from fastest.kernels.gradient.diffuse import change_basis_adjoint, collapse_adjoint, weigh
+from fastest.kernels.gradient.diffuse import change_basis_adjoint, collapse_adjoint, restore_invariance, weigh
 from fastest.kernels.gradient.forward import Filtered, load_inputs
 from fastest.kernels.gradient.prior import start_columns_adjoint, stationary_moments
 from fastest.kernels.gradient.products import across, dot, multiply, sandwich
@@ -123,8 +123,9 @@ def backward(
             _stationary_adjoint(workspace, lists, size)
         else:
             if diffuse is not None and low < d:
-                A = corner(workspace.changes, (changes - 1) * (d + 1), 0)
+                A = corner(workspace.changes, (changes - 1) * (d + 1 + n), 0)
                 if changes and integer_at(A, d, 0) == k:
+                    restore_invariance(workspace, n, d, corner(A, d + 1, 0), filtered.hidden)
                     change_basis_adjoint(W, n, d, A)
                     change_basis_adjoint(workspace.basis, d + 1, d, A)
                     change_basis_adjoint(workspace.V, d + 1, d, A)

@@ -24,6 +24,7 @@ from fastest.kernels.sequential.information import RESIDUE
 
 KNOWN = 1e-3  # a pivot that is this share of its column's squares costs few digits to collapse
 UNKNOWN = 1e-22  # and one this small is rounding
+MARGIN = 1e-4  # the gradient by a huge prior can lose two digits more than the square of a share says
 
 
 @routine
@@ -76,7 +77,7 @@ def change_basis(workspace: Workspace, n: int, d: int, lanes: Number, k: int, A:
     """Make the diffuse columns that no sensor has seen orthonormal again, in those of these lanes where that is due.
 
     Returns those lanes, and the least share of a column that the others did not span.
-    X ← X Aᵀ, and a last row of A keeps the step.
+    X ← X Aᵀ. The row after A keeps the step, and n more keep the new columns.
     """
     W, columns, basis = workspace.W, workspace.columns, workspace.spare
     for j in range(d):
@@ -88,12 +89,30 @@ def change_basis(workspace: Workspace, n: int, d: int, lanes: Number, k: int, A:
         for c in range(n):
             growth = abs(changes * weights[0, c] * W[c, j])
             least = choose(growth * least > 1.0, 1.0 / growth, least)
+            A[d + 1 + c, j] = choose(changes, basis[j, c], 0.0)
             W[c, j] = choose(changes, basis[j, c], W[c, j])
         for i in range(j + 1):
             A[j, i] = choose(changes, A[j, i], 1.0 * (i == j))
         columns[LOG_SCALE, j] += logarithm(A[j, j])
     put_integer(A, d, 0, k)
     return due, least
+
+
+@routine
+def restore_invariance(workspace: Workspace, n: int, d: int, X: Grid, hidden: Number) -> None:
+    """Remove the rounding errors of the adjoint W along the new columns X, which the change of basis would amplify.
+
+    A flat prior absorbs any change of basis but for its determinant, so Xᵀ W = -I, unless a part of δ stays `hidden`.
+    """
+    W, weights = workspace.W, corner(workspace.factor, n, 0)
+    for i in range(d):
+        for j in range(d):
+            excess = number(W, 1.0 * (i == j))
+            for c in range(n):
+                excess = fma(X[c, i], W[c, j], excess)
+            for c in range(n):
+                dual = choose(hidden, 0.0, weights[0, c] * X[c, i] * weights[0, c])
+                W[c, j] = choose(dual, fma(-dual, excess, W[c, j]), W[c, j])
 
 
 @routine
@@ -105,11 +124,14 @@ def change_basis_adjoint(rows: Grid, count: int, d: int, A: Grid) -> None:
 
 
 @routine
-def collapse(workspace: Workspace, n: int, d: int, lanes: Number) -> tuple[Number, Number, Number, Number]:
+def collapse(
+    workspace: Workspace, n: int, d: int, lanes: Number, by_prior: bool
+) -> tuple[Number, Number, Number, Number]:
     """In these lanes, x ← x + X E[δ] and P ← P + X Cov(δ) Xᵀ.
 
     Returns the change in -2 loglik, how many diffuse directions are known and unknown, and the least share of a
-    column's length that was left to its pivot.
+    column's length that was left to its pivot. With `by_prior`, a huge variance counts the square of its share, since
+    the gradient by it loses twice the digits.
     `basis` keeps the rows of a factor of Cov(δ), and then [E[δ], 1]. `images` keeps Z times each.
     """
     W, U, basis, images = workspace.W, workspace.U, workspace.spare, workspace.third
@@ -144,7 +166,10 @@ def collapse(workspace: Workspace, n: int, d: int, lanes: Number) -> tuple[Numbe
             known = choose(U[j, j], lanes, 0.0)
             total += logarithm(choose(known, U[j, j], 1.0)) - 2.0 * known * workspace.columns[LOG_SCALE, j]
             rank, hidden = rank + known - known * proper[0, j], hidden + lanes - known
-            least = choose(U[j, j] < known * least * U[d + 1, j], U[j, j] / U[d + 1, j], least)
+            share = U[j, j] / U[d + 1, j]
+            if by_prior:
+                share *= choose(proper[0, j], MARGIN * share, 1.0)
+            least = choose(share < known * least, share, least)
             scale = choose(known, 1.0 / square_root(U[j, j]), 0.0)
         for l in range(d + 1):
             basis[j, l] *= scale

@@ -143,7 +143,7 @@ def forward(
     n, m, d, W, notes = size.n, size.m, size.diffuse, workspace.W, workspace.notes
     zero, c, low, columns, changes = number(W, 0.0), d + 1, 0, 0, 0
     total = count = rank = hidden = exact = changed = next_look = zero
-    product = shrinkage = distinct = waiting = number(W, 1.0)
+    product = shrinkage = distinct = worst = waiting = number(W, 1.0)
     collapsed = number(W, -1.0)
     start(workspace, lists, size)
     if diffuse is not None:
@@ -178,17 +178,18 @@ def forward(
         if diffuse is not None and low < d:
             ready = waiting if k == len(y) - 1 else is_known(workspace, n, d, waiting) if size.is_constant else zero
             if some(ready):
-                change, known, unknown, least = collapse(workspace, n, d, ready)
+                change, known, unknown, least = collapse(workspace, n, d, ready, length(lists.wanted_prior) > 1)
                 total, rank, hidden, waiting = total + change, rank + known, hidden + unknown, waiting - ready
                 collapsed, shrinkage = choose(ready, float(k), collapsed), choose(least < shrinkage, least, shrinkage)
             looking = choose(next_look <= float(k), waiting if k >= d else choose(count - before, 0.0, waiting), 0.0)
             if some(looking) and changes < most_changes(d, len(y)):
-                due, share = change_basis(workspace, n, d, looking, k, corner(workspace.changes, changes * c, 0))
-                distinct *= share
+                due, share = change_basis(workspace, n, d, looking, k, corner(workspace.changes, changes * (c + n), 0))
+                distinct, worst = distinct * share, choose(share < worst, share, worst)
                 changes, changed = changes + some(due), choose(due, float(k), changed)
                 next_look = choose(looking, float(k) + 0.25 * (float(k) - changed), next_look)
             low, columns = 0 if some(waiting) else d, k + 1
-    if length(lists.wanted_A) > 1:  # as the columns of δ merge, the gradient by F cancels by as many digits
+    if length(lists.wanted_A) > 1:  # as the columns of δ merge, the gradient by F cancels: see `restore_invariance`
+        distinct = choose(hidden, distinct, worst)
         shrinkage = choose(distinct < shrinkage, distinct, shrinkage)
     loglik = -0.5 * (total + logarithm(product) + math.log(math.tau) * count)
     return Filtered(loglik, shrinkage, exact, count - rank, hidden, collapsed, columns, changes)

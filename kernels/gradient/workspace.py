@@ -65,7 +65,7 @@ class Workspace(NamedTuple):
     columns: Grid
     factor: Grid  # Xᵀ for the huge part of the prior, and then the states' weights
     scratch: Grid  # for the prior
-    changes: Grid  # each change of δ's basis, and a row with its step
+    changes: Grid  # each change of δ's basis, a row with its step, and its columns
     tape: Grid  # for each step, a row [v | K | w] for each sensor, and then the kept rows
     end: Grid
 
@@ -94,7 +94,7 @@ def layout(start: Grid, size: Dimensions, steps: int) -> Workspace:
     factor = after(columns, 3, size.n)
     scratch = after(factor, size.n + 1, size.n + 1)
     changes = after(scratch, GRIDS * size.n + 2 * size.m + STATE_ROWS + 2, c)
-    tape = after(changes, c * most_changes(size.diffuse, steps), c + N)
+    tape = after(changes, (c + size.n) * most_changes(size.diffuse, steps), c + N)
     end = after(tape, steps * (size.m + size.kept), 0)
     return Workspace(
         values, sums, W, B, spare, third, u, notes, U, basis, images, V, columns, factor, scratch, changes, tape, end

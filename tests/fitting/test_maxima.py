@@ -48,14 +48,11 @@ def test_a_likelihood_that_grows_until_it_underflows_has_no_maximum(gaps, each):
 
 
 @pytest.mark.parametrize(("gaps", "damping"), [(10, 0.01), (300, 0.9)])
-def test_the_gradient_by_a_damping_that_acts_through_a_long_gap_is_right_or_warns(gaps, damping):
+def test_the_gradient_by_a_damping_that_acts_through_a_long_gap(gaps, damping):
     def damped_trend(damping):
         return fe.StateSpace([[1, 1], [0, damping]], [1, 0], np.diag([0, 0.02]), 1e-3, P0="diffuse")
 
     y, step = np.append(np.full(gaps, np.nan), PASSENGERS[::12]), 1e-6 * damping
-    with pytest.warns(RuntimeWarning, match="right digits"):
-        damped_trend(damping).loglik_gradient(y)
-    y = y[2 * gaps // 3 :]
     expected = (damped_trend(damping + step).loglik(y) - damped_trend(damping - step).loglik(y)) / (2 * step)
     assert_allclose(damped_trend(damping).loglik_gradient(y)[1]["F"][1, 1], expected, rtol=1e-6)
 
