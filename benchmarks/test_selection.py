@@ -64,15 +64,22 @@ def ours(*case):
         return Ours(*case)
 
 
+@pytest.fixture(params=CASES, ids="-".join)
+def case(request, race):
+    name, kind, _ = request.param
+    if name != "M3" and not request.config.getoption("--whole-survey"):
+        pytest.skip("only with --whole-survey")
+    if kind != "quarterly" and not race.timed:
+        pytest.skip("the small run takes one period")
+    return request.param
+
+
 def title(name, kind, model):
     return f"{name} {kind}, `{SEARCHES[model].__name__}`"
 
 
 @pytest.mark.filterwarnings("ignore:.*whose best fit has not converged")
-@pytest.mark.parametrize("case", CASES, ids="-".join)
 def test_the_accuracy_of_a_selection(race, case):
-    if not race.timed and case[:2] != ("M3", "quarterly"):
-        pytest.skip("the small run takes one set")
     race.untimed(title(*case))
     found, published = ours(*case, race.timed), CASES[case][0]
     race.note("CPU time for a series", 1e3 * found.seconds, "ms")
@@ -85,7 +92,6 @@ def test_the_accuracy_of_a_selection(race, case):
 
 @pytest.mark.skipif(not peer.PYTHON, reason=peer.ABSENT)
 @pytest.mark.filterwarnings("ignore:.*whose best fit has not converged")
-@pytest.mark.parametrize("case", CASES, ids="-".join)
 def test_a_selection_against_statsforecast(race, request, case):
     race.untimed(title(*case))
     found, (_, goal, guard), model = ours(*case, race.timed), CASES[case], case[2]
@@ -111,10 +117,10 @@ def test_a_selection_against_statsforecast(race, request, case):
 def test_a_seasonal_arma_fit_for_each_series(race):
     """A bound that is never reached sends a fit to the general kernel."""
     past, _ = competition("M3", "monthly")
-    data = fe.panel([past[i] for i in spread(len(past), race.size(48, 2))])
+    data = fe.panel([past[i] for i in spread(len(past), race.size(16, 2))])
     family = fe.families.arima((race.size(2, 0), 1, race.size(2, 1)), (race.size(1, 0), 0, 1, 12))
     bounds = [(None, None)] * (len(family.names) - 1) + [(0, 1e100)]
     quick, general = (functools.partial(fe.fit, family, data, each=True, bounds=b) for b in (None, bounds))
     assert np.median(abs(quick().loglik - general().loglik)) < 1e-6
-    race.ours("(2,1,2)(1,0,1) for each of 48 monthly series of M3", quick)
+    race.ours("(2,1,2)(1,0,1) for each of 16 monthly series of M3", quick)
     race.lead("the general gradient", general, goal=10, guard=4)

@@ -198,7 +198,9 @@ class AutoArima(Candidates):
                 choices.fall_back(rows, family, search.white[1][np.ix_(rows, columns)], nobs[rows])
                 continue
             gapped, rows = rows[is_gapped[rows]], rows[~is_gapped[rows]]
-            choices.offer(block, gapped, family, best.params[np.ix_(gapped, columns)])
+            if len(gapped):
+                exact = block.take(gapped).fit(family, best.params[np.ix_(gapped, columns)])
+                choices.offer(block, gapped, family, exact)
             tables = {name: getattr(best, name)[np.ix_(rows, columns)] for name in ("params", "stderr")}
             numbers = {name: getattr(best, name)[rows] for name in ("score", "loglik", "converged")}
             choices.assign(rows, families=family, nobs=nobs[rows], **tables, **numbers)

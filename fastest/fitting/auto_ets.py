@@ -12,10 +12,13 @@ from fastest.fitting.ets import LONGEST_PERIOD, Ets, ets
 from fastest.fitting.family import require_at_most
 from fastest.fitting.moments import cycles, left_aligned, mean_square, rough_variance
 from fastest.fitting.objective import varies
+from fastest.fitting.result import Fit
+from fastest.kernels.base import threads
 
 SPARE = 4  # observations that a model needs beyond its parameters
 # A slope that follows the last few errors fits the next step well, and misleads at any distance.
 LARGEST_BETA = 0.1
+NANOSECONDS = 5e4  # roughly, for each observation
 
 
 @stored("auto ets")
@@ -33,21 +36,34 @@ class AutoEts(Candidates):
         kinds = itertools.product(seasons, (None, "A", "Ad"), "AM")
         return [Ets(e, t, s, self.period if s else 1) for s, t, e in kinds if (e, s) != ("A", "M")]
 
-    @np.errstate(all="ignore")
-    def _choose(self, block: Block) -> Choices:
-        y, choices = block.y, Choices(len(block.y))
+    def _suits(self, y: np.ndarray) -> dict[Ets, np.ndarray]:
+        """The families that suit any series, each with the rows of those."""
         counts, is_positive, is_varied = (y == y).sum(axis=1), ~(y <= 0).any(axis=1), varies(y)
-        has_seasons = np.isfinite(cycles(y, self.period)).sum(axis=1).min(axis=1) >= 2
+        has_seasons, found = np.isfinite(cycles(y, self.period)).sum(axis=1).min(axis=1) >= 2, {}
         for family in self.families:
             suits = is_varied & (counts >= len(family.names) + SPARE) & (has_seasons | (not family.seasonal))
             if len(rows := np.flatnonzero(suits & (is_positive | (not family._needs_positive)))):
-                bounds = [(None, LARGEST_BETA if name == "beta" else None) for name in family.names]
-                choices.offer(block, rows, family, family.start(y[rows, :, None]), bounds)
+                found[family] = rows
+        return found
+
+    @np.errstate(all="ignore")
+    def _choose(self, block: Block) -> Choices:
+        y, choices, suits = block.y, Choices(len(block.y)), self._suits(block.y)
+
+        def fitted(family: Ets) -> Fit:
+            some = block.take(suits[family])
+            bounds = [(None, LARGEST_BETA if name == "beta" else None) for name in family.names]
+            return some.fit(family, family.start(some.y[..., None]), bounds)
+
+        # A thread takes a whole family, since a round of searches costs the same Python however few they are.
+        fits = threads.each(fitted, list(suits)[::-1], NANOSECONDS * y.size)[::-1]
+        for (family, rows), found in zip(suits.items(), fits, strict=True):
+            choices.offer(block, rows, family, found)
         if len(rows := np.flatnonzero(np.isinf(choices.score))):  # these get a random walk
             y = left_aligned(y[rows])[0]
             variance = np.where((variance := mean_square(np.diff(y))) >= 0, variance, rough_variance(y))
             params = np.column_stack([np.ones(len(y)), y[:, 0], variance])
-            choices.fall_back(rows, ets(), params, counts[rows])
+            choices.fall_back(rows, ets(), params, (y == y).sum(axis=1))
         return choices
 
 

@@ -10,6 +10,7 @@ from fastest.core.errors import failures_are_counted, setting, warn
 from fastest.fitting.criteria import criteria
 from fastest.fitting.family import Family
 from fastest.fitting.fit import fit
+from fastest.fitting.result import Fit
 
 _FIELDS = "params", "stderr", "loglik", "nobs", "converged"  # of a `Fit`
 
@@ -23,6 +24,11 @@ class Block(NamedTuple):
 
     def take(self, rows: np.ndarray, steps: int | None = None) -> "Block":
         return self._replace(y=self.y[rows, :steps], u=None if self.u is None else self.u[rows, :steps])
+
+    def fit(self, family: Family, start: Numbers = None, bounds: Numbers = None, each: bool = True) -> Fit:
+        """It does not warn: most fits will lose."""
+        with setting(failures_are_counted, True):
+            return fit(family, self.y[..., None], start, bounds=bounds, u=self.u if family.inputs else None, each=each)
 
     def score(self, loglik: np.ndarray, nobs: np.ndarray, k: int) -> np.ndarray:
         """The criterion. It is infinite for a series that is too short, whichever it is, and without a likelihood."""
@@ -51,14 +57,8 @@ class Choices:
                 values = _widened(values, width)
             getattr(self, name)[rows] = values
 
-    def offer(
-        self, block: Block, rows: np.ndarray, family: Family, start: Numbers = None, bounds: Numbers = None
-    ) -> None:
-        """Fit the family to these series. It is kept where it is the best so far, or the first that gives a model."""
-        if not len(rows):
-            return
-        y, u, _ = block.take(rows)
-        found = fit(family, y[..., None], start, bounds=bounds, u=u if family.inputs else None, each=True)
+    def offer(self, block: Block, rows: np.ndarray, family: Family, found: Fit) -> None:
+        """The family's fit of these series is kept where it is the best so far, or the first that gives a model."""
         score = block.score(found.loglik, found.nobs, len(family.names))
         is_first = self.lacks_model[rows] & (found.nobs > 0) & np.isfinite(found.params).all(axis=1)
         kept = (score < self.score[rows]) | is_first
@@ -97,16 +97,15 @@ class Listed(Candidates):
     def _choose(self, block: Block) -> Choices:
         choices = Choices(len(block.y))
         for family in sorted(self.families, key=lambda family: len(family.names)):
-            choices.offer(block, np.arange(len(block.y)), family)
+            choices.offer(block, np.arange(len(block.y)), family, block.fit(family))
         return choices
 
     def _choose_one(self, block: Block) -> Choices:
         """With parameters that all the series share."""
-        (y, u, _), choices = block, Choices(1)
+        y, choices = block.y, Choices(1)
         families = sorted(self.families, key=lambda family: len(family.names))
         families = [family for family in families if not (family._needs_positive and (y <= 0).any())] or families
-        with setting(failures_are_counted, True):
-            fits = [fit(family, y[..., None], u=u if family.inputs else None) for family in families]
+        fits = [block.fit(family, each=False) for family in families]
         scores = [block.score(found.loglik, found.nobs, len(found.params)) for found in fits]
         found = fits[best := int(np.argmin(scores))]
         if not found.converged:

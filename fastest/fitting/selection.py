@@ -7,7 +7,7 @@ import numpy as np
 
 from fastest.core.arguments import Numbers, flag, real
 from fastest.core.data import refuse_infinity
-from fastest.core.errors import failures_are_counted, setting, warn
+from fastest.core.errors import failures_are_counted, warn
 from fastest.core.panel import Panel
 from fastest.core.wide import as_panel
 from fastest.fitting.candidates import Block, Candidates, Choices, Listed
@@ -60,7 +60,7 @@ def _each(candidates: Candidates, whole: Block, is_usable: np.ndarray) -> Choice
     choices, rows = Choices(count), np.flatnonzero(is_usable)
     lengths = steps - (whole.y == whole.y)[rows, ::-1].argmax(axis=1) if len(rows) else rows
     order = np.argsort(lengths, kind="stable")
-    with counting(len(rows)) as add, setting(failures_are_counted, True):
+    with counting(len(rows)) as add:
         for block in threads.blocks(len(rows), min(BLOCK, max(BLOCK_FLOATS // max(steps, 1), 64))):
             at = rows[order[block]]
             choices.assign(at, **vars(candidates._choose(whole.take(at, lengths[order[block]].max()))))
