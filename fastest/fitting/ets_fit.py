@@ -6,7 +6,7 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
-from fastest.core.arguments import Numbers
+from fastest.core.arguments import Numbers, Values
 from fastest.core.data import Data, observations
 from fastest.fitting.family import typical, unbounded_region
 from fastest.fitting.moments import cycles, has_gaps, left_aligned, lengths_of, mean_square, regress
@@ -24,6 +24,7 @@ if TYPE_CHECKING:
 FOLLOWING = {"alpha": 0.5, "beta": 0.05, "gamma": 0.05, "phi": 0.95}
 STEADY = {"alpha": 0.05, "beta": 0.005, "gamma": 0.02, "phi": 0.97}
 FIRST_STEPS, FIRST_PERIODS = 10, 3
+CORNER = 1e-3  # of the span of the bounds. A search could not confirm a maximum at a sharp one
 
 
 @dataclasses.dataclass(frozen=True)
@@ -56,23 +57,29 @@ class EtsRegion(Region):
         filled[...], filled[..., self.free] = self.low, x
         return filled
 
-    def _room(self, alpha: np.ndarray, j: int, a: float, b: float) -> np.ndarray:
-        return np.minimum(a + b * alpha, self.high[j]) - self.low[j]
+    def _room(self, alpha: np.ndarray, j: int, a: float, b: float) -> tuple[np.ndarray, Values]:
+        """Above the lower bound, and its derivative by alpha. The corner where a bound meets the ceiling is rounded."""
+        ceiling, low, high = a + b * alpha, self.low[j], self.high[j]
+        if high >= 1:
+            return ceiling - low, b
+        width = CORNER * (high - low)
+        share = np.clip((high + width - ceiling) / (2 * width), 0.0, 1.0)
+        return np.where(share < 1, high - width * share**2, ceiling) - low, b * share
 
     def params(self, x: np.ndarray) -> np.ndarray:
         """Of one point, or of each row."""
         params = self._filled(x)
         for j, a, b in self._shares:
-            params[..., j] = self.low[j] + params[..., j] * self._room(params[..., 0], j, a, b)
+            params[..., j] = self.low[j] + params[..., j] * self._room(params[..., 0], j, a, b)[0]
         return params
 
     def chained(self, x: np.ndarray, by_params: np.ndarray) -> np.ndarray:
         """Derivatives by x, from those by the parameters, which are overwritten."""
         filled = x if self.free.all() else self._filled(x)
         for j, a, b in self._shares:
-            alpha, share = filled[..., 0], filled[..., j]
-            by_params[..., 0] += by_params[..., j] * share * b * (a + b * alpha < self.high[j])
-            by_params[..., j] *= self._room(alpha, j, a, b)
+            room, slope = self._room(filled[..., 0], j, a, b)
+            by_params[..., 0] += by_params[..., j] * filled[..., j] * slope
+            by_params[..., j] *= room
         return by_params if self.free.all() else np.ascontiguousarray(by_params[..., self.free])
 
     @np.errstate(all="ignore")
@@ -80,7 +87,7 @@ class EtsRegion(Region):
         x = np.clip(params, self.low, self.high)
         x[..., 0] = np.clip(x[..., 0], *self.alpha_range)
         for j, a, b in self._shares:
-            x[..., j] = np.nan_to_num((x[..., j] - self.low[j]) / self._room(x[..., 0], j, a, b))
+            x[..., j] = np.nan_to_num((x[..., j] - self.low[j]) / self._room(x[..., 0], j, a, b)[0])
         return np.clip(x[..., self.free], *self.box)
 
 

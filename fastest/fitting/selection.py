@@ -85,10 +85,13 @@ def _warn(data: Panel, choices: Choices) -> None:
         if (found := left & applies).any():
             causes.append(f"{found.sum():,} {cause} (such as {data._index.name(found.argmax())})")
             left &= ~found
-    warn(
-        f"{count:,} of {len(y):,} series have no proper fit: {', '.join(causes)}. "
-        f"{has_none.sum():,} of them get NaN, and the others the simplest valid model or the best that was found"
-    )
+    outcomes = {
+        "NaN": has_none.sum(),
+        "the simplest valid model": np.sum(np.isinf(choices.score) & ~has_none),
+        "the best that was found": np.sum(np.isfinite(choices.score) & ~choices.converged),
+    }
+    given = ", ".join(f"{outcome} for {number:,}" for outcome, number in outcomes.items() if number)
+    warn(f"{count:,} of {len(y):,} series have no proper fit: {', '.join(causes)}. The result is {given}")
 
 
 def select(

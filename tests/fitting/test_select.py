@@ -127,7 +127,7 @@ def test_bad_series_spoil_no_other_and_one_warning_counts_them(search):
 
 
 def test_a_series_that_no_candidate_can_give_is_nan():
-    with pytest.warns(RuntimeWarning, match="1 not positive .* 1 of them get NaN"):
+    with pytest.warns(RuntimeWarning, match="1 not positive .* is NaN for 1$"):
         best = fe.select([ets("M")], data := fe.panel([NILE, NILE - 900]), each=True)
     assert_array_equal(np.isnan(best.forecast(data, 1).mean[:, 0]), [False, True])
 
