@@ -23,6 +23,7 @@ from typing import NamedTuple, TypeAlias, TypeVar
 from fastest.core.axes import is_fixed_point
 from fastest.study.compose import of_cases, require_entry
 from fastest.study.result import Entry, Panel, Report, Setting, Study, contents_of, described, panels_of, with_contents
+from fastest.study.score import details
 from fastest.study.workers import Pool
 
 Cases: TypeAlias = Study | dict[str, Study]
@@ -70,6 +71,8 @@ class NamedStudy(NamedTuple):
         """Each name that the plot may show and that `labels` changes, with what it becomes."""
         names = ["step", "time", *panels]
         names += [name for panel in panels.values() for name in (panel.report.parameter, *panel.scores)]
+        scores = [score for panel in panels.values() for score in panel.scores.values()]
+        names += [output for score in scores for output in details(score).averages]
         words = {name: name for name in names}
         for pattern, replacement in (self.labels or {}).items():
             words = {name: re.sub(pattern, replacement, text) for name, text in words.items()}
@@ -121,9 +124,9 @@ def named(
     then shows the last row. `db` and `log_x` choose the scales of its plot. With `bias`, the cases that have
     `references` show their bias beside these, under that name, and not their MSE.
 
-    Two more shape only the plot. `labels` puts the names of cases, parameters and estimators into words: each key is a
-    regular expression, and its value replaces it. The estimators in `apart` get panels of their own, where the others
-    are drawn faintly: that suits one whose error would flatten the rest, or whose claim is far from its error.
+    Two more shape only the plot. `labels` puts the names of cases, axes, outputs and estimators into words: each key
+    is a regular expression, and its value replaces it. The estimators in `apart` get panels of their own, where the
+    others are drawn faintly: that suits one whose error would flatten the rest, or whose claim is far from its error.
     """
 
     def register(recipe: Recipe) -> Recipe:

@@ -18,6 +18,7 @@ WORDS = {
     r"bernoulli_shift\(\)": "Bernoulli shift,",
     r"skew_tent\((.*)\)": r"skew tent with peak \1,",
     r"tent\((.*)\)": r"tent of slope \1,",
+    "^from": "the orbit from",
     "bipolar_": "bipolar ",
     " -": " −",
 }

@@ -70,7 +70,7 @@ def error_state_filter(state: Any, y: Any, t: Any, u: Any, fix_error: Any) -> An
     return (flown(x, force, rate), fe.steps.predict(now.x, now.P, A, noise)[1]), {"mean": x, "cov": now.P}
 
 
-@named("inertial", db=True)
+@named("inertial", db=True, labels={"^step": "step, of 0.1 s"})
 def inertial(
     trajectories: int = 4000, *, steps: int = 300, fix_error: float = 2.0, attitude_error: float = 0.01, **options: Any
 ) -> tuple[fe.Study, list[str]]:

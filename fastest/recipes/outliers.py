@@ -28,7 +28,7 @@ def student(state: Any, y: Any, t: Any, u: Any, R: Any, df: Any) -> Any:
     return fe.steps.predict(mean, cov, F, Q), {"mean": mean, "cov": cov}
 
 
-@named("outliers")
+@named("outliers", apart=["Student-t", "Huber"])
 def outliers(
     trajectories: int = 4000, *, df: float = 2.5, scale: float = 0.5, particles: int = 1000, **options: Any
 ) -> tuple[fe.Study, list[str]]:
@@ -77,7 +77,7 @@ def on_schedule(state: Any, y: Any, t: Any, u: Any, R: Any, share: Any) -> Any:
     return fe.steps.predict(now.x, now.P, F, Q), {"mean": now.x, "cov": now.P, "sent": is_sent}
 
 
-@named("triggered", labels={"share": "share of observations to send"})
+@named("triggered", labels={"share": "share of observations to send", "^sent": "share that was sent"})
 def triggered(
     trajectories: int = 20_000,
     *,

@@ -159,7 +159,7 @@ class Plotter:
             if output in details(score).averages:
                 mean, stderr = (by_row(score, a)[_order(score)].mean(axis=1) for a in score.average(output))
                 self._band(ax, name, self._line(ax, panel, name, mean), mean - BAND * stderr, mean + BAND * stderr)
-        ax.set_ylabel("NIS" if output == "nis" else output, parse_math=False)
+        ax.set_ylabel("NIS" if output == "nis" else panel.report.label(output), parse_math=False)
 
     def differences(self, ax: Axes, panel: Panel) -> None:
         """Beside far larger differences, the axis is linear only about as far as the smallest reaches."""
