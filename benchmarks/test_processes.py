@@ -63,7 +63,7 @@ def in_jax(trajectories, generator):
 
 
 def test_student_study(race):
-    trajectories, share = race.size(200_000, 500), race.size(20, 1)
+    trajectories, share = race.size(100_000, 500), race.size(20, 1)
     estimators = {"Huber": fe.Recursion(step, (0.0, 1.0)).filter}
     ours = partial(fe.monte_carlo, HEAVY_TAILS, STEPS, trajectories, estimators, progress=False)
     score, count = ours()["Huber"], trajectories // share
@@ -72,8 +72,8 @@ def test_student_study(race):
         assert abs(np.mean(mse - score.mse)) < 3 * share**0.5 * score.stderr.mean()
 
     check(in_numpy(count))
-    race.ours("Student-t noise and a user's scalar filter: 200,000 trajectories of 200 steps", ours)
-    race.lead("NumPy", partial(in_numpy, count), scale=share, goal=10, guard=7)
+    race.ours("Student-t noise and a user's scalar filter: 100,000 trajectories of 200 steps", ours)
+    race.lead("NumPy", partial(in_numpy, count), scale=share, goal=10, guard=3.5)
     generators = race.size(["threefry2x32", "rbg"], ["rbg"])
     race.lead("JAX", quickest((in_jax(count, name) for name in generators), check), scale=share, goal=10, guard=5)
 

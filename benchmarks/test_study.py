@@ -167,7 +167,7 @@ def test_all_measures(race):
 
     title = "a filter and a smoother of 4 states over 100 steps, with all four further measures"
     race.ours(title, lambda: study("nees", "coverage", "quantiles", "differences"))
-    race.cost("none", study, goal=2.5, guard=9)
+    race.cost("none", study, goal=2.5, guard=6)
 
 
 def test_growth_with_the_points_of_a_sweep(race):

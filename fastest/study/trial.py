@@ -15,6 +15,7 @@ from fastest.core.simulation import Simulation
 from fastest.kernels import moments
 from fastest.kernels.base import threads
 from fastest.kernels.base.lanes import WIDTH
+from fastest.kernels.scan.scan import Scan
 from fastest.kernels.steps.scoring import Key, table_of
 from fastest.study import fusion
 from fastest.study.error import ErrorFunction
@@ -156,11 +157,16 @@ class Trial:
             found = self._fused_sums(scorer, fused, 0, FIRST_BLOCK, None if fused.generators else draws, blocks, {})
             keys, rows = [Key("errors", name) for name in fused.blocks], slice(moments.PREDICTED)
             if found and all(np.array_equal(found[key].table[rows], sums.of[key].table[rows]) for key in keys):
-                self._fusions[:], leaf = [fused], info.largest_block
-                if fused.generators and "quantiles" not in self.options.measures:
-                    leaf = max(leaf, power_of_two(WIDTH * SCAN_NANOSECONDS / (scan.nanoseconds * (self.steps + 100))))
+                self._fusions[:] = [fused]
+                leaf = max(info.largest_block, self._affordable(scorer, scan) if fused.generators else 0)
                 return info._replace(largest_leaf=leaf, fused=tuple(fused.blocks))
         return info
+
+    def _affordable(self, scorer: Scorer, scan: Scan) -> int:
+        """How many trajectories a scan that draws for itself takes at once. Only for quantiles does it store errors."""
+        stored = 8 * self.steps * len(scorer.names) * (scorer.grid[1] + len(self.options.parts))
+        by_memory = 4 * BLOCK_BYTES / stored if "quantiles" in self.options.measures else math.inf
+        return power_of_two(min(WIDTH * SCAN_NANOSECONDS / (scan.nanoseconds * (self.steps + 100)), by_memory))
 
     def _fusion(self, info: TrialInfo) -> Fusion | None:
         """It is not pickled, so another process builds its own from the first block."""

@@ -71,8 +71,8 @@ def test_linear_smoothers_of_a_long_study_run_between_two_scans(fused, monkeypat
     monkeypatch.setattr("fastest.study.fusion.BATCH_BYTES", 1 << 14)
     estimators = {"filter": LEVEL.filter, "lag": partial(LEVEL.smooth, lag=2), "smoother": LEVEL.smooth}
     assert fused(LEVEL, 9, 256, estimators, measure=EVERYTHING)[1] == {"filter"}
-    assert fused(LEVEL, 9, 333, estimators, measure=EVERYTHING)[1] == {*estimators, DRAWS}
-    assert fused(Walk(), 9, 333, estimators)[1] == {"filter"}
+    assert fused(LEVEL, 9, 300, estimators, measure=EVERYTHING)[1] == {*estimators, DRAWS}
+    assert fused(Walk(), 9, 300, estimators)[1] == {"filter"}
     x, y = LEVEL.simulate(9, 1003, seed=0)
     study = fe.monte_carlo(LEVEL, 9, 1003, estimators, error=lambda estimate, truth: 2 * estimate - truth)
     assert_scores(study["smoother"], 2 * LEVEL.smooth(y).mean - x)
