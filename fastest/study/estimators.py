@@ -49,7 +49,8 @@ def _nis(model: Model, y: np.ndarray, u: np.ndarray | None) -> np.ndarray:
     nu = np.ascontiguousarray(found.mean).reshape(*y.shape[:2], -1)
     S = compact(found.cov.reshape(*nu.shape, -1), 3)
     if np.iscomplexobj(nu):
-        S, nu = lower_cov(S, compact(found.pseudo_cov.reshape(*nu.shape, -1), 3)), nu.view(float)
+        pseudo = 0.0 if found.pseudo_cov is None else compact(found.pseudo_cov.reshape(*nu.shape, -1), 3)
+        S, nu = lower_cov(S, pseudo), nu.view(float)
     if not (seen := ~np.isnan(nu)).all():
         S, nu = np.where(seen[..., None] & seen[..., None, :], S, 0.0), np.where(seen, nu, 0.0)
     white = np.einsum("...ij,...j->...i", whiteners(S), nu)

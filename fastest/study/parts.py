@@ -103,7 +103,13 @@ def _nonlinear_step(
 
 
 def _library_step(
-    name: str, call: Call, y: np.ndarray, u: np.ndarray | None, outputs: tuple[str, ...], may_smooth: bool
+    name: str,
+    call: Call,
+    y: np.ndarray,
+    mean: np.ndarray,
+    u: np.ndarray | None,
+    outputs: tuple[str, ...],
+    may_smooth: bool,
 ) -> Step | None:
     engine, request, table = engine_of(call.model), call.request.checked(y.shape[1]), reals(y)[..., None]
     is_forward = isinstance(request, Filter) or (isinstance(request, Predict) and request.ahead == 1)
@@ -113,6 +119,7 @@ def _library_step(
         or engine.trajectories is not None
         or engine.sizes.is_complex != np.iscomplexobj(y)
         or call.model._batch_engine is not engine
+        or (engine.sizes.n, engine.sizes.m) != (mean[0, 0].size, y[0, 0].size)  # a model may show only a part
     ):
         return None
     if isinstance(engine, LinearEngine) and (is_forward or (may_smooth and isinstance(request, Smooth))):
@@ -133,6 +140,8 @@ def _recursion_step(
     """`data` are the outputs of other parts that make up y."""
     call, runner = own.traced(y, u)
     if not isinstance(runner, CompiledStep) or own.model._engine.trajectories is not None:
+        return None
+    if "cov" in outputs and runner.layouts.named["cov"].kind is np.complex128:
         return None
     recurrence = functools.partial(runner.graph.recurrence, outputs, False)
     return Step(Part(name, (runner.graph, outputs), recurrence, runner.tables(call), ((Y, data),)), name + "output {}")
@@ -173,7 +182,7 @@ def fused(
         wired.append(("cov", table_of("cov", scored.name)))
     outputs = tuple(dict.fromkeys(output for output, _ in wired))
     if isinstance(call, Call):
-        step = _library_step(name, call, draws.observations, u, outputs, may_smooth)
+        step = _library_step(name, call, draws.observations, mean, u, outputs, may_smooth)
     else:
         step = _recursion_step(name, call, draws.observations, u, outputs, (SOURCE + OBSERVATIONS,))
     if step is None:

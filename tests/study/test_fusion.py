@@ -95,6 +95,11 @@ def test_complex_errors_have_the_same_moments(fused):
     assert fused(model, 21, 64)[1] == {"filter", DRAWS}
 
 
+def test_a_model_that_shows_only_a_part_of_its_state_goes_the_plain_way(fused):
+    model = fe.StateSpace(0.9, 1.0, 0.1, 0.5, P0=1.0, F_conj=0.05, Q_pseudo=0.05)
+    assert fused(model, 5, 32, {"widely": model.filter, "strictly": model.strictly_linear().filter})[1] == {"widely"}
+
+
 def test_a_diffuse_prior_and_inputs_by_trajectory_go_the_plain_way(fused):
     assert not fused(LEVEL, 5, 32, {"diffuse": LEVEL.replace(P0="diffuse").filter})[1]
     assert not fused(LEVEL.replace(B=1.0), 5, 32, u=np.arange(160.0).reshape(32, 5, 1))[1]

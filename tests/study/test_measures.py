@@ -312,3 +312,27 @@ def test_a_shared_negative_variance_fails_all_unless_it_is_the_rounding_of_an_ex
     with pytest.warns(RuntimeWarning, match="'wrong' gave"):
         study = fe.monte_carlo(Fixed(np.ones((20, 2))), 2, 20, estimators)
     assert [score.failed for score in study.values()] == [20, 0, 0]
+
+
+@pytest.mark.parametrize("measure", [EVERYTHING, EVERYTHING[1:]])
+def test_wide_rows_get_the_scores_that_narrow_ones_do(measure, monkeypatch):
+    """Their covariances are checked and factored outside the scan. Without the NEES each entry is a step of it."""
+    rng = np.random.default_rng(0)
+    errors = rng.normal(size=(43, 4, 3))
+
+    def claiming(y):
+        return fe.Estimate(y, y[..., None] * y[..., None, :] + np.eye(3) * np.where(y[..., :1, None] > 2, -0.5, 0.5))
+
+    def study():
+        with pytest.warns(RuntimeWarning, match="negative or NaN"):
+            return fe.monte_carlo(Fixed(errors), 4, 43, {"own": claiming, "half": lambda y: y / 2}, measure=measure)
+
+    narrow = study()
+    monkeypatch.setattr("fastest.study.measures.WIDEST", 2)
+    monkeypatch.setattr("fastest.study.scorer.WIDEST", 2)
+    wide = study()
+    assert wide["own"].failed == narrow["own"].failed > 0
+    for field in ["mse", "stderr", "predicted", "coverage"] + ["nees"] * ("nees" in measure):
+        np.testing.assert_allclose(getattr(wide["own"], field), getattr(narrow["own"], field), rtol=1e-12)
+    np.testing.assert_array_equal(wide["own"].quantile(0.7), narrow["own"].quantile(0.7))
+    np.testing.assert_allclose(wide.difference("own", "half"), narrow.difference("own", "half"), rtol=1e-12)

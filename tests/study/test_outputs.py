@@ -61,6 +61,7 @@ LOSSY = fe.Process(
         (LOSSY, TWO_SENSORS),
         (LOSSY, CURVED),
         (complex_model := fe.StateSpace(0.9j, 1, 0.1, 0.5, P0=1), complex_model),
+        (complex_model, complex_model.strictly_linear()),
     ],
 )
 def test_the_nis_of_a_gaussian_filter_is_that_of_its_innovations(source, model):
