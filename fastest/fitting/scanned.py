@@ -11,8 +11,9 @@ from fastest.fitting.objective import Cost, Report
 from fastest.fitting.region import Region
 from fastest.fitting.trace_check import check
 from fastest.fitting.traced_model import Build
+from fastest.kernels.base import threads
 from fastest.kernels.base.lanes import WIDTH
-from fastest.kernels.scan.gradient import TOTAL, by
+from fastest.kernels.scan.gradient import TOTAL, BoundGradient, Gradient, by
 from fastest.kernels.scan.scan import Rows
 from fastest.nonlinear.model import ContinuousDiscrete, Nonlinear
 from fastest.nonlinear.parametrised import nonlinear_likelihood
@@ -65,10 +66,17 @@ class ScannedObjective:
 
     def __init__(self, likelihood: ScannedLikelihood, region: Region, rows: np.ndarray) -> None:
         self._likelihood, self._region, self._rows = likelihood, region, rows
+        gradient, vector, tables, data, _ = likelihood
+        self._bound = None
+        if threads.count() == 1 and isinstance(gradient, Gradient):  # as for each block of a fleet
+            self._bound = BoundGradient(gradient, vector, tables, np.broadcast_to(data.steps, rows.max(initial=0) + 1))
 
     def choose(self, series: np.ndarray) -> None:
         index = self._rows[series].astype(np.int64)
-        self._tables = {name: Rows(a, index) if len(a) > 1 else a for name, a in self._likelihood.tables.items()}
+        if self._bound is None:
+            self._tables = {name: Rows(a, index) if len(a) > 1 else a for name, a in self._likelihood.tables.items()}
+        else:
+            self._bound.choose(index)
 
     def _params(self, x: np.ndarray) -> np.ndarray:
         params = np.empty((len(x), len(self._region.low)))
@@ -78,10 +86,13 @@ class ScannedObjective:
 
     def __call__(self, x: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         gradient, vector, _, data, _ = self._likelihood
-        params, total = self._params(x), np.empty((len(x), 1))
-        found = np.empty(params.shape)
-        gradient(len(x), data.steps, self._tables | {vector: params, TOTAL: total, by(vector): found})
-        return -total[:, 0], np.ascontiguousarray(-found[:, self._region.free])
+        params = self._params(x)
+        if self._bound is None:
+            total, found = np.empty(len(x)), np.empty(params.shape)
+            gradient(len(x), data.steps, self._tables | {vector: params, TOTAL: total[:, None], by(vector): found})
+        else:
+            total, found = self._bound(params)
+        return -total, np.ascontiguousarray(-found[:, self._region.free])
 
     def report(self, x: np.ndarray) -> Report:
         params, free = self._params(x), self._region.free

@@ -1,7 +1,8 @@
 """The sum of a term over the steps, and its gradient: a scan forwards that keeps each state, then one backwards.
 
-The backward step computes the forward one again, and then its adjoint. Where the states of all steps would not fit in
-the cache, only those at the start of some segments are kept, and each segment is run forwards again in its turn.
+The backward step computes the forward one again, and then its adjoint. Each group of trajectories goes there and back
+before the next, so its states stay in the cache. Where those of all steps would not fit, only those at the start of
+some segments are kept, and each segment is run forwards again in its turn.
 """
 
 import math
@@ -14,6 +15,7 @@ from fastest.kernels.base.lanes import WIDTH
 from fastest.kernels.graph.adjoint import Cotangent, adjoint, influenced
 from fastest.kernels.graph.function import split
 from fastest.kernels.graph.node import COMPARISONS, Entry, Graph, Node, apply, equal, ordered
+from fastest.kernels.scan import loop
 from fastest.kernels.scan.recurrence import Recurrence, entries, refilled
 from fastest.kernels.scan.scan import RESUME, STATE, BoundScan, Rows, Scan, Table, aligned
 from fastest.kernels.scan.workspace import SLOT
@@ -124,7 +126,8 @@ class Gradient:
         self._forward.prepare(groups, steps)
         self._backward.prepare(groups, steps)
 
-    def _block(self, tables: Mapping[str, Table], steps: int, rows: slice, history: np.ndarray) -> None:
+    def _in_segments(self, tables: Mapping[str, Table], steps: int, rows: slice, history: np.ndarray) -> None:
+        """For one group."""
         count = rows.stop - rows.start
         cotangents = np.zeros((count, self._backward.states))
 
@@ -153,17 +156,36 @@ class Gradient:
 
     def __call__(self, count: int, steps: int, tables: Mapping[str, Table]) -> None:
         """Fill the table `TOTAL`, and those named `by` each wanted one."""
-        groups, span = -(-count // WIDTH), min(steps, self._segment)
-        size = WIDTH * max(self._segment // max(steps, 1), 1)  # trajectories whose history fits
+        groups, lengths = -(-count // WIDTH), np.full(count, steps, np.int64)
         self.prepare(groups, steps)
 
         def work(rows: slice) -> None:
-            history = aligned(-(-min(size, rows.stop - rows.start) // WIDTH), span, self._kept, WIDTH)
+            if steps <= self._segment:
+                _Passes(self, count, steps, tables)(rows.start, rows.stop, lengths)
+                return
+            history = aligned(1, self._segment, self._kept, WIDTH)
             with threads.serial():
-                for first in range(rows.start, rows.stop, size):
-                    self._block(tables, steps, slice(first, min(first + size, rows.stop)), history)
+                for first in range(rows.start, rows.stop, WIDTH):
+                    self._in_segments(tables, steps, slice(first, min(first + WIDTH, rows.stop)), history)
 
         threads.spread(work, count, groups * (steps + 4) * self.nanoseconds, width=WIDTH, effort=4)
+
+
+class _Passes:
+    """One thread's forward and backward scans, of series that need no segments. All groups use the same history."""
+
+    def __init__(self, gradient: Gradient, count: int, steps: int, tables: Mapping[str, Table]) -> None:
+        history = aligned(1, steps, gradient._kept, WIDTH)
+        tables = {**tables, _HISTORY: np.broadcast_to(history, (-(-count // WIDTH), *history.shape[1:]))}
+        self._forward = BoundScan(gradient._forward, count, steps, tables)
+        self._backward, self._steps = BoundScan(gradient._backward, count, steps, tables, backward=True), steps
+
+    def __call__(self, first: int, stop: int, lengths: np.ndarray, groups: float = 0) -> None:
+        """So many `groups` count as work that may repay unrolling."""
+        self._forward.prepare(groups, self._steps)
+        self._backward.prepare(groups, self._steps)
+        loop.in_turns()(first, stop, lengths.ctypes.data, self._forward.address, self._backward.address)
+        threads.check_halt()
 
 
 class BoundGradient:
@@ -175,12 +197,11 @@ class BoundGradient:
     def __init__(self, gradient: Gradient, name: str, tables: Mapping[str, np.ndarray], lengths: np.ndarray) -> None:
         self._gradient, self._name, self._lengths, self._steps = gradient, name, lengths, int(lengths.max(initial=0))
         self._data = {name: a[:, : self._steps] if a.ndim > 2 else a for name, a in tables.items()}
-        self._block = WIDTH * (gradient._segment // max(self._steps, 1))  # points whose history fits; perhaps none
         self._index = np.zeros(0, np.int64)
 
     def choose(self, series: np.ndarray) -> None:
         """From now on, point i belongs to the series number `series[i]`."""
-        self._series, self._chosen_lengths = series, self._lengths[series].tolist()
+        self._series, self._chosen_lengths = series, self._lengths[series].astype(np.int64)
         if len(series) <= len(self._index):
             self._index[: len(series)] = series
 
@@ -189,10 +210,8 @@ class BoundGradient:
         self._points, self._total, self._found = (np.empty((count, columns)) for columns in (size, 1, size))
         self._tables: dict[str, Table] = {k: Rows(a, self._index) if len(a) > 1 else a for k, a in self._data.items()}
         self._tables |= {self._name: self._points, TOTAL: self._total, by(self._name): self._found}
-        if most := min(self._block, count):
-            tables = self._tables | {_HISTORY: aligned(-(-most // WIDTH), self._steps, gradient._kept, WIDTH)}
-            self._forward = BoundScan(gradient._forward, most, self._steps, tables)
-            self._backward = BoundScan(gradient._backward, most, self._steps, tables, backward=True)
+        fits = self._steps <= gradient._segment
+        self._passes = _Passes(gradient, count, self._steps, self._tables) if fits else None
 
     def __call__(self, points: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """The sums and their gradients, which the next call overwrites."""
@@ -201,13 +220,8 @@ class BoundGradient:
         if count > len(self._index):
             self._bind(*points.shape)
         self._points[:count] = points
-        if not self._block:
+        if self._passes is None:
             self._gradient(count, self._steps, self._tables)
         else:
-            for scan in (self._forward, self._backward):
-                scan.prepare(-(-count // WIDTH), self._steps)
-            for first in range(0, count, self._block):
-                stop = min(first + self._block, count)
-                self._forward(first, stop, steps := max(self._chosen_lengths[first:stop]))
-                self._backward(first, stop, steps)
+            self._passes(0, count, self._chosen_lengths, -(-count // WIDTH))
         return self._total[:count, 0], self._found[:count]

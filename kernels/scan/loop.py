@@ -8,7 +8,7 @@ import contextlib
 import ctypes
 import functools
 from collections.abc import Callable, Iterator
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 from llvmlite import ir
 from numba.core import cgutils
@@ -75,7 +75,7 @@ def _smaller(builder: Builder, a: Operand, b: Operand) -> Operand:
 
 def _apart(builder: Builder, arity: int, write: Callable[..., None]) -> Callable[..., None]:
     """A function of so many whole numbers, which is written once however often it is called."""
-    function = ir.Function(builder.module, ir.FunctionType(ir.VoidType(), [LONG] * arity), write.__name__)
+    function = ir.Function(builder.module, _of_numbers(arity), write.__name__)
     function.linkage = "internal"
     function.attributes.add("noinline")
     write(inner := ir.IRBuilder(function.append_basic_block()), *function.args)
@@ -201,9 +201,47 @@ def _write(builder: Builder, *args: Operand) -> None:
     builder.ret_void()
 
 
+def _write_in_turns(
+    builder: Builder, run: Operand, first: Operand, stop: Operand, lengths: Operand, *jobs: Operand
+) -> None:
+    def number(array: Operand, i: Operand) -> Operand:
+        return builder.load(builder.gep(builder.inttoptr(array, LONG.as_pointer()), [i]))
+
+    each = [Job(*[number(job, LONG(i)) for i in range(len(Job._fields))]) for job in jobs]
+    with _range(builder, first, stop, WIDTH) as start:
+        end = _smaller(builder, builder.add(start, LONG(WIDTH)), stop)
+        steps = cgutils.alloca_once_value(builder, LONG(0))
+        with _range(builder, start, end) as i:
+            length, most = number(lengths, i), builder.load(steps)
+            builder.store(builder.select(builder.icmp_signed("<", most, length), length, most), steps)
+        for job in each:
+            args = job._replace(first=start, stop=end, steps=builder.load(steps))
+            builder.call(builder.inttoptr(run, _of_numbers(len(job)).as_pointer()), args)
+        with builder.if_then(is_halted(builder, builder.inttoptr(each[0].workspace, BYTES))):
+            builder.ret_void()
+    builder.ret_void()
+
+
+def _of_numbers(count: int) -> ir.FunctionType:
+    return ir.FunctionType(ir.VoidType(), [LONG] * count)
+
+
+def _compiled(name: str, count: int, write: Callable[..., None]) -> Any:
+    """A function of so many whole numbers. It releases the GIL."""
+    return ctypes.CFUNCTYPE(None, *[ctypes.c_int64] * count)(native.address(name, _of_numbers(count), write))
+
+
 @functools.cache
 def loop() -> Callable[..., None]:
-    """The function of the fields of a `Job`. It releases the GIL."""
-    count = len(Job._fields)
-    address = native.address("loop", ir.FunctionType(ir.VoidType(), [LONG] * count), _write)
-    return ctypes.CFUNCTYPE(None, *[ctypes.c_int64] * count)(address)
+    """The function of the fields of a `Job`."""
+    return _compiled("loop", len(Job._fields), _write)
+
+
+@functools.cache
+def in_turns() -> Callable[..., None]:
+    """The function of (first, stop, lengths, job, job), which takes each group through both jobs before the next.
+
+    The last three are the addresses of arrays. A group is run for as many steps as the longest of its `lengths`.
+    """
+    address = native.address("loop", _of_numbers(len(Job._fields)), _write)
+    return functools.partial(_compiled("in turns", 6, _write_in_turns), address)

@@ -245,11 +245,13 @@ class BoundScan:
     def prepare(self, groups: float, steps: int) -> None:
         if (programs := self._scan.prepare(groups, steps)) is not self._programs:
             self._programs, self._workspace = programs, self._scan._workspace(programs, self._direction)
-            self._where = self._workspace.ctypes.data, self._transfers.ctypes.data, len(self._transfers)
-            self._code = self._scan.chunk, *programs.addresses
+            where = self._workspace.ctypes.data, self._transfers.ctypes.data, len(self._transfers)
+            self._job = Job(*where, 0, 0, 0, self._scan.chunk, *programs.addresses)
+            self._fields = np.array(self._job, np.int64)
+            self.address = self._fields.ctypes.data  # for `loop.in_turns`
 
     def __call__(self, first: int, stop: int, steps: int) -> None:
         for j, packed in self._packed.items():
             self._transfers[j, Transfer._fields.index("address")] = packed.address - first // WIDTH * packed.stride
-        loop.loop()(*self._where, first, stop, steps, *self._code)
+        loop.loop()(*self._job._replace(first=first, stop=stop, steps=steps))
         threads.check_halt()
