@@ -7,7 +7,7 @@ import numpy as np
 
 from fastest.core.arguments import integer
 from fastest.core.pickles import stored
-from fastest.fitting.candidates import Block, Candidates, Choices
+from fastest.fitting.candidates import Block, Candidates, Choices, Progress
 from fastest.fitting.ets import LONGEST_PERIOD, Ets, ets
 from fastest.fitting.family import require_at_most
 from fastest.fitting.moments import cycles, left_aligned, mean_square, rough_variance
@@ -47,13 +47,16 @@ class AutoEts(Candidates):
         return found
 
     @np.errstate(all="ignore")
-    def _choose(self, block: Block) -> Choices:
+    def _choose(self, block: Block, show: Progress) -> Choices:
         y, choices, suits = block.y, Choices(len(block.y)), self._suits(block.y)
+        done = itertools.count(1)
 
         def fitted(family: Ets) -> Fit:
             some = block.take(suits[family])
             bounds = [(None, LARGEST_BETA if name == "beta" else None) for name in family.names]
-            return some.fit(family, family.start(some.y[..., None]), bounds)
+            found = some.fit(family, family.start(some.y[..., None]), bounds)
+            show(next(done) / len(suits))
+            return found
 
         # A thread takes a whole family, since a round of searches costs the same Python however few they are.
         fits = threads.each(fitted, list(suits)[::-1], NANOSECONDS * y.size)[::-1]

@@ -1,6 +1,7 @@
 """What `select` chooses from, and the best that has been found for each series."""
 
 import dataclasses
+from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
@@ -12,6 +13,7 @@ from fastest.fitting.family import Family
 from fastest.fitting.fit import fit
 from fastest.fitting.result import Fit
 
+Progress = Callable[[float], None]  # is told what share of a block is done
 _FIELDS = "params", "stderr", "loglik", "nobs", "converged"  # of a `Fit`
 
 
@@ -81,7 +83,7 @@ class Candidates:
 
     takes_inputs = False
 
-    def _choose(self, block: Block) -> Choices:
+    def _choose(self, block: Block, show: Progress) -> Choices:
         """A series that none suits gets the simplest that is valid, if any is, with an infinite score."""
         raise NotImplementedError
 
@@ -94,10 +96,11 @@ class Listed(Candidates):
     def takes_inputs(self) -> bool:  # type: ignore[override]
         return any(family.inputs for family in self.families)
 
-    def _choose(self, block: Block) -> Choices:
+    def _choose(self, block: Block, show: Progress) -> Choices:
         choices = Choices(len(block.y))
-        for family in sorted(self.families, key=lambda family: len(family.names)):
+        for done, family in enumerate(sorted(self.families, key=lambda family: len(family.names)), 1):
             choices.offer(block, np.arange(len(block.y)), family, block.fit(family))
+            show(done / len(self.families))
         return choices
 
     def _choose_one(self, block: Block) -> Choices:

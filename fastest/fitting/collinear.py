@@ -37,6 +37,11 @@ def _rounding(u: np.ndarray) -> np.ndarray:
     return OF_SIZE * np.maximum(high, -low) + OF_SPREAD * (high - low)
 
 
+def vanishes(u: np.ndarray, lags: list[int]) -> np.ndarray:
+    """Whether differences leave only rounding of each input in u, (series, T, inputs). NaN is a gap."""
+    return np.fmax.reduce(abs(differenced(u, lags)), axis=1, initial=0.0) <= 2 ** len(lags) * _rounding(u)
+
+
 def is_explained(u: np.ndarray, basis: np.ndarray) -> np.ndarray:
     """Whether each column of u is, but for rounding, a combination of the columns of `basis`."""
     left, size = u, abs(basis).max(axis=0, initial=0.0)
@@ -64,9 +69,7 @@ def drop_collinear_inputs(
     inputs = np.broadcast_to(u[..., 0], (len(y), *u.shape[-3:-1]))
     is_suspect, explained = np.ones((len(y), inputs.shape[2]), bool), np.zeros((len(y), inputs.shape[2]), bool)
     if lags:
-        seen = np.where(is_seen[..., None], inputs, np.nan)
-        left = np.fmax.reduce(abs(differenced(seen, lags)), axis=1, initial=0.0)
-        is_suspect = left <= 2 ** len(lags) * _rounding(seen)
+        is_suspect = vanishes(np.where(is_seen[..., None], inputs, np.nan), lags)
     known: dict[object, np.ndarray] = {}  # series that share their inputs and their gaps share the answer
     for i in np.flatnonzero(is_suspect.any(axis=1) & is_seen.any(axis=1)):
         basis = response.over(y.shape[1]) if basis is None else basis

@@ -1,6 +1,8 @@
 """`select`: the best of several families, for one series or for each of a fleet."""
 
 import dataclasses
+import functools
+import threading
 from collections.abc import Hashable, Iterable
 
 import numpy as np
@@ -60,11 +62,20 @@ def _each(candidates: Candidates, whole: Block, is_usable: np.ndarray) -> Choice
     choices, rows = Choices(count), np.flatnonzero(is_usable)
     lengths = steps - (whole.y == whole.y)[rows, ::-1].argmax(axis=1) if len(rows) else rows
     order = np.argsort(lengths, kind="stable")
+    floats, shown, lock = max(steps, 1) * (1 if whole.u is None else 1 + whole.u.shape[2]), 0, threading.Lock()
+
+    def show(block: slice, share: float) -> None:
+        nonlocal shown
+        with lock:
+            add(more := max(block.start + int(share * (block.stop - block.start)) - shown, 0))
+            shown += more
+
     with counting(len(rows)) as add:
-        for block in threads.blocks(len(rows), min(BLOCK, max(BLOCK_FLOATS // max(steps, 1), 64))):
+        for block in threads.blocks(len(rows), min(BLOCK, max(BLOCK_FLOATS // floats, 16))):
             at = rows[order[block]]
-            choices.assign(at, **vars(candidates._choose(whole.take(at, lengths[order[block]].max()))))
-            add(len(at))
+            some = whole.take(at, lengths[order[block]].max())
+            choices.assign(at, **vars(candidates._choose(some, functools.partial(show, block))))
+            show(block, 1.0)
     return choices
 
 

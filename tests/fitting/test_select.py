@@ -149,6 +149,14 @@ def test_a_long_table_with_inputs_gives_long_tables(library):
         best.forecast(data, 4)
 
 
+def test_inputs_that_the_differences_remove_do_not_reach_the_forecast():
+    y, steps = np.random.default_rng(3).normal(size=70).cumsum().cumsum().cumsum(), np.arange(75)
+    best = fe.select(auto_arima(), y, u=(u := np.column_stack([0.1 * steps + 0.7, 0 * steps]))[:70])
+    assert ",2," in best.names[0]
+    assert_array_equal([best.of(0).params[:2], best.of(0).stderr[:2]], [[0, 0], [np.inf, np.inf]])
+    assert_allclose(best.forecast(y, 5, u=u).mean, best.forecast(y, 5, u=u + 1).mean)
+
+
 def test_a_series_with_an_index_keeps_it():
     y = pd.Series(FLEET[0], pd.period_range("2000Q1", periods=60, freq="Q"))
     assert str(fe.select(auto_ets(4), y).forecast(y, 2).to_frame().index[-1]) == "2015Q2"
@@ -167,7 +175,7 @@ def test_a_search_counts_its_series_and_obeys_ctrl_c(search, monkeypatch):
     monkeypatch.setattr(selection, "counting", lambda total: contextlib.nullcontext(add))
     with pytest.raises(KeyboardInterrupt):
         fe.select(search, np.resize(FLEET[0], (800, 60)), each=True)
-    assert 8 <= sum(done) < 400
+    assert 0 < sum(done) < 400
 
 
 @pytest.mark.parametrize(
