@@ -28,6 +28,7 @@ from fastest.study.scorer import Builders, Scorer
 from fastest.study.tally import FIRST_BLOCK, Sums, Tally, block_at, power_of_two
 
 BLOCK_BYTES = 1 << 22  # of signal and observations: near the cache, yet long beside the calls that hold the GIL
+OPAQUE_BLOCKS = 2048, 64, FIRST_BLOCK  # the only sizes that an opaque estimator is given: it may compile for each
 SCAN_NANOSECONDS = 2e7  # a scan that stores no trajectories takes blocks of about this time, by its own estimate
 
 Simulator: TypeAlias = Any  # a model of ours, or any object with its `simulate`
@@ -54,8 +55,8 @@ def _changed(name: str) -> ValueError:
 
 
 def _pieces(count: int, largest: int) -> Iterator[tuple[int, int]]:
-    """The starts and sizes of an opaque estimator's calls. It may compile for each size, so there are three."""
-    start, sizes = 0, (largest, power_of_two(math.sqrt(FIRST_BLOCK * largest)), FIRST_BLOCK)
+    """The starts and the sizes of an opaque estimator's calls on one block. The last may reach beyond it."""
+    start, sizes = 0, [min(size, largest) for size in OPAQUE_BLOCKS]
     while start < count:
         size = next((size for size in sizes if size <= count - start), FIRST_BLOCK)
         yield start, size

@@ -149,7 +149,7 @@ def test_a_dask_worker_killed_in_the_middle_changes_no_bit(client, tmp_path):
     parent, mark = os.getpid(), tmp_path / "killed"
 
     def deadly(y):
-        if os.getpid() != parent and len(y) >= 256 and not mark.exists():
+        if os.getpid() != parent and len(y) >= 64 and not mark.exists():
             mark.touch()
             os.kill(os.getpid(), signal.SIGKILL)
         return y

@@ -191,7 +191,7 @@ def late(result):
     ("estimator", "error", "message"),
     [
         (lambda y: 1 / 0, RuntimeError, "failed on trajectories 0 to 7: ZeroDivisionError"),
-        (late(lambda y: int("x")), ValueError, "failed on trajectories 512 to 767: ValueError"),
+        (late(lambda y: int("x")), ValueError, "failed on trajectories 128 to 191: ValueError"),
         (lambda: 0, TypeError, "failed on"),
         (lambda y: None, TypeError, "an Estimate or an array"),
         (lambda y: "y", TypeError, "must hold numbers"),
@@ -199,14 +199,14 @@ def late(result):
         (lambda y: y[0], ValueError, r"got \(5,\)"),
         (lambda y: y.T, ValueError, r"got \(5, 8\)"),
         (lambda y: (y, y), ValueError, r"got \(2, 8, 5\)"),
-        (late(lambda y: y[:, 1:]), ValueError, r"got \(256, 4\)"),
+        (late(lambda y: y[:, 1:]), ValueError, r"got \(64, 4\)"),
         (late(lambda y: 1j * y), ValueError, "for every block"),
         (lambda y: fe.Estimate(y[:, :0], None, np.arange(0), True), ValueError, "at least one step"),
     ],
 )
 def test_a_faulty_estimator_stops_the_study_with_its_name(estimator, error, message):
     with pytest.raises(error, match=f"estimator 'faulty'.*{message}"):
-        fe.monte_carlo(Fixed(np.ones((768, 5))), 5, 768, {"raw": raw, "faulty": estimator})
+        fe.monte_carlo(Walk(), 5, 200, {"raw": raw, "faulty": estimator})
 
 
 @pytest.mark.parametrize(
