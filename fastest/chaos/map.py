@@ -2,6 +2,7 @@
 
 import itertools
 import math
+from collections.abc import Iterator
 from dataclasses import dataclass
 from typing import NamedTuple
 
@@ -10,10 +11,11 @@ from numpy.typing import DTypeLike
 
 from fastest.chaos import checks, work
 from fastest.chaos.checks import empty, in_row, rows
-from fastest.core import memory
+from fastest.core import memory, ragged
 from fastest.core.arguments import Numbers, Values, integer
 from fastest.core.estimate import Estimate
 from fastest.core.immutable import Immutable
+from fastest.core.panel import Panel
 from fastest.core.pickles import stored
 from fastest.kernels.base import threads
 from fastest.kernels.chaos import orbits, tree
@@ -59,6 +61,13 @@ def kernel_map_of(map: "Map") -> KernelMap:
 
 def _format_count(count: int) -> str:
     return f"{count:,}" if count < 10**21 else f"about 1e{math.log10(count):.0f}"
+
+
+def _by_length(data: Panel) -> Iterator[tuple[np.ndarray, np.ndarray]]:
+    """The rows of each length, and their values."""
+    if data.values.ndim > 2:
+        raise ValueError(f"y must be a panel of one column of values; got {data.values.shape[2]}")
+    return ((at, data.values[at, : data.lengths[at[0]]]) for at in ragged.of_one_length(data.lengths))
 
 
 class Map(Immutable):
@@ -230,6 +239,8 @@ class Map(Immutable):
         """
         if method is not None and not (isinstance(method, str) and method in self._methods):
             raise ValueError(f"method must be {' or '.join(map(repr, self._methods))} for this map; got {method!r:.40}")
+        if isinstance(y, Panel):
+            return self._estimate_each(y, itinerary, method)
         y = checks.observations(y, self._branches)
         steps, length = y.shape[-1], max(y.shape[-1] - 1, 0)
         if itinerary is None:
@@ -252,6 +263,18 @@ class Map(Immutable):
                 )
         return OrbitEstimate(sequence, symbols, cost[()])
 
+    def _estimate_each(self, data: Panel, itinerary: Numbers, method: str | None) -> OrbitEstimate:
+        """The itinerary of a short series ends in zeros."""
+        length, given = max(data.values.shape[1] - 1, 0), None
+        if itinerary is not None:
+            given = checks.paired(checks.symbols(itinerary, self._branches), length, "y", (len(data),))
+
+        def part(at: np.ndarray, y: np.ndarray) -> dict[str, Values]:
+            symbols = None if given is None else given[at, : max(y.shape[1] - 1, 0)]
+            return vars(self.estimate(y, itinerary=symbols, method=method))
+
+        return OrbitEstimate(**ragged.joined(len(data), ((at, part(at, y)) for at, y in _by_length(data))))
+
     def posterior(self, y: Numbers, noise: float) -> Estimate:
         """The mean and the variance of each sample given `y`, (..., T), for a piecewise-linear map.
 
@@ -262,6 +285,9 @@ class Map(Immutable):
         >>> found.mean.round(3), found.std.round(3)
         (array([0.5, 0.4]), array([0.3 , 0.01]))
         """
+        if isinstance(y, Panel):
+            parts = ((at, self.posterior(values, noise)) for at, values in _by_length(y))
+            return ragged.joined_estimate(y, parts, False, None)
         given, y, noise = y, checks.observations(y, self._branches), checks.resolved_noise(noise, self._branches)
         memory.require(24 * y.size, advice=checks.ADVICE)
         mean, variance = empty(y.shape), empty(y.shape)

@@ -8,7 +8,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 from oracles.chaos import iterate
 from oracles.chaos_posterior import posterior
 
-from fastest import chaos, recipes
+from fastest import chaos, panel, recipes
 
 TENT = chaos.skew_tent(0.3)
 
@@ -118,3 +118,15 @@ def test_its_named_study_finds_the_error_that_it_reports_and_less_than_that_of_m
 def test_what_it_cannot_do_is_refused(call, message):
     with pytest.raises(ValueError, match=message):
         call()
+
+
+def test_each_series_of_a_panel_gives_what_it_would_alone():
+    tent, series = chaos.tent(2), [[0.1, 0.2, 0.4], [0.3, 0.5], [0.8]]
+    data = panel(series)
+    best, found, fixed = tent.estimate(data), tent.posterior(data, 0.01), tent.estimate(data, itinerary=[0, 0])
+    for i, y in enumerate(series):
+        padding = [np.nan] * (3 - len(y))
+        assert_allclose(best.sequence[i], [*tent.estimate(y).sequence, *padding])
+        assert_allclose(fixed.cost[i], tent.estimate(y, itinerary=[0] * (len(y) - 1)).cost, atol=1e-15)
+        assert_allclose(found.var[i], [*tent.posterior(y, 0.01).var, *padding])
+    assert len(found.to_frame()) == 6
