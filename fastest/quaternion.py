@@ -11,7 +11,7 @@ from typing import NamedTuple
 import numpy as np
 
 from fastest.core.arguments import Numbers, finite, numbers, real
-from fastest.core.parameters import judge
+from fastest.core.parameters import classify_covariances
 from fastest.core.varying import Varying
 from fastest.kernels.linear import definite
 from fastest.linear.model import LinearModel
@@ -121,7 +121,7 @@ def matrix(A: Numbers, i: Numbers = None, j: Numbers = None, k: Numbers = None) 
 
 
 def _verdict(P: np.ndarray) -> int:
-    return judge(np.array(P.reshape(-1, *P.shape[-2:]), order="C"))[0]
+    return classify_covariances(np.array(P.reshape(-1, *P.shape[-2:]), order="C"))[0]
 
 
 def _refuse_impossible(C: Numbers, complementary: dict[str, Numbers]) -> None:

@@ -8,7 +8,7 @@ import numpy as np
 from fastest.core.arguments import Numbers
 from fastest.core.immutable import copied
 from fastest.core.pickles import Contents, stored
-from fastest.core.varying import Varying, stands_in
+from fastest.core.varying import Varying, is_symbolic
 
 
 class Listed:
@@ -53,7 +53,7 @@ def _members(name: str, values: Numbers) -> tuple[Any, ...]:
         values = [Varying(values.values[..., i], *axes) for i in range(values.shape[-1])]
     if isinstance(values, str | Mapping | Set) or not np.iterable(values):
         raise TypeError(f"{name} takes a list, with a value for each {name.removeprefix('per_')}; got {values!r:.60}")
-    members = tuple(a if isinstance(a, Listed) or stands_in(a) else copied(f"a value of {name}", a) for a in values)
+    members = tuple(a if isinstance(a, Listed) or is_symbolic(a) else copied(f"a value of {name}", a) for a in values)
     members = tuple(float(a) if type(a) is np.float64 else a for a in members)
     if not members:
         raise ValueError(f"{name} needs at least one value")

@@ -32,7 +32,7 @@ from fastest.core.requests import (
     Request,
     Smooth,
 )
-from fastest.core.sizes import present
+from fastest.core.sizes import shaped_covariances
 from fastest.core.stream import Stream
 
 Out = np.ndarray | None
@@ -163,7 +163,9 @@ class Model(Immutable):
         table = as_table(mean.reshape(len(data.table), len(rows), *(axis or (1,))))
         order = slice(None, None, -1 if request.backward else 1)
         errors, _, chances = solve(engine, request, system, data, table[:, order], flag("cov", cov))
-        K, pseudo = present(None if errors is None else errors[..., order, :, :], data.lead, axis, sizes.is_complex)
+        K, pseudo = shaped_covariances(
+            None if errors is None else errors[..., order, :, :], data.lead, axis, sizes.is_complex
+        )
         steps = np.arange(rows.start, rows.stop) if isinstance(rows, range) else rows
         chances = None if chances is None else chances.reshape(*data.lead, *chances.shape[1:3])
         named = None if request.observations else self._components

@@ -57,7 +57,7 @@ def first_of(table: np.ndarray) -> np.ndarray:
     return table[(0,) * (table.ndim - 2)] if table.size else np.zeros(table.shape[-2:])
 
 
-def fitted(table: np.ndarray, steps: int) -> np.ndarray:
+def with_steps(table: np.ndarray, steps: int) -> np.ndarray:
     """A table with `steps` steps, repeating its last if need be. A constant stays as it is."""
     if step_count(table) in (1, steps):
         return table
@@ -69,13 +69,13 @@ def fitted(table: np.ndarray, steps: int) -> np.ndarray:
 def extended(*tables: np.ndarray) -> list[np.ndarray]:
     """Tables with their last steps repeated to the length of the longest, so that they broadcast."""
     steps = max(map(step_count, tables))
-    return [fitted(table, steps) for table in tables]
+    return [with_steps(table, steps) for table in tables]
 
 
 def aligned(*tables: np.ndarray) -> list[np.ndarray]:
     """Tables cut to the steps that they all have, so that they broadcast."""
     steps = min((count for count in map(step_count, tables) if count > 1), default=1)
-    return [fitted(table, steps) for table in tables]
+    return [with_steps(table, steps) for table in tables]
 
 
 def block(rows: list[list[Numbers]]) -> np.ndarray:
@@ -83,7 +83,7 @@ def block(rows: list[list[Numbers]]) -> np.ndarray:
     if len(rows) == len(rows[0]) == 1:
         return rows[0][0]
     steps = max(step_count(a) for row in rows for a in row if isinstance(a, np.ndarray) and a.ndim > 2)
-    rows = [[fitted(a, steps) if np.ndim(a) > 2 else a for a in row] for row in rows]
+    rows = [[with_steps(a, steps) if np.ndim(a) > 2 else a for a in row] for row in rows]
     heights = [next(a.shape[-2] for a in row if isinstance(a, np.ndarray)) for row in rows]
     widths = [next(a.shape[-1] for a in column if isinstance(a, np.ndarray)) for column in zip(*rows, strict=True)]
     given = [a for row in rows for a in row if isinstance(a, np.ndarray)]
@@ -113,7 +113,7 @@ def total(*tables: np.ndarray) -> np.ndarray:
     return functools.reduce(np.add, extended(*tables))
 
 
-def judge(table: np.ndarray, first: int = 0) -> tuple[int, str]:
+def classify_covariances(table: np.ndarray, first: int = 0) -> tuple[int, str]:
     """Classify covariances by `definite.classify`, which may tidy them in place. The text locates a bad one."""
     if is_traced(table):
         current_recorder().require_covariances(table)
@@ -232,14 +232,14 @@ class Parameters:
             return identity(size, size) * value
         shape, names = (size, size), (name, pseudo_name or f"{name}_pseudo")
         table = self.pair(names, (value, None), shape, why, constant=constant)
-        verdict, place = judge(table)
+        verdict, place = classify_covariances(table)
         if verdict == definite.ASYMMETRIC:
             raise ValueError(f"{name} must be {'Hermitian' if self.is_complex else 'symmetric'}, and is not{place}")
         if verdict == definite.INDEFINITE:
             raise ValueError(f"{name} must be positive semidefinite; it has a negative variance or eigenvalue{place}")
         if pseudo is not None:
             table = self.pair(names, (value, pseudo), shape, why, constant=constant)
-            verdict, place = judge(table)
+            verdict, place = classify_covariances(table)
             if verdict == definite.ASYMMETRIC:
                 raise ValueError(f"{names[1]} must be symmetric, and is not{place}")
             if verdict == definite.INDEFINITE:

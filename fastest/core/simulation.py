@@ -51,7 +51,7 @@ def lead_of(trajectories: object, required: int | None) -> Shape:
     return () if count is None else (count,)
 
 
-def driven(engine: Engine, asked: Draws, u: Numbers) -> tuple[Draws, np.ndarray | None]:
+def with_inputs(engine: Engine, asked: Draws, u: Numbers) -> tuple[Draws, np.ndarray | None]:
     """The arguments with the trajectories of u, if only u has any, and the table of the inputs."""
     table, lead = input_table(engine, u, asked.steps, asked.lead)
     if lead != asked.lead and (asked.lead or len(lead) > 1):
@@ -59,7 +59,7 @@ def driven(engine: Engine, asked: Draws, u: Numbers) -> tuple[Draws, np.ndarray 
     return asked._replace(lead=lead), table
 
 
-def blank(asked: Draws, sizes: Sizes) -> tuple[Simulation, np.ndarray, np.ndarray]:
+def empty_simulation(asked: Draws, sizes: Sizes) -> tuple[Simulation, np.ndarray, np.ndarray]:
     """An empty result, and the tables of its signal and its observations."""
     (n, m, scalar, _), dtype, rows = sizes, np.dtype(sizes.dtype), (asked.count, asked.steps)
     memory.require(asked.count * asked.steps * (n + m) * dtype.itemsize)

@@ -34,7 +34,7 @@ class Sizes(NamedTuple):
         return M
 
 
-def present(cov: np.ndarray | None, lead: Shape, axis: Shape, is_complex: bool) -> tuple[Values, Values]:
+def shaped_covariances(cov: np.ndarray | None, lead: Shape, axis: Shape, is_complex: bool) -> tuple[Values, Values]:
     """A table of real covariances as the `cov` and `pseudo_cov` of an estimate."""
     if cov is None:
         return None, None

@@ -17,7 +17,7 @@ from fastest.core.matching import Names, series_order
 from fastest.core.pickles import Contents, stored
 from fastest.core.requests import Forecast
 from fastest.core.simulation import lead_of
-from fastest.core.sizes import present
+from fastest.core.sizes import shaped_covariances
 
 Memory: TypeAlias = dict[str, np.ndarray | None]  # a filter's state for a pickle, one trajectory after another
 
@@ -161,7 +161,7 @@ class Stream:
 
     def _estimate(self, mean: np.ndarray, cov: np.ndarray) -> Estimate:
         row = (slice(None),) * len(self._lead) + (0,)
-        K, pseudo = present(cov, self._lead, self._axis, self._sizes.is_complex)
+        K, pseudo = shaped_covariances(cov, self._lead, self._axis, self._sizes.is_complex)
         mean = mean[..., 0].view(self._dtype).reshape(self._mean_shape)[()]
         return Estimate(mean, K[row], self._step, not self._axis, None if pseudo is None else pseudo[row])
 
@@ -176,7 +176,7 @@ class Stream:
         if lead != self._lead:
             raise ValueError(f"the leading axes of u must be those of the stream, {self._lead}, or none; got {lead}")
         errors = self._look_ahead(request, inputs, Batch(self._y[:, :0], table, flag("cov", cov)))
-        K, pseudo = present(errors, self._lead, axis, self._sizes.is_complex)
+        K, pseudo = shaped_covariances(errors, self._lead, axis, self._sizes.is_complex)
         return Estimate(mean, K, np.arange(self._step, self._step + steps), not axis, pseudo)
 
     def __repr__(self) -> str:

@@ -15,7 +15,7 @@ from fastest.core.pickles import Contents, stored
 is_tracing = ContextVar("is_tracing", default=False)
 
 
-def stands_in(value: Numbers) -> bool:
+def is_symbolic(value: Numbers) -> bool:
     return is_tracing.get() and value is not None and np.asarray(value).dtype == object
 
 
@@ -88,7 +88,7 @@ def per_step(a: Numbers) -> Varying:
     """
     if isinstance(a, Varying):
         raise TypeError(f"per_step cannot wrap {a!r}; for both axes write per_trajectory(per_step(a))")
-    return Varying(np.asarray(a) if stands_in(a) else numbers("the argument of per_step", a), False, True, _labels(a))
+    return Varying(np.asarray(a) if is_symbolic(a) else numbers("the argument of per_step", a), False, True, _labels(a))
 
 
 def per_trajectory(a: Numbers) -> Varying:

@@ -126,7 +126,7 @@ class ExponentialSmoothing(Model):
         """The one-step means, as the signal, and the observations. Trajectory i depends on (seed, i) alone."""
         engine = self._engine
         asked = simulation.draws(steps, trajectories, seed, first, engine.trajectories)
-        result, signal, y = simulation.blank(asked, engine.sizes)
+        result, signal, y = simulation.empty_simulation(asked, engine.sizes)
         if y.size:
             normal = Streams(Path(False), asked.seed, asked.first, asked.count).normal(asked.steps, 1)
             tables = {"params": engine.params, "normal": normal[..., 0], "mean": signal[..., 0], "y": y[..., 0]}

@@ -8,7 +8,7 @@ import numpy as np
 from fastest.core.arguments import Numbers, finite, position, real
 from fastest.core.model import Model, engine_of
 from fastest.core.panel import Panel
-from fastest.core.varying import stands_in
+from fastest.core.varying import is_symbolic
 from fastest.fitting.collinear import Response, drop_collinear_inputs
 from fastest.fitting.objective import Objective
 from fastest.fitting.region import Polynomial, Region, to_partial
@@ -88,7 +88,7 @@ class Family:
         return traced.models(traced.at(np.ascontiguousarray(params)))
 
     def __call__(self, params: Numbers) -> StateSpace:
-        is_traced = stands_in(params)
+        is_traced = is_symbolic(params)
         params = np.asarray(params) if is_traced else np.atleast_1d(real("params", finite("params", params)))
         if params.shape != (len(self.names),):
             raise ValueError(f"params must hold {', '.join(self.names)}; got shape {params.shape}")

@@ -10,7 +10,7 @@ from collections.abc import Callable
 import numpy as np
 
 from fastest.core import memory
-from fastest.core.parameters import block, diagonal_blocks, fitted
+from fastest.core.parameters import block, diagonal_blocks, with_steps
 from fastest.core.requests import Filter, FixedPoint, Forecast, Likelihood, Predict, Request, Smooth
 from fastest.kernels.base.matrix import ZERO
 from fastest.kernels.base.path import mapped, step_count
@@ -41,7 +41,7 @@ def _with_copy(system: System, at: int) -> System:
     steps = max(at + 1, *map(step_count, (form.F, form.Q, form.W, system.c)))
     copies = (np.arange(steps) == at - 1)[:, None, None] * np.eye(n)
     into = block([[np.eye(n)[None]], [copies]]) if at else np.eye(2 * n, n)[None]
-    F, Q, W, c = (fitted(table, steps) for table in (form.F, form.Q, form.W, system.c))
+    F, Q, W, c = (with_steps(table, steps) for table in (form.F, form.Q, form.W, system.c))
     kept = diagonal_blocks([np.zeros((1, n, n)), (np.arange(steps) >= at)[:, None, None] * np.eye(n)])
     plain, first = np.eye(n, 2 * n), np.vstack([np.eye(n), np.eye(n) * (not at)])
     form = Form(into @ F @ plain + kept, form.C @ plain, into @ Q @ into.mT, form.D, into @ W)

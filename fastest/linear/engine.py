@@ -6,7 +6,7 @@ import numpy as np
 
 from fastest.core.arguments import Arguments
 from fastest.core.engine import Batch, Outcome
-from fastest.core.parameters import fitted
+from fastest.core.parameters import with_steps
 from fastest.core.requests import Horizon, Likelihood, Request
 from fastest.core.sizes import Sizes
 from fastest.core.stream import Stream
@@ -61,8 +61,8 @@ class LinearEngine:
         def offset(matrix: np.ndarray | None, given: np.ndarray) -> np.ndarray:
             if matrix is None or not steps:
                 return given
-            matrix = fitted(window(matrix, horizon.first), steps)
-            driven = np.einsum("...ij,...jk->...ik", matrix, u, order="C") + fitted(given, steps)
+            matrix = with_steps(window(matrix, horizon.first), steps)
+            driven = np.einsum("...ij,...jk->...ik", matrix, u, order="C") + with_steps(given, steps)
             require_finite(driven, horizon.first, "the effect of u", "use other units")
             return driven
 

@@ -4,7 +4,7 @@ from collections.abc import Callable
 
 import numpy as np
 
-from fastest.core.parameters import fitted
+from fastest.core.parameters import with_steps
 from fastest.core.requests import Filter, FixedPoint, Forecast, Innovations, Likelihood, Predict, Request, Smooth
 from fastest.kernels.base.lanes import WIDTH
 from fastest.kernels.base.matrix import ZERO
@@ -41,7 +41,7 @@ def _plan_density(planner: Planner, _: None) -> Planned:
 
 def _is_contradicted(plan: Plan, y: np.ndarray, nu: np.ndarray) -> bool:
     """Whether an entry that the others determine is not what they say."""
-    T, w, seen = (fitted(unpack(table, len(y)), y.shape[1]) for table in (*plan.density[:2], plan.gains.seen))
+    T, w, seen = (with_steps(unpack(table, len(y)), y.shape[1]) for table in (*plan.density[:2], plan.gains.seen))
     with np.errstate(invalid="ignore", over="ignore"):
         terms = abs(T) @ np.fmax.reduce(abs(y) + abs(nu), axis=1, keepdims=True, initial=0.0)
         return bool(((abs(T @ nu) > AGREEMENT * terms) & (seen > 0) & (w == 0)).any())

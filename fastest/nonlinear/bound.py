@@ -12,7 +12,7 @@ import numpy as np
 
 from fastest.core import memory
 from fastest.core.errors import EstimationError, refusing_overflow, warn
-from fastest.core.parameters import fitted
+from fastest.core.parameters import with_steps
 from fastest.core.requests import Horizon
 from fastest.core.simulation import Draws
 from fastest.core.spectrum import Spectrum, root
@@ -66,8 +66,8 @@ def bound(engine: FunctionEngine, asked: Draws, u: np.ndarray | None) -> np.ndar
     table = np.empty((steps, n, n))
     if not steps:
         return table
-    Q = np.broadcast_to(fitted(system.setting.Q, steps - 1), (steps - 1, n, n))
-    moves, sensors = Spectrum.of(Q), Spectrum.of(fitted(system.setting.R, steps))
+    Q = np.broadcast_to(with_steps(system.setting.Q, steps - 1), (steps - 1, n, n))
+    moves, sensors = Spectrum.of(Q), Spectrum.of(with_steps(system.setting.R, steps))
     if not sensors.values.all():
         raise ValueError("crlb needs a positive definite R: an exact sensor has no finite information")
     null, drift, moved, sensed = moves.null, np.zeros(Q.shape), np.zeros(Q.shape), np.zeros(table.shape)

@@ -15,7 +15,7 @@ from fastest.core.panel import Panel
 from fastest.core.pickles import stored
 from fastest.core.requests import Horizon, Request, Smooth
 from fastest.core.simulation import Simulation
-from fastest.core.sizes import present
+from fastest.core.sizes import shaped_covariances
 from fastest.nonlinear import backward
 from fastest.nonlinear.bound import bound
 from fastest.nonlinear.draw import draw
@@ -52,11 +52,11 @@ class FunctionModel(Model):
         Trajectory i depends on (seed, i) alone. Without `trajectories` there is one, with no leading axis.
         """
         engine = self._engine
-        asked, table = simulation.driven(
+        asked, table = simulation.with_inputs(
             engine, simulation.draws(steps, trajectories, seed, first, engine.trajectories), u
         )
         system = engine.simulator(Horizon(asked.steps, asked.steps), table)
-        result, signal, y = simulation.blank(asked, engine.sizes)
+        result, signal, y = simulation.empty_simulation(asked, engine.sizes)
         draw(system, asked, signal, y)
         return result
 
@@ -144,7 +144,9 @@ class Nonlinear(FunctionModel):
         table, lead = input_table(engine, u, asked.steps, ())
         if lead:
             raise ValueError(f"u must be shared by all trajectories, ({asked.steps}, p); got leading axes {lead}")
-        return present(bound(engine, asked, table), (), engine.sizes.axis(), engine.sizes.is_complex)[0].copy()
+        return shaped_covariances(bound(engine, asked, table), (), engine.sizes.axis(), engine.sizes.is_complex)[
+            0
+        ].copy()
 
 
 @stored("continuous-discrete")

@@ -107,8 +107,8 @@ class ProcessEngine(ParticleEngine):
         return trace() if key is None else _traces.get((key, None if u is None else u.shape[-2]), trace)
 
     def inputs_of(self, asked: Draws, u: Numbers) -> tuple[Draws, np.ndarray | None]:
-        """As `simulation.driven`, which needs no sizes."""
-        return simulation.driven(Reader(Sizes(1, 1, False, False), None, self.parameters), asked, u)  # type: ignore[arg-type]
+        """As `simulation.with_inputs`, which needs no sizes."""
+        return simulation.with_inputs(Reader(Sizes(1, 1, False, False), None, self.parameters), asked, u)  # type: ignore[arg-type]
 
     def simulation(self, asked: Draws, u: np.ndarray | None) -> Job | None:
         """None if the functions cannot be compiled."""

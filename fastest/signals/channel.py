@@ -7,7 +7,7 @@ import numpy as np
 from fastest.core import memory
 from fastest.core.arguments import Arguments
 from fastest.core.errors import EstimationError, refusing_overflow
-from fastest.core.parameters import Parameters, core_shape, is_complex, judge
+from fastest.core.parameters import Parameters, classify_covariances, core_shape, is_complex
 from fastest.core.recording import possibly
 from fastest.core.requests import Horizon
 from fastest.core.sizes import Sizes
@@ -127,11 +127,11 @@ class Channel(LinearEngine):
         """The checked factors of one of the model's covariances."""
         factors = self.covariances[name].factors(time_grid, self.sizes.is_complex)
         if name in ("signal", "coloured"):
-            verdict, place = judge(Z := factors.Z.copy(), time_grid.start)
+            verdict, place = classify_covariances(Z := factors.Z.copy(), time_grid.start)
             if verdict == definite.INDEFINITE:  # a variance may reach zero, and miss it by the rounding of its factors
                 variances = np.einsum("kii->ki", Z)
                 np.abs(variances, out=variances, where=variances > -16 * EPSILON * variances.max(axis=0))
-                verdict, place = judge(Z, time_grid.start)
+                verdict, place = classify_covariances(Z, time_grid.start)
             if verdict > definite.SINGULAR:
                 fault = "not symmetric" if verdict == definite.ASYMMETRIC else "not positive semidefinite"
                 both = ", with its pseudo-variance," * self.sizes.is_complex

@@ -14,7 +14,7 @@ from typing import NamedTuple
 import numpy as np
 
 from fastest.core.errors import EstimationError
-from fastest.core.parameters import fitted
+from fastest.core.parameters import with_steps
 from fastest.core.requests import Horizon
 from fastest.kernels.base import threads
 from fastest.kernels.base.lanes import WIDTH
@@ -69,7 +69,7 @@ def _parallel_chunks(channel: Channel, y: np.ndarray, steps: slice) -> list[_Chu
         def on_lanes(table: np.ndarray) -> np.ndarray:
             if len(table) == 1:
                 return table
-            steps = fitted(table, WARM_UP + WIDTH * length)[skipped : skipped + WIDTH * length]
+            steps = with_steps(table, WARM_UP + WIDTH * length)[skipped : skipped + WIDTH * length]
             return steps.reshape(WIDTH, length, *table.shape[1:])[:, :count]
 
         return _filtered(mapped(on_lanes, system), on_lanes(y[0, first:]), starts)

@@ -19,7 +19,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from fastest.core.parameters import block, diagonal_blocks, extended, fitted, product, total
+from fastest.core.parameters import block, diagonal_blocks, extended, product, total, with_steps
 from fastest.core.symmetry import Unit
 from fastest.kernels.base.matrix import ZERO
 from fastest.kernels.base.path import mapped, step_count
@@ -207,7 +207,7 @@ def made_proper(g: Form, unit: Unit) -> Form:
 
 
 def reversed_in_time(g: Form, steps: int) -> Form:
-    g = mapped(lambda table: fitted(table, max(steps, 1))[..., ::-1, :, :], g)
+    g = mapped(lambda table: with_steps(table, max(steps, 1))[..., ::-1, :, :], g)
     return g._replace(F=g.F.mT, C=g.W.mT, W=g.C.mT, L=g.U.mT, U=g.L.mT)
 
 

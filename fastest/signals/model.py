@@ -145,7 +145,7 @@ class SignalModel(_Reversible):
             self._channel.time_grid(0, request.steps, request.steps),
             sampling.law(self._channel, request.steps),
         )
-        result, signal, y = simulation.blank(request, self._engine.sizes)
+        result, signal, y = simulation.empty_simulation(request, self._engine.sizes)
         known = self._source
         if known is None or known[0] != request.steps:
             known = self._source = request.steps, sampling.source(self._channel, time_grid)

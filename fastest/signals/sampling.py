@@ -5,7 +5,7 @@ from typing import NamedTuple
 import numpy as np
 
 from fastest.core.errors import refusing_overflow
-from fastest.core.parameters import block, diagonal_blocks, fitted, product, total
+from fastest.core.parameters import block, diagonal_blocks, product, total, with_steps
 from fastest.core.simulation import Draws
 from fastest.core.spectrum import root
 from fastest.kernels.base import threads
@@ -51,7 +51,7 @@ def _part(part: Part, time_grid: TimeGrid, is_complex: bool) -> NoiseDriven:
     # A Markov state is drawn directly: the innovations of a smooth signal can be smaller than its rounding.
     (F, H, V), (inner, outer) = state, part.embeddings(time_grid, is_complex)
     Q = total(V, -product(F, generators.after_step_0(generators.previous(V)), F.mT))
-    G = root(Q, like=fitted(V, step_count(Q))) * np.sqrt(part.weight)
+    G = root(Q, like=with_steps(V, step_count(Q))) * np.sqrt(part.weight)
     return NoiseDriven(inner(F), inner(G), outer(product(H, F)), outer(product(H, G)))
 
 

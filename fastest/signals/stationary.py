@@ -17,7 +17,7 @@ from fastest.core.parameters import Parameters, is_complex, require_steps
 from fastest.core.pickles import stored
 from fastest.core.ragged import by_length, joined_estimate
 from fastest.core.simulation import Simulation
-from fastest.core.sizes import Sizes, present
+from fastest.core.sizes import Sizes, shaped_covariances
 from fastest.core.spacing import warn_of_uneven_steps
 from fastest.core.symmetry import COMPLEX_J
 from fastest.core.varying import Varying
@@ -176,7 +176,7 @@ class Stationary(Immutable):
     ) -> Estimate:
         K, pseudo, errors = None, None, self._finished(errors, steps)
         if flag("cov", cov) and not np.isnan(self._variance).any():
-            K, pseudo = present(errors, data.lead, self._axis, self._is_complex)
+            K, pseudo = shaped_covariances(errors, data.lead, self._axis, self._is_complex)
         return Estimate(
             delivered(mean, out),
             K,
@@ -246,7 +246,7 @@ class Stationary(Immutable):
         asked, n = simulation.draws(steps, trajectories, seed, first), math.prod(self._axis)
         if len(self._R) < asked.steps:
             raise _too_short("autocov", asked.steps, len(self._R))
-        result, signal, y = simulation.blank(asked, Sizes(n, self._m, not self._axis, self._is_complex))
+        result, signal, y = simulation.empty_simulation(asked, Sizes(n, self._m, not self._axis, self._is_complex))
         if not y.size:
             return result
         own = Stationary(self.autocov, pseudo=0.0 if self._is_complex and self.pseudo is None else self.pseudo)

@@ -8,7 +8,15 @@ from fastest.core.arguments import Arguments, Numbers
 from fastest.core.engine import Batch, Outcome
 from fastest.core.errors import refusing_overflow
 from fastest.core.immutable import copied
-from fastest.core.parameters import WRAP_IT, Parameters, block, core_shape, fitted, judge, says_complex
+from fastest.core.parameters import (
+    WRAP_IT,
+    Parameters,
+    block,
+    classify_covariances,
+    core_shape,
+    says_complex,
+    with_steps,
+)
 from fastest.core.requests import Horizon, Likelihood, Request
 from fastest.core.sizes import Sizes
 from fastest.core.spectrum import root
@@ -76,7 +84,7 @@ def _lower(a: Arguments) -> tuple[System, tuple[Table, Table], Sizes, Parameters
     if a["S"] is not None or a["S_pseudo"] is not None:
         S = read.pair(("S", "S_pseudo"), (0.0 if a["S"] is None else a["S"], a["S_pseudo"]), (n, m), "to match Q and R")
         form = form._replace(W=S / 2 if complex_model else S)
-        verdict, place = judge(_joint_noise(form, read))
+        verdict, place = classify_covariances(_joint_noise(form, read))
         if verdict == definite.INDEFINITE:
             name = "S" if a["S_pseudo"] is None else "S, with S_pseudo,"
             raise ValueError(f"{name} is too large for Q and R{place}: [[Q, S], [Sᵀ, R]] must be positive semidefinite")
@@ -132,7 +140,7 @@ class StateSpaceEngine(LinearEngine):
         """The factors of the noises and of the prior. w is drawn given v, so the last step needs no Q or S."""
         form, start = self.whole.form, self.whole.start
         steps = max(map(step_count, (form.Q, form.W, form.D)))
-        Q, S, v = fitted(form.Q, steps), fitted(form.W, steps), fitted(root(form.D), steps)
+        Q, S, v = with_steps(form.Q, steps), with_steps(form.W, steps), with_steps(root(form.D), steps)
         shared = np.zeros(S.shape[-2:])[None]
         if S.any():  # S = shared vᵀ
             size = np.linalg.norm(v, axis=-1, keepdims=True)

@@ -7,7 +7,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from fastest.core.parameters import judge
+from fastest.core.parameters import classify_covariances
 from fastest.kernels.linear.definite import DEFINITE
 
 ON_CIRCLE = 1e-14  # nearer than the recursion can tell
@@ -40,7 +40,7 @@ def feeds(cov: np.ndarray, mode: Mode) -> bool:
     """Whether a noise has a part that lies within the mode and is independent of the rest."""
     noisy = cov.diagonal() > 0
     within = np.count_nonzero(mode.vector[~noisy]) <= (mode.value.imag != 0)  # a pair spans a plane
-    return bool(within and noisy.any()) and judge(cov[np.ix_(noisy, noisy)][None].copy())[0] == DEFINITE
+    return bool(within and noisy.any()) and classify_covariances(cov[np.ix_(noisy, noisy)][None].copy())[0] == DEFINITE
 
 
 @np.errstate(all="ignore")

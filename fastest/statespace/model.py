@@ -11,7 +11,7 @@ from fastest.core.panel import Panel
 from fastest.core.pickles import Contents, stored
 from fastest.core.requests import Horizon
 from fastest.core.simulation import Simulation
-from fastest.core.varying import is_tracing, stands_in
+from fastest.core.varying import is_tracing
 from fastest.linear.draw import Source, draw
 from fastest.linear.model import LinearModel
 from fastest.statespace import gradient, posterior, raising, steady
@@ -99,11 +99,11 @@ class StateSpace(LinearModel):
         if self._engine.whole.diffuse is not None:
             raise ValueError("a diffuse P0 cannot be simulated: give a finite one with replace(P0=...)")
         engine = self._engine
-        asked, table = simulation.driven(
+        asked, table = simulation.with_inputs(
             engine, simulation.draws(steps, trajectories, seed, first, engine.trajectories), u
         )
         system = engine.system(Horizon(asked.steps, asked.steps), table)
-        result, signal, y = simulation.blank(asked, engine.sizes)
+        result, signal, y = simulation.empty_simulation(asked, engine.sizes)
         draw(Source(system.dynamics, *engine.roots, system.x0), asked, signal, y)
         return result
 

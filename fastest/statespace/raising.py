@@ -7,7 +7,7 @@ import numpy as np
 from fastest.core import complexes
 from fastest.core.arguments import Arguments
 from fastest.core.errors import EstimationError
-from fastest.core.parameters import fitted, wrapped
+from fastest.core.parameters import with_steps, wrapped
 from fastest.core.sizes import Sizes
 from fastest.core.spectrum import root
 from fastest.kernels.base.matrix import ZERO
@@ -63,7 +63,7 @@ def reversed_system(system: System, steps: int) -> System:
         return planned.states.P, *planner.chain(planned)[:2]
 
     def full(table: np.ndarray, count: int) -> np.ndarray:
-        return np.broadcast_to(fitted(table, count), (*table.shape[:-3], count, *table.shape[-2:]))
+        return np.broadcast_to(with_steps(table, count), (*table.shape[:-3], count, *table.shape[-2:]))
 
     V, J, Q = planner.run(plan)
     if not (np.isfinite(J).all() and np.isfinite(Q).all()):
@@ -78,7 +78,7 @@ def reversed_system(system: System, steps: int) -> System:
     offset = mean[..., :-1, :, :] - J @ mean[..., 1:, :, :]
 
     def backwards(table: np.ndarray, count: int = steps) -> np.ndarray:
-        return fitted(table, count)[..., ::-1, :, :]
+        return with_steps(table, count)[..., ::-1, :, :]
 
     J, Q, offset = (backwards(table, planner.steps) for table in (J, tidied(Q, V[..., :-1, :, :]), offset))
     form = Form(J, backwards(system.form.C), Q, backwards(system.form.D), system.form.W)

@@ -10,7 +10,7 @@ from fastest.core.errors import EstimationError
 from fastest.core.parameters import first_of
 from fastest.core.pickles import stored
 from fastest.core.requests import Forecast
-from fastest.core.sizes import Sizes, present
+from fastest.core.sizes import Sizes, shaped_covariances
 from fastest.kernels.base.path import select
 from fastest.kernels.linear.riccati import Uncertainty
 from fastest.linear.diffuse_phase import DiffusePhase
@@ -116,5 +116,8 @@ def steady_state(system: System, sizes: Sizes, trajectories: int | None) -> Stea
     P[..., diagonal, diagonal] = P[..., diagonal, diagonal].clip(0.0)
     plan = _plan(system, Uncertainty(P, system.start.X), used, 1, Wants(M=True, filtered=True)).plan
     axis = sizes.axis()
-    covs = [present(a, lead, axis, sizes.is_complex)[0].reshape((*lead, *axis, *axis))[()] for a in (P, plan.filtered)]
+    covs = [
+        shaped_covariances(a, lead, axis, sizes.is_complex)[0].reshape((*lead, *axis, *axis))[()]
+        for a in (P, plan.filtered)
+    ]
     return SteadyState(sizes.gain(plan.gains.M.reshape(*lead, system.states, system.sensors))[()], *covs)

@@ -87,8 +87,8 @@ class Switching(Model):
         """
         engine = self._engine
         asked = simulation.draws(steps, trajectories, seed, first, engine.trajectories)
-        asked, table = simulation.driven(engine, asked, u)
-        result, signal, y = simulation.blank(asked, engine.sizes)
+        asked, table = simulation.with_inputs(engine, asked, u)
+        result, signal, y = simulation.empty_simulation(asked, engine.sizes)
         draw(engine.simulator(asked, table), asked, signal, y)
         return result
 
