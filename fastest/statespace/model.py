@@ -64,7 +64,7 @@ class StateSpace(LinearModel):
             "state_offset": state_offset, "obs_offset": obs_offset, "F_conj": F_conj, "H_conj": H_conj,
             "Q_pseudo": Q_pseudo, "R_pseudo": R_pseudo, "S_pseudo": S_pseudo, "P0_pseudo": P0_pseudo,
         }  # fmt: skip
-        if is_tracing.get() and any(map(stands_in, given.values())):  # a fit wants only the arguments
+        if is_tracing.get() and any(map(is_symbolic, given.values())):  # a fit wants only the arguments
             self._keep(**given)
             return
         for name, value in given.items():
