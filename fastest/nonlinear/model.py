@@ -144,9 +144,8 @@ class Nonlinear(FunctionModel):
         table, lead = input_table(engine, u, asked.steps, ())
         if lead:
             raise ValueError(f"u must be shared by all trajectories, ({asked.steps}, p); got leading axes {lead}")
-        return shaped_covariances(bound(engine, asked, table), (), engine.sizes.axis(), engine.sizes.is_complex)[
-            0
-        ].copy()
+        bounds, _ = shaped_covariances(bound(engine, asked, table), (), engine.sizes.axis(), engine.sizes.is_complex)
+        return bounds.copy()
 
 
 @stored("continuous-discrete")

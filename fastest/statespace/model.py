@@ -11,7 +11,7 @@ from fastest.core.panel import Panel
 from fastest.core.pickles import Contents, stored
 from fastest.core.requests import Horizon
 from fastest.core.simulation import Simulation
-from fastest.core.varying import is_tracing
+from fastest.core.varying import is_symbolic, is_tracing
 from fastest.linear.draw import Source, draw
 from fastest.linear.model import LinearModel
 from fastest.statespace import gradient, posterior, raising, steady
