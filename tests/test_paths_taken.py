@@ -36,6 +36,9 @@ SIGNS = {
     "kernels.scan.matrices:Job._eagerly": lambda *a: "step in Python",
     "recursive.python:PythonStep.run": lambda *a: "step in Python",
     "kernels.scan.scan:Scan.__call__": lambda _, scan, *a: "unrolled scan" if scan.is_unrolled else "batched scan",
+    "kernels.scan.gradient:_Passes.__call__": lambda _, passes, *a: (
+        "unrolled scan" if passes._forward._scan.is_unrolled and passes._backward._scan.is_unrolled else "batched scan"
+    ),
     "nonlinear.particles:new_cloud": lambda _, path, *a: lanes("particles", path.wide),
 }
 
