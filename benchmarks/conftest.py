@@ -7,7 +7,7 @@ import pytest
 from harness import Race
 
 from fastest.kernels.base import path
-from fastest.kernels.scan.loop import PACKED
+from fastest.kernels.scan import loop
 from fastest.kernels.scan.scan import Scan
 
 REPORT = []
@@ -26,9 +26,14 @@ def pytest_configure(config):
 
 def one_at_a_time(scan, programs, transfers, steps, direction, rows, run=Scan._run):
     """A scan has no other width, so each trajectory is run in a group of its own. Packed tables must keep theirs."""
-    is_packed = (transfers[:, 0] == PACKED).any()
+    is_packed = (transfers[:, 0] == loop.PACKED).any()
     for part in [rows] if is_packed else [slice(i, i + 1) for i in range(rows.start, rows.stop)]:
         run(scan, programs, transfers, steps, direction, part)
+
+
+def one_in_turn(first, stop, *others, in_turns=loop.in_turns):
+    for i in range(first, stop):
+        in_turns()(i, i + 1, *others)
 
 
 @pytest.fixture(autouse=True)
@@ -40,6 +45,7 @@ def without_lanes(request, monkeypatch):
             if name.startswith("fastest.") and vars(module).get("FEW") == few:
                 monkeypatch.setattr(module, "FEW", math.inf)
         monkeypatch.setattr(Scan, "_run", one_at_a_time)
+        monkeypatch.setattr(loop, "in_turns", lambda: one_in_turn)
 
 
 @pytest.fixture

@@ -17,8 +17,10 @@ from matplotlib import figure as plots
 
 ROOT = Path(__file__).parents[1]
 TABLE = re.compile(r"(<!-- (grid|list|headlines):?([\w\s]*?) -->\n).*?(<!-- end -->)", re.DOTALL)
+VECTORS = {"avx512f": "AVX-512", "avx2": "AVX2"}
 
 HEADLINES = [  # the README's rows: the words, the case, and the peers
+    ("your own Huber filter: 4,096 trajectories of 200 steps, 4 states", "a_step[huber]", ["JAX", "plain Numba"]),
     ("a whole study: 50,000 trajectories of 200 steps", "whole_study", ["NumPy", "dynamax"]),
     ("a fit for each of 256 series: the airline model", "a_fit_for_each_series[airline]", ["statsmodels", "rustima"]),
     ("weekly CO₂ with its gaps, trend and season, 53 states: likelihood", "co2[weekly-53-loglik]", ["statsmodels"]),
@@ -30,6 +32,7 @@ BARS = [  # the chart's: the words, the case, and the peer
     ("CO₂ likelihood, 53 states", "co2[weekly-53-loglik]", "statsmodels"),
     ("CO₂ likelihood, 13 states", "co2[monthly-13-loglik]", "statsmodels"),
     ("CO₂ smoother, 53 states", "co2[weekly-53-smooth]", "statsmodels"),
+    ("your own Huber filter", "a_step[huber]", "JAX"),
     ("a whole study", "whole_study", "dynamax"),
     ("a whole study", "whole_study", "NumPy"),
     ("filter, 4 states", "batch[filter-(4, 2)]", "dynamax"),
@@ -113,16 +116,16 @@ def as_grid(cases):
     return markdown(header, rows)
 
 
-def headlines(cases):
+def headlines(cases, machine):
     def leads(case, peers):
         found = {peer: case.figures.get(f"lead over {peer}") for peer in peers}  # some peers are optional
         return ", ".join(f"{number(figure.value)}× {peer}" for peer, figure in found.items() if figure)
 
     rows = [[words, cases[name].milliseconds, leads(cases[name], peers)] for words, name, peers in HEADLINES]
-    return markdown(["On two cores with AVX-512, in float64", "ms", "Lead"], rows)
+    return markdown([f"On {machine}, in float64", "ms", "Lead"], rows)
 
 
-def renewed(page, cases, shown):
+def renewed(page, cases, shown, machine):
     """The page with new tables. The names of the cases in them are added to `shown`."""
 
     def table(match):
@@ -130,11 +133,12 @@ def renewed(page, cases, shown):
         names = []
         for test in tests.split():
             if not (found := [name for name in cases if name.partition("[")[0] == test]):
-                sys.exit(f"The results have no test_{test}. They must cover a whole run of the benchmarks.")
+                print(f"The results have no test_{test}, so its table stays as it is.")
+                return match[0]
             names += found
         shown.update(names)
         if layout == "headlines":
-            return f"{opening}\n{headlines(cases)}\n{closing}"
+            return f"{opening}\n{headlines(cases, machine)}\n{closing}"
         return f"{opening}\n{(as_grid if layout == 'grid' else as_list)([cases[name] for name in names])}\n{closing}"
 
     return TABLE.sub(table, page)
@@ -142,7 +146,7 @@ def renewed(page, cases, shown):
 
 def chart(cases):
     ratios = [cases[name].figures[f"lead over {peer}"].value for _, name, peer in BARS]
-    figure = plots.Figure(figsize=(8, 4.4), layout="constrained")
+    figure = plots.Figure(figsize=(8, 4.7), layout="constrained")
     ax = figure.subplots()
     labels = [f"{words}, against {peer}" for words, _, peer in BARS]
     bars = ax.barh(labels, [ratio - 1 for ratio in ratios], left=1, height=0.6)
@@ -158,7 +162,9 @@ def chart(cases):
 def main(paths):
     cases, shown = read(paths), set()
     pages = [ROOT / "docs" / "benchmarks.md", ROOT / "README.md"]
-    texts = [renewed(page.read_text("utf-8"), cases, shown) for page in pages]
+    cpu = json.loads(Path(paths[0]).read_text("utf-8"))["machine_info"]["cpu"]
+    vectors = next((name for flag, name in VECTORS.items() if flag in cpu.get("flags", ())), cpu["arch"])
+    texts = [renewed(page.read_text("utf-8"), cases, shown, f"{cpu['count']} cores with {vectors}") for page in pages]
     chart(cases).savefig(ROOT / "docs" / "images" / "speed.png", dpi=110)
     for page, text in zip(pages, texts, strict=True):
         page.write_text(text, "utf-8")

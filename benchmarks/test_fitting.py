@@ -90,7 +90,7 @@ def test_a_fit_for_each_series(race, name):
     for peer in filter(find_spec, guards):
         share = y[: {"statsmodels": race.size(4, 1), "ssfortran": count // 16, "rustima": count // 4}[peer]]
         theirs, scale = quickest_fit(peer, kind, share, loglik), len(y) / len(share)
-        race.lead(peer, theirs, scale=scale, goal=goal if peer == "statsmodels" else None, guard=guards[peer])
+        race.lead(peer, theirs, scale=scale, goal=goal if peer == "statsmodels" else 10, guard=guards[peer])
 
 
 @pytest.mark.parametrize("name", NAMES)

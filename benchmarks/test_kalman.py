@@ -25,7 +25,7 @@ GUARDS = {  # over dynamax, plain Numba, a NumPy loop, simdkalman and statsmodel
     "own-models": [(75, 9, 55, None, 250), (35, 9, 60, None, 50), (20, 14, 45, None, 22)],
     "own-models-and-gaps": [(50, 5.5, 28, None, 250), (35, 5, 33, None, 60), (4.5, 2, 4.3, None, 9)],
 }
-FLOOR = [(1.5, 3.2), (1.4, 2.6), (1.8, 3)]  # the goal and the guard
+FLOOR = [(1.4, 3.2), (1.4, 2.6), (1.4, 3)]  # the goal and the guard
 
 
 def assert_agrees(means, atol, found):

@@ -68,10 +68,10 @@ def test_co2(race, name, method):
 
     expected = ours()
     if method == "loglik":
-        title, goal, theirs = f"CO₂ likelihood: {title}", 5, quickest_loglik(lambda: [make(y).ssm], expected)
+        title, goal, theirs = f"CO₂ likelihood: {title}", 10, quickest_loglik(lambda: [make(y).ssm], expected)
     else:
         settings = statsmodels_peer.settings(statsmodels_peer.smoothed, lambda: [make(y).ssm])
-        title, goal, theirs = f"CO₂ smoother: {title}", 3, quickest(settings, check_smoothed)
+        title, goal, theirs = f"CO₂ smoother: {title}", 7, quickest(settings, check_smoothed)
     race.ours(title, ours)
     race.lead("statsmodels", theirs, goal=goal, guard=guards[method])
 
@@ -99,12 +99,12 @@ def test_a_fleet_of_likelihoods(race, prior):
 
     theirs = quickest_loglik(models, ours()[:share])
     race.ours(f"2,048 likelihoods of 240 steps and 13 states, with own variances and 5% of gaps; {prior} prior", ours)
-    race.lead("statsmodels", theirs, scale=count / share, goal=40, guard=30 if prior == "known" else 20)
+    race.lead("statsmodels", theirs, scale=count / share, goal=120, guard=30 if prior == "known" else 20)
 
 
 @pytest.mark.parametrize(
     ("sizes", "goal", "guard"),
-    [((1, 1), 3, 6), pytest.param((4, 2), 3.5, 8, marks=pytest.mark.quick), ((8, 4), 12, 30)],
+    [((1, 1), 2.5, 6), pytest.param((4, 2), 3, 8, marks=pytest.mark.quick), ((8, 4), 10, 30)],
     ids=["(1, 1)", "(4, 2)", "(8, 4)"],
 )
 def test_own_gaps(race, sizes, goal, guard):

@@ -30,6 +30,12 @@ y = np.random.default_rng(0).normal(size=500)
 y[::20] = np.nan
 fe.families.structural(slope=True, seasonal=12)([1.0, 0.1, 0.01, 0.01]).smooth(y)
 """
+FIRST_AIRLINE = """
+import numpy as np, fastest as fe
+y = np.random.default_rng(0).normal(size=(2, 144))
+y = y[0].cumsum() + y[1] + np.sin(np.arange(144) * np.pi / 6)
+fe.fit(fe.families.arima((0, 1, 1), (0, 1, 1, 12)), y).model.forecast(y, 12, observations=True)
+"""
 
 
 JOBS = {
@@ -77,8 +83,12 @@ def bytecode(tmp_path_factory):
 
 @pytest.mark.parametrize(
     ("title", "script", "goal", "guard"),
-    [("smoother, 4 states", FIRST_BATCH, 8, 6), ("smoother, 13 diffuse states", FIRST_SEASONAL, 15, 20)],
-    ids=["4-states", "13-diffuse"],
+    [
+        ("smoother, 4 states", FIRST_BATCH, 8, 6),
+        ("smoother, 13 diffuse states", FIRST_SEASONAL, 15, 20),
+        ("an airline fit and forecast", FIRST_AIRLINE, 15, 30),
+    ],
+    ids=["4-states", "13-diffuse", "airline"],
 )
 def test_first_result(race, tmp_path, bytecode, title, script, goal, guard):
     def process(code, cache):

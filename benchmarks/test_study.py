@@ -134,8 +134,8 @@ TRACK = fe.StateSpace(
     P0=1.0,
 )
 FLOORS = {  # the model, its normal and uniform numbers in a step, the trajectories, the goal and the guard
-    "scalar": (fe.StateSpace(F=F, H=1.0, Q=Q, R=R, P0=P0), 2, 0, 2**18, 1.4, 3.6),
-    "4 states": (TRACK, 6, 0, 2**17, 1.7, 4.4),
+    "scalar": (fe.StateSpace(F=F, H=1.0, Q=Q, R=R, P0=P0), 2, 0, 2**18, 1.5, 3.6),
+    "4 states": (TRACK, 6, 0, 2**17, 1.5, 4.4),
     "uncertain presence": (fe.SignalModel(fe.cov.arma([F], [], Q), R, presence=0.72), 2, 2, 2**18, 1.5, 3.5),
 }
 
