@@ -52,8 +52,9 @@ class _Library(JITCodeLibrary):
         try:
             self._final_module.get_function("NRT_incref")
         except NameError:
-            passes, builder = self._codegen._module_pass_manager()
-            passes.run(self._final_module, builder)
+            manager = self._codegen._module_pass_manager()
+            passes, *builder = manager if isinstance(manager, tuple) else (manager,)  # Numba 0.61 has no builder
+            passes.run(self._final_module, *builder)
         else:
             super()._optimize_final_module()
 
