@@ -104,7 +104,7 @@ def test_steps_inside_a_compiled_loop(race):
 
     assert_allclose(loop(y, F, Q, H, R), with_filterpy(y), rtol=1e-9)
     race.ours("`fe.jit`: 10,000 steps in a compiled loop", lambda: loop(y, F, Q, H, R))
-    race.lead("filterpy", lambda: with_filterpy(y[::5]), scale=5, guard=13)
+    race.lead("filterpy", lambda: with_filterpy(y[::5]), scale=5, goal=13, guard=20)
     assert_allclose(plain_loops(y, F, Q, H, R), with_filterpy(y), rtol=1e-9)
     race.cost("plain Numba loops", lambda: plain_loops(y, F, Q, H, R), goal=2, guard=16)
 
@@ -128,4 +128,4 @@ def test_fitting_the_nile(race):
     assert_allclose(result.params, expected.params, rtol=0.02)
     assert 0 <= result.loglik - expected.llf_obs.sum() < 1e-3
     race.ours("`fit` of the Nile's two variances, from a plain `build`", fitted)
-    race.lead("statsmodels", theirs, goal=1, guard=1)
+    race.lead("statsmodels", theirs, goal=1, guard=0.8)

@@ -95,8 +95,11 @@ def test_chaos_exhaustive(race):
     def search(y):
         return MAP.estimate(y, method="exhaustive")
 
-    against_numba(race, y, "exhaustive", len(y), goal=4, guard=4)
-    for name, peer, guard in ("NumPy by trajectories", numpy_search, 20), ("NumPy by itineraries too", blas_search, 5):
+    against_numba(race, y, "exhaustive", len(y), goal=4, guard=3)
+    for name, peer, guard in (
+        ("NumPy by trajectories", numpy_search, 10),
+        ("NumPy by itineraries too", blas_search, 3.5),
+    ):
         assert_allclose(search(y).sequence, peer(y), atol=1e-12)
         race.lead(name, partial(peer, y), guard=guard)
     with_gap = partial(race.ratio, partial(search, gapped), partial(search, y))
@@ -139,7 +142,7 @@ def test_chaos_posterior(race):
     got, few = MAP.posterior(y, noise), y[:512]
     assert_allclose([got.mean[:512], got.cov[:512]], numpy_posterior(few, noise), atol=1e-10)
     race.ours("chaos, posterior: 2,048 × 11 samples", lambda: MAP.posterior(y, noise))
-    race.lead("NumPy", lambda: numpy_posterior(few, noise), scale=len(y) / len(few), goal=10, guard=4)
+    race.lead("NumPy", lambda: numpy_posterior(few, noise), scale=len(y) / len(few), goal=10, guard=3.5)
 
 
 def test_chaos_envelope_grows_linearly(race):

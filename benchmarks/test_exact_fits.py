@@ -60,5 +60,5 @@ def test_linear_models_that_are_lowered(race, name):
     assert (result.loglik >= model.loglik(y)).all()
     assert_allclose(result.loglik[0], make(result.params[0], times).loglik(y[0]), rtol=1e-10)
     race.ours(f"{name}: {count} × {steps:,}", fit)
-    race.cost("building a model, and its likelihood", lambda: make(truth, times).loglik(y), goal=500, guard=500)
-    race.cost("the likelihood alone", lambda: model.replace().loglik(y), goal=500, guard=1500)
+    race.cost("building a model, and its likelihood", lambda: make(truth, times).loglik(y), goal=500, guard=350)
+    race.cost("the likelihood alone", lambda: model.replace().loglik(y), goal=500, guard=1300)

@@ -25,7 +25,7 @@ class Fleet(NamedTuple):
 
 FLEETS = {
     "local_level": Fleet(
-        "local level", peers.Structural(), [1, 0.1], (2048, 200), 200, {"statsmodels": 110, "ssfortran": 7}, 3.9
+        "local level", peers.Structural(), [1, 0.1], (2048, 200), 200, {"statsmodels": 110, "ssfortran": 8}, 3
     ),
     "arma": Fleet(
         "ARMA(2, 1)",
@@ -33,7 +33,7 @@ FLEETS = {
         [0.5, -0.3, 0.4, 1],
         (2048, 200),
         150,
-        {"statsmodels": 55, "ssfortran": 10, "rustima": 1.7},
+        {"statsmodels": 80, "ssfortran": 10, "rustima": 1.7},
         2.8,
     ),
     "airline": Fleet(
@@ -42,7 +42,7 @@ FLEETS = {
         [-0.4, -0.6, 1],
         (256, 144),
         100,
-        {"statsmodels": 25, "ssfortran": 18, "rustima": 2.3},
+        {"statsmodels": 32, "ssfortran": 18, "rustima": 3.5},
         1.7,
     ),
     "trend_and_season": Fleet(
@@ -51,7 +51,7 @@ FLEETS = {
         [1, 0.3, 0.01, 0.1],
         (256, 144),
         50,
-        {"statsmodels": 80, "ssfortran": 8},
+        {"statsmodels": 80, "ssfortran": 5},
         4.4,
     ),
 }

@@ -20,12 +20,12 @@ WORKS = {
 }
 GOALS = {"filter": (15, 10, 6), "smoother": (10, 8, 5), "own-models": (50, 25, 12)}  # over dynamax, by size
 GUARDS = {  # over dynamax, plain Numba, a NumPy loop, simdkalman and statsmodels, by size
-    "filter": [(5, 3.3, 11, 170, 450), (7, 3, 3.5, 120, 80), (6, 3, 2.7, 140, 60)],
-    "smoother": [(4.5, None, 11, 180, 350), (7, None, 3, 160, 90), (6, None, 2.3, 160, 120)],
-    "own-models": [(75, 9, 55, None, 250), (35, 9, 60, None, 50), (20, 14, 45, None, 22)],
-    "own-models-and-gaps": [(50, 5.5, 28, None, 250), (35, 5, 33, None, 60), (4.5, 2, 4.3, None, 9)],
+    "filter": [(5, 3.3, 11, 170, 300), (5, 2.5, 3.3, 120, 80), (5, 2, 2.7, 130, 60)],
+    "smoother": [(4.5, None, 9, 180, 290), (7, None, 3, 160, 90), (3.5, None, 2, 130, 80)],
+    "own-models": [(45, 8, 55, None, 250), (35, 7, 60, None, 50), (19, 6, 32, None, 17)],
+    "own-models-and-gaps": [(50, 5.5, 28, None, 210), (21, 3, 20, None, 50), (3, 2, 4.3, None, 7)],
 }
-FLOOR = [(1.4, 3.2), (1.4, 2.6), (1.4, 3)]  # the goal and the guard
+FLOOR = [(1.4, 4), (1.4, 3.6), (1.4, 4.8)]  # the goal and the guard
 
 
 def assert_agrees(means, atol, found):

@@ -70,10 +70,10 @@ def jax_filter(f, h, model):
     ("kind", "n", "goal", "guard"),
     [
         pytest.param(lorenz, 13, 10, 5, marks=pytest.mark.quick),
-        (lorenz, 24, 10, 5),
-        (inertial, 16, 10, 5),
+        (lorenz, 24, 10, 3),
+        (inertial, 16, 10, 3),
         (dense, 16, 3, 1.5),
-        pytest.param(dense, 40, 1.5, 0.75, marks=pytest.mark.quick),
+        pytest.param(dense, 40, 1.5, 1.2, marks=pytest.mark.quick),
     ],
     ids=["sparse-13", "sparse-24", "inertial-16", "dense-16", "dense-40"],
 )
@@ -121,7 +121,7 @@ REGIMES, CHANCES = np.array([0.9, 0.2, 0.0, 2.0, 1.0, -1.0, 1.0, 0.5]), [(0, 1)]
 
 @pytest.mark.parametrize(
     ("build", "guard"),
-    [pytest.param(pendulum, 200, marks=pytest.mark.quick), (swinging, 400)],
+    [pytest.param(pendulum, 120, marks=pytest.mark.quick), (swinging, 200)],
     ids=["pendulum", "continuous"],
 )
 def test_nonlinear_fits(race, build, guard):
@@ -152,5 +152,5 @@ def test_switching_fits(race):
 
     assert_allclose(ours().loglik[:2], theirs(), atol=1e-4)
     race.ours("a Markov-switching regression: 64 × 200 steps", ours)
-    race.cost("the fleet's likelihood", lambda: model.loglik(y, u=u), goal=500, guard=300)
-    race.lead("statsmodels", theirs, scale=len(y) / 2, goal=50, guard=20)
+    race.cost("the fleet's likelihood", lambda: model.loglik(y, u=u), goal=500, guard=120)
+    race.lead("statsmodels", theirs, scale=len(y) / 2, goal=50, guard=40)

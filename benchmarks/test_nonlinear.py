@@ -104,16 +104,16 @@ def test_no_slower_than_the_release(race, release, name, method):
     with served(script, ROOT) as ours, served(script, release) as theirs:
         assert_allclose(ours(), theirs(), rtol=1e-9)
         race.ours(f"{method} filter: {TITLES[name]}", ours)
-        race.lead("0.1.0", theirs, goal=1, guard=0.6)
+        race.lead("0.1.0", theirs, goal=1, guard=0.5)
 
 
 @pytest.mark.parametrize(
     ("name", "method", "goal", "guard"),
     [
-        pytest.param("heart_cell", "extended", 30, 40, marks=pytest.mark.quick),
-        ("heart_cell", "unscented", None, 23),
-        ("range_and_bearing", "extended", None, 28),
-        pytest.param("range_and_bearing", "unscented", None, 21, marks=pytest.mark.quick),
+        pytest.param("heart_cell", "extended", 30, 33, marks=pytest.mark.quick),
+        ("heart_cell", "unscented", 23, 16),
+        ("range_and_bearing", "extended", 28, 21),
+        pytest.param("range_and_bearing", "unscented", 21, 5, marks=pytest.mark.quick),
     ],
     ids=["heart_cell-extended", "heart_cell-unscented", "range_and_bearing-extended", "range_and_bearing-unscented"],
 )

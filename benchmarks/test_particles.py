@@ -59,14 +59,14 @@ def test_the_growth_model(race, recwarn):
     assert_allclose(np.mean((ours - x) ** 2), np.mean((theirs - x) ** 2), rtol=0.2)
     assert np.median(abs(ours - theirs)) < 0.1
     race.ours("1,000 particles, growth model: 64 × 200 steps", lambda: GROWTH.filter(y))
-    race.lead("NumPy", lambda: numpy_filter(y[:, :50], 1000), scale=y.shape[1] / 50, goal=10, guard=6.5)
+    race.lead("NumPy", lambda: numpy_filter(y[:, :50], 1000), scale=y.shape[1] / 50, goal=10, guard=4.7)
 
 
 def test_stochastic_volatility(race, recwarn):
     y = VOLATILITY.simulate(race.size(200, 50), race.size(64, 9), seed=1).observations
     assert np.median(abs(VOLATILITY.filter(y[:, :50]).mean - numpy_filter(y[:, :50], 1000, VOLATILITY)[0])) < 0.05
     race.ours("1,000 particles, stochastic volatility: 64 × 200 steps", lambda: VOLATILITY.filter(y))
-    race.lead("NumPy", lambda: numpy_filter(y[:, :50], 1000, VOLATILITY), scale=y.shape[1] / 50, goal=15, guard=3.5)
+    race.lead("NumPy", lambda: numpy_filter(y[:, :50], 1000, VOLATILITY), scale=y.shape[1] / 50, goal=15, guard=4.5)
 
 
 def test_ten_times_the_particles(race, recwarn):

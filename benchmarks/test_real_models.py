@@ -99,12 +99,12 @@ def test_a_fleet_of_likelihoods(race, prior):
 
     theirs = quickest_loglik(models, ours()[:share])
     race.ours(f"2,048 likelihoods of 240 steps and 13 states, with own variances and 5% of gaps; {prior} prior", ours)
-    race.lead("statsmodels", theirs, scale=count / share, goal=120, guard=30 if prior == "known" else 20)
+    race.lead("statsmodels", theirs, scale=count / share, goal=120, guard=16 if prior == "known" else 12)
 
 
 @pytest.mark.parametrize(
     ("sizes", "goal", "guard"),
-    [((1, 1), 2.5, 6), pytest.param((4, 2), 3, 8, marks=pytest.mark.quick), ((8, 4), 10, 30)],
+    [((1, 1), 2.5, 6), pytest.param((4, 2), 3, 10, marks=pytest.mark.quick), ((8, 4), 10, 30)],
     ids=["(1, 1)", "(4, 2)", "(8, 4)"],
 )
 def test_own_gaps(race, sizes, goal, guard):

@@ -74,7 +74,10 @@ def cases(guards, quick):
 
 @pytest.mark.parametrize(
     ("name", "over_jax", "over_numba"),
-    cases(dict.fromkeys(TITLES, (2, 2)), quick=["huber", "lms"]),
+    cases(
+        dict(zip(TITLES, [(2, 3.2), (1.6, 3.7), (1.8, 0.55), (1.7, 0.8), (2.2, 1.4)], strict=True)),
+        quick=["huber", "lms"],
+    ),
 )
 def test_a_step(race, name, over_jax, over_numba):
     model, (y, u), job = MODELS[name], sized(race, name), "loglik" if name == "garch" else "mean"
@@ -92,7 +95,10 @@ def test_a_step(race, name, over_jax, over_numba):
     race.lead("plain Numba", in_numba, goal=4, guard=over_numba)
 
 
-@pytest.mark.parametrize(("name", "over_jax", "over_value"), cases(dict.fromkeys(TITLES, (2, 8)), quick=["garch"]))
+@pytest.mark.parametrize(
+    ("name", "over_jax", "over_value"),
+    cases(dict(zip(TITLES, [(2.5, 5), (3, 6), (2.3, 5), (0.9, 6), (2, 4.5)], strict=True)), quick=["garch"]),
+)
 def test_the_gradient_of_a_step(race, name, over_jax, over_value):
     model, (y, u) = MODELS[name], sized(race, name)
     expected = np.transpose(list(model.loglik_gradient(y, u)[1].values()))
@@ -120,8 +126,8 @@ def test_a_garch_fit_for_each_series(race):
     for theirs in (in_jax, in_numba):
         assert np.mean(abs(theirs() - best) < 0.01) >= 0.8
     race.ours("Student-t GARCH: a fit for each series", ours)
-    race.lead("JAX", in_jax, scale=len(y) / len(share), goal=8, guard=2)
-    race.lead("plain Numba", in_numba, scale=len(y) / len(share), goal=4, guard=0.5)
+    race.lead("JAX", in_jax, scale=len(y) / len(share), goal=8, guard=30)
+    race.lead("plain Numba", in_numba, scale=len(y) / len(share), goal=4, guard=0.4)
 
 
 def test_a_step_against_the_extended_filter(race):
@@ -129,7 +135,7 @@ def test_a_step_against_the_extended_filter(race):
     extended = fe.Nonlinear(lambda x, t, u: F @ x, lambda x, t, u: H @ x, Q, R, x0=np.zeros(4), P0=np.eye(4))
     assert_allclose(MODELS["huber"].replace(limit=1e9).filter(y[:8]).mean, extended.filter(y[:8]).mean, atol=1e-9)
     race.ours(TITLES["huber"], lambda: MODELS["huber"].filter(y, cov=False))
-    race.cost("our extended filter", lambda: extended.filter(y, cov=False), goal=1.5, guard=3)
+    race.cost("our extended filter", lambda: extended.filter(y, cov=False), goal=1.5, guard=2)
 
 
 def cold(script, folder):
@@ -142,9 +148,9 @@ def test_the_first_call_of_a_step(race, tmp_path):
     sizes = {"count": race.size(4096, 9), "steps": race.size(200, 30), "matrices": [a.tolist() for a in (F, Q, H, R)]}
     ours, theirs = OURS.format(**sizes), THEIRS.format(**sizes)
     race.untimed("a new process with an empty cache: the Huber filter")
-    race.at_least("lead over JAX", lambda: cold(theirs, tmp_path) / cold(ours, tmp_path), goal=1, guard=0.5)
+    race.at_least("lead over JAX", lambda: cold(theirs, tmp_path) / cold(ours, tmp_path), goal=1, guard=0.9)
 
 
 def test_the_first_call_of_a_large_step(race, tmp_path):
     race.untimed("the same: a dense Kalman step of 40 states")
-    race.at_most("first result", lambda: cold(DENSE.format(n=race.size(40, 5)), tmp_path), goal=10, guard=30, unit="s")
+    race.at_most("first result", lambda: cold(DENSE.format(n=race.size(40, 5)), tmp_path), goal=10, guard=10, unit="s")

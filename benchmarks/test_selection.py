@@ -17,8 +17,8 @@ SEARCHES = {"AutoETS": fe.families.auto_ets, "AutoARIMA": fe.families.auto_arima
 CASES = {  # statsforecast 2.1.1's MASE on the whole set; and the goal and the guard of our lead
     ("M3", "monthly", "AutoETS"): (0.863, 15, 9),
     ("M3", "quarterly", "AutoETS"): (1.143, 15, 10),
-    ("M3", "monthly", "AutoARIMA"): (0.876, 20, 18),
-    ("M3", "quarterly", "AutoARIMA"): (1.191, 20, 20),
+    ("M3", "monthly", "AutoARIMA"): (0.876, 20, 25),
+    ("M3", "quarterly", "AutoARIMA"): (1.191, 20, 35),
     ("Tourism", "quarterly", "AutoETS"): (None, 15, 10),
     ("Tourism", "quarterly", "AutoARIMA"): (None, 20, 20),
 }

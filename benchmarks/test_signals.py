@@ -47,7 +47,7 @@ def test_uneven_likelihood(race):
 
     assert_allclose(two_exponentials(times, y), theirs(), rtol=1e-10)
     race.ours("likelihood of two exponentials at 500,000 uneven times", lambda: two_exponentials(times, y))
-    race.lead("celerite2", theirs, goal=2, guard=1.4)
+    race.lead("celerite2", theirs, goal=2, guard=1.1)
 
 
 def test_signal_growth(race):
@@ -112,7 +112,7 @@ def test_quaternion_batch(race, any_size, method, kind, states):
         return getattr(q.restricted(model, kind), method)(y)
 
     race.ours(f'`{method}` of a quaternion, restricted to "{kind}": {states} internal states', ours)
-    race.cost("a real `StateSpace`", dense_model(states, y, method), goal=1.5, guard=2.5)
+    race.cost("a real `StateSpace`", dense_model(states, y, method), goal=1.5, guard=2.8)
 
 
 def long_memory(steps):

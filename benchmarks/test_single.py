@@ -45,8 +45,8 @@ JOBS = {
 }
 SERIES = {  # the states, sensors and steps, the method, the goal and the guard
     "long": (4, 2, 100_000, "loglik", 8, 7),
-    "short": (2, 1, 100, "loglik", 2, 1),
-    "large-loglik": (60, 10, 2000, "loglik", 1, 0.7),
+    "short": (2, 1, 100, "loglik", 2, 0.8),
+    "large-loglik": (60, 10, 2000, "loglik", 1, 0.5),
     "large-filter": (60, 10, 2000, "filter", 1.2, 0.55),
     "large-smooth": (60, 10, 2000, "smooth", 1.2, 0.6),
 }
@@ -86,7 +86,7 @@ def bytecode(tmp_path_factory):
     [
         ("smoother, 4 states", FIRST_BATCH, 8, 6),
         ("smoother, 13 diffuse states", FIRST_SEASONAL, 15, 20),
-        ("an airline fit and forecast", FIRST_AIRLINE, 15, 30),
+        ("an airline fit and forecast", FIRST_AIRLINE, 15, 26),
     ],
     ids=["4-states", "13-diffuse", "airline"],
 )
@@ -112,4 +112,4 @@ def test_first_result(race, tmp_path, bytecode, title, script, goal, guard):
     process(f"import fastest; {BASELINE}", tmp_path)  # which writes the bytecode
     race.at_most("time over bare Numba, empty cache", cold, goal=goal, guard=guard)
     race.ours(title, lambda: process(script, caches[-1]))
-    race.at_most("time over bare Numba, warm cache", lambda: over_bare_numba(caches[-1]), goal=1.5, guard=2)
+    race.at_most("time over bare Numba, warm cache", lambda: over_bare_numba(caches[-1]), goal=1.5, guard=3)

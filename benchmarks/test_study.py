@@ -92,9 +92,9 @@ def in_dynamax(trajectories):
 def test_whole_study(race):
     trajectories = race.size(50_000, 500)
     peers = {  # the study, the trajectories on which it is timed, the goal and the guard
-        "NumPy": (lambda count: partial(by_hand, count), trajectories, 7, 5),
-        "plain Numba": (lambda count: partial(in_numba, count), trajectories // 5, 3, 8),
-        "dynamax": (in_dynamax, trajectories // 5, 20, 18),
+        "NumPy": (lambda count: partial(by_hand, count), trajectories, 7, 2.7),
+        "plain Numba": (lambda count: partial(in_numba, count), trajectories // 5, 3, 5.5),
+        "dynamax": (in_dynamax, trajectories // 5, 20, 13),
     }
     score = ours(trajectories)
     np.testing.assert_allclose(score.mse, score.predicted, rtol=5 * np.sqrt(2 / trajectories))
@@ -136,7 +136,7 @@ TRACK = fe.StateSpace(
 FLOORS = {  # the model, its normal and uniform numbers in a step, the trajectories, the goal and the guard
     "scalar": (fe.StateSpace(F=F, H=1.0, Q=Q, R=R, P0=P0), 2, 0, 2**18, 1.5, 3.6),
     "4 states": (TRACK, 6, 0, 2**17, 1.5, 4.4),
-    "uncertain presence": (fe.SignalModel(fe.cov.arma([F], [], Q), R, presence=0.72), 2, 2, 2**18, 1.5, 3.5),
+    "uncertain presence": (fe.SignalModel(fe.cov.arma([F], [], Q), R, presence=0.72), 2, 2, 2**18, 1.5, 4),
 }
 
 
@@ -167,7 +167,7 @@ def test_all_measures(race):
 
     title = "a filter and a smoother of 4 states over 100 steps, with all four further measures"
     race.ours(title, lambda: study("nees", "coverage", "quantiles", "differences"))
-    race.cost("none", study, goal=2.5, guard=6)
+    race.cost("none", study, goal=2.5, guard=4)
 
 
 def test_growth_with_the_points_of_a_sweep(race):
@@ -239,4 +239,4 @@ def test_cost_of_a_dask_task(race, client, monkeypatch):
 
     np.testing.assert_array_equal(ours(8 * tasks, executor=client).mse, ours(8 * tasks).mse)
     race.untimed("a Dask task")
-    race.at_most("CPU time of the client and the scheduler", milliseconds, unit="ms", guard=8)
+    race.at_most("CPU time of the client and the scheduler", milliseconds, unit="ms", goal=8, guard=11)

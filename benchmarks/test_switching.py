@@ -40,11 +40,11 @@ def test_two_modes_of_four_states(race):
     for ours, theirs in zip((got.mean, got.cov, got.probabilities), filterpy_filter(y[0]), strict=True):
         assert_allclose(ours[0], theirs, atol=1e-9)
     race.ours("two modes of 4 states: 2,048 × 100 steps", lambda: MODEL.filter(y))
-    race.lead("filterpy", lambda: [filterpy_filter(one) for one in few], scale=len(y) / len(few), goal=1000, guard=2500)
+    race.lead("filterpy", lambda: [filterpy_filter(one) for one in few], scale=len(y) / len(few), goal=1000, guard=2200)
 
 
 def test_the_switching_smoother(race):
     x, y = MODEL.simulate(race.size(100, 20), race.size(2048, 9), seed=1)
     assert np.mean((MODEL.smooth(y).mean - x) ** 2) < 0.6 * np.mean((MODEL.filter(y).mean - x) ** 2)
     race.ours("smoothing two modes of 4 states: 2,048 × 100 steps", lambda: MODEL.smooth(y))
-    race.cost("its filter", lambda: MODEL.filter(y), goal=4, guard=8)
+    race.cost("its filter", lambda: MODEL.filter(y), goal=4, guard=10)

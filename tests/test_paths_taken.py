@@ -106,7 +106,7 @@ JOBS = {  # the job, and all the paths that it takes
     "seasonal likelihoods with own gaps": (lambda: seasonal().loglik(GAPS), {"gradient kernel on lanes"}),
     "likelihood at uneven times": (
         lambda: signal(times=np.cumsum(abs(data(LONG)) + 0.1)).loglik(data(LONG)),
-        {"chunks", "unrolled scan"},
+        {"chunks", "no plan", "no plan on lanes"},
     ),
     "gradient": (lambda: scalar(R=OWN).loglik_gradient(BATCH), {"gradient kernel on lanes"}),
     "EM": (

@@ -50,7 +50,7 @@ def loglik(system: System, y: np.ndarray, total: np.ndarray) -> bool:
         if system.is_large:
             return _by_sequential_filter(system, y, total)
         mean = np.empty((1, 0, system.targets, 1))
-        entry = Path(False).bind(filter_directly, rule, form, c, d, x0, start, y, last, mean, total)
+        entry = Path(False).bind(filter_directly, rule, form, c, d, x0, start, y, last, mean, total, None)
         found = _kernels[key] = entry, mean
-    is_done = threads.call(found[0], rule, form, c, d, x0, start, y, last, found[1], total)
+    is_done = threads.call(found[0], rule, form, c, d, x0, start, y, last, found[1], total, None)
     return is_done and math.isfinite(total.item() + last.item(0))

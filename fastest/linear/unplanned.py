@@ -21,8 +21,8 @@ def _rule(system: System) -> Rule:
     return riccati.standard if system.start.X is ZERO else riccati.robust
 
 
-def scanned(system: System, y: np.ndarray, x: np.ndarray, mean: np.ndarray, is_loglik: bool, P: Table = None) -> bool:
-    """For trajectories that need new gains at every step. `P` gets the covariance that goes with x."""
+def scanned(system: System, y: np.ndarray, x: np.ndarray, mean: np.ndarray, is_loglik: bool) -> bool:
+    """For trajectories that need new gains at every step."""
     (count, steps, sensors, _), zero = y.shape, np.zeros((1, 1, 1))
     start = linear.State(x, system.start, np.zeros((1, sensors, 1)), zero, zero if is_loglik else None)
     end = mapped(lambda table: np.empty((count, 1, *table.shape[-2:])), start)
@@ -33,13 +33,13 @@ def scanned(system: System, y: np.ndarray, x: np.ndarray, mean: np.ndarray, is_l
     x[...] = end.x
     if is_loglik:
         mean += end.loglik
-    if P is not None:
-        P[...] = end.uncertainty.P
     return True
 
 
-def directly(system: System, path: Path, y: np.ndarray, x: np.ndarray, mean: np.ndarray, is_loglik: bool) -> bool:
-    """For a few trajectories, or for gains that settle."""
+def directly(
+    system: System, path: Path, y: np.ndarray, x: np.ndarray, mean: np.ndarray, is_loglik: bool, P: Table = None
+) -> bool:
+    """For a few trajectories, or for gains that settle. `P` gets the covariance that goes with x."""
     (count, steps, _, _), start = y.shape, system.start
     if not (count and steps):
         return False
@@ -47,7 +47,7 @@ def directly(system: System, path: Path, y: np.ndarray, x: np.ndarray, mean: np.
         start = mapped(lambda a: a if a.ndim == 5 else path.pack(np.broadcast_to(a, (count, *a.shape[-3:]))), start)
     last, total = np.empty(x.shape), np.empty((count, 1, 1, 1))
     out = (last, np.empty((count, 0, system.targets, 1)), total) if is_loglik else (last, mean, total[:, :0])
-    args = _rule(system), system.form, system.c, system.d, x, start, y, *out
+    args = _rule(system), system.form, system.c, system.d, x, start, y, *out, P
     if not threads.alone(steps * system.planning_cost, path.run, filter_directly, *args):
         return False
     x[...] = last

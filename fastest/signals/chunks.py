@@ -50,7 +50,8 @@ class _Chunk(NamedTuple):
 def _filtered(system: System, y: np.ndarray, starts: Sequence[_FilterState]) -> list[_Chunk]:
     x, P = map(np.array, zip(*starts, strict=True))
     totals, system = np.zeros((len(y), 1, 1, 1)), system._replace(start=Uncertainty(P.copy()))
-    if not (unplanned.scanned(system, y, x, totals, True, P) and np.isfinite(totals + x).all()):
+    is_done = unplanned.directly(system, system.planning_path(len(y)), y, x, totals, True, P)
+    if not (is_done and np.isfinite(totals + x).all()):
         raise EstimationError("the filter fails")
     return list(map(_Chunk, starts, totals.ravel(), map(_FilterState, x, P)))
 

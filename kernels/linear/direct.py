@@ -108,6 +108,7 @@ def filter_directly(
     last: Table,
     mean: Table,
     loglik: Table,
+    last_P: Table | None,
     halt: Flag,
 ) -> bool:
     """Write the last states, and the means or the log-likelihoods. Returns False if the rule finds a fault.
@@ -143,4 +144,6 @@ def filter_directly(
                     if anywhere(_differ(gains.seen, seen_in(data))):
                         break
         last[g, 0], loglik[g, 0] = x, _loglik(so_far)
+        if last_P is not None:
+            last_P[g, 0] = state.P
     return True
