@@ -145,9 +145,9 @@ def only_draw(trajectories, normals, uniforms):
     path = SizePath(wide=True)
     for purpose, (pair, count) in enumerate([(random.normal_pair, normals), (random.uniform_pair, uniforms)]):
         if count:
-            room = path.scratch(1, STEPS * count // 2, 2)
+            scratch = path.scratch(1, STEPS * count // 2, 2)
             states = random.Streams(path, 0, 0, trajectories, purpose).states
-            path.run(random._draw, pair, states, np.broadcast_to(room, (trajectories // 8, *room.shape[1:])))
+            path.run(random._draw, pair, states, np.broadcast_to(scratch, (trajectories // 8, *scratch.shape[1:])))
 
 
 @pytest.mark.parametrize("case", FLOORS)

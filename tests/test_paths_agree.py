@@ -179,6 +179,13 @@ def test_gradients_where_the_columns_of_the_prior_merge_in_a_long_gap(seed, kind
     gradients(Case("dense", kind, seed))
 
 
+@pytest.mark.parametrize(
+    ("seed", "kind"), [(5001, "diffuse"), (5011, "partly diffuse"), (5029, "diffuse"), (5061, "diffuse")]
+)
+def test_which_variances_are_infinite_where_the_diffuse_states_are_faintly_linked(seed, kind):
+    filters(Case("chain", kind, seed))
+
+
 @pytest.mark.parametrize("orders", [(2, 2, 1, 1), (5, 0, 0, 2), (0, 3, 2, 0), (1, 1, 0, 0)])
 @pytest.mark.parametrize("seed", SEEDS)
 def test_chandrasekhars_recursion_gives_the_general_likelihood_and_gradient(seed, orders):

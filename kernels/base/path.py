@@ -27,9 +27,9 @@ def _aligned(shape: tuple[int, ...]) -> np.ndarray:
     """An empty array in which no vector straddles two cache lines."""
     if not (size := math.prod(shape)):
         return np.empty(shape)
-    room = np.empty(size + WIDTH)
-    skip = -room.ctypes.data // room.itemsize % WIDTH
-    return room[skip : skip + size].reshape(shape)
+    memory = np.empty(size + WIDTH)
+    skip = -memory.ctypes.data // memory.itemsize % WIDTH
+    return memory[skip : skip + size].reshape(shape)
 
 
 class Path(NamedTuple):

@@ -194,17 +194,17 @@ def _resample(store: Store, latest: int) -> bool:
 
     That is no collapse for a discrete state, whose values are whole numbers.
     """
-    room, places, parents, collapsed = store.normals, store.places, store.parents, False
-    _choose_parents(store.weights, store.sums[MASS], room[0], places, parents)
+    spare, places, parents, collapsed = store.normals, store.places, store.parents, False
+    _choose_parents(store.weights, store.sums[MASS], spare[0], places, parents)
     for slot in range(len(store.points)):
         row = store.points[slot]
         for r in range(store.states):
             entry = np.uint64(r * store.width)
             for j in range(len(places)):
-                room[places[j] + entry] = row[parents[j] - _MARKED + entry]
-            if slot == latest and _is_constant(room, places, entry) and not _is_constant(row, places, entry):
-                collapsed |= room[entry] != np.floor(room[entry])
-        copy(room, row)
+                spare[places[j] + entry] = row[parents[j] - _MARKED + entry]
+            if slot == latest and _is_constant(spare, places, entry) and not _is_constant(row, places, entry):
+                collapsed |= spare[entry] != np.floor(spare[entry])
+        copy(spare, row)
     _level(store.logs, store.sums, len(places))
     return collapsed
 

@@ -38,7 +38,7 @@ from fastest.kernels.base.vectors import (
 from fastest.kernels.linear.prior import flushed_dot
 from fastest.kernels.sequential import diffuse, forward
 from fastest.kernels.sequential.forward import FREE, IN_P
-from fastest.kernels.sequential.information import NOISY
+from fastest.kernels.sequential.information import NOISY, POSTERIOR_NOTES
 from fastest.kernels.sequential.matrices import load_step
 from fastest.kernels.sequential.report import write
 from fastest.kernels.sequential.steps import add_product, joseph_update, move
@@ -213,7 +213,8 @@ def _backward_pass(
 def step_floats(wide: bool, n: int, m: int, task: Task, is_lagged: bool = False) -> int:
     """What `smooth` keeps of each step of a group."""
     q, columns = task.q, task.columns
-    return (n + 2 * m) * row_floats(wide, n + columns + 2 * q) + is_lagged * (q + columns + 1) * row_floats(wide, q)
+    posterior = (q + columns + POSTERIOR_NOTES) * row_floats(wide, q)
+    return (n + 2 * m) * row_floats(wide, n + columns + 2 * q) + is_lagged * posterior
 
 
 @jit
@@ -248,7 +249,7 @@ def smooth(
         by_reference(task),
         by_reference(out),
     )
-    full, height, depth = n + columns + 2 * q, n + 2 * m, (q + columns + 1) * (q > 0 and lag < steps)
+    full, height, depth = n + columns + 2 * q, n + 2 * m, (q + columns + POSTERIOR_NOTES) * (q > 0 and lag < steps)
     history = after(origin(width, past.ctypes.data), 0, full)
     kept, L = (history, height, after(history, steps * height, q), depth), workspace.W
     for g in range(groups):

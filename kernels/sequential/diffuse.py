@@ -143,18 +143,22 @@ def factor_rows(X: Grid, size: int, q: int, columns: int, posterior: Grid, image
     As many more show how each row depends on the part of δ that is still diffuse. Returns whether any does.
     """
     span, kinds, reaches = chunks(X, q), corner(posterior, q + columns, 0), False
+    errors = corner(kinds, 1, 0)
     copy(images, None, 2 * size, span)
     for i in range(size):
-        largest = 0.0
+        largest, error, is_reached = 0.0, 0.0, False
+        for j in range(q):
+            error += abs(X[i, q + j]) * errors[0, j] if kinds[0, j] != EMPTY else 0.0
         for j in range(q):
             if kinds[0, j] == NOISY:
                 images[i, j] = flushed_dot(X, i, posterior, j, span, 1e-2 * RANK)
             elif kinds[0, j] == EMPTY:
                 images[size + i, j] = flushed_dot(corner(X, 0, q), i, posterior, j, span, CANCELLED)
                 largest = max(largest, abs(images[size + i, j]))
-        for j in range(q * (largest > 0)):
-            images[size + i, j] /= largest
-        reaches |= largest > 0
+                is_reached |= abs(images[size + i, j]) > error * errors[0, j]
+        for j in range(q):
+            images[size + i, j] = images[size + i, j] / largest if is_reached else 0.0
+        reaches |= is_reached
     return reaches
 
 

@@ -19,7 +19,9 @@ EMPTY, NOISY, EXACT = 0.0, 1.0, 2.0  # the kinds of row
 KIND, WEIGHT, SCALE, SHIFT, COUNTS, SQUARES = range(6)  # the rows of notes, which follow row q
 # The counts. `read` adds the last to its copy: the least pivot kept, beside its terms; negative if any was dropped.
 ROWS, NEXT_LOOK, LEAST_PIVOT = range(3)
+POSTERIOR_NOTES = 2  # the last rows of the posterior that `read` gives
 RANK = 1e-12  # a pivot this small, beside what it was made from, is rounding
+ROUNDING = 1e-15  # of an entry of a diffuse direction, beside all its entries
 RESIDUE = 1e-40  # between equal columns, each rotation leaves the rounding of the last one's, and that would underflow
 AGREEMENT = 1e-6  # within which data that the model determines must match it
 
@@ -95,13 +97,15 @@ def is_new(U: Grid, work: Grid, q: int, columns: int) -> bool:
 def read(given: Grid, U: Grid, q: int, columns: int, posterior: Grid) -> float:
     """The posterior of δ. Returns log |det T|, over the directions that are known. U becomes a tidied copy of `given`.
 
-    The first q rows of `posterior` are directions, and its last row has their kinds. The NOISY ones are a factor of the
-    covariance, and the EMPTY ones an orthonormal basis of what is still diffuse. The rows between are the mean for each
-    trajectory. As in the limit of a prior κ I, all the others are orthogonal to the EMPTY ones.
+    `posterior` gets q directions, the mean for each trajectory, a row with the directions' kinds, and a row of errors.
+    The NOISY directions are a factor of the covariance, and the EMPTY ones an orthonormal basis of what is still
+    diffuse. As in the limit of a prior κ I, all the others are orthogonal to the EMPTY ones. Entry i of an EMPTY
+    direction j is exact if i is EMPTY too, and otherwise good to error i times error j.
     """
     notes, span, kinds, logdet = corner(U, q + 1, 0), chunks(U, q), corner(posterior, q + columns, 0), 0.0
     copy(U, given, q + 7, chunks(U, q + columns + 1))
-    copy(posterior, None, q + columns, span)
+    copy(posterior, None, q + columns + POSTERIOR_NOTES, span)
+    errors = corner(kinds, 1, 0)
     least = sign = 1.0
     for j in range(q):  # the columns of T⁻¹
         posterior[j, j], terms = 1.0, 0.0
@@ -121,8 +125,12 @@ def read(given: Grid, U: Grid, q: int, columns: int, posterior: Grid) -> float:
         kinds[0, j] = notes[KIND, j]
         if kinds[0, j] == EMPTY:
             for i in range(j):
-                posterior[j, i] *= abs(posterior[j, i]) * notes[SCALE, i] > CANCELLED * terms
+                size = abs(posterior[j, i]) * notes[SCALE, i]
+                if size <= RANK * terms:
+                    posterior[j, i], errors[0, j] = 0.0, max(errors[0, j], 2 * size)
+            errors[0, j] += ROUNDING * terms
             continue
+        errors[0, j] = 1.0 / notes[SCALE, j] if notes[SCALE, j] else 0.0
         logdet += math.log(abs(U[j, j])) - notes[SHIFT, j]
         for v in range(span):
             put(posterior, j, v, chunk(posterior, j, v) / U[j, j])
@@ -132,11 +140,14 @@ def read(given: Grid, U: Grid, q: int, columns: int, posterior: Grid) -> float:
         if kinds[0, j] == EMPTY:
             size = math.sqrt(flushed_dot(posterior, j, posterior, j, span, 0.0))
             logdet += math.log(size)
+            errors[0, j] /= size
             for v in range(span):
                 put(posterior, j, v, chunk(posterior, j, v) / size)
             for i in range(q + columns):
                 if i > j or kinds[0, i] != EMPTY:
                     share = flushed_dot(posterior, i, posterior, j, span, RANK)
+                    if i < q and kinds[0, i] == EMPTY:
+                        errors[0, i] += abs(share) * errors[0, j]
                     for v in range(span * (share != 0)):
                         old = chunk(posterior, i, v)
                         new = old - share * chunk(posterior, j, v)

@@ -15,6 +15,7 @@ from fastest.kernels.base.aliases import Table
 from fastest.kernels.base.routines import routine
 from fastest.kernels.base.vectors import Grid, after
 from fastest.kernels.linear.prior import STATE_ROWS
+from fastest.kernels.sequential.information import POSTERIOR_NOTES
 
 # The status of a pass is the sum of these.
 DOUBTED = 1  # an exact sensor that the earlier ones nearly determine
@@ -128,7 +129,7 @@ def layout(start: Grid, n: int, m: int, task: Task) -> Workspace:
     U = after(read_cov, square, known)
     U_copy = after(U, q + 7, known)
     posterior = after(U_copy, q + 7, q)
-    images = after(posterior, known, max(q, n))
+    images = after(posterior, q + task.columns + POSTERIOR_NOTES, max(q, n))
     link = after(images, 4 * size * (q > 0), q)
     weights = after(link, n + 1, n)
     zeros = after(weights, (n + 2 * m + STATE_ROWS + 3) * (q > 0), 0)
