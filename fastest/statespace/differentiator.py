@@ -41,8 +41,7 @@ class Differentiator:
 
     def __init__(self, sparsity: SparsityPattern, steps: int, config: KernelConfig) -> None:
         self._width, self._rows = ALL_LANES if config.wide else ONE_LANE, GRADIENT + len(sparsity.wanted)
-        pattern = sparsity.size, sparsity.words.tobytes(), len(sparsity.wanted) > 0
-        self._unrolled = addresses(self._width, *pattern) if config.unrolled else LOOPS
+        self._unrolled = addresses(self._width, sparsity) if config.unrolled else LOOPS
         self._entry: Callable[..., None] | None = None
         self._work = memory.empty(
             (workspace_floats(self._width, sparsity.size, len(sparsity.words), steps),), what="the gradient"

@@ -44,6 +44,7 @@ class Memory:
         self._start, self.wide = start, wide
         self.known: dict[int, Entry] = {}
         self.stores: dict[int, Node] = {}
+        self.mirrors: dict[int, int] = {}  # places that stand for others
 
     def _pointer(self, builder: Builder, at: int) -> Operand:
         return builder.bitcast(builder.gep(self._start, [INT(at)]), (VECTOR if self.wide else DOUBLE).as_pointer())
@@ -67,7 +68,8 @@ class SymbolicMatrix:
     stride: int = 0
 
     def _place(self, i: int, j: int) -> int:
-        return self.start + i * self.stride + j * (WIDTH if self.memory.wide else 1)
+        at = self.start + i * self.stride + j * (WIDTH if self.memory.wide else 1)
+        return self.memory.mirrors.get(at, at)
 
     def __getitem__(self, at: tuple[int, int]) -> Entry:
         return self.memory.load(self._place(*at))
@@ -80,6 +82,14 @@ class SymbolicMatrix:
 
     def after(self, rows: int, columns: int) -> "SymbolicMatrix":
         return SymbolicMatrix(self.memory, self._place(rows, 0), vectors.row_floats(self.memory.wide, columns))
+
+    def assume(self, i: int, j: int, value: float) -> None:
+        """This entry is known to hold this number."""
+        self.memory.known[self._place(i, j)] = value
+
+    def keep_lower(self, size: int) -> None:
+        """The matrix is symmetric, so its upper triangle is neither read nor written."""
+        self.memory.mirrors |= {self._place(j, i): self._place(i, j) for i in range(size) for j in range(i)}
 
     def discard(self, rows: int) -> None:
         """Nothing will read what was written to these rows."""
