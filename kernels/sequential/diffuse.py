@@ -74,8 +74,10 @@ def add_row(W: Grid, workspace: Workspace, i: int, weight: float, q: int, column
 
 @routine
 def move_plain(out: Grid, X: Grid, A: Grid, A_at: Grid, rows: int, q: int) -> None:
-    """out = A X for a sparse A, with exact zeros where it cancels: they tell which states δ still reaches."""
+    """Give `out`, which is A X already, exact zeros where it cancels: they tell which states δ still reaches."""
     for i in range(rows):
+        if integer_at(A_at, i, 0) == 1 and abs(A[i, 0]) <= 1.0:  # it neither cancels nor grows
+            continue
         for j in range(q):
             total = terms = 0.0
             for e in range(integer_at(A_at, i, 0)):

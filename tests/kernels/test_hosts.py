@@ -17,7 +17,7 @@ ROOT = Path(__file__).parents[2]
 def printed(code, cwd=ROOT, **environment):
     command, environment = [sys.executable, "-c", code], os.environ | {"PYTHONPATH": str(ROOT)} | environment
     done = subprocess.run(command, env=environment, cwd=cwd, capture_output=True, text=True, timeout=600, check=False)
-    assert (done.returncode, done.stderr) == (0, "")
+    assert (done.returncode, done.stderr) == (0, ""), done.stderr
     return done.stdout.strip()
 
 
@@ -26,8 +26,9 @@ def test_ctrl_c_at_any_moment_of_the_first_compile_leaves_the_call_working(tmp_p
 import _thread, signal, sys, threading, fastest as fe
 signal.signal(signal.SIGINT, signal.default_int_handler)
 
-def dropped(report):  # Python itself drops an interrupt that meets a finalizer, in any program
-    sent.clear() if getattr(report.object, "__name__", "") == "__del__" else sys.__unraisablehook__(report)
+def dropped(report):  # in any program, Python drops an interrupt that meets a finalizer or a weak reference's callback
+    is_pythons = report.exc_type is KeyboardInterrupt and "ctypes" not in (report.err_msg or "")  # as LLVM's are
+    sent.clear() if is_pythons else sys.__unraisablehook__(report)
 
 def call():
     return fe.StateSpace(1, 1, 0, 1, P0=1).smooth([2, 4]).mean

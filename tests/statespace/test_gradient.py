@@ -14,7 +14,7 @@ from oracles import dense
 
 import fastest as fe
 from fastest.kernels.base import threads
-from fastest.kernels.gradient.unrolled import addresses
+from fastest.kernels.gradient.unrolled import _addresses
 from fastest.statespace import differentiator
 
 pytestmark = pytest.mark.usefixtures("large_path")
@@ -210,12 +210,24 @@ def test_the_unrolled_steps_of_a_long_job_give_the_bits_of_the_loops(prior, coun
     y, u = dense.with_gaps(rng, rng.normal(size=(count, 30, 2)), "own"), rng.normal(size=(count, 30, 2))
     loglik, gradient = model.loglik_gradient(y, u)
     monkeypatch.setattr(differentiator, "LONG_JOB", 0)
-    addresses.cache_clear()
+    _addresses.cache_clear()
     same_loglik, same_gradient = model.loglik_gradient(y, u)
-    assert addresses.cache_info().currsize == 1
+    assert _addresses.cache_info().currsize == 1
     assert_array_equal(same_loglik, loglik)
     for name in gradient:
         assert_array_equal(same_gradient[name], gradient[name], err_msg=name)
+
+
+def test_leaving_out_the_products_by_ones_of_a_seasonal_model_keeps_the_bits_of_its_fits(monkeypatch):
+    rng, family = np.random.default_rng(0), fe.families.structural(slope=True, seasonal=3)
+    y = dense.with_gaps(rng, rng.normal(size=(9, 40, 1)).cumsum(axis=1), "own")[..., 0] + rng.normal(size=(9, 40))
+    monkeypatch.setattr(differentiator, "LONG_JOB", np.inf)
+    looped = fe.fit(family, y, each=True)
+    monkeypatch.setattr(differentiator, "LONG_JOB", 0)
+    _addresses.cache_clear()
+    unrolled = fe.fit(family, y, each=True)
+    assert _addresses.cache_info().currsize
+    assert_array_equal([unrolled.params, unrolled.stderr], [looped.params, looped.stderr])
 
 
 def test_a_long_gradient_in_one_fit_leaves_the_caller_free_to_hear_ctrl_c(monkeypatch):
