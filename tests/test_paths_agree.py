@@ -180,7 +180,7 @@ def test_gradients_where_the_columns_of_the_prior_merge_in_a_long_gap(seed, kind
 
 
 @pytest.mark.parametrize(
-    ("seed", "kind"), [(5001, "diffuse"), (5011, "partly diffuse"), (5029, "diffuse"), (5061, "diffuse")]
+    ("seed", "kind"), [(5001, "diffuse"), (5011, "partly diffuse"), (5029, "diffuse"), (7031, "diffuse")]
 )
 def test_which_variances_are_infinite_where_the_diffuse_states_are_faintly_linked(seed, kind):
     filters(Case("chain", kind, seed))

@@ -115,6 +115,7 @@ def read(given: Grid, U: Grid, q: int, columns: int, posterior: Grid) -> float:
         for i in range(j + 1):
             terms += abs(posterior[j, i]) * notes[SCALE, i]
         if notes[KIND, j] == NOISY and abs(U[j, j]) <= RANK * math.sqrt(notes[COUNTS, ROWS]) * notes[WEIGHT, j] * terms:
+            errors[0, j] = 2 * abs(U[j, j]) / notes[WEIGHT, j]
             U[j, j], notes[KIND, j], notes[KIND, q], notes[WEIGHT, q] = 0.0, EMPTY, NOISY, notes[WEIGHT, j]
             copy(corner(U, q, 0), corner(U, j, 0), 1, chunks(U, q + columns))
             copy(corner(U, j, 0), None, 1, chunks(U, q + columns))
