@@ -99,7 +99,7 @@ def test_a_fleet_of_likelihoods(race, prior):
 
     theirs = quickest_loglik(models, ours()[:share])
     race.ours(f"2,048 likelihoods of 240 steps and 13 states, with own variances and 5% of gaps; {prior} prior", ours)
-    race.lead("statsmodels", theirs, scale=count / share, goal=120, guard=16 if prior == "known" else 12)
+    race.lead("statsmodels", theirs, scale=count / share, goal=120, guard=30 if prior == "known" else 20)
 
 
 @pytest.mark.parametrize(
