@@ -44,6 +44,7 @@ def without_lanes(request, monkeypatch):
         for name, module in list(sys.modules.items()):
             if name.startswith("fastest.") and vars(module).get("FEW") == few:
                 monkeypatch.setattr(module, "FEW", math.inf)
+        monkeypatch.setattr("fastest.nonlinear.particles.Path", lambda _, large: path.Path(False, large))
         monkeypatch.setattr(Scan, "_run", one_at_a_time)
         monkeypatch.setattr(loop, "in_turns", lambda: one_in_turn)
 

@@ -79,7 +79,8 @@ def number(value):
 
 
 def measured(figure):
-    text = number(figure.value) if figure.unit else f"{figure.value:,.0f}"
+    plain = f"{figure.value:,.0f}" if figure.value == round(figure.value) else f"{figure.value:.3f}"
+    text = number(figure.value) if figure.unit else plain
     text += f" {figure.unit}" if figure.unit.isalpha() else figure.unit
     return f"**{text}**" if figure.misses_goal else text
 
