@@ -50,11 +50,13 @@ class Memory:
         return builder.bitcast(builder.gep(self._start, [INT(at)]), (VECTOR if self.wide else DOUBLE).as_pointer())
 
     def load(self, at: int) -> Entry:
+        at = self.mirrors.get(at, at)
         if at not in self.known:
             self.known[at] = Literal(lambda b: b.load(self._pointer(b, at), align=8), wide=self.wide)
         return self.known[at]
 
     def store(self, at: int, value: Entry) -> None:
+        at = self.mirrors.get(at, at)
         self.known[at] = value
         self.stores[at] = Node(lambda b, value: b.store(value, self._pointer(b, at), align=8), value, wide=self.wide)
 
@@ -68,8 +70,7 @@ class SymbolicMatrix:
     stride: int = 0
 
     def _place(self, i: int, j: int) -> int:
-        at = self.start + i * self.stride + j * (WIDTH if self.memory.wide else 1)
-        return self.memory.mirrors.get(at, at)
+        return self.start + i * self.stride + j * (WIDTH if self.memory.wide else 1)
 
     def __getitem__(self, at: tuple[int, int]) -> Entry:
         return self.memory.load(self._place(*at))
